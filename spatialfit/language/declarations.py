@@ -1,0 +1,116 @@
+"""Check `objects`, `points` and `estimate` statements and give them their typed form."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+from spatialfit.errors import ModelError, suggest
+from spatialfit.language import limits, syntax
+from spatialfit.language.model import Estimate, Place, Region, TableSpec
+from spatialfit.language.names import Names
+
+
+def table_spec(statement: syntax.TableStatement, names: Names) -> TableSpec:
+    clauses = statement.clauses
+    if statement.is_points and "by" in clauses:
+        remedy = "Move it to the objects statement; both tables need the column."
+        raise ModelError("'by' belongs to the objects", clauses["by"].span, remedy)
+    if not statement.is_points and "inside" in clauses:
+        remedy = "Move it to the points statement; objects near the edge still have influence."
+        raise ModelError("'inside' belongs to the points", clauses["inside"].span, remedy)
+    values = {key: clause.value for key, clause in clauses.items()}
+    return TableSpec(
+        name=statement.name,
+        path=values.get("from"),
+        settings={key: (c.value, c.span) for key, c in values.get("with", {}).items()},
+        by=values.get("by"),
+        place=_place(statement),
+        inside=_region(clauses["inside"], names) if "inside" in clauses else None,
+        where=names.numeric(values["where"]) if "where" in values else None,
+        span=statement.span,
+    )
+
+
+def _place(statement: syntax.TableStatement) -> Place:
+    clause = statement.clauses.get("at")
+    if clause is None:
+        return Place("plane", ("x", "y"), None)
+    kind, columns = clause.value
+    if kind not in (None, "lonlat", "distance"):
+        remedy = suggest(kind, ["lonlat", "distance"], "kinds")
+        raise ModelError(f"unknown kind of place '{kind}'", clause.span, remedy)
+    if len(columns) != (1 if kind == "distance" else 2):
+        remedy = "Write at (X, Y), at lonlat(LON, LAT) or at distance(COLUMN)."
+        raise ModelError("this place has the wrong number of columns", clause.span, remedy)
+    if kind == "distance" and "by" not in statement.clauses:
+        remedy = "On the objects, add 'by COLUMN' with the column that identifies the point."
+        raise ModelError("measured distances need 'by'", clause.span, remedy)
+    return Place(kind or "plane", columns, clause.span)
+
+
+def _region(clause: syntax.Clause, names: Names) -> Region:
+    shape, margin = clause.value
+    if not isinstance(shape, str):
+        shape = tuple(names.number(corner, "a corner") for corner in shape)
+        if shape[0] >= shape[2] or shape[1] >= shape[3]:
+            remedy = "Write rectangle(XMIN, YMIN, XMAX, YMAX)."
+            raise ModelError("this rectangle is empty", clause.span, remedy)
+    width = names.number(margin, "the margin") if margin else 0.0
+    if width < 0:
+        raise ModelError("the margin is negative", clause.span, "Give a distance of 0 or more.")
+    return Region(shape, width, clause.span)
+
+
+def estimate(
+    statement: syntax.EstimateStatement, names: Names, changes: Mapping[str, float]
+) -> Estimate:
+    """`changes` holds the `min`, `max` and `step` that `--set` gave."""
+    name, span, clauses = statement.name, statement.span, statement.clauses
+    per = names.per(clauses.get("per"))
+    ranges = clauses.keys() & {"in", "in {}", ">=", "<="}
+    if (len(ranges) > 1 and ranges != {">=", "<="}) or {"in {}", "step"} <= clauses.keys():
+        remedy = "Keep either bounds, with or without a step, or a list of values."
+        raise ModelError(f"the values of '{name}' are given twice", span, remedy)
+
+    written = {key: clause.value for key, clause in clauses.items()}
+    low, high = written.get("in", (written.get(">="), written.get("<=")))
+    parts = {"min": low, "max": high, "step": written.get("step")}
+    numbers = {k: names.number(v, "a bound or step") for k, v in parts.items() if v} | dict(changes)
+    lower, upper = numbers.get("min", -math.inf), numbers.get("max", math.inf)
+    step, choices = numbers.get("step"), None
+    note = " (after --set)" if changes else ""
+    if "in {}" in written:
+        listed = {names.number(value, "a listed value") for value in written["in {}"]}
+        kept = sorted(value for value in listed if lower <= value <= upper)
+        if not kept:
+            raise ModelError(f"no listed value of '{name}' is left{note}", span, "Widen the range.")
+        lower, upper, choices = kept[0], kept[-1], tuple(kept) if step is None else None
+    if lower > upper:
+        raise ModelError(
+            f"the lower bound of '{name}', {lower:g}, is above its upper bound, {upper:g}{note}",
+            clauses["in"].span if "in" in clauses else span,
+            f"Put the smaller one first: in [{upper:g}, {lower:g}].",
+        )
+    result = Estimate(name, per, lower, upper, step, choices, span)
+    if step is not None:
+        _check_step(result, clauses.get("step", statement), note)
+    return result
+
+
+def _check_step(found: Estimate, place: syntax.Clause | syntax.Statement, note: str) -> None:
+    name = found.name
+    if not found.step or found.step < 0:
+        message = f"the step of '{name}' must be above 0{note}"
+        raise ModelError(message, place.span, "Give a positive step, or none.")
+    if not found.bounded:
+        message = f"'{name}' has a step but not both bounds{note}"
+        raise ModelError(message, place.span, "Add them: in [LO, HI].")
+    if (found.grid_size or 0) > limits.GRID_VALUES:
+        size = (found.upper - found.lower) / found.step + 1
+        raise ModelError(
+            f"the grid of '{name}' is too large{note}: {size:.3g} values, "
+            f"and the limit is {limits.GRID_VALUES:,}",
+            place.span,
+            "Use a larger step, or leave the step out to get a grid that is then refined.",
+        )

@@ -1,0 +1,119 @@
+"""The typed model: every name resolved, every `let`, `form` and plain `const` expanded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+from typing import Literal
+
+from spatialfit.errors import Source, Span
+from spatialfit.language.expressions import Column, Expr, Neighbourhood, Sum
+
+Criterion = Literal["squares", "absolute", "poisson", "binomial"]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a table's rows are: `(x, y)`, `lonlat(lon, lat)` or `distance(column)`."""
+
+    kind: Literal["plane", "lonlat", "distance"]
+    columns: tuple[str, ...]
+    span: Span | None  # None where the model leaves it to the default
+
+
+@dataclass(frozen=True)
+class Region:
+    """`inside SHAPE margin M`: a polygon's file, or a rectangle's x, y, x, y."""
+
+    shape: str | tuple[float, ...]
+    margin: float
+    span: Span
+
+
+@dataclass(frozen=True)
+class TableSpec:
+    """An `objects` or `points` statement. `settings` are its `with KEY = VALUE` pairs."""
+
+    name: str
+    path: str | None
+    settings: Mapping[str, tuple[str, Span]]
+    by: str | None
+    place: Place
+    inside: Region | None
+    where: Expr | None
+    span: Span
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An `estimate` statement. A missing bound is infinite."""
+
+    name: str
+    per: tuple[Column, ...]
+    lower: float
+    upper: float
+    step: float | None
+    choices: tuple[float, ...] | None
+    span: Span
+
+    @property
+    def bounded(self) -> bool:
+        return math.isfinite(self.lower) and math.isfinite(self.upper)
+
+    @property
+    def grid_size(self) -> int | None:
+        """How many values the statement allows; None if it leaves the estimate continuous."""
+        if self.step is None:
+            return None if self.choices is None else len(self.choices)
+        lower, upper, step = (Fraction(repr(x)) for x in (self.lower, self.upper, self.step))
+        return math.ceil((upper - lower) / step) + 1
+
+    def grid(self) -> list[float]:
+        """The declared values in rising order, computed in decimal and ending at the bound."""
+        if self.step is None:
+            return list(self.choices or ())
+        lower, step = Fraction(repr(self.lower)), Fraction(repr(self.step))
+        unit = math.lcm(lower.denominator, step.denominator)
+        first, stride = int(lower * unit), int(step * unit)
+        inner = [(first + i * stride) / unit for i in range((self.grid_size or 1) - 1)]
+        return [*inner, self.upper]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`subject to`: `difference` (left side less right side) compared with zero."""
+
+    name: str | None
+    difference: Expr
+    relation: str  # "<=", ">=" or "=="
+    span: Span
+
+
+@dataclass(frozen=True)
+class Model:
+    """`source`, `imports` (text by path from `folder`) and `overrides` rebuild it anywhere."""
+
+    source: Source
+    folder: Path
+    imports: Mapping[str, str]
+    overrides: Mapping[str, str]
+    points: TableSpec
+    objects: Mapping[str, TableSpec]
+    estimates: Mapping[str, Estimate]
+    response: Expr
+    prediction: Expr
+    constraints: tuple[Constraint, ...]
+    criterion: Criterion
+    weights: Expr | None
+    warnings: tuple[str, ...]
+
+    @property
+    def sums(self) -> list[Sum]:
+        return [node for node in self.prediction.walk() if isinstance(node, Sum)]
+
+    @property
+    def neighbourhoods(self) -> list[Neighbourhood]:
+        return list(dict.fromkeys(total.over for total in self.sums))

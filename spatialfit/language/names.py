@@ -1,0 +1,262 @@
+"""Resolve the names in an expression, expanding `let`, `form` and `const` where they are used."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+
+from spatialfit.errors import ModelError, Span, counted, suggest
+from spatialfit.language import expressions as e
+from spatialfit.language import functions, limits, syntax
+from spatialfit.language.builder import shallow
+from spatialfit.language.sources import library, library_forms
+
+_Arguments = Mapping[str, e.Expr]
+
+
+class AlreadyReported(Exception):
+    """A name is unknown only because its own statement did not parse."""
+
+
+class Names:
+    """The definitions of one model or one form library."""
+
+    def __init__(
+        self, definitions: Mapping[str, syntax.Definition], broken: frozenset[str] = frozenset()
+    ) -> None:
+        self.definitions = definitions
+        self._broken = broken
+        self._values: dict[str, e.Expr] = {}
+        self._expanding: list[str] = []
+        self._steps = 0
+        self._depth = 0
+
+    def resolve(self, expr: e.Expr, arguments: _Arguments | None = None) -> e.Expr:
+        """The expression with only the nodes of `expressions` left in it."""
+        self._steps = self._steps + 1 if self._depth else 0
+        if self._depth > 1.5 * limits.NESTING:
+            message = f"let and form are nested more than {limits.NESTING} levels deep here"
+            raise ModelError(message, expr.span, "Simplify the definitions.")
+        self._depth += 1
+        try:
+            resolved = self._node(expr, arguments or {})
+        finally:
+            self._depth -= 1
+        if max(resolved.size, self._steps // 2) > limits.EXPANDED_NODES:
+            raise ModelError(
+                f"this expands to more than the limit of {limits.EXPANDED_NODES:,} operations",
+                expr.span,
+                "Look for a chain of let or form that each use the one before several times.",
+            )
+        return shallow(resolved)
+
+    def numeric(self, expr: e.Expr, arguments: _Arguments | None = None) -> e.Expr:
+        return _not_text(self.resolve(expr, arguments))
+
+    def number(self, expr: e.Expr, what: str) -> float:
+        """The value of an expression that must be a plain number."""
+        resolved = self.numeric(expr)
+        if not isinstance(resolved, e.Number):
+            remedy = "Use numbers and constants only; an expression of columns goes in a 'let'."
+            raise ModelError(f"{what} must be a fixed number", expr.span, remedy)
+        return resolved.value
+
+    def table(self, name: str, span: Span | None) -> syntax.TableStatement:
+        found = self.definitions.get(name)
+        if isinstance(found, syntax.TableStatement):
+            return found
+        raise self._unknown("table", name, span, self._of_kind(syntax.TableStatement))
+
+    def per(self, clause: syntax.Clause | None) -> tuple[e.Column, ...]:
+        columns: tuple[e.Column, ...] = clause.value if clause else ()
+        for position, column in enumerate(columns):
+            self.table(column.table, column.span)
+            if column in columns[:position]:
+                raise ModelError("this column is listed twice", column.span, "Keep one.")
+        return columns
+
+    def _of_kind(self, *kinds: type) -> list[str]:
+        return [name for name, found in self.definitions.items() if isinstance(found, kinds)]
+
+    def _unknown(self, what: str, name: str, span: Span | None, known: list[str]) -> Exception:
+        if name in self._broken or "import" in self._broken:
+            return AlreadyReported()
+        return ModelError(f"unknown {what} '{name}'", span, suggest(name, known, f"{what}s"))
+
+    @contextmanager
+    def _inside(self, name: str, span: Span | None) -> Iterator[None]:
+        if name in self._expanding:
+            cycle = " -> ".join([*self._expanding[self._expanding.index(name) :], name])
+            message = f"'{name}' is defined in terms of itself, in a cycle: {cycle}"
+            raise ModelError(message, span, "Rewrite one of them without the others.")
+        self._expanding.append(name)
+        try:
+            yield
+        finally:
+            self._expanding.pop()
+
+    def _node(self, expr: e.Expr, arguments: _Arguments) -> e.Expr:
+        match expr:
+            case syntax.Name():
+                return self._name(expr, arguments)
+            case syntax.Apply(name, args):
+                return self._apply(name, [self.resolve(arg, arguments) for arg in args], expr.span)
+            case e.Call(function, args):
+                return _call(function, [self.resolve(arg, arguments) for arg in args], expr.span)
+            case e.If():
+                test, then, otherwise = [self.numeric(part, arguments) for part in expr.children]
+                if isinstance(test, e.Number):
+                    return then if test.value else otherwise
+                return e.If(test, then, otherwise, span=expr.span)
+            case e.Sum():
+                return self._sum(expr, arguments)
+            case e.Column(table):
+                self.table(table, expr.span)
+        return expr
+
+    def _sum(self, total: e.Sum, arguments: _Arguments) -> e.Expr:
+        over = total.over
+        if self.table(over.table, total.span).is_points:
+            remedy = "Sum over an objects table; it may be read from the same file."
+            raise ModelError(f"'{over.table}' holds the points, not objects", total.span, remedy)
+        radius = self.numeric(over.radius, arguments) if over.radius else None
+        tests = e.operands("and", self.numeric(over.where, arguments)) if over.where else []
+        body = self.numeric(total.body, arguments)
+        if estimated := [test for test in tests if test.refs]:
+            body = e.If(e.chain("and", estimated, e.ONE), body, e.ZERO, span=body.span)
+        settled = [test for test in tests if not test.refs]
+        where = e.chain("and", settled, e.ONE) if settled else None
+        return e.Sum(e.Neighbourhood(over.table, radius, where), body, span=total.span)
+
+    def _name(self, use: syntax.Name, arguments: _Arguments) -> e.Expr:
+        name, found = use.name, self.definitions.get(use.name)
+        if name in arguments:
+            return _select(arguments[name], use) if use.levels else arguments[name]
+        value: e.Expr
+        if isinstance(found, syntax.EstimateStatement):
+            value = e.Ref(name, self.per(found.clauses.get("per")))
+        elif isinstance(found, syntax.ConstStatement | syntax.LetStatement):
+            if name not in self._values:
+                with self._inside(name, use.span):
+                    if isinstance(found, syntax.LetStatement):
+                        self._values[name] = self.resolve(found.body)
+                    else:
+                        self._values[name] = self._const(found)
+            value = self._values[name]
+        elif found is not None:
+            is_form = isinstance(found, syntax.FormStatement)
+            remedy = f"Call it: {name}(...)." if is_form else f"Name a column: {name}.COLUMN."
+            raise ModelError(f"'{name}' is a {'form' if is_form else 'table'}", use.span, remedy)
+        elif name in ("distance", "pi"):
+            value = e.Distance() if name == "distance" else e.Number(math.pi)
+        else:
+            kinds = (syntax.EstimateStatement, syntax.ConstStatement, syntax.LetStatement)
+            known = [*arguments, *self._of_kind(*kinds), "distance", "pi"]
+            error = self._unknown("name", name, use.span, known)
+            if isinstance(error, ModelError) and not (error.remedy or "").startswith("Did"):
+                remedy = f"{error.remedy} A column is written TABLE.{name}."
+                error = ModelError(error.message, use.span, remedy)
+            raise error
+        if use.levels:
+            return _select(value, use)
+        keeps_place = isinstance(found, syntax.LetStatement) and not isinstance(value, e.Number)
+        return value if keeps_place else replace(value, span=use.span)
+
+    def _const(self, const: syntax.ConstStatement) -> e.Expr:
+        per, what = self.per(const.per), f"the constant '{const.name}'"
+        if isinstance(const.value, dict) and len(per) == 1:
+            values = {level: self.number(value, what) for level, value in const.value.items()}
+            listed = tuple((level, value) for level, value in values.items() if level is not None)
+            return e.Lookup(const.name, per[0], listed, values.get(None))
+        if per or isinstance(const.value, dict):
+            remedy = f"Write: const {const.name} per TABLE.COLUMN = {{LEVEL: NUMBER, ...}};"
+            message = "values by level need one 'per' column and a list in braces"
+            raise ModelError(message, const.span, remedy)
+        value = self.resolve(const.value)
+        return value if isinstance(value, e.Text) else e.Number(self.number(const.value, what))
+
+    def _apply(self, name: str, args: list[e.Expr], span: Span | None) -> e.Expr:
+        form = self.definitions.get(name)
+        if isinstance(form, syntax.FormStatement):
+            return self._expand(form, args, span)
+        if name == "missing":
+            _check_count(name, len(args), 1, 1, span)
+            columns = [node for node in args[0].walk() if isinstance(node, e.Column)]
+            if not columns or not args[0].is_data:
+                raise ModelError("missing() tests a column", span, "Write missing(TABLE.COLUMN).")
+            return e.chain("or", [e.Missing(column, span=span) for column in columns], e.ZERO)
+        if name not in functions.NAMED:
+            forms = library_forms()
+            if name in forms:
+                # A library sees its own names only, so the user's cannot change its meaning.
+                owner, form = forms[name]
+                names = Names({definition.name: definition for definition in library(owner)})
+                return replace(names._expand(form, args, span), span=span)
+            if name not in functions.plugin_functions():
+                known = [*self._of_kind(syntax.FormStatement), *functions.NAMED, "missing", *forms]
+                known += functions.plugin_functions()
+                raise self._unknown("function", name, span, known)
+        function = functions.function(name)
+        _check_count(name, len(args), function.fewest, function.most, span)
+        return _call(name, args, span)
+
+    def _expand(self, form: syntax.FormStatement, args: list[e.Expr], span: Span | None) -> e.Expr:
+        if len(args) != len(form.arguments):
+            wanted = counted(len(form.arguments), "argument")
+            remedy = f"Write {form.name}({', '.join(form.arguments)})."
+            raise ModelError(f"'{form.name}' takes {wanted}, not {len(args)}", span, remedy)
+        with self._inside(form.name, span):
+            return self.resolve(form.body, dict(zip(form.arguments, args)))
+
+
+def _check_count(name: str, given: int, fewest: int, most: int | None, span: Span | None) -> None:
+    if given < fewest or (most is not None and given > most):
+        wanted = counted(fewest, "argument") + ("" if most == fewest else " or more")
+        raise ModelError(f"'{name}' takes {wanted}, not {given}", span, "Check the commas.")
+
+
+def _not_text(expr: e.Expr) -> e.Expr:
+    if isinstance(expr, e.Text):
+        remedy = "Text can only be compared with a column, by == or !=."
+        raise ModelError("a number is needed here, not text", expr.span, remedy)
+    return expr
+
+
+def _select(value: e.Expr, use: syntax.Name) -> e.Expr:
+    """`name[level, ...]` of an estimate or a constant."""
+    count = len(value.children) if isinstance(value, e.Ref | e.Lookup) else 0
+    if len(use.levels) != count:
+        remedy = "Give one level for each." if count else f"Write '{use.name}' alone."
+        raise ModelError(f"'{use.name}' has {counted(count, 'per column')}", use.span, remedy)
+    if isinstance(value, e.Ref):
+        return e.Ref(value.name, levels=use.levels, span=use.span)
+    assert isinstance(value, e.Lookup)
+    values, level = dict(value.values), use.levels[0]
+    number = values.get(level, value.default)
+    if number is None:
+        remedy = suggest(level, values, "levels")
+        raise ModelError(f"'{use.name}' has no level '{level}'", use.span, remedy)
+    return e.Number(number, span=use.span)
+
+
+def _call(function: str, args: list[e.Expr], span: Span | None) -> e.Expr:
+    """A call, as a label comparison where it is one, and folded where it is constant."""
+    if function in ("==", "!="):
+        column, other = sorted(args, key=lambda arg: not isinstance(arg, e.Column))
+        if isinstance(column, e.Column) and isinstance(other, e.Column | e.Text | e.Number):
+            same = e.Same(column, other, span=span)
+            return same if function == "==" else e.Call("not", (same,), span=span)
+        if isinstance(column, e.Text) and isinstance(other, e.Text):
+            return e.Number(float((column == other) == (function == "==")), span=span)
+    numbers = [arg.value for arg in map(_not_text, args) if isinstance(arg, e.Number)]
+    if len(numbers) < len(args):
+        return e.Call(function, tuple(args), span=span)
+    with np.errstate(all="ignore"):
+        value = float(functions.function(function).apply(*map(np.float64, numbers)))
+    # One that is not finite stays a call: it may sit in a branch that is never taken.
+    finite = math.isfinite(value)
+    return e.Number(value, span=span) if finite else e.Call(function, tuple(args), span=span)

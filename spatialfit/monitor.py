@@ -1,0 +1,89 @@
+"""The clock, Ctrl-C and the progress line of one piece of long work."""
+
+from __future__ import annotations
+
+import math
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, Literal
+
+_QUIET_SECONDS = 0.5
+_REDRAW_SECONDS = 0.1
+
+
+class Stopped(Exception):
+    """The time limit or Ctrl-C, raised through work that has nothing to return yet."""
+
+    def __init__(self, status: Literal["interrupted", "time_limit"]) -> None:
+        super().__init__(status)
+        self.status = status
+
+
+class Monitor:
+    """Long work asks `stop` whether to end early, and tells `report` how far it is."""
+
+    def __init__(self, time_limit: float | None = None, progress: bool = False) -> None:
+        self.started = time.monotonic()
+        self.interrupted = False
+        self._deadline = math.inf if time_limit is None else self.started + time_limit
+        self._next_draw = self.started + _QUIET_SECONDS if progress else math.inf
+        self._bar: Any = None
+
+    @property
+    def remaining(self) -> float:
+        """Seconds left; infinite without a limit."""
+        return max(0.0, self._deadline - time.monotonic())
+
+    @property
+    def stop(self) -> Literal["interrupted", "time_limit"] | None:
+        """The status to end with now, or None to go on."""
+        if self.interrupted:
+            return "interrupted"
+        return None if self.remaining else "time_limit"
+
+    def check(self) -> None:
+        if status := self.stop:
+            raise Stopped(status)
+
+    def report(self, task: str, done: int, total: int | None = None, note: str = "") -> None:
+        """Show progress on stderr, once the work has lasted long enough to need it."""
+        if time.monotonic() < self._next_draw:
+            return
+        from tqdm import tqdm
+
+        self._next_draw = time.monotonic() + _REDRAW_SECONDS
+        if self._bar is None or self._bar.desc != task:
+            self.close()
+            self._bar = tqdm(
+                desc=task, total=total, initial=done, unit="", leave=False, file=sys.stderr
+            )
+        self._bar.n = done
+        self._bar.set_postfix_str(note)
+
+    def close(self) -> None:
+        """Clear the progress line."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Within the block, the first Ctrl-C asks the work to stop and the second one aborts."""
+
+        def interrupt(*_: object) -> None:
+            if self.interrupted:
+                raise KeyboardInterrupt
+            self.interrupted = True
+
+        ours = threading.current_thread() is threading.main_thread()
+        previous = signal.signal(signal.SIGINT, interrupt) if ours else None
+        try:
+            yield
+        finally:
+            if previous is not None:
+                signal.signal(signal.SIGINT, previous)
+            self.close()
