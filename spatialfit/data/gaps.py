@@ -1,0 +1,113 @@
+"""What becomes of missing values: a point is left out and counted, an object is an error."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from spatialfit.arrays import Ints, Mask
+from spatialfit.data.rows import Rows
+from spatialfit.data.table import Table
+from spatialfit.data.usage import Use, uses
+from spatialfit.errors import DataError, Span, counted, some
+from spatialfit.language import expressions as e
+from spatialfit.language.model import Model, TableSpec
+from spatialfit.language.printing import quoted, show
+
+
+def with_condition(spec: TableSpec, condition: str) -> str:
+    """The table's `where` clause with one more condition, ready to paste."""
+    if spec.where is None:
+        return f"where {condition}"
+    return f"where {condition} and {show(spec.where, 2)}"
+
+
+class Gaps:
+    """Checks the cells that a model needs, and keeps count of the points that lack one."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._left_out: dict[str, Table] = {}
+
+    def check(
+        self, expr: e.Expr, rows: Rows, pairs: Mapping[e.Neighbourhood, Rows] | None = None
+    ) -> Ints:
+        """The points that lack a value which `expr` needs. Any other fault is raised."""
+        found = [np.empty(0, dtype=np.intp)]
+        tables = {k: v for each in (rows, *(pairs or {}).values()) for k, v in each.tables.items()}
+        if any(_may_have_gaps(node, tables) for node in expr.walk()):
+            for use in uses(expr, rows, pairs or {}):
+                found += self._check_use(use)
+        return np.unique(np.concatenate(found))
+
+    def _check_use(self, use: Use) -> Iterable[Ints]:
+        leaf = use.leaf
+        if isinstance(leaf, e.Missing):
+            return
+        for column in (node for node in leaf.walk() if isinstance(node, e.Column)):
+            table = use.rows.tables[column.table]
+            used = np.zeros(len(table), dtype=bool)
+            used[use.rows.index[column.table][use.entries]] = True
+            if leaf is column:
+                table.check_numeric(column.name, used, leaf.span)
+            if isinstance(leaf, e.Lookup) and leaf.default is None:
+                _check_levels(leaf, table.take(used))
+            absent = used & table.missing(column.name)
+            yield self.lacking(table, column.name, absent, leaf.span)
+
+    def lacking(self, table: Table, column: str | None, absent: Mask, span: Span | None) -> Ints:
+        """Deal with rows that have no value in a column; None stands for the geometry."""
+        rows = np.flatnonzero(absent)
+        if not len(rows):
+            return rows
+        if table.name == self._model.points.name:
+            key = column or "geometry"
+            before = self._left_out[key].kept if key in self._left_out else rows[:0]
+            self._left_out[key] = Table(
+                table.name, table.sheet, np.union1d(before, table.kept[rows])
+            )
+            return rows
+        message = f"{table.origin}: '{column or 'geometry'}' is missing for "
+        message += f"{counted(len(rows), 'object')}, in {table.rows_text(rows)}"
+        remedy = "Give each a location, or delete it."
+        if column is not None:
+            test = f"not missing({show(e.Column(table.name, column))})"
+            clause = with_condition(self._model.objects[table.name], test)
+            remedy = f"Fill in the values, or leave these objects out: objects ... {clause};"
+        raise DataError(message, span, remedy)
+
+    def count(self) -> int:
+        """How many points were left out."""
+        return len({row for table in self._left_out.values() for row in table.kept.tolist()})
+
+    def warnings(self) -> list[str]:
+        if not self._left_out:
+            return []
+        origin = next(iter(self._left_out.values())).origin
+        causes = "; ".join(
+            f"'{column}' is missing in {table.rows_text(np.arange(len(table)))}"
+            for column, table in self._left_out.items()
+        )
+        return [f"{origin}: left out {counted(self.count(), 'point')}: {causes}"]
+
+
+def _may_have_gaps(node: e.Expr, tables: Mapping[str, Table]) -> bool:
+    """A look at whole tables that spares clean data the pass over every pair."""
+    if isinstance(node, e.Column | e.Lookup) and node.inputs <= tables.keys():
+        (name,) = node.inputs
+        return bool(np.isnan(Rows.of(tables[name]).value(node)).any())
+    return False
+
+
+def _check_levels(const: e.Lookup, table: Table) -> None:
+    listed = dict(const.values)
+    labels = table.labels(const.column.name)
+    if unlisted := [name for name in labels.present() if name not in listed]:
+        rows = labels.spread([name in unlisted for name in labels.names], False)
+        raise DataError(
+            f"'{const.name}' has no value for the level {some([quoted(n) for n in unlisted])} "
+            f"of {show(const.column)} ({table.origin}, {table.rows_text(rows)})",
+            const.span,
+            f"Add it, or 'else: NUMBER'. The constant lists: {some(list(listed))}.",
+        )

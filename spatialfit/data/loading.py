@@ -1,0 +1,98 @@
+"""Read the tables of a model and check that they have the columns it names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from spatialfit.data.places import check_place_columns
+from spatialfit.data.readers import read_sheet
+from spatialfit.data.readers.request import Request
+from spatialfit.data.table import Sheet, Table
+from spatialfit.errors import DataError, Span, SpatialfitError, UsageError, raise_all, suggest
+from spatialfit.language import expressions as e
+from spatialfit.language.model import Model, TableSpec
+
+BOUNDARY = "boundary"  # `--data boundary=FILE` replaces the polygon file of `inside`
+
+
+def table_specs(model: Model) -> list[TableSpec]:
+    """The points, and the object tables that some sum is over."""
+    names = dict.fromkeys(over.table for over in model.neighbourhoods)
+    return [model.points, *(model.objects[name] for name in names)]
+
+
+def needs_places(model: Model, spec: TableSpec) -> bool:
+    if spec is not model.points:
+        return True
+    mapped = any(objects.place.kind != "distance" for objects in table_specs(model)[1:])
+    return mapped or spec.inside is not None
+
+
+def expressions(model: Model) -> list[e.Expr]:
+    """Every expression that is evaluated on the tables."""
+    wheres = [spec.where for spec in table_specs(model)]
+    return [x for x in (model.response, model.prediction, model.weights, *wheres) if x is not None]
+
+
+def named_columns(model: Model, spec: TableSpec) -> dict[str, Span | None]:
+    """The columns that a table must have besides its coordinates, each with a place of use."""
+    nodes = [node for expr in expressions(model) for node in expr.walk()]
+    used = {node.name for node in nodes if isinstance(node, e.Ref)}
+    used = used.union(*(constraint.difference.estimates for constraint in model.constraints))
+    nodes += [column for name in sorted(used) for column in model.estimates[name].per]
+    found = {n.name: n.span for n in nodes if isinstance(n, e.Column) and n.table == spec.name}
+    for objects in table_specs(model)[1:]:
+        if objects.by and spec in (objects, model.points):
+            found.setdefault(objects.by, objects.span)
+    return found
+
+
+def read_tables(model: Model, supplied: Mapping[str, Any]) -> dict[str, Table]:
+    """Each table whole. `supplied` gives paths, data frames or `Sheet`s by table name."""
+    known = [model.points.name, *model.objects, *([BOUNDARY] if model.points.inside else [])]
+    for name in supplied:
+        if name not in known:
+            remedy = suggest(name, known, "tables")
+            raise UsageError(f"the model has no table '{name}'", remedy=remedy)
+    tables: dict[str, Table] = {}
+    errors: list[SpatialfitError] = []
+    for spec in table_specs(model):
+        try:
+            tables[spec.name] = Table.whole(spec.name, read_one(model, spec, supplied))
+        except SpatialfitError as error:
+            errors.append(error)
+            continue
+        errors += _absent_columns(model, spec, tables[spec.name])
+    raise_all(errors)
+    return tables
+
+
+def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Sheet:
+    source = supplied.get(spec.name)
+    if isinstance(source, Sheet):
+        return source
+    if source is None and spec.path is None:
+        remedy = f'Add from "FILE", or pass --data {spec.name}=FILE.'
+        raise DataError(f"the table '{spec.name}' has no file", spec.span, remedy)
+    if source is None:
+        source = model.folder / Path(str(spec.path).replace("\\", "/"))
+    columns = [*named_columns(model, spec)]
+    columns += spec.place.columns if needs_places(model, spec) else ()
+    return read_sheet(source, Request(spec.name, columns, spec.span, spec.settings))
+
+
+def _absent_columns(model: Model, spec: TableSpec, table: Table) -> list[DataError]:
+    errors = []
+    for column, span in named_columns(model, spec).items():
+        try:
+            table.position(column, span)
+        except DataError as error:
+            errors.append(error)
+    try:
+        if needs_places(model, spec):
+            check_place_columns(spec, table)
+    except DataError as error:
+        errors.append(error)
+    return errors

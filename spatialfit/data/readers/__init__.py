@@ -1,0 +1,64 @@
+"""Read a table from a file or a data frame, choosing the reader by what the file is."""
+
+from __future__ import annotations
+
+import os
+from pathlib import Path
+from typing import Any
+
+from spatialfit.data.readers.request import Request
+from spatialfit.data.table import Sheet
+from spatialfit.errors import DataError
+
+GIS_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
+_SAVE_OTHERWISE = (".xls", ".xlsb", ".ods", ".numbers", ".rds", ".rdata", ".rda", ".zip", ".pdf")
+
+
+def read_sheet(source: Any, request: Request) -> Sheet:
+    """`source` is a path, with `#NAME` for a sheet or layer, or anything like a data frame."""
+    if isinstance(source, str | os.PathLike):
+        sheet = _read_file(Path(source), request)
+    else:
+        from spatialfit.data.readers.frames import read_frame
+
+        sheet = read_frame(source, f"the data frame for '{request.table}'")
+    if not len(sheet.row_names):
+        raise DataError(f"{sheet.origin} has no rows", request.span, "Check that it is complete.")
+    sheet.decimal = request.setting("decimal")
+    sheet.absent = request.setting("missing")
+    return sheet
+
+
+def _read_file(path: Path, request: Request) -> Sheet:
+    name, _, part = path.name.rpartition("#")
+    if name and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
+        path, request = path.with_name(name), request.for_part(part)
+    try:
+        with path.open("rb") as file:
+            start = file.read(8)
+    except (OSError, ValueError) as error:
+        raise DataError(
+            f"cannot read {path}: {getattr(error, 'strerror', None) or error}",
+            request.span,
+            "A path in a model is relative to the model file; "
+            f"--data {request.table}=FILE names another.",
+        ) from error
+    suffix = path.suffix.lower()
+    if suffix in GIS_SUFFIXES:
+        from spatialfit.data.readers.gis import read_gis
+
+        return read_gis(path, request)
+    if start.startswith(b"PAR1") or suffix == ".parquet":
+        from spatialfit.data.readers.frames import read_parquet
+
+        return read_parquet(path, request)
+    if suffix in _SAVE_OTHERWISE or start.startswith(b"\xd0\xcf\x11\xe0"):
+        message = f"{path} is in a format that spatialfit does not read"
+        raise DataError(message, request.span, "Save it as CSV, or as .xlsx without a password.")
+    if start.startswith(b"PK\x03\x04") or suffix in (".xlsx", ".xlsm"):
+        from spatialfit.data.readers.workbook import read_workbook
+
+        return read_workbook(path, request)
+    from spatialfit.data.readers.text import read_text
+
+    return read_text(path, request)

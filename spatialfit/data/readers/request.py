@@ -1,0 +1,60 @@
+"""What a model asks of a reader: the columns it needs, and its `with KEY = VALUE` settings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+from spatialfit.data.table import heading_key
+from spatialfit.errors import DataError, ModelError, Span, suggest
+
+_SETTINGS = ("sheet", "layer", "encoding", "separator", "decimal", "missing")
+
+
+@dataclass(frozen=True)
+class Request:
+    table: str
+    columns: Sequence[str]
+    span: Span | None = None
+    settings: Mapping[str, tuple[str, Span | None]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for key, (value, span) in self.settings.items():
+            if key not in _SETTINGS:
+                remedy = suggest(key, _SETTINGS, "settings")
+                raise ModelError(f"unknown setting '{key}'", span, remedy)
+            if key == "decimal" and value not in (".", ","):
+                raise ModelError(f"'{value}' is no decimal mark", span, 'Write "." or ",".')
+            if key == "separator" and (value == '"' or (len(value) != 1 and value != "tab")):
+                remedy = 'Give one character, such as ";" or " ", or "tab".'
+                raise ModelError(f"'{value}' is no separator", span, remedy)
+
+    def setting(self, key: str) -> str | None:
+        return self.settings[key][0] if key in self.settings else None
+
+    def for_part(self, name: str) -> Request:
+        """The same request, for one sheet or layer."""
+        part = (name, None)
+        return replace(self, settings={**self.settings, "sheet": part, "layer": part})
+
+    def hits(self, cells: Iterable[object]) -> int:
+        """How many of the needed columns a row names."""
+        return len(set(map(heading_key, self.columns)) & set(map(heading_key, cells)))
+
+    def choose(self, kind: str, names: Sequence[str], fitting: Sequence[str], file: str) -> str:
+        """The sheet or layer to read: the one asked for, or else the only one that fits."""
+        if kind in self.settings:
+            wanted, span = self.settings[kind]
+            for name in sorted(names, key=lambda name: name != wanted):
+                if heading_key(name) == heading_key(wanted):
+                    return name
+            remedy = suggest(wanted, names, f"{kind}s")
+            raise DataError(f"{file} has no {kind} '{wanted}'", span, remedy)
+        namesakes = [name for name in fitting if heading_key(name) == heading_key(self.table)]
+        if len(candidates := namesakes or fitting) == 1:
+            return candidates[0]
+        raise DataError(
+            f"{file} has several {kind}s that could be '{self.table}': {', '.join(fitting)}",
+            self.span,
+            f'Choose one: with {kind} = "{fitting[0]}", or --data {self.table}=FILE#{fitting[0]}.',
+        )
