@@ -1,0 +1,143 @@
+"""Exact derivatives of the prediction, carried forward through the expression tree."""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.compiler.problem import Problem
+from spatialfit.data.rows import Rows
+from spatialfit.language import expressions as e
+from spatialfit.language.functions import function
+
+_CACHED_NUMBERS = 4_000_000
+_Slopes = dict[e.Ref | int, Any]  # by a row's own estimate, or by one parameter
+_Names = frozenset[str]
+_Total = tuple[Floats, dict[_Names, _Slopes]]
+
+
+class Differentiator:
+    """The prediction and its Jacobian, evaluating each sum once for each set of its estimates."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self.sum_evaluations = 0
+        names = [item.estimate.name for item in problem.parameters.items]
+        self._depends = {t: np.isin(names, list(t.estimates)) for t in problem.model.sums}
+        self._sums: OrderedDict[tuple[e.Sum, bytes], _Total] = OrderedDict()
+        self._room = max(4, _CACHED_NUMBERS // (len(problem.points) * (len(names) + 1)))
+        self._positions: dict[tuple[e.Ref, int], Ints] = {}
+        self._latest: dict[e.Sum, tuple[bytes, _Forward]] = {}
+
+    def predict(self, values: Floats) -> Floats:
+        top = _Forward(self, self.problem.points, values)
+        return np.broadcast_to(top.value(self.problem.model.prediction), len(top.rows))
+
+    def linearise(
+        self, values: Floats, wanted: Ints, expr: e.Expr | None = None
+    ) -> tuple[Floats, Floats]:
+        """The prediction or `expr`, and its derivative at each point by the `wanted` parameters."""
+        expr = expr or self.problem.model.prediction
+        names = frozenset(self.problem.parameters[p].estimate.name for p in wanted)
+        top, count = _Forward(self, self.problem.points, values), len(self.problem.points)
+        jacobian = np.zeros((len(values), count))
+        for key, slope in top.slopes(expr, names).items():
+            if isinstance(key, e.Ref) and key.per:
+                jacobian[self.positions(key, top.rows), np.arange(count)] += _finite(slope)
+            else:
+                own = key if isinstance(key, int) else self.positions(key, top.rows)[0]
+                jacobian[own] += _finite(slope)
+        return np.broadcast_to(top.value(expr), count), jacobian[wanted].T
+
+    def positions(self, ref: e.Ref, rows: Rows) -> Ints:
+        if (ref, id(rows)) not in self._positions:
+            self._positions[ref, id(rows)] = self.problem.parameters.positions(ref, rows)
+        return self._positions[ref, id(rows)]
+
+    def total(self, total: e.Sum, values: Floats, names: _Names) -> tuple[Floats, _Slopes]:
+        """A sum at each point, and its slopes by the estimates that are named."""
+        key = values[self._depends[total]].tobytes()
+        unsloped: dict[_Names, _Slopes] = {frozenset(): {}}
+        value, slopes = self._sums.pop((total, key), (None, unsloped))
+        if value is None or names not in slopes:
+            pairs, count = self.problem.dataset.pairs[total.over], len(self.problem.points)
+            point = pairs.index[self.problem.model.points.name]
+            if total not in self._latest or self._latest[total][0] != key:
+                self._latest[total] = key, _Forward(self, pairs, values.copy())
+                self.sum_evaluations += 1
+            inner = self._latest[total][1]
+            if value is None:
+                each = np.broadcast_to(inner.value(total.summand), len(point))
+                value = np.bincount(point, each, count).astype(float, copy=False)
+            if names:
+                found = inner.slopes(total.summand, names)
+                slopes[names] = self._add_slopes(found, pairs, point, count)
+        self._sums[total, key] = value, slopes
+        if len(self._sums) > self._room:
+            self._sums.popitem(last=False)
+        return value, slopes[names]
+
+    def _add_slopes(self, slopes: _Slopes, pairs: Rows, point: Ints, count: int) -> _Slopes:
+        totals: _Slopes = {}
+        for key, slope in slopes.items() if len(point) else ():
+            assert isinstance(key, e.Ref)
+            own = self.positions(key, pairs)
+            first, last = (int(own.min()), int(own.max())) if key.per else (int(own[0]),) * 2
+            cell = (own - first) * count + point if key.per else point
+            each = np.broadcast_to(_finite(slope), len(point))
+            table = np.bincount(cell, each, (last - first + 1) * count).reshape(-1, count)
+            for position, row in enumerate(table, first):
+                totals[position] = totals.get(position, 0) + row
+        return totals
+
+
+def _finite(slope: Any) -> Any:
+    """0 where an underflow met an overflow: such a region is flat."""
+    return slope if np.isfinite(slope).all() else np.where(np.isfinite(slope), slope, 0.0)
+
+
+class _Forward(Evaluator):
+    def __init__(self, owner: Differentiator, rows: Rows, values: Floats) -> None:
+        super().__init__(owner.problem.parameters, owner.problem.dataset.pairs, rows, values)
+        self._owner, self._vector = owner, values
+        self._slopes: dict[tuple[e.Expr, _Names], _Slopes] = {}
+
+    def _estimate(self, ref: e.Ref) -> Floats:
+        if not ref.per:
+            return self._vector[[self.parameters.position(ref.name, ref.levels)]]
+        return self._vector[self._owner.positions(ref, self.rows)]
+
+    def _sum(self, total: e.Sum) -> Floats:
+        return self._owner.total(total, self._vector, frozenset())[0]
+
+    def slopes(self, expr: e.Expr, names: _Names) -> _Slopes:
+        names = names & expr.estimates
+        if names and (expr, names) not in self._slopes:
+            with np.errstate(all="ignore"):
+                self._slopes[expr, names] = self._differentiate(expr, names)
+        return self._slopes[expr, names] if names else {}
+
+    def _differentiate(self, expr: e.Expr, names: _Names) -> _Slopes:
+        result: _Slopes = {}
+        if isinstance(expr, e.Ref):
+            result[expr] = 1.0
+        elif isinstance(expr, e.Sum):
+            result = self._owner.total(expr, self._vector, names)[1]
+        elif isinstance(expr, e.If):
+            taken = self.value(expr.condition) != 0
+            then, otherwise = self.slopes(expr.then, names), self.slopes(expr.otherwise, names)
+            for key in then | otherwise:
+                result[key] = np.where(taken, then.get(key, 0.0), otherwise.get(key, 0.0))
+        elif isinstance(expr, e.Call) and (partial := function(expr.function).partial):
+            args = [self.value(arg) for arg in expr.args]
+            for i, arg in enumerate(expr.args):
+                if inner := self.slopes(arg, names):
+                    outer = partial(i, args, self.value(expr))
+                    for key, slope in inner.items():
+                        part = outer * slope
+                        result[key] = result[key] + part if key in result else part
+        return result

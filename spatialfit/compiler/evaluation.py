@@ -1,0 +1,102 @@
+"""Evaluate an expression at one vector of values, or over a whole grid of them at once."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.parameters import Parameters
+from spatialfit.data.rows import Rows
+from spatialfit.language import expressions as e
+from spatialfit.language.functions import choose, function
+
+
+def summing_matrix(points: Ints, weights: Floats, count: int) -> Any:
+    """A sparse matrix that adds each entry, times its weight, to its point."""
+    from scipy.sparse import csc_array
+
+    layout = (np.ascontiguousarray(weights), points, np.arange(len(points) + 1))
+    return csc_array(layout, shape=(count, len(points)))
+
+
+def add_up(points: Ints, values: Floats, count: int) -> Floats:
+    """The total of `values` (entries on the first axis) at each of `count` points."""
+    values = np.broadcast_to(values, (len(points), *values.shape[1:]))
+    if values.ndim == 1:
+        return np.bincount(points, values, count).astype(float, copy=False)
+    flat = values.reshape(len(points), int(np.prod(values.shape[1:])))
+    total = summing_matrix(points, np.ones(len(points)), count) @ flat
+    return np.asarray(total).reshape(count, *values.shape[1:])
+
+
+class Evaluator:
+    """Values on `rows`, with the entries on the first axis and `rank` grid axes after it.
+
+    `values` is a vector if `rank` is 0, and otherwise gives each parameter's values in the
+    shape (1, ...). An axis along which a result does not vary has length 1.
+    """
+
+    def __init__(
+        self,
+        parameters: Parameters,
+        pairs: Mapping[e.Neighbourhood, Rows],
+        rows: Rows,
+        values: Floats | Mapping[int, Floats],
+        rank: int = 0,
+    ) -> None:
+        self.parameters, self.pairs, self.rows = parameters, pairs, rows
+        self.values, self.rank = values, rank
+        self._known: dict[e.Expr, Floats] = {}
+
+    def on(self, rows: Rows) -> Evaluator:
+        return Evaluator(self.parameters, self.pairs, rows, self.values, self.rank)
+
+    def assuming(self, expr: e.Expr, value: Floats) -> Evaluator:
+        """Give a part of an expression this value, before anything else is evaluated."""
+        self._known[expr] = value
+        return self
+
+    def value(self, expr: e.Expr) -> Floats:
+        if expr not in self._known:
+            with np.errstate(all="ignore"):
+                self._known[expr] = self._compute(expr)
+        return self._known[expr]
+
+    def _compute(self, expr: e.Expr) -> Floats:
+        if isinstance(expr, e.Number):
+            return np.full([1] * (self.rank + 1), expr.value)
+        if expr.is_data:
+            return self.rows.value(expr).reshape(len(self.rows), *[1] * self.rank)
+        match expr:
+            case e.Ref():
+                return self._estimate(expr)
+            case e.Sum():
+                return self._sum(expr)
+            case e.Within(radius):
+                return self.rows.within(self.value(radius))
+            case e.Call(name, args):
+                return np.asarray(function(name).apply(*map(self.value, args)))
+        return choose(*map(self.value, expr.children))
+
+    def _estimate(self, ref: e.Ref) -> Floats:
+        if not len(self.rows):
+            return np.zeros([1] * (self.rank + 1))
+        positions = self.parameters.positions(ref, self.rows)
+        if not ref.per or (positions == positions[0]).all():
+            positions = positions[:1]
+        if isinstance(self.values, np.ndarray):
+            return self.values[positions]
+        distinct, which = np.unique(positions, return_inverse=True)
+        return np.concatenate(np.broadcast_arrays(*(self.values[p] for p in distinct)))[which]
+
+    def _sum(self, total: e.Sum) -> Floats:
+        name, here = next(iter(self.rows.index.items()))  # the points come first
+        pairs, count = self.pairs[total.over], len(self.rows.tables[name])
+        wanted = np.zeros(count, dtype=bool)
+        wanted[here] = True
+        if not wanted.all():
+            pairs = pairs.take(wanted[pairs.index[name]])
+        return add_up(pairs.index[name], self.on(pairs).value(total.summand), count)[here]

@@ -1,0 +1,210 @@
+"""Give every gridded parameter its values, sizing automatic grids to the work they cause."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.interpolation import exponent_of
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.terms import Term
+from spatialfit.errors import ModelError
+from spatialfit.language.model import Estimate
+from spatialfit.memory import memory_bytes
+
+_SIZES = (201, 101, 61, 41, 31, 21, 15, 11, 9, 7)  # fewer than the last would prove little
+_DECADES = 50.0  # bounds in this ratio or more get a logarithmic grid
+_COLUMN_WORK = 2e8  # kernel values, for an automatic grid
+_STORED = 3e7  # numbers in the columns that a search holds, likewise
+_SOLVER_COLUMNS = 120  # binary variables, likewise
+ENUMERATION_WORK = 1e9  # arithmetic that is cheaper spent on every grid point than on a search
+_MOST_POINTS = 20_000_000  # of one term's declared grid
+_MOST_KERNEL_VALUES = 3e11
+
+
+class Entangled(ModelError):
+    """Too many estimates share a column for any step to make their grid small enough."""
+
+
+def spread(lower: float, upper: float, count: int) -> Floats:
+    """An automatic grid: even, logarithmic across decades, and denser near a bound of 0."""
+    if lower == upper:
+        return np.array([lower])
+    if upper <= 0:
+        return -spread(-upper, -lower, count)[::-1]
+    if lower > 0 and upper / lower >= _DECADES:
+        return np.geomspace(lower, upper, count)
+    if lower != 0:
+        return np.linspace(lower, upper, count)
+    # 0 itself is left to refinement: as a scale it would divide.
+    near = max(2, count // 5)
+    even = np.linspace(0, upper, count - near + 1)[1:]
+    return np.concatenate([np.geomspace(even[0] * 1e-3, even[0], near + 1)[:-1], even])
+
+
+@dataclass(frozen=True)
+class Work:
+    """What a grid with these `sizes` (by parameter) costs."""
+
+    problem: Problem
+    terms: Sequence[Term]
+    sizes: Mapping[int, int]
+
+    def size(self, term: Term) -> int:
+        return math.prod(self.sizes[axis] for axis in term.axes)
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.sizes.values())
+
+    @property
+    def columns(self) -> int:
+        return sum(self.size(term) for term in self.terms)
+
+    @property
+    def shared(self) -> bool:
+        """Whether some term spans about the whole grid, so that a search cannot divide it."""
+        return self.points <= 4 * max(map(self.size, self.terms), default=1)
+
+    def kernel_values(self, term: Term) -> int:
+        inside = any(f.expr.has_sum for piece in term.pieces for f in piece.factors)
+        pairs = sum(map(len, self.problem.dataset.pairs.values())) if inside else 0
+        return self.size(term) * (term.entries + pairs)
+
+    @property
+    def enumeration(self) -> int:
+        """Roughly the arithmetic of one least-squares solve at every grid point."""
+        width = len({term.amplitude for term in self.terms}) + 1
+        return self.points * (len(self.problem.points) * width * (width + 8) + 2000)
+
+
+def make_grids(
+    problem: Problem, terms: Sequence[Term], gridded: Sequence[int], for_solver: bool
+) -> tuple[dict[int, Floats], ModelError | None]:
+    """The grids, and what makes them too large to search, if anything does."""
+    parameters = problem.parameters
+    used = {axis for term in terms for axis in term.axes}
+    searched = [
+        p for p in gridded if problem.relevant[p] and parameters.lower[p] < parameters.upper[p]
+    ]
+    declared = {p: parameters[p].estimate.grid_size for p in searched}
+
+    def work(count: int) -> Work:
+        sizes = dict.fromkeys(used, 1) | {p: size or count for p, size in declared.items()}
+        return Work(problem, terms, sizes)
+
+    obstacle: ModelError | None = _too_large(work(1))
+    count = _SIZES[-1]
+    if obstacle is not None:
+        coarse = Work(problem, terms, {p: min(n, count) for p, n in work(count).sizes.items()})
+        if _automatic_size([coarse] * len(_SIZES), for_solver) is None:
+            obstacle = _too_entangled(coarse)
+    elif None in declared.values():
+        chosen = _automatic_size([work(size) for size in _SIZES], for_solver)
+        count, obstacle = chosen or count, None if chosen else _too_entangled(work(count))
+    values: dict[str, Floats] = {}
+    grids = {}
+    for position in gridded:
+        estimate = parameters[position].estimate
+        if estimate.name not in values:
+            values[estimate.name] = _values(estimate, count)
+        own = values[estimate.name]
+        grids[position] = own if position in declared else own[len(own) // 2 :][:1]
+    return grids, obstacle
+
+
+def _values(estimate: Estimate, count: int) -> Floats:
+    if estimate.grid_size is None:
+        return spread(estimate.lower, estimate.upper, count)
+    return np.array(estimate.grid())
+
+
+def _automatic_size(options: list[Work], for_solver: bool) -> int | None:
+    problem, criterion = options[0].problem, options[0].problem.model.criterion
+    affordable = {
+        size: work
+        for size, work in zip(_SIZES, options)
+        if sum(map(work.kernel_values, work.terms)) <= _column_budget(work)
+    }
+    if for_solver or criterion == "absolute":
+        small = (size for size, work in affordable.items() if work.columns <= _SOLVER_COLUMNS)
+        last = affordable.get(_SIZES[-1])
+        return next(small, _SIZES[-1] if last and last.columns <= 25 * _SOLVER_COLUMNS else None)
+    iterations = 1 if criterion == "squares" else 10
+    listed = [
+        s for s, work in affordable.items() if work.enumeration * iterations <= ENUMERATION_WORK
+    ]
+    if criterion != "squares" or (listed and listed[0] >= 21):
+        return listed[0] if listed else None
+    amplitudes = [
+        term.amplitude for term in options[0].terms if term.axes and term.amplitude is not None
+    ]
+    signed = all(
+        problem.parameters.lower[a] >= 0 or problem.parameters.upper[a] <= 0 for a in amplitudes
+    )
+    searchable = [
+        size
+        for size, work in affordable.items()
+        if size <= (31 if signed else 15)
+        and not work.shared
+        and work.columns * min(len(problem.points), 2000) <= _STORED
+        and max(map(work.size, work.terms)) <= 4000
+    ]
+    return max([*listed, *searchable], default=None)
+
+
+def _column_budget(work: Work) -> float:
+    """Large data may always afford what a hundred evaluations of the model cost."""
+    return max(_COLUMN_WORK, 100 * sum(term.entries for term in work.terms))
+
+
+def _names(work: Work, axes: Sequence[int]) -> tuple[list[str], Estimate]:
+    estimates = [work.problem.parameters[axis].estimate for axis in axes]
+    largest = max(axes, key=lambda axis: work.sizes[axis])
+    names = dict.fromkeys(f"'{estimate.name}'" for estimate in estimates)
+    return list(names), work.problem.parameters[largest].estimate
+
+
+def _too_large(work: Work) -> ModelError | None:
+    """Refuse a declared grid that neither memory nor patience would hold."""
+    if not work.terms or not work.sizes:
+        return None
+    count = len(work.problem.points)
+    dense = [term for term in work.terms if exponent_of(term) is None]
+    stored = sum(work.size(term) * (count if term in dense else 50) for term in work.terms)
+    worst = max(work.terms, key=work.size)
+    if (
+        work.size(worst) <= _MOST_POINTS
+        and sum(map(work.kernel_values, dense)) <= _MOST_KERNEL_VALUES
+        and (work.shared or 8 * stored <= memory_bytes() / 6)
+    ) or not worst.axes:
+        return None
+    names, estimate = _names(work, worst.axes)
+    return ModelError(
+        f"the grid of {', '.join(names)} is too large to hold: {_many(work.size(worst))} "
+        f"columns of {count:,} points each",
+        estimate.span,
+        "Use a larger step or narrower bounds, or leave the step out for an automatic grid.",
+    )
+
+
+def _too_entangled(work: Work) -> Entangled:
+    jointly = work.problem.model.criterion in ("poisson", "binomial")
+    axes = list(work.sizes) if jointly else max(work.terms, key=work.size).axes
+    axes = axes or list(work.sizes)
+    names, estimate = _names(work, axes)
+    points = math.prod(work.sizes[axis] for axis in axes)
+    return Entangled(
+        f"{', '.join(names)} must be gridded jointly, and even {_SIZES[-1]} values each make "
+        f"{_many(points)} grid points, too many for this data",
+        estimate.span,
+        "Fix some of them as constants, or give them a few values each.",
+    )
+
+
+def _many(count: int) -> str:
+    return f"{count:,}" if count < 10**12 else f"about 1e{len(str(count)) - 1}"

@@ -1,0 +1,180 @@
+"""The `Separable` form: offset + the sum of (linear parameter * column(gridded parameters))."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.columns import Grids, Pause, piece_columns
+from spatialfit.compiler.grids import Work, make_grids
+from spatialfit.compiler.interpolation import Interpolant, interpolate
+from spatialfit.compiler.linearity import linear_estimates
+from spatialfit.compiler.links import Link, linear_predictor, logarithm
+from spatialfit.compiler.nonfinite import Diagnosis, diagnose
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.products import multiply_out
+from spatialfit.compiler.terms import Term, collect_terms
+from spatialfit.errors import ModelError
+from spatialfit.language import expressions as e
+from spatialfit.language.printing import show
+
+_KEPT_NUMBERS = 40_000_000
+_LARGEST = 1e150  # a column beyond it could not be squared
+
+
+@dataclass(frozen=True, eq=False)
+class Separable:
+    """The terms add up to `predictor`: the prediction, or with a `link` its log or logit.
+
+    Parameters are named by position in `problem.parameters`. Each is in `linear` or has a
+    rising grid in `grids`. If no exact method can hold the grid, `obstacle` says why.
+    """
+
+    problem: Problem
+    link: Link
+    predictor: e.Expr
+    linear: tuple[int, ...]
+    grids: Grids
+    terms: tuple[Term, ...]
+    obstacle: ModelError | None = None
+    kept: dict[object, Any] | None = None  # columns shared between related fits
+
+    @cached_property
+    def automatic(self) -> tuple[int, ...]:
+        """The parameters whose grid is ours, and which refinement therefore frees."""
+        parameters = self.problem.parameters
+        unstepped = (p for p in self.grids if parameters[p].estimate.grid_size is None)
+        return tuple(p for p in unstepped if len(self.grids[p]) > 1)
+
+    @cached_property
+    def work(self) -> Work:
+        return Work(self.problem, self.terms, {p: len(grid) for p, grid in self.grids.items()})
+
+    @cached_property
+    def solved(self) -> Ints:
+        """The linear parameters that a fit has to find."""
+        return np.array([p for p in self.linear if self.problem.relevant[p]], dtype=np.intp)
+
+    def shape(self, term: Term) -> tuple[int, ...]:
+        return tuple(len(self.grids[axis]) for axis in term.axes)
+
+    def values_at(self, indexes: Sequence[int] | Ints) -> Floats:
+        """A vector of values at a grid point, given as one index for each of `grids`."""
+        values = self.problem.parameters.neutral()
+        values[list(self.grids)] = [grid[i] for grid, i in zip(self.grids.values(), indexes)]
+        return values
+
+    def columns(
+        self,
+        term: Term,
+        grids: Grids | None = None,
+        pause: Pause = lambda: None,
+        lenient: bool = False,
+    ) -> Floats:
+        """The term's columns, points by axes, on `grids` or else on the whole grid.
+
+        A value that is not finite is an error. If `lenient`, it is NaN where only an automatic
+        grid's values cause it.
+        """
+        own = {axis: (grids or self.grids)[axis] for axis in term.axes}
+        key = (term, lenient, *(grid.tobytes() for grid in own.values()))
+        if self.kept is not None and key in self.kept:
+            return np.asarray(self.kept[key])
+        first, *rest = (piece_columns(self.problem, p, term.axes, own, pause) for p in term.pieces)
+        shape = (len(self.problem.points), *map(len, own.values()))
+        with np.errstate(all="ignore"):
+            total = np.broadcast_to(sum(rest, first), shape)
+        if not -_LARGEST < total.min() <= total.max() < _LARGEST:
+            bad = ~(np.abs(total) < _LARGEST)
+            for diagnosis in self._diagnoses(own, np.argwhere(bad.any(axis=0))):
+                if diagnosis.in_data or not lenient or not set(own) & set(self.automatic):
+                    raise diagnosis.error
+            total = np.where(bad, np.nan, total)
+        self._keep(key, total, total.size)
+        return total
+
+    def _diagnoses(self, grids: Grids, where: Ints) -> Iterator[Diagnosis]:
+        for indexes in where[np.unique([0, len(where) // 2, len(where) - 1])]:
+            values = self.values_at([len(grid) // 2 for grid in self.grids.values()])
+            values[list(grids)] = [grid[i] for grid, i in zip(grids.values(), indexes)]
+            yield diagnose(self.problem.model, self.predictor, self.problem.evaluator(values))
+
+    def interpolant(self, term: Term, pause: Pause = lambda: None) -> Interpolant | None:
+        """The whole grid's columns in low rank, where the term's kernel allows that."""
+        key = (term, *(self.grids[axis].tobytes() for axis in term.axes))
+        found: Interpolant | None = (self.kept or {}).get(key)
+        if found is None and (found := interpolate(self.problem, term, self.grids, pause)):
+            self._keep(key, found, found.basis.size + found.coefficients.size)
+        return found
+
+    def _keep(self, key: object, value: object, size: int) -> None:
+        if self.kept is not None and self.kept.get("size", 0) + size <= _KEPT_NUMBERS:
+            self.kept[key], self.kept["size"] = value, self.kept.get("size", 0) + size
+
+    def design(self, values: Floats) -> tuple[Floats, Floats]:
+        """The offset, and a column for each of `solved`, at the gridded parameters' values."""
+        table = np.zeros((len(self.solved) + 1, len(self.problem.points)))
+        place = {position: i for i, position in enumerate(self.solved.tolist())}
+        grids = {axis: values[[axis]] for axis in self.grids}
+        for term in self.terms:
+            if term.amplitude is None or term.amplitude in place:
+                row = -1 if term.amplitude is None else place[term.amplitude]
+                table[row] += self.columns(term, grids).ravel()
+        return table[-1], table[:-1].T
+
+    def keeping(self) -> Separable:
+        """A copy that keeps its columns, for the many related fits of profiles or resampling."""
+        return replace(self, kept={})
+
+    def reweighted(self, response: Floats, weights: Floats) -> Separable:
+        return replace(self, problem=self.problem.reweighted(response, weights))
+
+    def pinned(self, position: int, value: float) -> Separable:
+        """The same fit with one parameter held at a value."""
+        parameters = self.problem.parameters
+        lower, upper = parameters.lower.copy(), parameters.upper.copy()
+        lower[position] = upper[position] = value
+        problem = replace(self.problem, parameters=replace(parameters, lower=lower, upper=upper))
+        grids = {p: np.array([value]) if p == position else g for p, g in self.grids.items()}
+        return replace(self, problem=problem, grids=grids)
+
+
+def separate(problem: Problem, for_solver: bool = False) -> Separable:
+    """Compile a problem. `for_solver` keeps automatic grids small enough for binary variables."""
+    link, expr = linear_predictor(problem) or ("identity", problem.model.prediction)
+    return _separate(problem, link, expr, for_solver)
+
+
+def _separate(problem: Problem, link: Link, expr: e.Expr, for_solver: bool) -> Separable:
+    parameters = problem.parameters
+    names = [item.estimate.name for item in parameters.items]
+    counts = {name: names.count(name) for name in problem.model.estimates}
+    chosen = linear_estimates(expr, problem.model.estimates, counts)
+    linear = tuple(p for p, name in enumerate(names) if name in chosen)
+    terms = collect_terms(problem, multiply_out(expr, chosen))
+    gridded = [p for p, name in enumerate(names) if name not in chosen]
+    grids, obstacle = make_grids(problem, terms, gridded, for_solver)
+    return Separable(problem, link, expr, linear, grids, terms, obstacle)
+
+
+def log_transform_advice(problem: Problem) -> str | None:
+    """What to tell the user if the logarithm of both sides could be gridded."""
+    model, outside = problem.model, list[e.Expr]()
+    logged = logarithm(model.prediction, outside)
+    if outside == [model.prediction] or model.criterion not in ("squares", "absolute"):
+        return None
+    try:
+        if _separate(problem, "identity", logged, for_solver=True).obstacle:
+            return None
+    except ModelError:
+        return None
+    return (
+        "A log transform makes the model separable, though it also changes the errors from "
+        f"additive to proportional and needs a positive response:\n"
+        f"    fit log({show(model.response)}) = {show(logged)};"
+    )

@@ -1,0 +1,123 @@
+"""Split products by level into terms: one amplitude times a column that depends on few axes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.products import Product
+from spatialfit.data.rows import Rows
+from spatialfit.language import expressions as e
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One factor or gate of a piece, and the gridded parameters that it varies with."""
+
+    expr: e.Expr
+    axes: frozenset[int]
+    is_gate: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """A product on the points or pairs that share all its levels."""
+
+    factors: tuple[Factor, ...]
+    rows: Rows
+
+    @property
+    def axes(self) -> frozenset[int]:
+        return frozenset().union(*(factor.axes for factor in self.factors))
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """The linear parameter `amplitude` (None stands for 1) times the sum of the pieces."""
+
+    amplitude: int | None
+    axes: tuple[int, ...]
+    pieces: tuple[Piece, ...]
+
+    @property
+    def entries(self) -> int:
+        """How many points or pairs are evaluated for one column."""
+        return sum(len(piece.rows) for piece in self.pieces)
+
+
+def collect_terms(problem: Problem, products: list[Product]) -> tuple[Term, ...]:
+    """An amplitude has several terms where its column is a sum over separate axes."""
+    grouped: dict[int | None, list[Piece]] = {}
+    splits: dict[object, list[Rows]] = {}
+    for product in products:
+        for amplitude, piece in _pieces(problem, product, splits):
+            grouped.setdefault(amplitude, []).append(piece)
+    terms = []
+    for amplitude in sorted(grouped, key=lambda position: -1 if position is None else position):
+        hosts: dict[frozenset[int], list[Piece]] = {}
+        for piece in sorted(grouped[amplitude], key=lambda piece: -len(piece.axes)):
+            apart = amplitude is None and not piece.axes  # the constant offset stays by itself
+            host = next((axes for axes in hosts if piece.axes <= axes and not apart), piece.axes)
+            hosts.setdefault(host, []).append(piece)
+        terms += [Term(amplitude, tuple(sorted(axes)), tuple(own)) for axes, own in hosts.items()]
+    return tuple(terms)
+
+
+def _pieces(
+    problem: Problem, product: Product, splits: dict[object, list[Rows]]
+) -> Iterator[tuple[int | None, Piece]]:
+    settled = tuple(gate for gate in product.gates if gate.is_data)
+    parts = [(factor, False) for factor in product.factors]
+    parts += [(gate, True) for gate in product.gates if not gate.is_data]
+    points = problem.model.points.name
+    refs = [ref for expr, _ in parts for ref in _own_refs(expr, points)]
+    refs += [product.amplitude] if product.amplitude else []
+    columns = {column for ref in refs for column in ref.per if column.table == points}
+    columns |= {c for ref in refs if ref.inputs != {points} for c in ref.per if product.over}
+    key = (product.over, settled, frozenset(columns))
+    if key not in splits:
+        rows = problem.dataset.pairs[product.over] if product.over else problem.points
+        for gate in settled:
+            rows = rows.take(np.abs(rows.value(gate)) > 0)
+        splits[key] = _by_levels(rows, sorted(columns, key=lambda c: (c.table, c.name)))
+    for rows in splits[key]:
+        amplitude = None
+        if product.amplitude is not None:
+            amplitude = int(problem.parameters.positions(product.amplitude, rows.take(slice(1)))[0])
+        factors = (Factor(expr, _axes(problem, expr, rows), is_gate) for expr, is_gate in parts)
+        yield amplitude, Piece(tuple(factors), rows)
+
+
+def _own_refs(expr: e.Expr, points: str) -> list[e.Ref]:
+    """The estimates whose level the current row settles: in a sum, those of the point alone."""
+    if isinstance(expr, e.Sum):
+        return [ref for ref in expr.refs if ref.inputs == {points}]
+    if not expr.has_sum:
+        return list(expr.refs)
+    return [ref for child in expr.children for ref in _own_refs(child, points)]
+
+
+def _by_levels(rows: Rows, columns: list[e.Column]) -> list[Rows]:
+    if not columns or not len(rows):
+        return [rows] if len(rows) else []
+    shape = [len(rows.names(column)) + 1 for column in columns]
+    key = np.ravel_multi_index([rows.codes(column) + 1 for column in columns], shape)
+    order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
+    return [rows.take(part) for part in np.split(order, np.flatnonzero(np.diff(key[order])) + 1)]
+
+
+def _axes(problem: Problem, expr: e.Expr, rows: Rows) -> frozenset[int]:
+    parameters = problem.parameters
+    if not expr.has_sum:
+        first = rows.take(slice(1))
+        return frozenset(int(parameters.positions(ref, first)[0]) for ref in expr.refs)
+    if not isinstance(expr, e.Sum):
+        return frozenset().union(*(_axes(problem, child, rows) for child in expr.children))
+    pairs, points = problem.dataset.pairs[expr.over], problem.model.points.name
+    pairs = pairs.take(np.isin(pairs.index[points], rows.index[points]))
+    return frozenset(
+        p for ref in expr.refs for p in np.unique(parameters.positions(ref, pairs)).tolist()
+    )
