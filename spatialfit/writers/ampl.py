@@ -1,0 +1,141 @@
+"""AMPL: a model file with no data in it, its data file, and a script that solves them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.files import atomic_path
+from spatialfit.formulations.layout import Block, Layout
+from spatialfit.formulations.linearization import stretch
+from spatialfit.formulations.program import Program
+from spatialfit.language.model import Estimate
+from spatialfit.language.printing import show
+from spatialfit.writers import ampl_names
+from spatialfit.writers.stream import joined, number, numbers, pick
+
+# The integrality tolerance is 0 because a w of 1e-7 times a big M lets a second column in.
+CPLEX_OPTIONS = {"mipgap": "1e-7", "mipgapabs": "0", "inttol": "0", "feastol": "1e-9"}
+
+
+@dataclass
+class _Estimate:
+    """One of the user's estimates as the templates see it. `members` are by parameter."""
+
+    source: Estimate
+    stem: str
+    members: dict[int, str]
+    gridded: bool
+    lower: float
+    upper: float
+    fixed: list[int] = field(default_factory=list)
+    blocks: list[tuple[int, Block]] = field(default_factory=list)
+
+    def at(self, member: str) -> str:
+        """The subscript for one level, which an estimate without levels does not have."""
+        return f"[{member}]" if self.source.per else ""
+
+
+def write(program: Program, path: Path) -> list[Path]:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent / "templates"),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(number=number, comment=ampl_names.one_line, text=ampl_names.quoted)
+    paths = {kind: path.with_suffix(f".{kind}") for kind in ("dat", "run")} | {"mod": path}
+    context = _context(program) | {"files": {kind: file.name for kind, file in paths.items()}}
+    with ExitStack() as stack:  # no file is replaced until all three are written
+        for kind, file in paths.items():
+            scratch = stack.enter_context(atomic_path(file))
+            with scratch.open("w", encoding="utf-8", newline="\n") as output:
+                output.writelines(environment.get_template(f"{kind}.jinja").generate(context))
+    return [paths[kind] for kind in ("mod", "dat", "run")]
+
+
+def _estimates(layout: Layout) -> list[_Estimate]:
+    problem = layout.separable.problem
+    by_name: dict[str, list[int]] = {}
+    for position in layout.units:
+        by_name.setdefault(problem.parameters[position].estimate.name, []).append(position)
+    found = []
+    for stem, own in zip(ampl_names.identifiers(by_name), by_name.values()):
+        labels = ampl_names.members(", ".join(problem.parameters[p].levels) for p in own)
+        source, gridded = problem.parameters[own[0]].estimate, own[0] in layout.separable.grids
+        each = _Estimate(source, stem, dict(zip(own, labels)), gridded, source.lower, source.upper)
+        each.fixed = [p for p in own if p in layout.fixed]
+        each.blocks = [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude in own]
+        found.append(each)
+    return found
+
+
+def _context(program: Program) -> dict[str, Any]:
+    layout, model = program.layout, program.layout.separable.problem.model
+    estimates = _estimates(layout)
+    owner = {p: estimate for estimate in estimates for p in estimate.members}
+    first: dict[int, int] = {}
+    axes = []  # each use of a gridded parameter by a choice, with the choice that came first
+    for k, choice in enumerate(layout.choices, 1):
+        for axis, indexes in zip(choice.axes, choice.indexes.T):
+            values = layout.separable.grids[axis][indexes] / layout.units[axis]
+            leader = first.setdefault(axis, k)
+            axes.append(
+                {
+                    "parameter": axis,
+                    "choice": k,
+                    "leader": leader,
+                    "values": values,
+                    "indexes": indexes,
+                }
+            )
+    matrix, lower, upper = layout.constraint_rows()
+    stems = ampl_names.identifiers(c.name or f"{i}" for i, c in enumerate(model.constraints, 1))
+    sides = [
+        {
+            "stem": stem,
+            "source": constraint,
+            "limit": high if math.isinf(low) else low,
+            "terms": [(c, owner[p], owner[p].members[p]) for p, c in zip(layout.units, row) if c],
+        }
+        for stem, constraint, row, low, high in zip(stems, model.constraints, matrix, lower, upper)
+    ]
+    true_objective = program.scale != layout.scale or layout.scale == 1
+    return {
+        "layout": layout,
+        "file": Path(model.source.name).name,
+        "fit": f"{show(model.response)} = {show(model.prediction)}",
+        "compact": layout.formulation == "compact",
+        "price": layout.scale / program.scale,
+        "stretch": stretch(layout) if true_objective else 1.0,
+        "estimates": estimates,
+        "offsets": [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude is None],
+        "axes": axes,
+        "shared": [axis for axis in axes if axis["choice"] != axis["leader"]],
+        "sides": sides,
+        "options": " ".join(f"{key}={value}" for key, value in CPLEX_OPTIONS.items()),
+        "finite": math.isfinite,
+        "listing": _listing,
+    }
+
+
+def _listing(prefix: str, values: Floats) -> Iterator[str]:
+    """Lines of `prefix`, subscripts from 1, and a value, for each value that is not 0."""
+    table = values.reshape(len(values), -1)
+    counts = [f"{i} " for i in range(1, max(table.shape) + 1)]
+    stride = max(1, 200_000 // table.shape[1])
+    for start in range(0, len(table), stride):
+        row, column = np.nonzero(table[start : start + stride])
+        subscripts = [row + start, column][: values.ndim]
+        cells = numbers(table[row + start, column].astype(float))
+        yield joined(f"  {prefix}", *(pick(counts, x) for x in subscripts), cells, "\n").decode()
