@@ -1,0 +1,115 @@
+"""Run a backend, refine an automatic grid, and let `optimal` stand only if the data confirm it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.backends import selection
+from spatialfit.backends.base import Settings, Solution
+from spatialfit.backends.refinement import refine
+from spatialfit.backends.solver import SolverBackend
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.separable import Separable, separate
+from spatialfit.errors import ModelError, SolverError, UsageError
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A checked solution. `fitted` and `objective` come straight from the model's expression."""
+
+    separable: Separable
+    backend: str
+    solution: Solution
+    fitted: Floats
+    objective: float
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Our matrices are small: more threads only slow them, and change their last digits."""
+    with _blas().limit(limits=1, user_api="blas"):
+        yield
+
+
+def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:
+    """Compile and solve with the named backend, or with "auto"."""
+    for_solver = backend != "auto" and isinstance(selection.get_backend(backend), SolverBackend)
+    return solve_separable(separate(problem, for_solver), backend, settings)
+
+
+def solve_separable(separable: Separable, name: str, settings: Settings) -> Outcome:
+    reason = None
+    if name == "auto":
+        name, reason = selection.automatic(separable)
+    backend = selection.require(name, separable)
+    if settings.split > 1 and not isinstance(backend, SolverBackend):
+        remedy = "Leave it out, or choose a solver with --backend."
+        raise UsageError(f"--split is for solvers with a size limit, not '{name}'", remedy=remedy)
+    with one_blas_thread():
+        outcome = checked(separable, name, backend.solve(separable, settings))
+        if backend.exact and separable.automatic:
+            outcome = checked(separable, name, refine(separable, outcome.solution, settings))
+    if reason is None:
+        return outcome
+    note = f"no exact method applies, so the local backend was used: {reason}"
+    solution = replace(outcome.solution, warnings=(note, *outcome.solution.warnings))
+    return replace(outcome, solution=solution)
+
+
+def checked(separable: Separable, name: str, solution: Solution) -> Outcome:
+    """Recompute the objective, and withdraw any claim that it does not bear out."""
+    problem = separable.problem
+    _check_values(separable, name, solution.values)
+    fitted = problem.checked_prediction(solution.values)
+    objective = problem.objective(fitted)
+    if math.isinf(objective):
+        remedy = "Narrow the bounds, or rescale the data."
+        raise ModelError("the best fit found has an infinite objective", remedy=remedy)
+    bound, noise = solution.bound, _noise(problem, objective)
+    contradicted = bound is not None and bound > objective * (1 + max(solution.gap, 1e-6)) + noise
+    met = bound is not None and objective * (1 - solution.gap) - noise <= bound
+    if contradicted or (solution.status == "optimal" and not met):
+        warning = (
+            f"the objective recomputed from the data, {objective:.10g}, does not meet the bound "
+            f"of '{name}' ({bound}), so this fit is not proven to be the best"
+        )
+        solution = replace(solution, status="local", warnings=(*solution.warnings, warning))
+    bound = None if bound is None or solution.status == "local" else min(bound, objective)
+    return Outcome(separable, name, replace(solution, bound=bound), fitted, objective)
+
+
+def _noise(problem: Problem, objective: float) -> float:
+    """How far rounding alone can move an objective."""
+    floor = problem.negligible()
+    return floor + (
+        0.2 * math.sqrt(floor * objective) if problem.model.criterion == "squares" else 0
+    )
+
+
+def _check_values(separable: Separable, name: str, values: Floats) -> None:
+    problem, parameters = separable.problem, separable.problem.parameters
+    declared = (p for p in separable.grids if parameters[p].estimate.grid_size is not None)
+    if (
+        np.shape(values) != (len(parameters),)
+        or not ((parameters.lower <= values) & (values <= parameters.upper)).all()
+        or problem.constraints.violated(values, 1e-6).any()
+        or any(values[p] not in separable.grids[p] for p in declared if problem.relevant[p])
+    ):
+        message = f"the backend '{name}' returned values outside the bounds, grids or constraints"
+        raise SolverError(message, remedy="Try another backend, and report this one.")
