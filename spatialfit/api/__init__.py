@@ -1,0 +1,1 @@
+"""The Python interface. What is public is exported by the `spatialfit` package itself."""

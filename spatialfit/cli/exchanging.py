@@ -1,0 +1,109 @@
+"""The commands for other solvers: `compile`, `decode` and `backends`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spatialfit.cli import options
+from spatialfit.cli.fitting import deliver, result_options
+from spatialfit.errors import UsageError
+
+
+@click.command("compile")
+@options.model
+@click.option("-o", "--output", type=options.FILE, required=True, help=".mod, .lp[.gz], .mps[.gz]")
+@options.formulation
+@options.data
+@options.overrides
+def compile_(
+    model: Path,
+    output: Path,
+    formulation: str | None,
+    data: dict[str, str],
+    overrides: dict[str, str],
+) -> None:
+    """Write MODEL as a mixed-integer program."""
+    from spatialfit.api.model import load
+    from spatialfit.exchange.export import export
+
+    loaded = load(model, set=overrides)
+    beside = [output.with_suffix(x) for x in (".dat", ".run") if output.suffix.lower() == ".mod"]
+    options.protect([output, *beside], options.input_files(loaded._model, data))
+    done = export(loaded._problem(data), data, output, formulation or "glover")
+    click.echo(f"Wrote {', '.join(map(str, done.files))}")
+    click.echo(f"{done.variables:,} variables ({done.binaries:,} binary), {done.rows:,} rows")
+    options.warn(done.warnings)
+
+
+@click.command()
+@click.argument("program", type=options.FILE)
+@click.argument("solution", type=options.FILE)
+@options.data
+@click.option("--bound", type=float, help="The best bound in the solver's log.")
+@result_options
+def decode(
+    program: Path, solution: Path, data: dict[str, str], bound: float | None, **output: Any
+) -> None:
+    """Turn a solver's SOLUTION of a compiled PROGRAM into a result."""
+    from spatialfit.api import functions
+
+    deliver(functions.decode(program, solution, data, bound=bound), **output)
+
+
+@click.command()
+@click.option("--test", "tested", metavar="NAME", help="Run the conformance suite on a backend.")
+@options.as_json
+def backends(tested: str | None, as_json: bool) -> None:
+    """Show which backends are installed and usable, and what each can solve."""
+    from spatialfit.backends.selection import backend_names
+    from spatialfit.results.wording import aligned
+
+    if tested is not None:
+        _test(tested)
+        return
+    found = [_describe(name) for name in backend_names()]
+    if as_json:
+        options.print_json(found)
+        return
+    rows = [["Backend", "Installed", "Usable", "Solves", "What it is"]]
+    for each in found:
+        flags = ["yes" if each[key] else "no" for key in ("installed", "usable")]
+        rows.append([each["name"], *flags, ", ".join(each["solves"]), each["description"]])
+    click.echo(aligned(rows, right=0))
+    for each in (each for each in found if each["problem"]):
+        click.echo(f"\n{each['name']}: {each['problem']}")
+
+
+def _describe(name: str) -> dict[str, Any]:
+    from spatialfit.backends.selection import get_backend
+
+    facts: dict[str, Any] = {"name": name, "installed": False, "solves": [], "description": ""}
+    try:
+        backend = get_backend(name)
+    except UsageError as error:
+        return facts | {"usable": False, "problem": error.message}
+    problem, solves = backend.unusable(), sorted(backend.solves, reverse=True)
+    facts |= {
+        "installed": backend.installed(),
+        "solves": solves,
+        "description": backend.description,
+    }
+    return facts | {"usable": problem is None, "problem": problem}
+
+
+def _test(name: str) -> None:
+    from spatialfit import conformance
+
+    failed = 0
+    for case in conformance.cases(name):
+        try:
+            conformance.check(name, case)
+            click.echo(f"ok    {case}")
+        except AssertionError as error:
+            failed += 1
+            click.echo(f"FAIL  {case}: {error}")
+    if failed:
+        raise click.exceptions.Exit(1)

@@ -1,0 +1,79 @@
+"""The flags and the output that several commands share."""
+
+from __future__ import annotations
+
+import json
+import os
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spatialfit.errors import UsageError
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+def _pairs(_: click.Context, flag: click.Parameter, given: tuple[str, ...]) -> dict[str, str]:
+    pairs = {}
+    for text in given:
+        key, equals, value = text.partition("=")
+        if not equals or not key.strip():
+            raise click.BadParameter(f"'{text}' should look like {getattr(flag, 'metavar', '')}")
+        pairs[key.strip()] = value.strip()
+    return pairs
+
+
+def repeated(flag: str, name: str, shape: str, text: str) -> Callable[[Any], Any]:
+    """A flag that may be repeated, and gives a dictionary."""
+    return click.option(flag, name, multiple=True, metavar=shape, callback=_pairs, help=text)
+
+
+model = click.argument("model", type=FILE)
+data = repeated("--data", "data", "NAME=FILE", "Read a table from this file.")
+overrides = repeated(
+    "--set", "overrides", "NAME=VALUE", "Change a constant, or a grid (c.step, c.min, c.max)."
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+formulation = click.option("--formulation", type=click.Choice(["glover", "compact"]))
+time_limit = click.option(
+    "--time-limit", type=float, metavar="SECONDS", help="Return the best fit found by then."
+)
+seed = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all random draws.")
+jobs = click.option("--jobs", type=click.IntRange(1), help="Processes for refits. [default: all]")
+scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run refits on a Dask cluster.")
+
+
+def on_terminal() -> bool:
+    return sys.stderr.isatty()
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        click.echo(f"warning: {warning}", err=True)
+
+
+def print_json(document: Any) -> None:
+    click.echo(json.dumps(document, indent=2, allow_nan=False))
+
+
+def input_files(loaded: Any, given: Mapping[str, Any]) -> list[Path]:
+    """The model file and the tables that a command reads."""
+    specs = [loaded.points, *loaded.objects.values()]
+    named = [loaded.folder / spec.path for spec in specs if spec.path]
+    return [Path(loaded.source.name), *named, *map(Path, given.values())]
+
+
+def protect(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse, before any work, an output that is an input or has no place to go."""
+    taken = {os.path.realpath(path) for path in inputs}
+    for path in filter(None, outputs):
+        if os.path.realpath(path) in taken:
+            raise UsageError(f"{path} is an input", remedy="Write the output somewhere else.")
+        folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
+        if not folder.is_dir() or not os.access(folder, os.W_OK):
+            message = f"cannot write {path}: {folder} is no folder that can be written to"
+            raise UsageError(message, remedy="Choose another place.")

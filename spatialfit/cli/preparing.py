@@ -1,0 +1,150 @@
+"""The commands that come before a fit: `check`, `new`, `forms` and `simulate`."""
+
+from __future__ import annotations
+
+import json
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from spatialfit.cli import options
+from spatialfit.errors import ModelError, UsageError, raise_all
+
+
+@click.command()
+@options.model
+@options.data
+@options.overrides
+@click.option("--point", metavar="ID", help="List this point's neighbours (also COL=VALUE, row=N).")
+@options.as_json
+def check(
+    model: Path, data: dict[str, str], overrides: dict[str, str], point: str | None, as_json: bool
+) -> None:
+    """Report every mistake in MODEL, or else explain it."""
+    from spatialfit.api.model import load
+    from spatialfit.tools import explanation, mistakes, neighbourhood
+
+    try:
+        loaded = load(model, set=overrides)
+    except ModelError as error:
+        raise_all([error, *mistakes.table_mistakes(model, data)])
+    problem = loaded._problem(data)
+    if point is None:
+        found = explanation.explain(problem)
+        text = explanation.explanation_text(found)
+    else:
+        found = neighbourhood.neighbours_of(problem, neighbourhood.find_point(problem, point))
+        text = neighbourhood.neighbours_text(found)
+    if as_json:
+        options.print_json(found)
+    else:
+        click.echo(text)
+    options.warn(found.get("warnings", ()))
+
+
+@click.command()
+@click.argument("template", required=False)
+@click.argument("folder", type=options.FOLDER, required=False)
+def new(template: str | None, folder: Path | None) -> None:
+    """Start a project in FOLDER from a ready model. Alone, it lists the templates."""
+    from spatialfit.tools.projects import start_project, templates
+
+    if template is None:
+        for name, recipe in templates().items():
+            click.echo(f"{name:15}{recipe['about']}")
+        return
+    files = start_project(template, folder or Path(template))
+    click.echo(f"Wrote {', '.join(map(str, files))}. The data is simulated.")
+    click.echo(f"Next: spatialfit fit {shlex.quote(str(files[0]))}")
+
+
+@click.command()
+@options.as_json
+def forms(as_json: bool) -> None:
+    """List the influence forms that a model can call."""
+    from spatialfit.tools import catalogue
+
+    if as_json:
+        options.print_json(catalogue.forms())
+        return
+    for form in catalogue.forms():
+        origin = "" if form["library"] == "spatialfit" else f" (from {form['library']})"
+        click.echo(f"{form['call']} = {form['formula']}\n    {form['description']}{origin}")
+
+
+@click.command()
+@options.model
+@options.repeated("--value", "given", "NAME[.LEVEL]=NUMBER", "An estimate's true value.")
+@click.option("--values", "file", type=options.FILE, help="A fit.json, or JSON like its estimates.")
+@click.option("--noise", metavar="KIND", help="uniform:0.2, gaussian:SD, poisson or binomial.")
+@options.seed
+@options.data
+@options.overrides
+@click.option("--random", "at_random", is_flag=True, help="Draw the tables on a random surface.")
+@click.option("--objects", type=int, help="How many, on a random surface. [default: 5000]")
+@click.option("--points", type=int, help="[default: 500]")
+@click.option("--width", type=float, help="[default: 1000]")
+@click.option("--height", type=float, help="[default: 500]")
+@options.repeated("--column", "columns", "TABLE.COL=LO:HI|A,B", "A random column's values.")
+@click.option("--out", type=options.FOLDER, help="Write the tables here, not to the screen.")
+def simulate(
+    model: Path,
+    given: dict[str, str],
+    file: Path | None,
+    noise: str | None,
+    seed: int,
+    data: dict[str, str],
+    overrides: dict[str, str],
+    at_random: bool,
+    out: Path | None,
+    **plan: Any,
+) -> None:
+    """Make the response of MODEL from known values, to test a sampling design."""
+    from spatialfit.api.model import load
+    from spatialfit.results.spreadsheet import print_csv, write_csv
+    from spatialfit.tools import simulation, surfaces
+
+    loaded = load(model, set=overrides)._model
+    plan = {key: value for key, value in plan.items() if value not in (None, {})}
+    surface = surfaces.Surface.described(plan) if at_random or plan else None
+    values = _values(file, given, {name: len(x.per) for name, x in loaded.estimates.items()})
+    tables, warnings = simulation.simulate(loaded, values, data, noise, seed, surface)
+    options.warn(warnings)
+    if out is None:
+        if len(tables) > 1:
+            raise UsageError("a random surface has several tables", remedy="Add --out FOLDER.")
+        print_csv(sys.stdout, tables[loaded.points.name])
+        return
+    files = {name: out / f"{name}.csv" for name in tables}
+    options.protect(files.values(), filter(Path.exists, options.input_files(loaded, data)))
+    for name, columns in tables.items():
+        write_csv(files[name], columns)
+    flags = [word for name, path in (data | files).items() for word in ("--data", f"{name}={path}")]
+    flags += [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
+    click.echo(f"Next: {shlex.join(['spatialfit', 'fit', str(model), *flags])}")
+
+
+def _values(file: Path | None, given: dict[str, str], depths: dict[str, int]) -> dict[str, Any]:
+    values: dict[str, Any] = {}
+    if file is not None:
+        try:
+            document = json.loads(file.read_bytes())
+            values = dict(document["estimates"] if "format" in document else document)
+        except (OSError, ValueError, LookupError, TypeError) as error:
+            remedy = 'Write JSON such as {"a": 1.5, "b": {"pine": 2}}.'
+            raise UsageError(f"cannot read values from {file}: {error}", remedy=remedy) from error
+    for key, text in given.items():
+        *path, last = key.split(".", max(depths.get(key.partition(".")[0], 0), 1))
+        place: dict[Any, Any] = values
+        for part in path:  # a value given for all levels stays as the default of the others
+            if not isinstance(place.get(part), dict):
+                place[part] = {None: place.get(part)}
+            place = place[part]
+        try:
+            place[last] = float(text)
+        except ValueError as error:
+            raise UsageError(f"--value {key}: '{text}' is not a number") from error
+    return values

@@ -1,0 +1,1 @@
+"""What needs many more fits: profiles, the bootstrap and its bands, and cross-validation."""

@@ -1,0 +1,97 @@
+"""Run independent refits on all cores or on a Dask cluster, with the same results either way."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from spatialfit.backends.running import one_blas_thread
+from spatialfit.errors import UsageError
+from spatialfit.monitor import Monitor
+
+_Shared = TypeVar("_Shared")
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+_WORTH_PROCESSES = 3.0  # seconds of work; starting the workers takes about one
+_BATCHES_A_CORE = 6
+
+
+@dataclass(frozen=True)
+class Workers:
+    """`jobs` processes (None: all cores, if the work repays them), or a Dask `scheduler`."""
+
+    jobs: int | None = None
+    scheduler: str | None = None
+    monitor: Monitor = field(default_factory=Monitor)
+
+    def map(
+        self,
+        label: str,
+        work: Callable[[_Shared, _Task], _Result],
+        shared: _Shared,
+        tasks: Sequence[_Task],
+    ) -> list[_Result]:
+        """`work(shared, task)` for each task, in order. No result may depend on another."""
+        results: list[_Result] = []
+        try:
+            for batch in self._batches(work, shared, tasks):
+                results += batch
+                self.monitor.report(label, len(results), len(tasks))
+        finally:
+            self.monitor.close()
+        return results
+
+    def _batches(
+        self, work: Callable[[Any, Any], Any], shared: object, tasks: Sequence[Any]
+    ) -> Iterator[list[Any]]:
+        if self.scheduler is not None:
+            yield from _on_cluster(self.scheduler, work, shared, tasks)
+            return
+        started = time.monotonic()
+        yield _run(work, shared, tasks[:1])  # this also fills the columns that the rest reuse
+        rest = tasks[1:]
+        brief = (time.monotonic() - started) * len(rest) < _WORTH_PROCESSES
+        if self.jobs == 1 or len(rest) < 2 or (self.jobs is None and brief):
+            yield from (_run(work, shared, [task]) for task in rest)
+            return
+        import joblib
+
+        jobs = self.jobs or joblib.cpu_count()
+        calls = (joblib.delayed(_run)(work, shared, batch) for batch in _divided(rest, jobs))
+        yield from joblib.Parallel(jobs, return_as="generator", mmap_mode="c")(calls)
+
+
+def _run(work: Callable[[Any, Any], Any], shared: object, tasks: Sequence[Any]) -> list[Any]:
+    with one_blas_thread():
+        return [work(shared, task) for task in tasks]
+
+
+def _divided(tasks: Sequence[Any], cores: int) -> list[Sequence[Any]]:
+    size = max(1, len(tasks) // (_BATCHES_A_CORE * cores))
+    return [tasks[start : start + size] for start in range(0, len(tasks), size)]
+
+
+def _on_cluster(
+    address: str, work: Callable[[Any, Any], Any], shared: object, tasks: Sequence[Any]
+) -> Iterator[list[Any]]:
+    try:
+        from distributed import Client
+    except ImportError as error:
+        remedy = "Install it: pip install 'dask[distributed]' (spatialfit's dask extra)."
+        raise UsageError("--scheduler needs Dask", remedy=remedy) from error
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        remedy = "Check the address, which looks like tcp://HOST:8786, and that it is running."
+        raise UsageError(f"no Dask scheduler answers at {address}", remedy=remedy) from error
+    with client:
+        try:
+            (common,) = client.scatter([shared], broadcast=True, hash=False)
+        except TimeoutError as error:
+            remedy = "Start workers that have spatialfit installed."
+            raise UsageError(f"the cluster at {address} has no workers", remedy=remedy) from error
+        batches = _divided(tasks, sum(client.nthreads().values()))
+        futures = [client.submit(_run, work, common, batch, pure=False) for batch in batches]
+        yield from (future.result() for future in futures)

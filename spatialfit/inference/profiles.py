@@ -1,0 +1,195 @@
+"""Profile-likelihood intervals: the values at which the best fit is not significantly worse."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.grids import spread
+from spatialfit.compiler.linearity import abrupt_estimates
+from spatialfit.compiler.problem import Problem
+from spatialfit.inference.parallel import Workers
+from spatialfit.inference.refitting import Refit, Refitter
+from spatialfit.results.information import estimated, observations
+from spatialfit.results.nesting import plain
+
+_SCAN = 13  # values across a nonlinear estimate's range, to find separate pieces
+_LISTED = 60  # a radius's grid, or a list, of up to this many values is tried whole
+_WIDENINGS = 14
+_NARROWINGS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The best `objectives` with a parameter held at `values`, and where they pass `threshold`.
+
+    An end of a piece is infinite where the profile never rises enough. `proven` is false if a
+    refit was local or ran out of time, when the interval may be too narrow.
+    """
+
+    values: Floats
+    objectives: Floats
+    threshold: float
+    pieces: tuple[tuple[float, float], ...]
+    at_lower_bound: bool
+    at_upper_bound: bool
+    proven: bool
+
+    @property
+    def lower(self) -> float:
+        return self.pieces[0][0]
+
+    @property
+    def upper(self) -> float:
+        return self.pieces[-1][1]
+
+    def to_dict(self) -> dict[str, object]:
+        return {
+            "lower": plain(self.lower),
+            "upper": plain(self.upper),
+            "pieces": [[plain(low), plain(high)] for low, high in self.pieces],
+            "at_lower_bound": self.at_lower_bound,
+            "at_upper_bound": self.at_upper_bound,
+            "global": self.proven,
+        }
+
+    def notes(self) -> list[str]:
+        notes = []
+        for side, end, held in (
+            ("lower", self.lower, self.at_lower_bound),
+            ("upper", self.upper, self.at_upper_bound),
+        ):
+            if held:
+                notes.append(
+                    f"interval reaches the {side} bound" if math.isfinite(end) else f"no {side} end"
+                )
+        if len(self.pieces) > 1:
+            pieces = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in self.pieces)
+            notes.append(f"{len(self.pieces)} separate pieces: {pieces}")
+        return notes if self.proven else [*notes, "from local searches"]
+
+
+def threshold(problem: Problem, objective: float, level: float) -> float:
+    """The worst objective that a likelihood-ratio test (for squares, an F test) accepts."""
+    from scipy.special import chdtri, fdtri
+
+    n = observations(problem)
+    freedom, chi_square = n - estimated(problem), float(chdtri(1, 1 - level))
+    if problem.model.criterion in ("poisson", "binomial"):
+        return objective + chi_square
+    if freedom <= 0:
+        return math.inf
+    objective = max(objective, problem.negligible())
+    if problem.model.criterion == "absolute":
+        return objective * math.exp(chi_square / (2 * freedom))
+    return objective * (1 + float(fdtri(1, freedom, level)) / freedom)
+
+
+def profile_all(
+    refitter: Refitter, errors: Floats, level: float, workers: Workers
+) -> list[Profile | None]:
+    """A profile for each parameter that was estimated. `errors` only size the first steps."""
+    problem = refitter.separable.problem
+    parameters, limit = problem.parameters, threshold(problem, refitter.objective, level)
+    free = np.flatnonzero(parameters.informed & (parameters.lower < parameters.upper)).tolist()
+    tasks = [(p, float(errors[p]), limit) for p in free]
+    found = dict(zip(free, workers.map("profiles", _profile, refitter, tasks)))
+    return [found.get(p) for p in range(len(parameters))]
+
+
+def _profile(refitter: Refitter, task: tuple[int, float, float]) -> Profile:
+    return _Tracer(refitter, *task).trace()
+
+
+class _Tracer:
+    def __init__(self, refitter: Refitter, position: int, error: float, limit: float) -> None:
+        self.refitter, self.position, self.limit = refitter, position, limit
+        self.separable, problem = refitter.separable, refitter.separable.problem
+        self.estimate = problem.parameters[position].estimate
+        self.centre = float(refitter.values[position])
+        self.known = {self.centre: Refit(refitter.objective, refitter.values, True)}
+        abrupt = self.estimate.name in abrupt_estimates(problem.model.prediction)
+        size = self.estimate.grid_size
+        self.listed = self.estimate.choices is not None or (abrupt and size is not None)
+        width = self.estimate.upper - self.estimate.lower
+        guess = min(width / 50, abs(self.centre) / 10 or math.inf)
+        self.step = min(1.2 * error, width / 4) if error > 0 else guess if guess < math.inf else 1.0
+        self.step = max(self.step, 1e-13 * abs(self.centre))
+
+    def inside(self, value: float) -> bool:
+        if value not in self.known:
+            # A local refit follows the valley from the nearest value on the way out.
+            between = (x for x in self.known if (x - self.centre) * (value - x) >= 0)
+            start = self.known[min(between, key=lambda x: abs(x - value))].values
+            self.known[value] = self.refitter.pinned(self.position, value, start)
+        return self.known[value].objective <= self.limit
+
+    def trace(self) -> Profile:
+        lower, upper = self.estimate.lower, self.estimate.upper
+        if self.listed:
+            grid = self.separable.grids[self.position]
+            scan = grid[np.linspace(0, len(grid) - 1, min(len(grid), _LISTED)).round().astype(int)]
+        else:
+            self.widen(lower)
+            self.widen(upper)
+            # A linear estimate has separate pieces only by way of the gridded ones.
+            count = _SCAN if self.position in self.separable.grids else 4
+            scan = np.empty(0)
+            if self.estimate.bounded and self.separable.grids:
+                scan = np.union1d(spread(lower, upper, count), [lower, upper])
+        for value in sorted(scan.tolist(), key=lambda x: abs(x - self.centre)):
+            self.inside(value)
+        values = sorted(self.known)
+        within = [self.inside(value) for value in values]
+        first = lower if math.isinf(lower) else values[0]
+        last = upper if math.isinf(upper) else values[-1]
+        ends = [first] if within[0] else []
+        for i in range(len(values) - 1):
+            if within[i] != within[i + 1]:
+                ends.append(self.crossing(values[i + within[i + 1]], values[i + within[i]]))
+        ends += [last] if within[-1] else []
+        values = sorted(self.known)
+        return Profile(
+            np.array(values),
+            np.array([self.known[value].objective for value in values]),
+            self.limit,
+            tuple(zip(ends[::2], ends[1::2])),
+            within[0],
+            within[-1],
+            all(refit.proven for refit in self.known.values()),
+        )
+
+    def widen(self, bound: float) -> None:
+        """Step out from the estimate until the fit is clearly worse, or the bound is reached."""
+        reach, room = self.step, abs(bound - self.centre)
+        for turn in range(_WIDENINGS):
+            value = self.centre + math.copysign(reach, bound - self.centre)
+            if not self.inside(bound if reach >= room else value) or reach >= room:
+                return
+            reach *= 2 if turn < 3 else 4
+
+    def height(self, value: float) -> float:
+        """0 at the best fit and 1 at the threshold; about linear in the value."""
+        rise = self.known[value].objective - self.refitter.objective
+        return math.sqrt(max(rise, 0) / (self.limit - self.refitter.objective))
+
+    def crossing(self, inner: float, outer: float) -> float:
+        """Where the profile passes the threshold, between a value inside and one outside."""
+        if self.listed:
+            grid = self.separable.grids[self.position]
+            while len(left := grid[(grid - inner) * (outer - grid) > 0]):
+                middle = float(left[len(left) // 2])
+                inner, outer = (middle, outer) if self.inside(middle) else (inner, middle)
+            return inner
+        value = inner
+        for turn in range(_NARROWINGS):
+            share = (1 - self.height(inner)) / (self.height(outer) - self.height(inner))
+            share = share if turn % 3 < 2 and 0 < share < 1 else 0.5
+            value = inner + share * (outer - inner)
+            inner, outer = (value, outer) if self.inside(value) else (inner, value)
+            if abs(self.height(value) - 1) < 2e-3:
+                break
+        return value

@@ -1,0 +1,1 @@
+"""The last stage: a checked solution becomes a `Fit`, its statistics, its text and its files."""

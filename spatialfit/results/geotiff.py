@@ -1,0 +1,37 @@
+"""Write a predicted surface as a GeoTIFF."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.errors import UsageError
+from spatialfit.files import atomic_path
+from spatialfit.results.prediction import Raster
+
+
+def write_geotiff(path: Path, raster: Raster, image: Floats, crs: Any) -> None:
+    try:
+        import rasterio
+    except ImportError as error:
+        remedy = "Install it: pip install rasterio (it is in spatialfit's gis extra), or use .csv."
+        raise UsageError("writing a GeoTIFF needs rasterio", remedy=remedy) from error
+    profile = {
+        "driver": "GTiff",
+        "height": raster.rows,
+        "width": raster.columns,
+        "count": 1,
+        "dtype": "float64",
+        "nodata": np.nan,
+        "compress": "deflate",
+        "crs": None if crs is None else crs.to_wkt(),
+        "transform": rasterio.Affine(raster.step, 0, raster.left, 0, -raster.step, raster.top),
+    }
+    with atomic_path(path) as scratch, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a plot in local metres is rightly not georeferenced
+        with rasterio.open(scratch, "w", **profile) as file:
+            file.write(image, 1)

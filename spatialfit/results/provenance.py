@@ -1,0 +1,100 @@
+"""Record what a result was made from, and rebuild the model from that record."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from spatialfit.compiler.problem import Problem
+from spatialfit.data.loading import BOUNDARY, named_columns, table_specs
+from spatialfit.data.table import Table
+from spatialfit.errors import UsageError
+from spatialfit.language.analysis import analyse
+from spatialfit.language.model import Model, TableSpec
+from spatialfit.language.sources import decode, make_source
+from spatialfit.version import __version__
+
+FORMAT = 1
+
+
+def checksum(model: Model, spec: TableSpec, table: Table) -> str:
+    """Of the cells that the model can use, so that saving a table another way changes nothing."""
+    whole = Table.whole(table.name, table.sheet)
+    columns = {*named_columns(model, spec), *spec.place.columns}
+    return whole.checksum(sorted(filter(whole.has, columns)))
+
+
+def provenance(
+    problem: Problem, supplied: Mapping[str, Any], folder: Path | None
+) -> dict[str, Any]:
+    """The `model` and `data` keys. Files are also named relative to `folder`, if given."""
+    model = problem.model
+    data: dict[str, Any] = {}
+    for spec in table_specs(model):
+        table = problem.dataset.tables[spec.name]
+        data[spec.name] = _location(supplied.get(spec.name), spec.path, model, folder) | {
+            "rows": len(table.sheet.row_names),
+            "sha256": checksum(model, spec, table),
+        }
+    if (region := model.points.inside) and isinstance(region.shape, str):
+        data[BOUNDARY] = _location(supplied.get(BOUNDARY), region.shape, model, folder)
+    record = {
+        "name": Path(model.source.name).name,
+        "text": model.source.text,
+        "imports": dict(model.imports),
+        "overrides": dict(model.overrides),
+    }
+    return {"spatialfit": __version__, "model": record, "data": data}
+
+
+def _location(given: Any, named: str | None, model: Model, folder: Path | None) -> dict[str, Any]:
+    if given is None and named is not None:
+        given = model.folder / named.replace("\\", "/")
+    if not isinstance(given, str | os.PathLike):
+        return {"path": None, "relative_path": None}
+    path, relative = Path(given).resolve(), None
+    if folder is not None:
+        with suppress(ValueError):  # on another drive
+            relative = Path(os.path.relpath(path, folder.resolve())).as_posix()
+    return {"path": str(path), "relative_path": relative}
+
+
+@contextmanager
+def reading(path: Path, what: str, remedy: str) -> Iterator[dict[str, Any]]:
+    """Yield a saved JSON document; a missing or mistyped key in the block is a clear error."""
+    try:
+        document = json.loads(decode(path.read_bytes())[0])
+        if document["format"] > FORMAT:
+            message = f"{path} has format {document['format']}, from a later spatialfit"
+            raise UsageError(message, remedy="Upgrade spatialfit to read it.")
+        yield document
+    except OSError as error:
+        raise UsageError(f"cannot read {path}: {error.strerror}", remedy=remedy) from error
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
+        raise UsageError(f"{path} is not {what}: {cause}", remedy=remedy) from error
+
+
+def restore_model(document: Mapping[str, Any], folder: Path) -> Model:
+    record = document["model"]
+    source = make_source(record["name"], record["text"])
+    return analyse(source, folder, dict(record["overrides"]), dict(record["imports"]))
+
+
+def restore_files(document: Mapping[str, Any], folder: Path) -> dict[str, Path]:
+    """Each table's file: beside the moved folder if it is there, or else where it was."""
+    files = {}
+    for name, record in document["data"].items():
+        places = [folder / x for x in (record.get("relative_path"), record.get("path")) if x]
+        present = [
+            x
+            for x in places
+            if x.exists() or x.with_name(x.name.rpartition("#")[0] or x.name).exists()
+        ]
+        if places:
+            files[name] = (present or places)[0]
+    return files
