@@ -170,5 +170,6 @@ def _minimum(
             each = np.logaddexp(0, (1 - 2 * y) * (matrix @ x))
         return 2 * float(weights @ each), 2 * matrix.T @ (weights * (mean - y))
 
-    start, options = np.zeros(len(bounds)), {"ftol": 1e-15, "gtol": 1e-10}
-    return float(optimize.minimize(deviance, start, jac=True, bounds=bounds, options=options).fun)
+    start = [max(low, min(high, 0.0)) for low, high in bounds]
+    found = optimize.minimize(deviance, start, method="SLSQP", jac=True, bounds=bounds, tol=1e-13)
+    return float(found.fun)

@@ -2,5 +2,17 @@
 
 from spatialfit.backends.base import Backend, Settings, Solution
 from spatialfit.backends.solver import Answer, Limits, SizeLimit, SolverBackend
+from spatialfit.compiler.separable import Separable
+from spatialfit.formulations.program import Program
 
-__all__ = ["Answer", "Backend", "Limits", "Settings", "SizeLimit", "Solution", "SolverBackend"]
+__all__ = [
+    "Answer",
+    "Backend",
+    "Limits",
+    "Program",
+    "Separable",
+    "Settings",
+    "SizeLimit",
+    "Solution",
+    "SolverBackend",
+]

@@ -61,9 +61,7 @@ def bounded_least_squares(
         norms, finite = lengths(rows.T), np.isfinite(limits)
         rows, limits = (rows / norms[:, None])[finite], (limits / norms)[finite]
         if (rows @ x > limits).any():
-            start: Floats | None = np.clip(0.0, lower, upper)
-            if constraints.violated(np.clip(0.0, lower, upper)).any():
-                start = _feasible(lower, upper, constraints)
+            start = _feasible(lower, upper, constraints)
             if start is None:
                 return None
             x, inside = start * scale, False
@@ -73,6 +71,17 @@ def bounded_least_squares(
 
 
 def _feasible(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:
+    start = np.zeros(len(lower)).clip(lower, upper)
+    for _ in range(3):  # moving straight onto the rows that are missed is usually enough
+        missed, level = constraints.violated(start, 1e-14), constraints.matrix @ start
+        if not missed.any():
+            return start
+        lacking = level.clip(constraints.lower, constraints.upper) - level
+        start = (start + _lstsq(constraints.matrix[missed], lacking[missed])).clip(lower, upper)
+    return _feasible_by_simplex(lower, upper, constraints)
+
+
+def _feasible_by_simplex(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     # In units of the limits, since the solver's tolerance is absolute.

@@ -8,10 +8,12 @@ the solver's bound, the grid is cut around it and each part is solved again.
 from __future__ import annotations
 
 import math
+import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor, wait
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -33,6 +35,12 @@ _TRUSTED_BIG_M = 1e9  # beyond it a solver's bound is at the mercy of its tolera
 _Result = TypeVar("_Result")
 
 
+@cache
+def _solver_thread(process: int) -> ThreadPoolExecutor:
+    """One for each process, kept: SCIP crashes once it has been called from some 64 threads."""
+    return ThreadPoolExecutor(1)
+
+
 @dataclass(frozen=True)
 class Limits:
     """For one solve: seconds (infinite for no limit), the relative gap, the user's options."""
@@ -44,17 +52,17 @@ class Limits:
 
     def watch(self, work: Callable[[], _Result], abort: Callable[[], object]) -> _Result:
         """Run a solver on another thread, so that progress shows and Ctrl-C reaches `abort`."""
-        with ThreadPoolExecutor(1) as pool:
-            future = pool.submit(work)
-            try:
-                while wait([future], timeout=0.05).not_done:
-                    self.monitor.report("solving", 0)
-                    if self.monitor.interrupted:
-                        abort()
-            except KeyboardInterrupt:
-                abort()
-                raise
-            return future.result()
+        future = _solver_thread(os.getpid()).submit(work)
+        try:
+            while wait([future], timeout=0.05).not_done:
+                self.monitor.report("solving", 0)
+                if self.monitor.interrupted:
+                    abort()
+        except KeyboardInterrupt:
+            abort()
+            wait([future])  # the caller is about to free the solver's memory
+            raise
+        return future.result()
 
 
 @dataclass(frozen=True, eq=False)

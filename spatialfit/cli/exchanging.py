@@ -85,7 +85,10 @@ def _describe(name: str) -> dict[str, Any]:
         backend = get_backend(name)
     except UsageError as error:
         return facts | {"usable": False, "problem": error.message}
-    problem, solves = backend.unusable(), sorted(backend.solves, reverse=True)
+    problem, solves = (
+        backend.unusable(),
+        sorted(backend.solves, key=lambda x: (x == "constraints", x != "squares", x)),
+    )
     facts |= {
         "installed": backend.installed(),
         "solves": solves,

@@ -79,7 +79,8 @@ class Work:
     def enumeration(self) -> int:
         """Roughly the arithmetic of one least-squares solve at every grid point."""
         width = len({term.amplitude for term in self.terms}) + 1
-        return self.points * (len(self.problem.points) * width * (width + 8) + 2000)
+        overhead = 200_000 if self.problem.constraints else 2000  # those are solved one by one
+        return self.points * (len(self.problem.points) * width * (width + 8) + overhead)
 
 
 def make_grids(

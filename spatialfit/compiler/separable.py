@@ -44,6 +44,10 @@ class Separable:
     obstacle: ModelError | None = None
     kept: dict[object, Any] | None = None  # columns shared between related fits
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process builds the columns faster than they could be sent to it.
+        return self.__dict__ | {"kept": None if self.kept is None else {}}
+
     @cached_property
     def automatic(self) -> tuple[int, ...]:
         """The parameters whose grid is ours, and which refinement therefore frees."""

@@ -45,6 +45,7 @@ def decode(
             }
             for each in document["choices"]
         ]
+        trusted = bool(document["well_scaled"])
     answer = read_solution(solution)
     problem = bind(model, load_dataset(model, supplied))
     for spec in table_specs(model):
@@ -76,6 +77,9 @@ def decode(
         if found is None:
             raise mismatch
         claim = _claim(replace(answer, bound=answer.bound if bound is None else bound), *found)
+        if not trusted:
+            doubt = "the file's objective is too far from 1 for the solver's proof to be trusted"
+            claim = Solution("local", found[0], None, warnings=(doubt,))
         # A better neighbour is within the solver's gap, or else shows that its claim is wrong.
         neighbour = best_neighbour(separable, found[0], settings.monitor)
         if neighbour and neighbour[1] < found[1]:

@@ -20,7 +20,8 @@ from spatialfit.formulations.program import Program
 from spatialfit.results.provenance import FORMAT, provenance
 from spatialfit.writers import writer_for
 
-_PLAIN_SCALES = (1e-5, 1e9)  # objectives for each point that solvers' tolerances suit
+# Prices outside this range make CPLEX, SCIP or Gurobi misjudge the small example's optimum.
+_SAFE_PRICES = (2.0**-9, 2.0**15)
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ def build_program(separable: Separable, formulation: str) -> Program:
         start = refit(separable, separable.values_at(feasible_point(separable)))
         if start is None:
             raise infeasible(separable)
-        return formulate(lay_out(separable, formulation, start[1]), true_objective=True)
+        return formulate(lay_out(separable, formulation, start[1], exported=True))
 
 
 def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulation: str) -> Export:
@@ -52,6 +53,7 @@ def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulatio
     separable = separate(problem, for_solver=True)
     program = build_program(separable, formulation)
     document = {"format": FORMAT, "formulation": formulation, **_meanings(program)}
+    document["well_scaled"] = _SAFE_PRICES[0] <= program.layout.price <= _SAFE_PRICES[1]
     document |= provenance(problem, supplied, path.parent)
     files = write(program, path)
     write_text(name_map_path(path), json.dumps(document, indent=1, ensure_ascii=False) + "\n")
@@ -63,10 +65,11 @@ def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulatio
             f"{', '.join(names)} has no step, so the file holds a coarse automatic grid; "
             "'spatialfit decode' refines its optimum"
         )
-    if not _PLAIN_SCALES[0] < program.layout.scale < _PLAIN_SCALES[1]:
+    if not document["well_scaled"]:
         warnings.append(
-            f"the objective is about {program.layout.scale:.0e} a point, which solvers' absolute "
-            "tolerances do not suit; measure the response in a unit that brings it nearer 1"
+            "the objective is too far from 1 for solvers' absolute tolerances, so their answer "
+            "may be wrong and will not decode as optimal; multiply both sides of 'fit' by a "
+            "number that brings the response nearer 1, or use 'fit --backend'"
         )
     rows, variables = program.matrix.shape
     binaries = int(program.binary.sum())

@@ -51,14 +51,16 @@ class Block:
 class Layout:
     """Residual j is `target[j]` less the fixed columns and the blocks.
 
-    A parameter's value is its variable times `units[parameter]`. The fit's objective is
-    `scale * (constant + the sum of weights * residual^2, or of weights * |residual|)`.
+    A parameter's value is its variable times `units[parameter]`. The program's objective is
+    `price * (constant + the sum of weights * residual^2, or of weights * |residual|)`, and the
+    fit's is `scale` times that.
     """
 
     separable: Separable
     formulation: str
     target: Floats
     weights: Floats
+    price: float
     scale: float
     constant: float
     units: Mapping[int, float]
@@ -136,8 +138,14 @@ def _unit(size: float) -> float:
     return 1.0 if 1 / 300 < size < 300 else float(_power_of_two(size))
 
 
-def lay_out(separable: Separable, formulation: str, reference: float) -> Layout:
-    """`reference` is the objective of some fit; it sets the unit of the residuals."""
+def lay_out(
+    separable: Separable, formulation: str, reference: float, exported: bool = False
+) -> Layout:
+    """`reference` is the objective of some fit; it sets the unit of the residuals.
+
+    An `exported` program has the fit's own objective, so its costs cannot be near 1 too. Solvers
+    take it best when costs and variables share what is left over.
+    """
     if formulation not in FORMULATIONS:
         remedy = suggest(formulation, FORMULATIONS, "formulations")
         raise UsageError(f"unknown formulation '{formulation}'", remedy=remedy)
@@ -149,7 +157,8 @@ def lay_out(separable: Separable, formulation: str, reference: float) -> Layout:
     weights, count = problem.weights[rows], int(rows.sum())
     root = np.sqrt(weights) if squares else np.ones(count)
     typical = math.sqrt(reference / max(count, 100)) if squares else reference / weights.sum()
-    unit = float(_power_of_two(max(typical, 1e-4 * _rms(problem.response[rows] * root))))
+    typical = max(typical, 1e-4 * _rms(problem.response[rows] * root))
+    unit = float(_power_of_two(math.sqrt(typical) if exported else typical))
 
     target = problem.response[rows] * root / unit
     fixed: dict[int, Floats] = {}
@@ -200,12 +209,14 @@ def lay_out(separable: Separable, formulation: str, reference: float) -> Layout:
     for columns in (*fixed.values(), *(block.columns for block in blocks)):
         columns[np.abs(columns) < _DROPPED] = 0
     weight_unit = float(_power_of_two(weights.mean()))
+    worth = unit**2 if squares else unit * weight_unit
     return Layout(
         separable,
         formulation,
         target,
         np.ones(len(target)) if squares else weights / weight_unit,
-        unit**2 if squares else unit * weight_unit,
+        worth if exported else 1.0,
+        1.0 if exported else worth,
         constant,
         dict(sorted(units.items())),
         fixed,

@@ -20,23 +20,15 @@ from spatialfit.formulations.layout import Block, Layout
 from spatialfit.formulations.program import Builder, Program
 
 _INF = math.inf
-_SMALLEST_COST = 2.0**-20  # solvers drop what is far below it
 
 
 def _numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}_{i}" for i in range(1, count + 1)]
 
 
-def stretch(layout: Layout) -> float:
-    """A file carries the fit's own objective; longer residual units keep its costs readable."""
-    ratio = max(1.0, _SMALLEST_COST / layout.scale)
-    return 2.0 ** math.ceil(math.log2(ratio) / 2) if layout.squares else ratio
-
-
-def formulate(layout: Layout, true_objective: bool = False) -> Program:
-    """The program. With `true_objective` its optimum is the fit's objective, unscaled."""
+def formulate(layout: Layout) -> Program:
     build = Builder()
-    price, long = (layout.scale, stretch(layout)) if true_objective else (1.0, 1.0)
+    price = layout.price
     (one,) = build.variables(["one"], 1, 1, cost=layout.constant * price)
     parameter = {
         p: int(build.variables([f"p_{p + 1}"], *layout.bounds(p))[0]) for p in layout.units
@@ -54,14 +46,13 @@ def formulate(layout: Layout, true_objective: bool = False) -> Program:
 
     count = len(layout.target)
     if layout.squares:
-        cost = price * long**2
-        residual = build.variables(_numbered("r", count), -_INF, _INF, quadratic=cost)
-        parts.append((residual[:, None], long))
+        residual = build.variables(_numbered("r", count), -_INF, _INF, quadratic=price)
+        parts.append((residual[:, None], 1))
     else:
         for stem, sign in (("under", 1), ("over", -1)):
-            costs = layout.weights * price * long
+            costs = layout.weights * price
             side = build.variables(_numbered(stem, count), 0, _INF, cost=costs)
-            parts.append((side[:, None], sign * long))
+            parts.append((side[:, None], sign))
     build.rows(_numbered("fit", count), layout.target, layout.target, *parts)
 
     matrix, lower, upper = layout.constraint_rows()
@@ -71,7 +62,7 @@ def formulate(layout: Layout, true_objective: bool = False) -> Program:
     build.rows(
         _numbered("side", len(matrix)), lower + empty, upper + empty, *sides[not parameter :]
     )
-    return build.program(layout, selectors, layout.scale / price)
+    return build.program(layout, selectors)
 
 
 def _choose(build: Builder, layout: Layout, parameter: Mapping[int, int]) -> list[Ints]:

@@ -91,7 +91,7 @@ class Builder:
             used = value != 0
             self._entries.append((row[used], column[used], value[used].astype(float)))
 
-    def program(self, layout: Layout, selectors: Sequence[Ints], scale: float) -> Program:
+    def program(self, layout: Layout, selectors: Sequence[Ints]) -> Program:
         from scipy.sparse import csr_array
 
         rows, columns, values = map(np.concatenate, zip(*self._entries))
@@ -101,5 +101,5 @@ class Builder:
         return Program(
             tuple(self.names), lower, upper, binary > 0, cost, quadratic,
             matrix, tuple(self.row_names), row_lower, row_upper,
-            scale, layout, tuple(selectors),
+            layout.scale, layout, tuple(selectors),
         )  # fmt: skip

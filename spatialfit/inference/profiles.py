@@ -57,15 +57,15 @@ class Profile:
         }
 
     def notes(self) -> list[str]:
-        notes = []
-        for side, end, held in (
-            ("lower", self.lower, self.at_lower_bound),
-            ("upper", self.upper, self.at_upper_bound),
-        ):
-            if held:
-                notes.append(
-                    f"interval reaches the {side} bound" if math.isfinite(end) else f"no {side} end"
-                )
+        sides = [
+            x
+            for x, held in (("lower", self.at_lower_bound), ("upper", self.at_upper_bound))
+            if held
+        ]
+        reached = "both bounds" if len(sides) == 2 else f"the {''.join(sides)} bound"
+        notes = [f"interval reaches {reached}"] if sides else []
+        if math.isinf(self.upper - self.lower):
+            notes = ["interval has no end"]
         if len(self.pieces) > 1:
             pieces = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in self.pieces)
             notes.append(f"{len(self.pieces)} separate pieces: {pieces}")

@@ -76,11 +76,11 @@ def _remedy(text: str, position: int, word: str, accepted: set[str]) -> str:
     for habit, advice in _HABITS.items():
         if text.startswith(habit, position) or text.startswith(habit, max(position - 1, 0)):
             return advice
-    after_operand = "STAR" in accepted
+    after_operand = re.search(r"""[\w)\]"']\s*$""", text[max(position - 80, 0) : position])
     if word in "\"'“‘„":
         closed = word in text[position + 1 :].partition("\n")[0]
         return _expected(accepted) if closed else "Close the quotes on the same line."
-    if word == "=" and after_operand:
+    if word == "=" and after_operand and "_STEP" not in accepted:
         return "Compare with ==."
     if word in ("<", "<=", ">", ">=", "==", "!=") and after_operand:
         return "Write one comparison at a time, as in: a < b and b < c."

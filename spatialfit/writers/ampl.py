@@ -14,7 +14,6 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.files import atomic_path
 from spatialfit.formulations.layout import Block, Layout
-from spatialfit.formulations.linearization import stretch
 from spatialfit.formulations.program import Program
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
@@ -110,14 +109,11 @@ def _context(program: Program) -> dict[str, Any]:
         }
         for stem, constraint, row, low, high in zip(stems, model.constraints, matrix, lower, upper)
     ]
-    true_objective = program.scale != layout.scale or layout.scale == 1
     return {
         "layout": layout,
         "file": Path(model.source.name).name,
         "fit": f"{show(model.response)} = {show(model.prediction)}",
         "compact": layout.formulation == "compact",
-        "price": layout.scale / program.scale,
-        "stretch": stretch(layout) if true_objective else 1.0,
         "estimates": estimates,
         "offsets": [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude is None],
         "axes": axes,

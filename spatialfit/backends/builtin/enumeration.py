@@ -7,6 +7,7 @@ so only the few points where it beats the best so far need the bounded solve.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -15,23 +16,21 @@ from spatialfit.backends.grid_walk import blocks, triangles
 from spatialfit.backends.least_squares import bounded_least_squares, r_factor
 from spatialfit.backends.record import Record
 from spatialfit.backends.refit import misses_held_rows
+from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.separable import Separable
 from spatialfit.monitor import Monitor
+
+_KEPT_NUMBERS = 20_000_000
 
 
 def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> None:
     problem, solved = separable.problem, separable.solved
-    root = np.sqrt(problem.weights)
 
     def pause() -> None:
         monitor.report("grid points", record.nodes, separable.work.points)
         monitor.check()
 
-    for points, tables in blocks(separable, pause):
-        tables[:, -1] = problem.response - tables[:, -1]
-        if (root != 1).any():
-            tables *= root
-        squares = triangles(tables)
+    for points, squares in _reduced_blocks(separable, pause):
         scores = squares[:, -1, -1] ** 2
         scores[~np.isfinite(squares).all(axis=(1, 2))] = math.inf
         sharpen_at = 2
@@ -54,6 +53,27 @@ def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> No
         record.note(points, scores)
         record.nodes += len(points)
     record.open_bound = math.inf
+
+
+def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, Floats]]:
+    """Each block's R factors. A profile changes only bounds, so it reuses the last ones."""
+    problem, kept = separable.problem, separable.kept
+    arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
+    key = [array.tobytes() for array in arrays]
+    if kept is not None and kept.get("triangles", [None])[0] == key:
+        yield from kept["triangles"][1]
+        return
+    small = separable.work.points * (len(separable.solved) + 1) ** 2 <= _KEPT_NUMBERS
+    root, done = np.sqrt(problem.weights), []
+    for points, tables in blocks(separable, pause):
+        tables[:, -1] = problem.response - tables[:, -1]
+        if (root != 1).any():
+            tables *= root
+        block = points, triangles(tables)
+        done += [block] if small else []
+        yield block
+    if kept is not None and small:
+        kept["triangles"] = key, done
 
 
 def _solve(separable: Separable, point: Ints, square: Floats) -> tuple[float, Floats | None]:

@@ -82,7 +82,8 @@ class Relaxation:
         tight = set(start.tight if start else ())
         best = -math.inf
         previous = math.inf
-        for _ in range(_MOST_ROUNDS):
+        mix = Mix(best, 0.0, [], np.empty(0), self._vectors([]), frozenset())
+        for turn in range(_MOST_ROUNDS):
             vectors = self._vectors(members)
             rows, limits, slacks = self._heavy_rows(members, tight)
             amounts, prices = _mix(vectors, self.reduced.target, rows, limits, slacks)
@@ -99,12 +100,12 @@ class Relaxation:
             settled = not entering or abs(value - previous) <= 1e-15 * value
             best = max(best, bounds[settled])
             mix = Mix(best, value, members, amounts, vectors, frozenset(tight))
-            if best >= cutoff or settled:
+            if best >= cutoff or settled or (turn > 1 and _mixes_signs(members)):
                 return mix
             if value < cutoff and not thorough and previous - value < (cutoff - value) / 2:
                 return mix
             previous, members = value, sorted({*members, *entering, *self._needed(members)})
-        return Mix(best, previous, [], np.empty(0), self._vectors([]), frozenset(tight))
+        return mix
 
     def _inherited(self, start: Mix | None) -> list[Member]:
         """The parent's columns, each moved to the nearest one in this box."""
@@ -258,6 +259,12 @@ class Relaxation:
         # The best multiple of the residual and the prices gives the square of this ratio.
         ratios = [max(along - gain, 0) / length if length else 0.0 for gain in (strict, limited)]
         return [ratio**2 for ratio in ratios], entering
+
+
+def _mixes_signs(members: list[Member]) -> bool:
+    """Columns of both signs span ever more of a subspace; the sign had better be settled first."""
+    signed = {(index, sign) for index, _, sign in members}
+    return any((index, -sign) in signed for index, sign in signed)
 
 
 def _mix(

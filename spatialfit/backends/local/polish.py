@@ -36,7 +36,8 @@ class Polisher:
         landscape = self.landscape
         if not np.array_equal(self.on_grids(start.values), start.values):
             relaxed = landscape.descend(start, landscape.nonlinear, _STEPS, ROUGH)
-            start = landscape.solved(self.on_grids(relaxed.values))
+            rounded = (landscape.solved(self.on_grids(each.values)) for each in (relaxed, start))
+            return best_of([self.finish(each, tolerance) for each in rounded])
         here = self._descend(start, tolerance)
         for _ in range(_SWEEPS):
             before = here.objective

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import math
-import os
 import re
 import tempfile
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -28,21 +27,6 @@ _TIGHTEST = {
 }
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """amplpy prints a banner of advice when AMPL is missing; our message replaces it."""
-    saved = [os.dup(stream) for stream in (1, 2)]
-    with Path(os.devnull).open("w") as nowhere:
-        try:
-            for stream in (1, 2):
-                os.dup2(nowhere.fileno(), stream)
-            yield
-        finally:
-            for stream, copy in enumerate(saved, 1):
-                os.dup2(copy, stream)
-                os.close(copy)
-
-
 def _start() -> Any:
     import amplpy
 
@@ -55,7 +39,7 @@ def _start() -> Any:
         def warning(self, exception: BaseException) -> None:
             pass
 
-    with _quiet():
+    with redirect_stderr(io.StringIO()):  # our message replaces its banner of advice
         ampl = amplpy.AMPL()
     ampl.set_error_handler(Lenient())
     return ampl

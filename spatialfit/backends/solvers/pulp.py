@@ -25,30 +25,44 @@ class PulpBackend(SolverBackend):
     requires = "pulp"
 
     def run(self, program: Program, limits: Limits) -> Answer:
-        import pulp
-
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # 3.3 announces version 4
             problem, x = build(program)
-            solver = _solver(limits)
-            try:
-                result = limits.watch(lambda: problem.solve(solver), lambda: None)
-            except pulp.PulpSolverError as error:
-                if limits.monitor.stop:  # Ctrl-C reaches a solver's own process too
-                    return Answer("stopped")
-                raise SolverError(f"{solver.name} failed: {error}") from error
-        status = int(getattr(result, "status", result))
-        if status == _INFEASIBLE and not limits.monitor.stop:
-            return Answer("infeasible")
-        # Version 3 calls a solve that was stopped optimal, and tells the truth in sol_status.
-        solved = status in (_OPTIMAL, _WITHIN_GAP) and getattr(problem, "sol_status", 1) == 1
-        if not getattr(result, "has_solution", status == _OPTIMAL):
+            first = _solve(problem, x, program, limits, [])
+            if limits.options.get("solver", _CBC[0]) not in _CBC or first.state == "stopped":
+                return first
+            # On degenerate programs CBC can call a wrong point optimal, on some with its
+            # preprocessing and on others without. A bound stands only if both runs reach it.
+            second = _solve(problem, x, program, limits, ["preprocess off"])
+        found = [answer.x for answer in (first, second) if answer.x is not None]
+        best = min(found, key=program.objective, default=None)
+        if second.state == "stopped" or best is None:
+            return Answer(second.state, best)
+        return Answer("solved", best, program.objective(best) * (1 - limits.gap))
+
+
+def _solve(problem: Any, x: list[Any], program: Program, limits: Limits, cbc: list[str]) -> Answer:
+    import pulp
+
+    solver = _solver(limits, cbc)
+    try:
+        result = limits.watch(lambda: problem.solve(solver), lambda: None)
+    except pulp.PulpSolverError as error:
+        if limits.monitor.stop:  # Ctrl-C reaches a solver's own process too
             return Answer("stopped")
-        values = np.array([each.value() or 0.0 for each in x])
-        if not solved or limits.monitor.stop:
-            return Answer("stopped", values)
-        # PuLP has no portable bound; a solve that finished is within the gap that it was given.
-        return Answer("solved", values, program.objective(values) * (1 - limits.gap))
+        raise SolverError(f"{solver.name} failed: {error}") from error
+    status = int(getattr(result, "status", result))
+    if status == _INFEASIBLE and not limits.monitor.stop:
+        return Answer("infeasible")
+    # Version 3 calls a solve that was stopped optimal, and tells the truth in sol_status.
+    solved = status in (_OPTIMAL, _WITHIN_GAP) and getattr(problem, "sol_status", 1) == 1
+    if not getattr(result, "has_solution", status == _OPTIMAL):
+        return Answer("stopped")
+    values = np.array([each.value() or 0.0 for each in x])
+    if not solved or limits.monitor.stop:
+        return Answer("stopped", values)
+    # PuLP has no portable bound; a solve that finished is within the gap that it was given.
+    return Answer("solved", values, program.objective(values) * (1 - limits.gap))
 
 
 def build(program: Program) -> tuple[Any, list[Any]]:
@@ -74,7 +88,7 @@ def build(program: Program) -> tuple[Any, list[Any]]:
     return problem, x
 
 
-def _solver(limits: Limits) -> Any:
+def _solver(limits: Limits, cbc: list[str]) -> Any:
     import pulp
 
     options: dict[str, Any] = dict(limits.options)
@@ -82,13 +96,13 @@ def _solver(limits: Limits) -> Any:
     names = [options.pop("solver")] if "solver" in options else _CBC
     arguments: dict[str, Any] = {"msg": False, "gapRel": limits.gap}
     if math.isfinite(limits.seconds):
-        arguments["timeLimit"] = limits.seconds
+        arguments["timeLimit"] = max(limits.monitor.remaining, 0.01)
     for key, text in options.items():
         with suppress(ValueError, SyntaxError):
             options[key] = literal_eval(text)
     for name in (name for name in names if name in known):
         if name in _CBC:
-            arguments |= {"gapAbs": 0, "options": ["integerTolerance 1e-9"]}
+            arguments |= {"gapAbs": 0, "options": ["integerTolerance 1e-9", *cbc]}
         elif name == "GLPK_CMD":  # it takes no gap, and solves to 0
             del arguments["gapRel"]
         try:

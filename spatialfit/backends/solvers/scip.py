@@ -24,7 +24,7 @@ class ScipBackend(SolverBackend):
         model = pyscipopt.Model()
         model.hideOutput()
         x = _load(model, program)
-        _configure(model, limits)
+        _configure(model, limits, bool(program.quadratic.any()))
         try:
             limits.watch(model.optimizeNogil, model.interruptSolve)
         except Exception as error:  # PySCIPOpt raises nothing more specific
@@ -63,9 +63,12 @@ def _load(model: Any, program: Program) -> list[Any]:
     return x
 
 
-def _configure(model: Any, limits: Limits) -> None:
+def _configure(model: Any, limits: Limits, squares: bool) -> None:
     # feastol is also the integrality tolerance. Below this, SCIP's LP solver cannot follow it.
     model.setParam("numerics/feastol", 1e-7)
+    model.setParam("constraints/nonlinear/tightenlpfeastol", False)
+    if squares:  # presolve would substitute rows into the squares, and SCIP then stalls
+        model.setParam("presolving/maxrounds", 0)
     model.setParam("limits/gap", limits.gap)
     model.setParam("limits/time", min(limits.seconds, 1e20))
     model.setParam("misc/catchctrlc", False)
