@@ -1,0 +1,14 @@
+"""A writer for `spatialfit compile -o FILE.npz`: the program's matrix alone."""
+
+from pathlib import Path
+
+from scipy.sparse import save_npz
+
+from spatialfit.backends import Program
+
+
+def write(program: Program, path: Path) -> list[Path]:
+    scratch = path.with_suffix(".part.npz")
+    save_npz(scratch, program.matrix)
+    scratch.replace(path)
+    return [path]

@@ -1,0 +1,136 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import small
+from support.random_models import random_case
+
+import spatialfit
+from spatialfit import conformance
+from spatialfit.backends import Answer, SolverBackend, selection
+from spatialfit.backends.builtin import BuiltinBackend
+from spatialfit.backends.solvers.highs import HighsBackend
+
+
+def usable(name):
+    backend = selection.get_backend(name)
+    if reason := backend.unusable():
+        pytest.skip(reason)
+    return backend
+
+
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [(n, case) for n in selection.backend_names() for case in conformance.cases(n)],
+)
+def test_conformance(name, case):
+    is_solver = isinstance(usable(name), SolverBackend)
+    options = {"starts": 8} if name == "local" else {}
+    for formulation in ("glover", "compact") if is_solver else (None,):
+        conformance.check(name, case, formulation=formulation, options=options)
+
+
+def test_conformance_catches_a_wrong_backend(monkeypatch):
+    honest = BuiltinBackend.solve
+
+    def corner_only(self, separable, settings):
+        grids = {p: grid[:1] for p, grid in separable.grids.items()}
+        return honest(self, replace(separable, grids=grids), settings)
+
+    monkeypatch.setattr(BuiltinBackend, "solve", corner_only)
+    assert "FAIL  squares/either-sign" in small.run("backends", "--test", "builtin", code=1).stdout
+
+
+@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize(("name", "criterion"), [("cplex", "squares"), ("highs", "absolute")])
+def test_random_models_equal_enumeration(name, criterion, seed):
+    usable(name)
+    case = random_case(seed, criterion, finite=True)
+    fit = case.fit(backend=name, formulation=("glover", "compact")[seed % 2])
+    assert fit.status == "optimal"
+    assert fit.objective == pytest.approx(case.optimum, rel=2e-6, abs=1e-12 * case.total)
+
+
+@pytest.mark.parametrize("seed", [271, 372, 418])
+def test_programs_on_which_one_run_of_cbc_errs(seed):
+    case = random_case(seed, "absolute", finite=True)
+    fit = case.fit(backend="pulp")
+    assert (fit.status, fit.objective) == ("optimal", pytest.approx(case.optimum, rel=2e-6))
+
+
+def test_a_big_m_leak_is_found_and_solved_away():
+    wide = small.ABSOLUTE.replace("[-10, 10]", "[-2000, 2000]")
+    fit = small.fit(wide, options={"mip_feasibility_tolerance": 0.01, "presolve": "off"})
+    assert fit.to_dict()["solves"] > 1
+    assert (fit.status, fit.objective) == ("optimal", pytest.approx(small.optimum("absolute")))
+
+
+def test_a_solver_that_claims_too_much_is_not_believed(monkeypatch):
+    def first_point(self, program, limits):
+        x = np.zeros(len(program.names))
+        x[[w[0] for w in program.selectors]] = 1
+        return Answer("solved", x, 1e9)
+
+    monkeypatch.setattr(HighsBackend, "run", first_point)
+    fit = small.fit(small.ABSOLUTE)
+    assert (fit.status, fit.bound) == ("local", None)
+    assert "not proven" in fit.warnings[0]
+
+
+def test_split_lets_the_free_cplex_finish_model_2():
+    usable("cplex")
+    model = spatialfit.load(small.ROOT / "examples" / "model2" / "model.sfit")
+    with pytest.raises(spatialfit.BackendError, match=r"(?s)size limit.*--split \d") as caught:
+        model.fit(backend="cplex")
+    parts = int(str(caught.value).split("--split ")[1].split(",")[0])
+    fit = model.fit(backend="cplex", split=parts)
+    assert (fit.status, fit.objective) == (
+        "optimal",
+        pytest.approx(model.fit().objective, rel=1e-6),
+    )
+
+
+@pytest.mark.parametrize("name", ["cplex", "gurobi", "highs", "pulp", "scip"])
+def test_time_limit_gap_and_options(name):
+    usable(name)
+    best = small.optimum("absolute")
+    hurried = small.fit(small.ABSOLUTE, backend=name, time_limit=0)
+    assert hurried.status in ("time_limit", "optimal")
+    assert hurried.bound <= best * (1 + 1e-6) <= hurried.objective * (1 + 2e-6)
+    option = {"cplex": "threads", "gurobi": "Threads", "highs": "random_seed", "pulp": "maxNodes"}
+    options = {option.get(name, "limits/nodes"): 1 if name in ("cplex", "gurobi") else 100_000}
+    loose = small.fit(small.ABSOLUTE, backend=name, gap=0.2, options=options)
+    assert (loose.status, loose.to_dict()["gap"]) == ("optimal", 0.2)
+    assert loose.objective * 0.8 <= loose.bound <= best * (1 + 1e-6)
+    with pytest.raises(spatialfit.UsageError, match="no_such=1"):
+        small.fit(small.ABSOLUTE, backend=name, options={"no_such": 1})
+
+
+def test_pulp_drives_another_solver():
+    fit = small.fit(small.ABSOLUTE, backend="pulp", options={"solver": "HiGHS"})
+    assert fit.objective == pytest.approx(small.optimum("absolute"))
+    with pytest.raises(spatialfit.BackendError, match="It can run"):
+        small.fit(small.ABSOLUTE, backend="pulp", options={"solver": "abacus"})
+
+
+@pytest.mark.parametrize(
+    ("text", "backend", "words"),
+    [
+        (small.TEXT, "highs", r"(?s)quadratic.*builtin.*scip"),
+        (small.ABSOLUTE, "builtin", r"(?s)absolute.*highs"),
+        (small.TEXT.replace(" in [-10, 10]", " >= 0"), "scip", r"'b' \(<model>:6:1\).*bound"),
+        (small.TEXT, "cplx", "Did you mean 'cplex'"),
+        (small.TEXT + "subject to b[1] >= 11;", "scip", "infeasible"),
+    ],
+)
+def test_refusals_give_the_next_step(text, backend, words):
+    with pytest.raises(spatialfit.SpatialfitError, match=words):
+        small.fit(text, backend=backend)
+
+
+def test_backends_command():
+    listed = {each["name"]: each for each in small.run_json("backends")}
+    assert listed.keys() >= {"ampl", "builtin", "cplex", "gurobi", "highs", "pulp", "scip"}
+    assert listed["highs"]["solves"] == ["absolute", "constraints"]
+    assert listed["builtin"]["usable"]
+    assert listed["ampl"]["usable"] == (listed["ampl"]["problem"] is None)

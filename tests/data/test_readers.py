@@ -1,0 +1,192 @@
+import gzip
+
+import geopandas as gpd
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+from support import small
+
+import spatialfit
+
+
+def csv(frame, **how):
+    return frame.to_csv(index=False, **how)
+
+
+def r_table(frame):
+    rows = [f'"{i + 1}" ' + " ".join(map(str, row)) for i, row in enumerate(frame.values)]
+    return "\n".join([" ".join(f'"{name}"' for name in frame), *rows])
+
+
+TEXTS = {
+    "bom": lambda f: csv(f).encode("utf-8-sig"),
+    "utf-16": lambda f: csv(f, sep="\t", lineterminator="\r\n").encode("utf-16"),
+    "utf-16 without a mark": lambda f: csv(f).encode("utf-16-le"),
+    "code page": lambda f: csv(f.assign(note="érable à 5°")).encode("cp1252"),
+    "old Mac": lambda f: csv(f, lineterminator="\r"),
+    "gzip": lambda f: gzip.compress(csv(f).encode()),
+    "semicolons": lambda f: csv(f, sep=";", decimal=","),
+    "semicolons and points": lambda f: csv(f, sep=";"),
+    "quoted decimal commas": lambda f: csv(f, decimal=","),
+    "sep line": lambda f: "sep=;\n" + csv(f, sep=";", decimal=","),
+    "aligned": lambda f: f.to_string(index=False),
+    "savetxt": lambda f: "# " + csv(f, sep=" "),
+    "title": lambda f: "Plot 7, survey of x and y\n,,\nCrew: 2\n\n" + csv(f),
+    "empty rows": lambda f: csv(f).replace("\n", "\n\n,,,\n", 5) + "\n\n",
+    "comments": lambda f: csv(f).replace("\n", "\n# checked\n", 3),
+    "write.csv": lambda f: f.rename(index=lambda i: str(i + 1)).to_csv(quoting=2),
+    "write.table": r_table,
+    "spaces": lambda f: csv(f, quoting=1).replace(",", " , "),
+    "header case": lambda f: csv(f.rename(columns=str.upper)),
+    "trailing commas": lambda f: csv(f).replace("\n", ",\n"),
+    "whole numbers as decimals": lambda f: csv(f.astype(float)),
+    "typographic minus": lambda f: csv(f).replace("-", "−"),
+    "junk columns": lambda f: csv(
+        pd.concat([f, *[pd.Series(["a\nb", "1,5"], name="n")] * 2], axis=1)
+    ),
+}
+
+
+def same_fit(**tables):
+    fit = small.fit(**tables)
+    assert (fit.objective, fit.points) == (pytest.approx(small.optimum()), 60)
+    assert fit.estimates["scale"] == {"1": 7, "2": 3}
+    return fit
+
+
+@pytest.mark.parametrize("form", TEXTS)
+def test_text_forms(tmp_path, form):
+    for name, frame in (("trees", small.trees()), ("plots", small.plots())):
+        saved = TEXTS[form](frame)
+        (tmp_path / name).write_bytes(saved.encode() if isinstance(saved, str) else saved)
+    assert same_fit(trees=tmp_path / "trees", plots=tmp_path / "plots").warnings == []
+
+
+def layer(frame):
+    return gpd.GeoDataFrame(
+        frame.drop(columns=["x", "y"]),
+        geometry=gpd.points_from_xy(frame.x + 5e5, frame.y + 5.2e6),
+        crs=32610,
+    )
+
+
+@pytest.mark.parametrize("suffix", ["xlsx", "parquet", "gpkg", "geojson", "shp", "geo.parquet"])
+def test_binary_and_gis_forms(tmp_path, suffix):
+    paths = {name: tmp_path / f"{name}.{suffix}" for name in ("trees", "plots")}
+    for frame, path in zip((small.trees(), small.plots()), paths.values()):
+        if suffix == "xlsx":
+            frame.to_excel(path, startrow=3, startcol=1)
+        elif suffix.endswith("parquet"):
+            (frame if suffix == "parquet" else layer(frame)).to_parquet(path)
+        else:
+            layer(frame).to_file(path)
+    same_fit(**paths)
+
+
+def test_frames():
+    same_fit(trees=layer(small.trees()), plots=layer(small.plots()))
+    same_fit(
+        trees=small.trees().convert_dtypes().astype({"type": "category"}),
+        plots=small.plots().astype(str),
+    )
+    same_fit(trees=small.trees().set_index("type"), plots=small.plots().to_dict("list"))
+    with pytest.raises(spatialfit.UsageError, match="no table"):
+        small.fit(trees=[1, 2])
+
+
+def test_sheets_are_found_chosen_or_asked_for(project):
+    with pd.ExcelWriter("book.xlsx") as book:
+        small.trees().to_excel(book, sheet_name="Stems", index=False)
+        small.plots()[:9].to_excel(book, sheet_name="2019", index=False)
+        small.plots().to_excel(book, sheet_name="2024", index=False)
+    with pytest.raises(spatialfit.DataError, match=r"several sheets.*2019, 2024"):
+        small.fit(plots="book.xlsx")
+    same_fit(trees="book.xlsx", plots="book.xlsx#2024")
+    text = small.TEXT.replace('"plots.csv"', '"book.xlsx" with sheet = "2019"')
+    assert spatialfit.loads(text).fit().points == 9
+
+
+def test_labels_keep_their_identity(tmp_path):
+    trees = small.trees().assign(type=lambda t: t.type.map({1: "007", 2: "7"}))
+    trees.to_csv(tmp_path / "a.csv", index=False)
+    book = openpyxl.Workbook()
+    book.active.append(["x", "y", "type"])
+    for row, tree in enumerate(trees.itertuples(), 2):
+        book.active.append([tree.x, tree.y, 7])
+        book.active.cell(row, 3).number_format = "0" * len(tree.type)
+    book.save(tmp_path / "a.xlsx")
+    for name in ("a.csv", "a.xlsx"):
+        assert small.fit(trees=tmp_path / name).estimates["scale"] == {"007": 7, "7": 3}
+    cased = small.fit(trees=trees.assign(type=trees.type.map({"007": "Oak", "7": "oak"})))
+    assert (
+        'differ only in case, and count as different levels: "Oak" and "oak"' in cased.warnings[0]
+    )
+
+
+def test_a_guessed_code_page_is_said_and_can_be_named(project):
+    trees = small.trees().assign(type=lambda t: t.type.map({1: "modřín", 2: "dub"}))
+    trees.to_csv("trees.csv", index=False, encoding="cp1250")
+    assert "Windows-1252" in spatialfit.load("model.sfit").fit().warnings[0]
+    small.edit("model.sfit", '"trees.csv"', '"trees.csv" with encoding = "cp1250"')
+    assert list(spatialfit.load("model.sfit").fit().estimates["b"]) == ["dub", "modřín"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_model_files_from_windows_and_word_processors(project, encoding):
+    text = small.TEXT.replace('"trees.csv"', "“trees.csv”").replace("-10", "–10") + "# café"
+    (project / "model.sfit").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert spatialfit.load("model.sfit").fit().objective == pytest.approx(small.optimum())
+
+
+def read(tmp_path, text, settings=""):
+    (tmp_path / "p.csv").write_text(text)
+    model = spatialfit.loads(f'points p from "p.csv" {settings}; fit p.v = 0;', folder=tmp_path)
+    return model.fit().fitted.measured.tolist()
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "numbers"),
+    [
+        ("v;w\n1,234;1\n2,500;1", "", [1.234, 2.5]),
+        ("v;w\n1.234,5;1\n2.000;1", "", [1234.5, 2000]),
+        ('v,w\n"1,234.5",1\n"2,000",1', "", [1234.5, 2000]),
+        ('v,w\n"1,234",1\n7,1', 'with decimal = "."', [1234, 7]),
+        ("v;w\n1 234,5;1\n-,5;1", "", [1234.5, -0.5]),
+        ("v\n1,5\n2,25", "", [1.5, 2.25]),
+        ("v,w\nTRUE,1\nFALSE,1", "", [1, 0]),
+        ("v,w\n-9999,1\n3,1", 'with missing = "-9999"', [3]),
+    ],
+)
+def test_numbers(tmp_path, text, settings, numbers):
+    assert read(tmp_path, text, settings) == numbers
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ('v,w\n"1,234",1\n7,1', r"(?s)row 2.*'1,234'.*thousands"),
+        ("v;w\n1.234;2,5\n7;1,5", r"(?s)row 2.*'1.234'.*thousands"),
+        ("v;w\n1,5;1\n2,5;1\n2.75;1", r"(?s)row 4.*mixes"),
+        ("v,w\n1,1\n\n12 cm,1", r"p.csv, row 4, column 'v': '12 cm' is not a number"),
+        ("v,w\n1_0,1", "'1_0' is not a number"),
+        ("v,w\ninf,1", "'inf' is not a number"),
+        ("v,w\n1,1\n1,5,1", "row 3: 3 cells under 2 headings"),
+        ("v w u\n1 2 3\n1 3\n4 5 6", "row 3: 2 cells"),
+        ('v,w\n1,"\n2,x\n3,"\n', "row 2: a quote takes in"),
+        ('v,w\n1,"a\n2,b\n', "quotes do not match"),
+        ("v,v\n1,2", "2 columns named 'v'"),
+        ("v,w\n", "no rows"),
+        ("", "is empty"),
+    ],
+)
+def test_ambiguous_or_broken_text_is_refused(tmp_path, text, words):
+    with pytest.raises(spatialfit.DataError, match=words):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize("name", ["a.xlsx", "a.parquet", "a.gpkg", "a.xls", "a.csv"])
+def test_damaged_files_are_refused(tmp_path, name):
+    (tmp_path / name).write_bytes(b"\1" + np.random.default_rng(0).bytes(999))
+    with pytest.raises(spatialfit.DataError, match=name):
+        small.fit(trees=tmp_path / name)
