@@ -32,6 +32,7 @@ class Monitor:
         self._deadline = math.inf if time_limit is None else self.started + time_limit
         self._next_draw = self.started + _QUIET_SECONDS if progress else math.inf
         self._bar: Any = None
+        self._drawing = threading.Lock()
 
     @property
     def remaining(self) -> float:
@@ -51,8 +52,13 @@ class Monitor:
 
     def report(self, task: str, done: int, total: int | None = None, note: str = "") -> None:
         """Show progress on stderr, once the work has lasted long enough to need it."""
-        if time.monotonic() < self._next_draw:
-            return
+        if time.monotonic() >= self._next_draw and self._drawing.acquire(blocking=False):
+            try:
+                self._draw(task, done, total, note)
+            finally:
+                self._drawing.release()
+
+    def _draw(self, task: str, done: int, total: int | None, note: str) -> None:
         from tqdm import tqdm
 
         self._next_draw = time.monotonic() + _REDRAW_SECONDS

@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialfit.api.arguments import PathLike, check_count, check_number
-from spatialfit.api.saved import SavedFit
 from spatialfit.backends.running import Outcome, one_blas_thread
 from spatialfit.compiler.problem import Problem
 from spatialfit.files import atomic_path, write_text
@@ -139,6 +138,8 @@ class Fit:
 
     def predict(self, data: Mapping[str, Any] | None = None, **arguments: Any) -> pd.DataFrame:
         """As `SavedFit.predict`, on the tables that are already in memory."""
+        from spatialfit.api.saved import SavedFit
+
         problem = self._problem
         sheets = {name: table.sheet for name, table in problem.dataset.tables.items()}
         saved = SavedFit(problem.model, self.estimates, {**self._supplied, **sheets}, {})

@@ -49,7 +49,7 @@ class GlmBackend(Backend):
 
         status: Status = "optimal"
         try:
-            for points, tables in blocks(separable, pause):
+            for points, tables in blocks(separable, pause, lambda x: x):
                 scores = _lower_bounds(separable.problem, tables, pause)
                 for index in np.argsort(scores, kind="stable"):
                     if scores[index] >= record.cutoff:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import io
 import os
 import sys
@@ -39,6 +40,7 @@ class _Commands(click.Group):
 @click.version_option(__version__, prog_name="spatialfit")
 def main() -> None:
     """Fit spatial influence models, with proof that the fit is the best on its grid."""
+    gc.set_threshold(200_000)  # imports and tables make many objects and almost no garbage
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
             stream.reconfigure(errors="backslashreplace")

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.evaluation import Evaluator, add_up, summing_matrix
 from spatialfit.compiler.problem import Problem
-from spatialfit.compiler.terms import Factor, Piece
+from spatialfit.compiler.terms import Factor, Piece, Term
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
 
@@ -28,9 +29,9 @@ def varies_by_row(expr: e.Expr) -> bool:
 
 
 def on_grid(problem: Problem, rows: Rows, axes: Sequence[int], grids: Grids) -> Evaluator:
-    """An evaluator with one array axis for each of these parameters."""
+    """An evaluator for a piece's rows, with one array axis for each of these parameters."""
     values = dict(zip(axes, np.ix_(np.zeros(1), *(grids[axis] for axis in axes))[1:]))
-    return Evaluator(problem.parameters, problem.dataset.pairs, rows, values, len(axes))
+    return Evaluator(problem.parameters, problem.dataset.pairs, rows, values, len(axes), True)
 
 
 def product(factors: Sequence[Factor], evaluator: Evaluator) -> Floats:
@@ -41,17 +42,15 @@ def product(factors: Sequence[Factor], evaluator: Evaluator) -> Floats:
     return result
 
 
-def piece_columns(
-    problem: Problem, piece: Piece, axes: Sequence[int], grids: Grids, pause: Pause
-) -> Floats:
-    """An array of points by `axes`; an axis that the piece does not use has length 1."""
+def term_columns(problem: Problem, term: Term, grids: Grids, pause: Pause) -> Floats:
+    """An array of the term's touched points by its axes."""
+    place = np.zeros(len(problem.points), dtype=np.intp)
+    place[term.touched] = np.arange(len(term.touched))
+    summer = _Summer(problem, term.axes, grids, place, len(term.touched), pause)
     with np.errstate(all="ignore"):
-        groups = _independent(piece.factors, grids)
-        result = _summed(problem, piece, groups, axes, grids, pause)
-        gated = any(factor.is_gate for factor in piece.factors)
-        if gated and not np.isfinite(result).all():  # the gate may hide the fault
-            result = _summed(problem, piece, [list(piece.factors)], axes, grids, pause)
-    return result
+        first, *rest = map(summer.piece, term.pieces)
+        shape = (len(term.touched), *(len(grids[axis]) for axis in term.axes))
+        return np.broadcast_to(sum(rest, first), shape)
 
 
 def _axes_of(factors: Sequence[Factor]) -> list[int]:
@@ -77,67 +76,88 @@ def _is_radius(group: Sequence[Factor]) -> bool:
     return isinstance(gate, e.Within) and not varies_by_row(gate.radius)
 
 
-def _summed(
-    problem: Problem,
-    piece: Piece,
-    groups: list[list[Factor]],
-    axes: Sequence[int],
-    grids: Grids,
-    pause: Pause,
-) -> Floats:
-    """For f(a) * g(b), evaluate f and g on their own axes and let a sparse product join them."""
-    if len(groups) == 1 and _is_radius(groups[0]):
-        groups = [*groups, []]
-    outer = [factor for group in groups[:-1] for factor in group]
-    inner = groups[-1] if groups else []
-    fixed = [factor for factor in piece.factors if factor not in outer + inner]
-    count, sizes = len(problem.points), (_size(outer, grids), _size(inner, grids))
-    stepwise = _is_radius(outer)
-    total = np.zeros((sizes[0], count, sizes[1]))
-    length = max(BLOCK // (sizes[1] + (0 if stepwise else sizes[0])), 1)
-    if total.size > BLOCK:  # each block adds a whole result, so it must be worth that
-        length = max(length, min(count * sizes[0], 50 * length))
-    if any(factor.expr.has_sum for factor in piece.factors):
-        inside = sum(len(pairs) for pairs in problem.dataset.pairs.values())
-        length = max(1, 10 * length * count // max(inside, 10 * count))
+@dataclass(frozen=True, eq=False)
+class _Summer:
+    """Adds entries up into `count` rows; `place` gives each point's row."""
 
-    def flat(factors: Sequence[Factor], rows: Rows) -> Floats:
+    problem: Problem
+    axes: Sequence[int]
+    grids: Grids
+    place: Ints
+    count: int
+    pause: Pause
+
+    def piece(self, piece: Piece) -> Floats:
+        """Rows by axes; an axis that the piece does not use has length 1."""
+        if all(len(self.grids[axis]) == 1 for axis in self.axes):
+            values = self._flat(piece.factors, piece.rows)[:, 0]
+            return add_up(self._row(piece.rows), values, self.count).reshape(
+                -1, *[1] * len(self.axes)
+            )
+        result = self._in_groups(piece, _independent(piece.factors, self.grids))
+        gated = any(factor.is_gate for factor in piece.factors)
+        if gated and not np.isfinite(result).all():  # the gate may hide the fault
+            result = self._in_groups(piece, [list(piece.factors)])
+        return result
+
+    def _row(self, rows: Rows) -> Ints:
+        return self.place[rows.index[self.problem.model.points.name]]
+
+    def _flat(self, factors: Sequence[Factor], rows: Rows) -> Floats:
+        """The factors' product: entries by the points of their own grid."""
         own = _axes_of(factors)
-        values = product(factors, on_grid(problem, rows, own, grids))
-        shape = (len(rows), *(len(grids[axis]) for axis in own))
+        values = product(factors, on_grid(self.problem, rows, own, self.grids))
+        shape = (len(rows), *(len(self.grids[axis]) for axis in own))
         return np.broadcast_to(values, shape).reshape(len(rows), -1)
 
-    for start in range(0, len(piece.rows), length):
-        pause()
-        whole = length >= len(piece.rows)
-        rows = piece.rows if whole else piece.rows.take(slice(start, start + length))
-        point, weights = rows.index[problem.model.points.name], flat(fixed, rows)[:, 0]
-        if not groups:
-            total[0, :, 0] += add_up(point, weights, count)
-        elif stepwise:
-            total += _by_radius(problem, outer[0], rows, grids, weights, flat(inner, rows))
-        else:
-            dense, matrix = flat(inner, rows), summing_matrix(point, weights, count)
-            for layer, scale in zip(total, flat(outer, rows).T):
+    def _in_groups(self, piece: Piece, groups: list[list[Factor]]) -> Floats:
+        """For f(a) * g(b), evaluate f and g on their own axes; a sparse product joins them."""
+        if len(groups) == 1 and _is_radius(groups[0]):
+            groups = [*groups, []]
+        outer = [factor for group in groups[:-1] for factor in group]
+        inner = groups[-1] if groups else []
+        fixed = [factor for factor in piece.factors if factor not in outer + inner]
+        total = np.zeros((_size(outer, self.grids), self.count, _size(inner, self.grids)))
+        for rows in self._runs(piece, total.shape, _is_radius(outer)):
+            weights, dense = self._flat(fixed, rows)[:, 0], self._flat(inner, rows)
+            if _is_radius(outer):
+                total += self._by_radius(outer[0], rows, weights, dense)
+                continue
+            matrix = summing_matrix(self._row(rows), weights, self.count)
+            for layer, scale in zip(total, self._flat(outer, rows).T):
                 matrix.data = weights * scale
                 layer += matrix @ dense
+        order = [*_axes_of(outer), -1, *_axes_of(inner)]
+        shaped = total.reshape(
+            [len(self.grids[axis]) if axis >= 0 else self.count for axis in order]
+        )
+        shape = [len(self.grids[axis]) if axis in order else 1 for axis in self.axes]
+        return shaped.transpose(np.argsort(order)).reshape(self.count, *shape)
 
-    order = [*_axes_of(outer), -1, *_axes_of(inner)]
-    shaped = total.reshape([len(grids[axis]) if axis >= 0 else count for axis in order])
-    shape = [len(grids[axis]) if axis in order else 1 for axis in axes]
-    return shaped.transpose(np.argsort(order)).reshape(count, *shape)
+    def _runs(self, piece: Piece, shape: tuple[int, ...], stepwise: bool) -> Iterator[Rows]:
+        """The piece's entries in runs whose temporary arrays stay small."""
+        outer, count, inner = shape
+        length = max(BLOCK // (inner + (0 if stepwise else outer)), 1)
+        if math.prod(shape) > BLOCK:  # each run adds a whole result, so it must be worth that
+            length = max(length, min(count * outer, 50 * length))
+        if any(factor.expr.has_sum for factor in piece.factors):
+            pairs = sum(map(len, self.problem.dataset.pairs.values()))
+            length = max(1, 10 * length * count // max(pairs, 10 * count))
+        for start in range(0, len(piece.rows), length):
+            self.pause()
+            yield (
+                piece.rows
+                if length >= len(piece.rows)
+                else piece.rows.take(slice(start, start + length))
+            )
 
-
-def _by_radius(
-    problem: Problem, gate: Factor, rows: Rows, grids: Grids, weights: Floats, dense: Floats
-) -> Floats:
-    """Add each pair to the smallest radius that holds it, then accumulate outwards."""
-    assert isinstance(gate.expr, e.Within)
-    own, count = sorted(gate.axes), len(problem.points)
-    radii = on_grid(problem, rows, own, grids).value(gate.expr.radius)
-    radii = np.broadcast_to(radii[0], [len(grids[axis]) for axis in own]).ravel()
-    steps, which = np.unique(radii, return_inverse=True)
-    ring = np.searchsorted(steps, rows.least_distance())
-    cell = ring * count + rows.index[problem.model.points.name]
-    rings = summing_matrix(cell, weights, (len(steps) + 1) * count) @ dense
-    return np.asarray(np.cumsum(rings.reshape(len(steps) + 1, count, -1)[:-1], axis=0)[which])
+    def _by_radius(self, gate: Factor, rows: Rows, weights: Floats, dense: Floats) -> Floats:
+        """Add each pair to the smallest radius that holds it, then accumulate outwards."""
+        assert isinstance(gate.expr, e.Within)
+        radii = self._flat([Factor(gate.expr.radius, gate.axes, False)], rows.first)[0]
+        steps, which = np.unique(radii, return_inverse=True)
+        cell = np.searchsorted(steps, rows.least_distance()) * self.count + self._row(rows)
+        rings = summing_matrix(cell, weights, (len(steps) + 1) * self.count) @ dense
+        return np.asarray(
+            np.cumsum(rings.reshape(-1, self.count, dense.shape[1])[:-1], axis=0)[which]
+        )

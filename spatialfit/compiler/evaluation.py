@@ -36,7 +36,8 @@ class Evaluator:
     """Values on `rows`, with the entries on the first axis and `rank` grid axes after it.
 
     `values` is a vector if `rank` is 0, and otherwise gives each parameter's values in the
-    shape (1, ...). An axis along which a result does not vary has length 1.
+    shape (1, ...). An axis along which a result does not vary has length 1. `uniform`
+    promises that all the rows have the same levels.
     """
 
     def __init__(
@@ -46,9 +47,10 @@ class Evaluator:
         rows: Rows,
         values: Floats | Mapping[int, Floats],
         rank: int = 0,
+        uniform: bool = False,
     ) -> None:
         self.parameters, self.pairs, self.rows = parameters, pairs, rows
-        self.values, self.rank = values, rank
+        self.values, self.rank, self.uniform = values, rank, uniform
         self._known: dict[e.Expr, Floats] = {}
 
     def on(self, rows: Rows) -> Evaluator:
@@ -84,11 +86,12 @@ class Evaluator:
     def _estimate(self, ref: e.Ref) -> Floats:
         if not len(self.rows):
             return np.zeros([1] * (self.rank + 1))
-        positions = self.parameters.positions(ref, self.rows)
-        if not ref.per or (positions == positions[0]).all():
-            positions = positions[:1]
+        one = self.uniform or not ref.per
+        positions = self.parameters.positions(ref, self.rows.first if one else self.rows)
         if isinstance(self.values, np.ndarray):
             return self.values[positions]
+        if one:
+            return self.values[positions[0]]
         distinct, which = np.unique(positions, return_inverse=True)
         return np.concatenate(np.broadcast_arrays(*(self.values[p] for p in distinct)))[which]
 

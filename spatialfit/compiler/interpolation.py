@@ -14,6 +14,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from spatialfit.language import expressions as e
 
 _TRUNCATION = 1e-16
 _ROUNDING = 2e-15  # of the interpolated sum, relative to the columns at the interval's ends
+_FEWEST_COLUMNS = 24
 _MOST_NODES = 48
 _MOST_RANGE = 1e6  # of column lengths in one interval; a wider one is split to keep the digits
 _Split = tuple[e.Expr, e.Expr]  # a factor of the row, and a factor of the parameters
@@ -50,6 +52,7 @@ def exponent_of(term: Term) -> _Split | None:
     return _logarithm(varying[0].expr)
 
 
+@lru_cache(64)
 def _logarithm(expr: e.Expr) -> _Split | None:
     match expr:
         case e.Call("exp", (power,)):
@@ -80,11 +83,11 @@ def _split(expr: e.Expr) -> _Split | None:
 def interpolate(problem: Problem, term: Term, grids: Grids, pause: Pause) -> Interpolant | None:
     """None if the kernel has another shape, is not finite, or its grid is too short to gain."""
     shape = [len(grids[axis]) for axis in term.axes]
-    split = exponent_of(term) if math.prod(shape) > 24 else None
+    split = exponent_of(term) if math.prod(shape) > _FEWEST_COLUMNS else None
     if split is None:
         return None
     (piece,) = term.pieces
-    one = on_grid(problem, piece.rows.take(slice(1)), term.axes, grids)
+    one = on_grid(problem, piece.rows.first, term.axes, grids)
     scalars = [f for f in piece.factors if f.axes and not varies_by_row(f.expr)]
     fixed = [f for f in piece.factors if not f.axes]
     with np.errstate(all="ignore"):
@@ -164,7 +167,7 @@ def _nodes_needed(z: float) -> int:
 
     if z > _MOST_NODES:
         return _MOST_NODES + 1
-    tails = 4 * np.cumsum(ive(np.arange(4 * _MOST_NODES, -1, -1), z))[::-1]
+    tails = 4 * np.cumsum(ive(np.arange(int(2 * z) + 40, -1, -1), z))[::-1]
     return max(2, int(np.argmax(tails <= _TRUNCATION)))
 
 

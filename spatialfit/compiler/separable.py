@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import Grids, Pause, piece_columns
+from spatialfit.compiler.columns import Grids, Pause, term_columns
 from spatialfit.compiler.grids import Work, make_grids
 from spatialfit.compiler.interpolation import Interpolant, interpolate
 from spatialfit.compiler.linearity import linear_estimates
@@ -74,25 +74,27 @@ class Separable:
         return values
 
     def columns(
-        self,
-        term: Term,
-        grids: Grids | None = None,
-        pause: Pause = lambda: None,
-        lenient: bool = False,
+        self, term: Term, grids: Grids | None = None, pause: Pause = lambda: None
     ) -> Floats:
-        """The term's columns, points by axes, on `grids` or else on the whole grid.
+        """The term's columns, points by axes, on `grids` or else on the whole grid."""
+        rows, count = self.touched_rows(term, grids or self.grids, pause), len(self.problem.points)
+        if len(rows) == count:
+            return rows
+        columns = np.zeros((count, *rows.shape[1:]))
+        columns[term.touched] = rows
+        return columns
+
+    def touched_rows(self, term: Term, grids: Grids, pause: Pause, lenient: bool = False) -> Floats:
+        """The columns at `term.touched` alone.
 
         A value that is not finite is an error. If `lenient`, it is NaN where only an automatic
         grid's values cause it.
         """
-        own = {axis: (grids or self.grids)[axis] for axis in term.axes}
+        own = {axis: grids[axis] for axis in term.axes}
         key = (term, lenient, *(grid.tobytes() for grid in own.values()))
         if self.kept is not None and key in self.kept:
             return np.asarray(self.kept[key])
-        first, *rest = (piece_columns(self.problem, p, term.axes, own, pause) for p in term.pieces)
-        shape = (len(self.problem.points), *map(len, own.values()))
-        with np.errstate(all="ignore"):
-            total = np.broadcast_to(sum(rest, first), shape)
+        total = term_columns(self.problem, term, own, pause)
         if not -_LARGEST < total.min() <= total.max() < _LARGEST:
             bad = ~(np.abs(total) < _LARGEST)
             for diagnosis in self._diagnoses(own, np.argwhere(bad.any(axis=0))):

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from spatialfit.arrays import Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.products import Product
 from spatialfit.data.rows import Rows
@@ -41,6 +43,12 @@ class Term:
     amplitude: int | None
     axes: tuple[int, ...]
     pieces: tuple[Piece, ...]
+
+    @cached_property
+    def touched(self) -> Ints:
+        """The points at which the column can differ from 0."""
+        points = [next(iter(piece.rows.index.values())) for piece in self.pieces]
+        return np.flatnonzero(np.bincount(np.concatenate(points)))
 
     @property
     def entries(self) -> int:
@@ -86,7 +94,7 @@ def _pieces(
     for rows in splits[key]:
         amplitude = None
         if product.amplitude is not None:
-            amplitude = int(problem.parameters.positions(product.amplitude, rows.take(slice(1)))[0])
+            amplitude = int(problem.parameters.positions(product.amplitude, rows.first)[0])
         factors = (Factor(expr, _axes(problem, expr, rows), is_gate) for expr, is_gate in parts)
         yield amplitude, Piece(tuple(factors), rows)
 
@@ -112,8 +120,7 @@ def _by_levels(rows: Rows, columns: list[e.Column]) -> list[Rows]:
 def _axes(problem: Problem, expr: e.Expr, rows: Rows) -> frozenset[int]:
     parameters = problem.parameters
     if not expr.has_sum:
-        first = rows.take(slice(1))
-        return frozenset(int(parameters.positions(ref, first)[0]) for ref in expr.refs)
+        return frozenset(int(parameters.positions(ref, rows.first)[0]) for ref in expr.refs)
     if not isinstance(expr, e.Sum):
         return frozenset().union(*(_axes(problem, child, rows) for child in expr.children))
     pairs, points = problem.dataset.pairs[expr.over], problem.model.points.name

@@ -19,6 +19,7 @@ Cells = NDArray[Any]
 
 _ABSENT = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "#n/a", "#na", "<na>", "nat", "\\n"}
 _ABSENT_AMONG_NUMBERS = {"none", ".", "-", "--", "–", "—", "?", "nd", "n.d.", "missing"}
+_MOST_SORTED = 1000  # more labels than this are identifiers, whose order no one sees
 _TRUTH = {"true": 1.0, "false": 0.0}
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMBER = {
@@ -41,7 +42,7 @@ class Numbers:
 
 @dataclass(frozen=True)
 class Labels:
-    """`codes` index the sorted `names`; a missing cell has -1."""
+    """`codes` index `names`; a missing cell has -1."""
 
     codes: Ints
     names: tuple[str, ...]
@@ -65,8 +66,8 @@ def _distinct(cells: Cells) -> tuple[list[Any], Ints]:
         values, inverse = np.unique(cells, return_inverse=True)
         return values.tolist(), inverse
     seen: dict[Any, int] = {}
-    items = (c if isinstance(c, str) or is_number(c) else _as_text(c) for c in cells.tolist())
-    inverse = np.fromiter((seen.setdefault(c, len(seen)) for c in items), np.intp, len(cells))
+    items = [c if type(c) is str or is_number(c) else _as_text(c) for c in cells.tolist()]
+    inverse = np.array([seen.setdefault(c, len(seen)) for c in items], dtype=np.intp)
     return list(seen), inverse
 
 
@@ -88,8 +89,8 @@ def decimal_marks(cells: Sequence[Any]) -> set[str]:
     return marks
 
 
-def _absent(distinct: list[Any], extra: str | None) -> list[bool]:
-    texts = [_plain(cell).casefold() for cell in distinct]
+def _absent(texts: list[str], extra: str | None) -> list[bool]:
+    """Which of a column's distinct cells, trimmed and in lower case, mark a missing value."""
     words = _ABSENT | ({label(extra).casefold()} if extra else set())
     rest = (text for text in texts if text not in words and text not in _ABSENT_AMONG_NUMBERS)
     if all(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text) for text in rest):
@@ -122,8 +123,8 @@ def read_numbers(
     distinct, inverse = _distinct(cells)
     mark, doubt = (decimal, "") if decimal else _decimal_mark(distinct, usual_mark)
     numbers = np.array([_number(cell, mark, bool(doubt)) for cell in distinct], dtype=float)
-    missing = np.array(_absent(distinct, absent), dtype=bool)
     words = [_plain(cell).casefold() for cell in distinct]
+    missing = np.array(_absent(words, absent), dtype=bool)
     if all(word in _TRUTH for word, skip in zip(words, missing) if not skip):
         numbers = np.array([_TRUTH.get(word, math.nan) for word in words])
     numbers[missing | np.isinf(numbers)] = np.nan
@@ -163,8 +164,10 @@ def read_labels(cells: Cells, decimal_comma: Callable[[], bool], absent: str | N
     if any("," in text for text in texts) and decimal_comma():
         decimal = re.compile(r"-?[0-9]+,[0-9]+")
         texts = [label(t.replace(",", ".")) if decimal.fullmatch(t) else t for t in texts]
-    missing = _absent(distinct, absent)
-    names = sorted({text for text, skip in zip(texts, missing) if not skip}, key=label_order)
+    missing = _absent([text.casefold().replace("−", "-") for text in texts], absent)
+    names = list({text: 0 for text, skip in zip(texts, missing) if not skip})
+    if len(names) <= _MOST_SORTED:
+        names.sort(key=label_order)
     position = {name: code for code, name in enumerate(names)}
     codes = [-1 if skip else position[text] for text, skip in zip(texts, missing)]
     return Labels(np.array(codes, dtype=np.intp)[inverse], tuple(names))

@@ -36,7 +36,7 @@ class Gaps:
         """The points that lack a value which `expr` needs. Any other fault is raised."""
         found = [np.empty(0, dtype=np.intp)]
         tables = {k: v for each in (rows, *(pairs or {}).values()) for k, v in each.tables.items()}
-        if any(_may_have_gaps(node, tables) for node in expr.walk()):
+        if _may_have_gaps(expr, tables):
             for use in uses(expr, rows, pairs or {}):
                 found += self._check_use(use)
         return np.unique(np.concatenate(found))
@@ -92,12 +92,15 @@ class Gaps:
         return [f"{origin}: left out {counted(self.count(), 'point')}: {causes}"]
 
 
-def _may_have_gaps(node: e.Expr, tables: Mapping[str, Table]) -> bool:
+def _may_have_gaps(expr: e.Expr, tables: Mapping[str, Table]) -> bool:
     """A look at whole tables that spares clean data the pass over every pair."""
-    if isinstance(node, e.Column | e.Lookup) and node.inputs <= tables.keys():
-        (name,) = node.inputs
-        return bool(np.isnan(Rows.of(tables[name]).value(node)).any())
-    return False
+    if isinstance(expr, e.Column | e.Lookup) and expr.inputs <= tables.keys():
+        (name,) = expr.inputs
+        return bool(np.isnan(Rows.of(tables[name]).value(expr)).any())
+    if isinstance(expr, e.Ref | e.Same):
+        columns = [c for c in expr.children if isinstance(c, e.Column) and c.table in tables]
+        return any(tables[column.table].missing(column.name).any() for column in columns)
+    return any(_may_have_gaps(child, tables) for child in expr.children)
 
 
 def _check_levels(const: e.Lookup, table: Table) -> None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -39,6 +40,10 @@ class Rows:
         index = {name: rows[entries] for name, rows in self.index.items()}
         distance = None if self.distance is None else self.distance[entries]
         return Rows(self.tables, index, distance, self.slack)
+
+    @cached_property
+    def first(self) -> Rows:
+        return self.take(slice(1))
 
     def codes(self, column: e.Column) -> Ints:
         """Each entry's position among the column's label names, or -1."""

@@ -45,6 +45,8 @@ def about_cells(model: Model, whole: Mapping[str, Table]) -> Iterator[str]:
             advice = suggest(level, names, "levels")
             yield f"{table.origin}: no row has {show(node.column)} == {quoted(level)}. {advice}"
     for column in dict.fromkeys(node for node in nodes if isinstance(node, e.Column)):
+        if column in labelled:
+            continue
         table = whole[column.table]
         values = table.numbers(column.name)
         lowest = np.fmin.reduce(values)
@@ -58,15 +60,16 @@ def about_cells(model: Model, whole: Mapping[str, Table]) -> Iterator[str]:
 def _about_labels(table: Table, column: str) -> Iterator[str]:
     names = table.labels(column).names
     spellings: dict[str, list[str]] = {}
-    for name in names:
-        spellings.setdefault(name.casefold(), []).append(quoted(name))
-    if alike := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
+    for name in names if len(set(map(str.casefold, names))) < len(names) else ():
+        spellings.setdefault(name.casefold(), []).append(name)
+    if alike := [
+        " and ".join(map(quoted, group)) for group in spellings.values() if len(group) > 1
+    ]:
         yield (
             f"{table.origin}: labels in '{column}' differ only in case, and count as different "
             f"levels: {some(alike, 5)}"
         )
-    accented = [quoted(name) for name in names if not name.isascii()]
-    if table.sheet.guessed_encoding and accented:
+    if table.sheet.guessed_encoding and (accented := [quoted(n) for n in names if not n.isascii()]):
         yield (
             f"{table.origin} is not UTF-8 and was read as {table.sheet.guessed_encoding}. If "
             f'{some(accented, 3)} looks wrong, name the encoding: with encoding = "cp1250"'

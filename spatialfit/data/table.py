@@ -32,8 +32,8 @@ class Sheet:
     geometry: Cells | None = None  # shapely geometries
     crs: Any = None
     warnings: list[str] = field(default_factory=list)
-    _numbers: dict[int, Numbers] = field(default_factory=dict)
-    _labels: dict[int, Labels] = field(default_factory=dict)
+    numbered: dict[int, Numbers] = field(default_factory=dict)
+    labelled: dict[int, Labels] = field(default_factory=dict)
 
     def cells(self, position: int) -> Cells:
         column = self.columns[position]
@@ -41,7 +41,7 @@ class Sheet:
         if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
             return np.asarray(column)
         if hasattr(column, "isna"):
-            return np.asarray(column.astype(object).where(column.notna(), None))
+            return np.asarray(column.astype(object).to_numpy(na_value=None))
         if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
             return column.astype(str).astype(object)
         return np.fromiter(column, object, len(self.row_names))
@@ -57,18 +57,18 @@ class Sheet:
         return marks.pop() if len(marks) == 1 else None
 
     def numbers(self, position: int) -> Numbers:
-        if position not in self._numbers:
-            self._numbers[position] = read_numbers(
+        if position not in self.numbered:
+            self.numbered[position] = read_numbers(
                 self.cells(position), self.decimal, lambda: self.usual_mark, self.absent
             )
-        return self._numbers[position]
+        return self.numbered[position]
 
     def labels(self, position: int) -> Labels:
-        if position not in self._labels:
-            self._labels[position] = read_labels(
+        if position not in self.labelled:
+            self.labelled[position] = read_labels(
                 self.cells(position), lambda: (self.decimal or self.usual_mark) == ",", self.absent
             )
-        return self._labels[position]
+        return self.labelled[position]
 
 
 def heading_key(heading: object) -> str:
@@ -127,6 +127,8 @@ class Table:
         return self.sheet.numbers(self.position(column)).unreadable[self.kept]
 
     def missing(self, column: str) -> Mask:
+        if self.position(column) in self.sheet.labelled:  # the same answer, without more parsing
+            return self.labels(column).codes < 0
         return np.isnan(self.numbers(column)) & ~self.unreadable(column)
 
     def labels(self, column: str) -> Labels:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -63,7 +64,7 @@ class Estimate:
     def bounded(self) -> bool:
         return math.isfinite(self.lower) and math.isfinite(self.upper)
 
-    @property
+    @cached_property
     def grid_size(self) -> int | None:
         """How many values the statement allows; None if it leaves the estimate continuous."""
         if self.step is None:
@@ -110,10 +111,10 @@ class Model:
     weights: Expr | None
     warnings: tuple[str, ...]
 
-    @property
+    @cached_property
     def sums(self) -> list[Sum]:
         return [node for node in self.prediction.walk() if isinstance(node, Sum)]
 
-    @property
+    @cached_property
     def neighbourhoods(self) -> list[Neighbourhood]:
         return list(dict.fromkeys(total.over for total in self.sums))

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 import re
+import sys
 from functools import cache
+from pathlib import Path
 
 from lark import Lark, Token, Tree, UnexpectedInput
 from lark.exceptions import VisitError
@@ -21,7 +24,18 @@ _NEXT_STATEMENT = re.compile(rf"(?m)^[ \t]*(?:{'|'.join(STATEMENT_WORDS)})\s+[\w
 
 @cache
 def _lark() -> Lark:
-    return Lark(GRAMMAR.read_text(encoding="utf-8"), parser="lalr", propagate_positions=True)
+    grammar = GRAMMAR.read_text(encoding="utf-8")
+    return Lark(grammar, parser="lalr", propagate_positions=True, cache=_tables_file())
+
+
+def _tables_file() -> str | bool:
+    """Building the parse tables takes longer than most fits, so Lark keeps them for this user."""
+    try:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spatialfit"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return False
+    return str(folder / f"parser-{sys.implementation.cache_tag}")
 
 
 def parse(source: Source) -> tuple[list[Statement], list[ModelError]]:

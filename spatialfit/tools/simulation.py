@@ -107,7 +107,7 @@ def _with_column(sheet: Sheet, name: str) -> Sheet:
     header, columns = [sheet.header[i] for i in kept], [sheet.columns[i] for i in kept]
     blank = np.ones(len(sheet.row_names))
     return replace(
-        sheet, header=[*header, name], columns=[*columns, blank], _numbers={}, _labels={}
+        sheet, header=[*header, name], columns=[*columns, blank], numbered={}, labelled={}
     )
 
 

@@ -18,7 +18,7 @@ from spatialfit.formulations.program import Program
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
 from spatialfit.writers import ampl_names
-from spatialfit.writers.stream import joined, number, numbers, pick
+from spatialfit.writers.stream import joined, number, numbers, words
 
 # The integrality tolerance is 0 because a w of 1e-7 times a big M lets a second column in.
 CPLEX_OPTIONS = {"mipgap": "1e-7", "mipgapabs": "0", "inttol": "0", "feastol": "1e-9"}
@@ -128,10 +128,10 @@ def _context(program: Program) -> dict[str, Any]:
 def _listing(prefix: str, values: Floats) -> Iterator[str]:
     """Lines of `prefix`, subscripts from 1, and a value, for each value that is not 0."""
     table = values.reshape(len(values), -1)
-    counts = [f"{i} " for i in range(1, max(table.shape) + 1)]
+    counts = words([f"{i} " for i in range(1, max(table.shape) + 1)])
     stride = max(1, 200_000 // table.shape[1])
     for start in range(0, len(table), stride):
         row, column = np.nonzero(table[start : start + stride])
         subscripts = [row + start, column][: values.ndim]
         cells = numbers(table[row + start, column].astype(float))
-        yield joined(f"  {prefix}", *(pick(counts, x) for x in subscripts), cells, "\n").decode()
+        yield joined(f"  {prefix}", *map(counts.take, subscripts), cells, "\n").decode()

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
+from spatialfit.arrays import Floats, Ints
 from spatialfit.formulations.program import Program
-from spatialfit.writers.stream import chunks, joined, number, numbers, pick, write_stream
+from spatialfit.writers.stream import formatted, joined, number, numbers, words, write_stream
 
 _TERMS_A_LINE = 6
 _RELATIONS = {"E": "=", "L": "<=", "G": ">="}
@@ -37,17 +38,21 @@ def _objective(program: Program) -> Iterator[str]:
 def _rows(program: Program) -> Iterator[str | bytes]:
     yield "Subject To\n"
     count, lengths = len(program.row_names), np.diff(program.matrix.indptr)
-    starts = [f" {name}:" for name in program.row_names] + ["", "\n  "]
-    ends = [f" {_RELATIONS[s]} {number(x)}\n" for s, x in zip(program.senses, program.limits)]
-    ends, names = [*ends, ""], [f" {name}" for name in program.names]
-    for row, place, column, value in chunks(program.matrix):
-        yield joined(
-            pick(starts, np.where(place == 0, row, count + (place % _TERMS_A_LINE == 0))),
-            pick([" + ", " - "], (value < 0).astype(np.intp)),
+    starts = words([f" {name}:" for name in program.row_names] + ["", "\n  "])
+    limits = zip(program.senses, program.limits.tolist())
+    ends = words([f" {_RELATIONS[sense]} {number(limit)}\n" for sense, limit in limits] + [""])
+    signs, names = words([" + ", " - "]), words([f" {name}" for name in program.names])
+
+    def terms(row: Ints, place: Ints, column: Ints, value: Floats) -> bytes:
+        return joined(
+            starts.take(np.where(place == 0, row, count + (place % _TERMS_A_LINE == 0))),
+            signs.take((value < 0).astype(np.intp)),
             numbers(np.abs(value)),
-            pick(names, column),
-            pick(ends, np.where(place == lengths[row] - 1, row, count)),
+            names.take(column),
+            ends.take(np.where(place == lengths[row] - 1, row, count)),
         )
+
+    yield from formatted(program.matrix, terms)
 
 
 def _bounds(program: Program) -> Iterator[str]:

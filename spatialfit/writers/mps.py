@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from spatialfit.arrays import Floats, Ints
 from spatialfit.formulations.program import Program
-from spatialfit.writers.stream import chunks, joined, number, numbers, pick, write_stream
+from spatialfit.writers.stream import formatted, joined, number, numbers, words, write_stream
 
 
 def write(program: Program, path: Path) -> list[Path]:
@@ -26,35 +29,39 @@ def _rows(program: Program) -> Iterator[str | bytes]:
 
 def _columns(program: Program) -> Iterator[str | bytes]:
     yield "COLUMNS\n"
-    matrix, rows = program.matrix.tocsc(), [f"{name} " for name in program.row_names]
+    matrix, rows = program.matrix.tocsc(), words([f"{name} " for name in program.row_names])
     edges = [0, *(np.flatnonzero(np.diff(program.binary)) + 1).tolist(), len(program.names)]
     for run, (start, end) in enumerate(zip(edges, edges[1:])):  # noqa: RUF007
         binary, part = program.binary[start], matrix[:, start:end]
         names = [f" {name} " for name in program.names[start:end]]
         # A column's cost opens it. One without entries is declared by its cost, even of 0.
-        lengths, costs = np.diff(part.indptr), program.cost[start:end]
+        lengths, costs = np.diff(part.indptr), program.cost[start:end].tolist()
         priced = [f"{name}obj {number(cost)}\n" for name, cost in zip(names, costs)]
         openings = [line + n if cost else n for line, n, cost in zip(priced, names, costs)]
         if binary:
             yield f" M{run} 'MARKER' 'INTORG'\n"
         yield "".join(priced[i] for i in np.flatnonzero(lengths == 0))
-        for column, place, row, value in chunks(part):
-            starts = pick(openings + names, column + len(names) * (place > 0))
-            yield joined(starts, pick(rows, row), numbers(value), "\n")
+        yield from formatted(part, partial(_entries, words(openings + names), rows))
         if binary:
             yield f" N{run} 'MARKER' 'INTEND'\n"
 
 
+def _entries(starts: Any, rows: Any, column: Ints, place: Ints, row: Ints, value: Floats) -> bytes:
+    """`starts` has each column's text for its first entry, and then for its later ones."""
+    start = starts.take(column + len(starts) // 2 * (place > 0))
+    return joined(start, rows.take(row), numbers(value), "\n")
+
+
 def _limits(program: Program) -> Iterator[str | bytes]:
     yield "RHS\n"
-    limits = zip(program.row_names, program.limits)
+    limits = zip(program.row_names, program.limits.tolist())
     yield "".join(f" RHS {name} {number(limit)}\n" for name, limit in limits if limit)
 
 
 def _bounds(program: Program) -> Iterator[str | bytes]:
     yield "BOUNDS\n"
     for name, lower, upper, binary in zip(
-        program.names, program.lower, program.upper, program.binary
+        program.names, program.lower.tolist(), program.upper.tolist(), program.binary.tolist()
     ):
         if binary:
             yield f" BV BND {name}\n"

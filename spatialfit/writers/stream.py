@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import gzip
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.files import atomic_path
+from spatialfit.threads import in_order
 
-_CHUNK = 200_000  # coefficients formatted at once
+_CHUNK = 60_000  # coefficients formatted at once
 
 
 def write_stream(path: Path, pieces: Iterable[str | bytes]) -> None:
@@ -36,10 +37,11 @@ def numbers(values: Floats) -> Any:
     return pyarrow.array(values + 0.0).cast(pyarrow.string())
 
 
-def pick(words: Sequence[str], which: Ints) -> Any:
+def words(texts: Sequence[str]) -> Any:
+    """An array whose `take(indexes)` gives a part for `joined`."""
     import pyarrow
 
-    return pyarrow.array(words, pyarrow.string()).take(which.astype(np.int64))
+    return pyarrow.array(texts, pyarrow.string())
 
 
 def joined(*parts: Any) -> bytes:
@@ -51,9 +53,15 @@ def joined(*parts: Any) -> bytes:
     return bytes(memoryview(text)[: np.frombuffer(offsets, np.int32)[len(lines)]]) if text else b""
 
 
-def chunks(matrix: Any) -> Iterator[tuple[Ints, Ints, Ints, Floats]]:
-    """A compressed matrix in runs: each entry's line, place in its line, other index and value."""
-    for start in range(0, matrix.nnz, _CHUNK):
-        entries = np.arange(start, min(start + _CHUNK, matrix.nnz))
-        line = np.searchsorted(matrix.indptr, entries, side="right") - 1
-        yield line, entries - matrix.indptr[line], matrix.indices[entries], matrix.data[entries]
+def formatted(matrix: Any, text: Callable[[Ints, Ints, Ints, Floats], bytes]) -> Iterator[bytes]:
+    """A compressed matrix as runs of `text(line, place in the line, other index, value)`."""
+
+    def run(start: int) -> bytes:
+        end = min(start + _CHUNK, matrix.nnz)
+        lengths = np.diff(matrix.indptr.clip(start, end))
+        line = np.repeat(np.arange(len(lengths)), lengths)
+        place = np.arange(start, end) - matrix.indptr[line]
+        return text(line, place, matrix.indices[start:end], matrix.data[start:end])
+
+    starts = range(0, matrix.nnz, _CHUNK)
+    return in_order(run, starts, len(starts))

@@ -24,21 +24,17 @@ def round_mix(relaxation: Relaxation, mix: Mix) -> tuple[Ints, Floats]:
     low, high = box.low.copy(), box.high.copy()
     losses = np.zeros(len(squares))
     for index in np.argsort(-squares)[: np.count_nonzero(squares)]:
-        family, columns, units = (
-            reduced.families[index],
-            relaxation.columns[index],
-            relaxation.views[index][0],
-        )
-        if len(family.axes) > 1 or (low[family.axes] == high[family.axes]).all():
-            columns = family.columns_in(low, high)
-            units = family.unit[columns]
-        along = units @ family.project(shares[index])
+        family = reduced.families[index]
+        view = family.view(low, high)
+        along = view.unit @ family.project(shares[index])
         signs = relaxation.sizes[family.amplitude]
         along = np.abs(along) if len(signs) == 2 else along * next(iter(signs))
         best = int(along.argmax())
         losses[index] = max(squares[index] - max(along[best], 0) ** 2, 0) + 1e-18 * squares[index]
         if len(family.axes):
-            low[family.axes] = high[family.axes] = np.unravel_index(columns[best], family.shape)
+            low[family.axes] = high[family.axes] = np.unravel_index(
+                view.columns[best], family.shape
+            )
     return (low + high) // 2, losses
 
 
@@ -69,20 +65,33 @@ def choose_cut(
         if not len(family.axes):
             continue
         places = np.array(np.unravel_index(members[own, 1], family.shape))
-        weights = mix.amounts[own] / mix.amounts[own].sum()
-        spread = (places - point[family.axes, None]) ** 2 @ weights
-        if spread.any():
-            which = int((spread / np.square(family.shape)).argmax())
-            axis, used = int(family.axes[which]), places[which]
-            if used.min() == used.max():  # it is another term that wants a different value
-                used, weights = np.array([used[0], point[axis]]), np.array([0.5, 0.5])
-            return _halves(box, axis, int(np.clip(used @ weights, used.min(), used.max() - 1)))
+        if cut := _widest_gap(places, mix.amounts[own], mix.vectors[own]):
+            return _halves(box, int(family.axes[cut[0]]), cut[1])
+        for axis, place in zip(family.axes.tolist(), places[:, 0].tolist()):
+            if place != point[axis]:  # it is another term that wants a different value
+                return _halves(box, axis, (place + point[axis]) // 2)
     # The mix is a grid point, and only rounding keeps its bound short: narrow in on it.
     in_use = np.zeros(len(widths), dtype=bool)
     for index in np.flatnonzero(losses):
         in_use[reduced.families[index].axes] = True
     axis = int((widths * in_use if (widths * in_use).any() else widths).argmax())
     return _halves(box, axis, max(point[axis] - 1, box.low[axis]))
+
+
+def _widest_gap(places: Ints, amounts: Floats, vectors: Floats) -> tuple[int, int] | None:
+    """The axis and last index of the cut that parts a term's mix into its most unlike halves."""
+    shares = amounts / amounts.sum()
+    pulls = (vectors - shares @ vectors) * shares[:, None]
+    best, found = -1.0, None
+    for axis, along in enumerate(places):
+        order = np.argsort(along)
+        if len(gaps := np.flatnonzero(np.diff(along[order]))):
+            left, moment = np.cumsum(shares[order])[gaps], np.cumsum(pulls[order], axis=0)[gaps]
+            scores = np.einsum("ij,ij->i", moment, moment) / (left * (1 - left) + 1e-300)
+            if scores.max() > best:
+                below, above = along[order][gaps[scores.argmax()] :][:2]
+                best, found = scores.max(), (axis, int(np.clip(along @ shares, below, above - 1)))
+    return found
 
 
 def _halves(box: Box, axis: int, last_of_first: int) -> tuple[Box, Box]:

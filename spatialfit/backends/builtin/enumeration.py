@@ -65,11 +65,14 @@ def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, 
         return
     small = separable.work.points * (len(separable.solved) + 1) ** 2 <= _KEPT_NUMBERS
     root, done = np.sqrt(problem.weights), []
-    for points, tables in blocks(separable, pause):
+
+    def reduce(tables: Floats) -> Floats:
         tables[:, -1] = problem.response - tables[:, -1]
         if (root != 1).any():
             tables *= root
-        block = points, triangles(tables)
+        return triangles(tables)
+
+    for block in blocks(separable, pause, reduce):
         done += [block] if small else []
         yield block
     if kept is not None and small:

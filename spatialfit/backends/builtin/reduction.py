@@ -6,7 +6,7 @@ the points into as few rows as there are distinct columns. Columns then get leng
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -15,9 +15,29 @@ from spatialfit.backends.least_squares import RANK_TOLERANCE, lengths
 from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
+from spatialfit.threads import in_order
 
 _ROUNDING = 1e-15  # of a column that went through the QR, relative to its length before
 _QR_ROWS = 4000
+_THREADED_ENTRIES = 200_000
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """The part of a family within a box, whose `ranges` include both ends."""
+
+    ranges: tuple[tuple[int, int], ...]
+    columns: Ints
+    unit: Floats
+    scale: Floats
+    error: Floats
+
+    def nearest(self, column: int, shape: tuple[int, ...]) -> int:
+        moved, stride = 0, 1
+        for (first, last), size in zip(self.ranges[::-1], shape[::-1]):
+            column, index = divmod(column, size)
+            moved, stride = moved + stride * min(max(index, first), last), stride * size
+        return moved
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +54,7 @@ class Family:
     unit: Floats
     scale: Floats
     error: Floats
+    _views: dict[object, View] = field(default_factory=dict)
 
     def vectors(self, columns: Ints) -> Floats:
         """Unit columns, as rows."""
@@ -48,12 +69,21 @@ class Family:
             column = column * size + int(point[axis])
         return column
 
-    def columns_in(self, low: Ints, high: Ints) -> Ints:
-        """The columns in a box of grid indexes, both ends included."""
-        columns: Ints = np.zeros(1, dtype=np.intp)
-        for axis, size in zip(self.axes, self.shape):
-            columns = (columns[:, None] * size + np.arange(low[axis], high[axis] + 1)).ravel()
-        return columns
+    def view(self, low: Ints, high: Ints) -> View:
+        """The columns in a box of grid indexes. A child box differs in few of its families."""
+        ranges = tuple(zip(low[self.axes].tolist(), high[self.axes].tolist()))
+        if ranges not in self._views:
+            columns: Ints = np.zeros(1, dtype=np.intp)
+            for (first, last), size in zip(ranges, self.shape):
+                columns = (columns[:, None] * size + np.arange(first, last + 1)).ravel()
+            unbroken = columns[-1] - columns[0] + 1 == len(columns)
+            part = slice(columns[0], columns[-1] + 1) if unbroken else columns
+            if sum(len(view.columns) for view in self._views.values()) > 8 * len(self.scale):
+                self._views.clear()
+            self._views[ranges] = View(
+                ranges, columns, self.unit[part], self.scale[part], self.error[part]
+            )
+        return self._views[ranges]
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,21 +118,25 @@ def reduce_problem(separable: Separable, pause: Pause) -> Reduced:
             terms.append(term)
     # An amplitude that only a constraint mentions still needs a column to carry its value.
     terms += [Term(p, (), ()) for p in kept if all(term.amplitude != p for term in terms)]
-    parts = [_columns(separable, term, pause) for term in terms]
+    large = sum(term.entries for term in terms) > _THREADED_ENTRIES
+    parts = list(in_order(lambda term: _columns(separable, term, pause), terms, large * len(terms)))
     blocks = [*(x[:, None] for x in free.values()), *(x[0] for x in parts), response[:, None]]
     table = _compressed(blocks, root, pause)
-    before = np.linalg.norm(table, axis=0)
+    del blocks
+    before = np.sqrt(np.einsum("ij,ij->j", table, table))
+    pause()
     table = _without(table[:, : len(free)], table[:, len(free) :])
     before = before[len(free) :]
 
     families, start, fixed = [], 0, 0
     axes = list(separable.grids)
     for term, (block, coefficients, errors) in zip(terms, parts):
+        pause()
         own = slice(start, start + block.shape[1])
         start, fixed = own.stop, fixed + (term.amplitude is None)
         amplitude = len(kept) + fixed - 1 if term.amplitude is None else kept.index(term.amplitude)
         if coefficients is None:
-            basis, rows, raw = None, np.ascontiguousarray(table[:, own].T), before[own]
+            basis, rows, raw = None, table[:, own].T.copy(), before[own]
         else:
             basis, triangle = np.linalg.qr(table[:, own])
             rows, raw = coefficients @ triangle.T, np.abs(coefficients) @ before[own]
@@ -113,9 +147,9 @@ def reduce_problem(separable: Separable, pause: Pause) -> Reduced:
             0.0,
             np.median(scale[~vanished]) if not vanished.all() else 1,
         )
-        unit = rows * (~vanished / scale)[:, None]
+        rows *= (~vanished / scale)[:, None]
         place = np.array([axes.index(axis) for axis in term.axes], dtype=np.intp)
-        families.append(Family(amplitude, place, separable.shape(term), basis, unit, scale, error))
+        families.append(Family(amplitude, place, separable.shape(term), basis, rows, scale, error))
     ones = np.ones(fixed)
     return Reduced(
         table[:, -1].copy(),
@@ -134,6 +168,8 @@ def _columns(
     if not term.pieces:
         return np.zeros((count, 1)), None, 0.0
     if found := separable.interpolant(term, pause):
+        if len(found.coefficients) <= found.basis.shape[1]:  # a short grid has no lower rank
+            return found.basis @ found.coefficients.T, None, found.errors
         return found.basis, found.coefficients, found.errors
     return separable.columns(term, pause=pause).reshape(count, -1), None, 0.0
 
@@ -144,7 +180,9 @@ def _compressed(blocks: list[Floats], root: Floats, pause: Pause) -> Floats:
 
     width = sum(block.shape[1] for block in blocks)
     if len(root) <= 1.2 * width:
-        return np.hstack(blocks) * root
+        table = np.hstack(blocks)
+        table *= root
+        return table
     triangle, stride = np.empty((0, width)), max(_QR_ROWS, 4 * width)
     for start in range(0, len(root), stride):
         pause()
@@ -161,5 +199,7 @@ def _without(free: Floats, others: Floats) -> Floats:
     left, singular, _ = np.linalg.svd(free / lengths(free), full_matrices=False)
     span = left[:, singular > RANK_TOLERANCE * singular.max()]
     for _ in range(2):  # the second pass removes what rounding left of a large component
-        others = others - span @ (span.T @ others)
+        along = span.T @ others
+        for start in range(0, len(others), 64):  # in place, as the columns can fill the memory
+            others[start : start + 64] -= span[start : start + 64] @ along
     return others

@@ -58,11 +58,7 @@ class Relaxation:
 
     def __init__(self, reduced: Reduced, box: Box, constraints: Constraints) -> None:
         self.reduced, self.box, self.constraints = reduced, box, constraints
-        self.columns = [family.columns_in(box.low, box.high) for family in reduced.families]
-        self.views = []
-        for family, columns in zip(reduced.families, self.columns):
-            part = slice(columns[0], columns[-1] + 1) if len(family.axes) <= 1 else columns
-            self.views.append((family.unit[part], family.scale[part], family.error[part]))
+        self.views = [family.view(box.low, box.high) for family in reduced.families]
         self.terms: list[list[int]] = [[] for _ in box.lower]
         for index, family in enumerate(reduced.families):
             self.terms[family.amplitude].append(index)
@@ -110,25 +106,18 @@ class Relaxation:
     def _inherited(self, start: Mix | None) -> list[Member]:
         """The parent's columns, each moved to the nearest one in this box."""
         members = set()
-        low, high = self.box.low, self.box.high
         for index, column, sign in start.members if start else ():
             family = self.reduced.families[index]
             if sign in self.sizes[family.amplitude]:
-                if len(family.axes) == 1:
-                    column = min(max(column, low[family.axes[0]]), high[family.axes[0]])
-                elif len(family.axes):
-                    point = low.copy()
-                    point[family.axes] = np.unravel_index(column, family.shape)
-                    column = family.column_at(np.clip(point, low, high))
-                members.add((index, int(column), sign))
+                members.add((index, self.views[index].nearest(column, family.shape), sign))
         return sorted(members | self._needed(list(members)))
 
     def _needed(self, members: list[Member]) -> set[Member]:
         """A column for each term that has none, so that the heavy rows can be met."""
         present = {index for index, _, _ in members}
         return {
-            (index, int(columns[len(columns) // 2]), sign)
-            for index, columns in enumerate(self.columns)
+            (index, int(view.columns[len(view.columns) // 2]), sign)
+            for index, view in enumerate(self.views)
             for sign in self.sizes[self.reduced.families[index].amplitude]
             if index not in present
         }
@@ -137,7 +126,7 @@ class Relaxation:
         vectors = np.empty((len(members), len(self.reduced.target)))
         if members:
             families, columns, signs = np.array(members).T
-            edges = np.searchsorted(families, np.arange(len(self.columns) + 1)).tolist()
+            edges = np.searchsorted(families, np.arange(len(self.views) + 1)).tolist()
             for family, start, end in zip(self.reduced.families, edges, edges[1:]):
                 vectors[start:end] = family.vectors(columns[start:end])
             vectors *= signs[:, None]
@@ -223,13 +212,15 @@ class Relaxation:
         strict = limited = credit
         for amplitude, terms in enumerate(self.terms):
             pulls = [
-                self.views[index][0] @ reduced.families[index].project(residual) for index in terms
+                self.views[index].unit @ reduced.families[index].project(residual)
+                for index in terms
             ]
             gains = []
             for sign, (least, most) in self.sizes[amplitude].items():
                 slopes = []
                 for index, pull in zip(terms, pulls):
-                    _, scale, error = self.views[index]
+                    view = self.views[index]
+                    scale, error = view.scale, view.error
                     slope = sign * pull * scale
                     if index == terms[0] and shifts[amplitude]:
                         slope -= sign * shifts[amplitude]
@@ -240,7 +231,7 @@ class Relaxation:
                     if len(terms) > 1 or least > 0 or (picks and most < math.inf):
                         picks.append(int(slope.argmax()))
                     for pick in picks:
-                        member = (index, int(self.columns[index][pick]), sign)
+                        member = (index, int(view.columns[pick]), sign)
                         if member not in present:
                             entering.append(member)
                 total = float(sum(slope.max() for slope in slopes))
@@ -249,7 +240,7 @@ class Relaxation:
                     sizes = np.minimum(np.maximum(reach / scale, least), most)
                     capped = float((sizes * slopes[0]).max())
                 elif total > 0:
-                    shortest = max(self.views[index][1].min() for index in terms)
+                    shortest = max(self.views[index].scale.min() for index in terms)
                     largest = max(least, reach / shortest, tied)
                     capped = min(most, largest) * total
                 gains.append((gain, capped))

@@ -27,7 +27,7 @@ class PulpBackend(SolverBackend):
     def run(self, program: Program, limits: Limits) -> Answer:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # 3.3 announces version 4
-            problem, x = build(program)
+            problem, x = _build(program)
             first = _solve(problem, x, program, limits, [])
             if limits.options.get("solver", _CBC[0]) not in _CBC or first.state == "stopped":
                 return first
@@ -65,7 +65,7 @@ def _solve(problem: Any, x: list[Any], program: Program, limits: Limits, cbc: li
     return Answer("solved", values, program.objective(values) * (1 - limits.gap))
 
 
-def build(program: Program) -> tuple[Any, list[Any]]:
+def _build(program: Program) -> tuple[Any, list[Any]]:
     """The program as a PuLP problem, and its variables."""
     import pulp
 

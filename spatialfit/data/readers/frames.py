@@ -32,13 +32,18 @@ def read_frame(source: Any, origin: str) -> Sheet:
         if name is not None and name not in frame.columns
     ]
     geometry = frame.geometry if getattr(frame, "active_geometry_name", None) else None
-    # A copy, so that a later edit of the user's frame cannot change a finished fit.
-    named = [(name, column.copy()) for name, column in named if str(column.dtype) != "geometry"]
+    named = [(name, _own_copy(column)) for name, column in named if column.dtype.name != "geometry"]
     header, columns = [name for name, _ in named], [column for _, column in named]
     sheet = Sheet(origin, header, columns, frame.index.to_numpy(), "index")
     if geometry is not None:
         sheet.geometry, sheet.crs = geometry.to_numpy(), geometry.crs
     return sheet
+
+
+def _own_copy(column: Any) -> Any:
+    """So that a later edit of the user's frame cannot change a finished fit."""
+    is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
+    return column.to_numpy(copy=True) if is_plain else column.copy()
 
 
 def read_parquet(path: Path, request: Request) -> Sheet:

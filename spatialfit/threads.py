@@ -1,0 +1,33 @@
+"""Spread array work over the cores. NumPy and SciPy release the interpreter while they compute."""
+
+from __future__ import annotations
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from multiprocessing import parent_process
+from typing import TypeVar
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_MOST = 4  # each thread holds a block of work in memory
+
+
+def in_order(
+    work: Callable[[_Item], _Result], items: Iterable[_Item], size: int
+) -> Iterator[_Result]:
+    """`map` over `size` items, a few ahead on threads. A worker process or thread starts none."""
+    count = min(os.cpu_count() or 1, _MOST, size)
+    if count < 2 or parent_process() or threading.current_thread() is not threading.main_thread():
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        waiting: deque[Future[_Result]] = deque()
+        for item in items:
+            waiting.append(pool.submit(work, item))
+            if len(waiting) > count:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
