@@ -1,0 +1,80 @@
+"""The built-in backend against local optimisers and CPLEX. Times run from loaded tables."""
+
+import compileall
+import statistics
+import subprocess
+import sys
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import spatialfit
+from benchmarks import peers
+from benchmarks.measuring import HERE, Result, once, race, surface
+
+TEST1 = HERE / "models" / "test1_noisy.sfit"
+_LIBRARIES = "click, lark, numpy, scipy.linalg, scipy.optimize, scipy.sparse, scipy.spatial"
+
+
+def proof(name, tables, **overrides):
+    """Work that proves a model's optimum from loaded tables, and returns the objective."""
+    model = spatialfit.load(HERE / "models" / f"{name}.sfit", set=overrides)
+
+    def work(_):
+        fit = model.fit(tables)
+        if fit.status != "optimal":
+            raise SystemExit(f"{name} ended as {fit.status}")
+        return fit.objective
+
+    return work
+
+
+def run(options):
+    tables = surface()
+    fine = proof("test1_noisy", tables, **{"c.step": 0.01})
+    local = partial(peers.scipy_run, tables)
+    for name, peer, rounds, target in (
+        ("least_squares", local, 9, 10),
+        ("lmfit", partial(peers.lmfit_run, tables), 3, None),
+        ("dual annealing", partial(peers.annealing_run, tables), 1, None),
+    ):
+        ratio, detail = race(fine, peer, rounds, name)
+        yield Result("Test 1, step 0.01", 1 / ratio, f"times faster than {name}", detail, target)
+
+    cplex = partial(peers.cplex_run, spatialfit.load(TEST1), tables)
+    ratio, detail = race(proof("test1_noisy", tables), cplex, 5, "CPLEX")
+    yield Result("Test 1, step 0.1", 1 / ratio, "times faster than CPLEX on glover", detail, 100)
+    ratio, detail = race(proof("test1_noisy", tables, **{"c.step": 0.001}), fine, 9, "step 0.01")
+    yield Result("Test 1, step 0.001", ratio, "times step 0.01", detail, at_most=2)
+    yield from whole_command()
+
+    cases = [("twenty_classes", tables, 5), ("radius", tables, 1)]
+    if options.rainier:
+        files = {"trees": "objects.csv", "focal": "points.csv"}
+        forest = {name: pd.read_csv(options.rainier / file) for name, file in files.items()}
+        cases.append(("rainier_crowding", forest, 1))
+    else:
+        print("       rainier_crowding: not run; give --rainier FOLDER")
+    for name, data, most in cases:
+        ratio, detail = race(proof(name, data), local, 9, "least_squares on Test 1")
+        yield Result(name, ratio, "times Test 1's local run", detail, at_most=most)
+
+
+def whole_command():
+    def python(*words):
+        return subprocess.run([sys.executable, *words], capture_output=True, text=True, check=True)
+
+    compileall.compile_dir(Path(spatialfit.__file__).parent, quiet=1)  # as pip does on install
+    fit = ("-m", "spatialfit", "fit", str(TEST1), "--set", "c.step=0.01")
+    runs = [
+        (once(lambda: python(*fit))[0], once(lambda: python("-c", f"import {_LIBRARIES}"))[0])
+        for _ in range(11)
+    ]
+    ours, bare = map(statistics.median, zip(*runs))
+    detail = f"{ours:.2f} s; importing {_LIBRARIES}: {bare:.2f} s"
+    yield Result("The whole command", ours / bare, "times its imports", detail, at_most=1.5)
+    log = python("-X", "importtime", "-m", "spatialfit", "--help").stderr
+    imported = {line.split("|")[-1].strip() for line in log.splitlines()}
+    heavy = sorted(imported & {"lark", "numpy", "pandas", "scipy"})
+    yield Result("--help", len(heavy), "numerical libraries", f"imported: {heavy}", at_most=0)
