@@ -64,8 +64,16 @@ class Monitor:
         self._next_draw = time.monotonic() + _REDRAW_SECONDS
         if self._bar is None or self._bar.desc != task:
             self.close()
+            # Work that has nothing to count shows only how long it has taken.
+            shape = None if done or total else "{desc} [{elapsed}]"
             self._bar = tqdm(
-                desc=task, total=total, initial=done, unit="", leave=False, file=sys.stderr
+                desc=task,
+                total=total,
+                initial=done,
+                unit="",
+                bar_format=shape,
+                leave=False,
+                file=sys.stderr,
             )
         self._bar.n = done
         self._bar.set_postfix_str(note)

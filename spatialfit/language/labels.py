@@ -4,6 +4,7 @@ import re
 import unicodedata
 
 _WHOLE = re.compile(r"(-?(?:0|[1-9][0-9]*))\.0*")
+_INVISIBLE = " \xa0\u200b\u200e\u200f\u2060\ufeff"
 _NUMERAL = re.compile(r"-?[0-9]+(\.[0-9]+)?")
 
 
@@ -12,7 +13,7 @@ def label(value: object) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e18:
         return str(int(value))
     text = str(value).strip()
-    text = text if text.isascii() else unicodedata.normalize("NFC", text)
+    text = text if text.isascii() else unicodedata.normalize("NFC", text).strip(_INVISIBLE)
     whole = "." in text and _WHOLE.fullmatch(text)
     return whole[1] if whole else text
 

@@ -37,7 +37,7 @@ def verdict(result: Mapping[str, Any]) -> str:
             f"The best of {counted(result['starts'], 'local start')}; "
             f"{result['starts_at_best']} reached it. Nothing is proven."
         )
-    cause = "Stopped at the time limit" if status == "time_limit" else "Interrupted"
+    cause = "Stopped at the time limit" if status == "time_limit" else "Stopped by Ctrl-C"
     return f"{cause}: this is the best fit so far, not proven. None has an objective below {bound}."
 
 

@@ -84,6 +84,13 @@ def test_binary_and_gis_forms(tmp_path, suffix):
     same_fit(**paths)
 
 
+def test_a_row_of_totals_is_warned_of(tmp_path):
+    (tmp_path / "p.csv").write_text("id,v\n#,1\nb,2\nTotal,3\n")
+    fit = spatialfit.loads("points p; fit p.v = 0;").fit(p=tmp_path / "p.csv")
+    assert fit.points == 3
+    assert "row 4 looks like a total" in fit.warnings[0]
+
+
 def test_frames():
     same_fit(trees=layer(small.trees()), plots=layer(small.plots()))
     same_fit(

@@ -45,6 +45,8 @@ def _solve(problem: Any, x: list[Any], program: Program, limits: Limits, cbc: li
     import pulp
 
     solver = _solver(limits, cbc)
+    if limits.monitor.interrupted:
+        return Answer("stopped")
     try:
         result = limits.watch(lambda: problem.solve(solver), lambda: None)
     except pulp.PulpSolverError as error:

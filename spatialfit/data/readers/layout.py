@@ -13,6 +13,7 @@ from spatialfit.data.table import Sheet
 from spatialfit.errors import DataError, some
 
 TOP_ROWS = 200  # how far down a header is looked for
+_TOTALS = ("total", "totals", "grand total", "sum", "mean", "average")
 Row = Sequence[Any]
 
 
@@ -53,7 +54,7 @@ def make_sheet(
     header = _headings(rows[start])
     if separator == " " and header[0] == "#":
         header = header[1:]
-    kept = [i for i in range(start + 1, len(rows)) if _is_data(rows[i])]
+    kept = [i for i in range(start + 1, len(rows)) if _is_data(rows[i], separator)]
     body, numbers = [rows[i] for i in kept], [numbers[i] for i in kept]
     if separator and _has_row_names(header, body, separator):
         header = ["", *header]
@@ -79,16 +80,20 @@ def make_sheet(
             f"{origin}: rows with fewer cells than the header were read as ending in empty "
             f"cells: {some(short)}"
         )
+    if body and any(str(cell).strip(" :").casefold() in _TOTALS for cell in body[-1]):
+        sheet.warnings.append(
+            f"{origin}, row {numbers[-1]} looks like a total, but is read as data"
+        )
     sheet.columns = [[row[i] for row in body] for i in range(len(header))]
     return sheet
 
 
-def _is_data(row: Row) -> bool:
+def _is_data(row: Row, separator: str | None) -> bool:
     first = str(row[0]).strip() if row else ""
     if first and not first.startswith("#"):
         return True
-    filled = _filled(row)
-    return filled > 0 and not (first == "#" or (first and filled == 1))
+    # A comment fills one cell, or many where spaces separate them.
+    return _filled(row) > bool(first) and not (first == "#" and separator == " ")
 
 
 def _has_row_names(header: list[str], body: list[Row], separator: str) -> bool:
