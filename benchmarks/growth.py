@@ -3,7 +3,7 @@
 import spatialfit
 from benchmarks.measuring import HERE, Result, once
 
-# The least sum of squares among the annealing runs of Graham and others (TreeGrowth, MIT).
+# The least sum of squares among the annealing runs in github.com/sgraham9319/TreeGrowth (MIT).
 PUBLISHED = {
     "ABAM": 1120.025,
     "CANO": 126.162,

@@ -12,6 +12,9 @@ import pandas as pd
 import spatialfit
 from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
+from spatialfit.backends.builtin.reduction import reduce_problem
+from spatialfit.backends.running import one_blas_thread
+from spatialfit.compiler.separable import separate
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"
 _LIBRARIES = "click, lark, numpy, scipy.linalg, scipy.optimize, scipy.sparse, scipy.spatial"
@@ -45,6 +48,7 @@ def run(options):
     cplex = partial(peers.cplex_run, spatialfit.load(TEST1), tables)
     ratio, detail = race(proof("test1_noisy", tables), cplex, 5, "CPLEX")
     yield Result("Test 1, step 0.1", 1 / ratio, "times faster than CPLEX on glover", detail, 100)
+    yield stages(tables)
     ratio, detail = race(proof("test1_noisy", tables, **{"c.step": 0.001}), fine, 9, "step 0.01")
     yield Result("Test 1, step 0.001", ratio, "times step 0.01", detail, at_most=2)
     yield from whole_command()
@@ -59,6 +63,26 @@ def run(options):
     for name, data, most in cases:
         ratio, detail = race(proof(name, data), local, 9, "least_squares on Test 1")
         yield Result(name, ratio, "times Test 1's local run", detail, at_most=most)
+
+
+def stages(tables):
+    """Where the time of Test 1 at step 0.1 goes, by running ever more of the fit."""
+    model = spatialfit.load(TEST1)
+
+    def columns():
+        with one_blas_thread():
+            reduce_problem(separate(model._problem(tables)), lambda: None)
+
+    steps = {
+        "tables and pairs": lambda: model._problem(tables),
+        "compiling": lambda: separate(model._problem(tables)),
+        "columns and QR": columns,
+        "search, refit and check": lambda: model.fit(tables),
+    }
+    runs = [[once(step)[0] for step in steps.values()] for _ in range(51)]
+    ends = [0, *(1000 * statistics.median(times) for times in zip(*runs))]
+    parts = (f"{name} {ends[i + 1] - ends[i]:.1f} ms" for i, name in enumerate(steps))
+    return Result("Test 1, step 0.1", ends[-1], "ms in all", ", ".join(parts))
 
 
 def whole_command():
