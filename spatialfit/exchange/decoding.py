@@ -12,16 +12,19 @@ from spatialfit.backends.base import Settings, Solution, Status
 from spatialfit.backends.refinement import refine
 from spatialfit.backends.refit import best_neighbour, refit
 from spatialfit.backends.running import Outcome, checked, one_blas_thread
+from spatialfit.backends.selection import get_backend
 from spatialfit.backends.solver import SOLVER_GAP
 from spatialfit.compiler.problem import bind
-from spatialfit.compiler.separable import separate
+from spatialfit.compiler.separable import Separable, separate
 from spatialfit.data.dataset import load_dataset
 from spatialfit.data.loading import table_specs
 from spatialfit.errors import DataError, UsageError
 from spatialfit.exchange.export import name_map_path
 from spatialfit.exchange.solution_files import SolutionFile, read_solution
+from spatialfit.monitor import Monitor
 from spatialfit.results.provenance import checksum, reading, restore_files, restore_model
 
+_SECOND_OPINION_SECONDS = 30
 _PRINTED = 1e-8  # CBC prints its objective with this many decimals
 
 
@@ -71,25 +74,33 @@ def decode(
             raise mismatch
         for key, value in choice[chosen[0]].items():
             values[problem.parameters.position(*key)] = value
-    settings = Settings()
     with one_blas_thread():
         found = refit(separable, values)
         if found is None:
             raise mismatch
-        claim = _claim(replace(answer, bound=answer.bound if bound is None else bound), *found)
+        claim = _claim(answer if bound is None else replace(answer, bound=bound), *found)
         if not trusted:
             doubt = "the file's objective is too far from 1 for the solver's proof to be trusted"
             claim = Solution("local", found[0], None, warnings=(doubt,))
-        # A better neighbour is within the solver's gap, or else shows that its claim is wrong.
-        neighbour = best_neighbour(separable, found[0], settings.monitor)
-        if neighbour and neighbour[1] < found[1]:
-            claim = replace(claim, values=neighbour[0])
-        outcome = checked(separable, answer.solver, claim)
-        if separable.automatic:
-            outcome = checked(
-                separable, answer.solver, refine(separable, outcome.solution, settings)
-            )
-    return outcome, supplied
+        return _tested(separable, answer.solver, claim, found[1]), supplied
+
+
+def _tested(separable: Separable, solver: str, claim: Solution, objective: float) -> Outcome:
+    """Look for a better point, which is within the solver's gap or else disproves its claim."""
+    settings = Settings()
+    rivals = [best_neighbour(separable, claim.values, settings.monitor)]
+    if solver == "cbc" and claim.status == "optimal":  # see the pulp backend for why
+        name = "builtin" if separable.problem.model.criterion == "squares" else "highs"
+        second = get_backend(name).solve(separable, Settings(Monitor(_SECOND_OPINION_SECONDS)))
+        rivals.append(refit(separable, second.values))
+        if second.status != "optimal":
+            doubt = "CBC's proof could not be confirmed in time, and CBC is sometimes wrong"
+            claim = replace(claim, status="local", warnings=(*claim.warnings, doubt))
+    best = min([(claim.values, objective), *filter(None, rivals)], key=lambda fit: fit[1])
+    outcome = checked(separable, solver, replace(claim, values=best[0]))
+    if separable.automatic:
+        return checked(separable, solver, refine(separable, outcome.solution, settings))
+    return outcome
 
 
 def _claim(answer: SolutionFile, values: Floats, objective: float) -> Solution:

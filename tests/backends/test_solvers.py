@@ -51,8 +51,8 @@ def test_random_models_equal_enumeration(name, criterion, seed):
     assert fit.objective == pytest.approx(case.optimum, rel=2e-6, abs=1e-12 * case.total)
 
 
-@pytest.mark.parametrize("seed", [271, 372, 418])
-def test_programs_on_which_one_run_of_cbc_errs(seed):
+@pytest.mark.parametrize("seed", [271, 372, 418, 576, 704])
+def test_programs_on_which_cbc_errs(seed):
     case = random_case(seed, "absolute", finite=True)
     fit = case.fit(backend="pulp")
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(case.optimum, rel=2e-6))

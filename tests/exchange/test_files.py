@@ -195,6 +195,16 @@ def test_decode(project, solve, name, status):
     assert small.run_json("decode", "out/a.mps", name, "--bound", bound)["status"] == "optimal"
 
 
+def test_a_wrong_claim_by_cbc_is_not_decoded_as_optimal(tmp_path):
+    case = random_case(704, "absolute", finite=True)
+    tables = {"trees": case.trees, "plots": case.plots}
+    path = spatialfit.loads(case.text).compile(tmp_path / "a.mps", tables, formulation="compact")[0]
+    claimed = readers.cbc(path, tmp_path / "a.sol")
+    fit = spatialfit.decode(path, tmp_path / "a.sol", tables)
+    assert fit.objective == pytest.approx(case.optimum)
+    assert (fit.status == "optimal") == (claimed == pytest.approx(case.optimum))
+
+
 def test_decode_refuses_what_does_not_belong_and_doubts_a_leak(project):
     small.run("compile", "model.sfit", "-o", "a.lp")
     small.run("compile", "model.sfit", "-o", "b.lp", "--set", "scale.max=3")

@@ -6,12 +6,14 @@ import math
 import warnings
 from ast import literal_eval
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from spatialfit.backends.solver import Answer, Limits, SolverBackend
 from spatialfit.backends.solvers import ABSOLUTE, bad_option
+from spatialfit.backends.solvers.highs import HighsBackend
 from spatialfit.errors import BackendError, SolverError
 from spatialfit.formulations.program import Program
 
@@ -21,30 +23,28 @@ _CBC = ("COIN_CMD", "PULP_CBC_CMD")
 
 class PulpBackend(SolverBackend):
     solves = ABSOLUTE
-    description = "CBC, or with --option solver=NAME any solver of PuLP's"
+    description = "CBC confirmed by HiGHS, or with --option solver=NAME another"
     requires = "pulp"
 
     def run(self, program: Program, limits: Limits) -> Answer:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DeprecationWarning)  # 3.3 announces version 4
-            problem, x = _build(program)
-            first = _solve(problem, x, program, limits, [])
-            if limits.options.get("solver", _CBC[0]) not in _CBC or first.state == "stopped":
-                return first
-            # On degenerate programs CBC can call a wrong point optimal, on some with its
-            # preprocessing and on others without. A bound stands only if both runs reach it.
-            second = _solve(problem, x, program, limits, ["preprocess off"])
-        found = [answer.x for answer in (first, second) if answer.x is not None]
-        best = min(found, key=program.objective, default=None)
-        if second.state == "stopped" or best is None:
-            return Answer(second.state, best)
-        return Answer("solved", best, program.objective(best) * (1 - limits.gap))
+            answer = _solve(program, limits)
+        if limits.options.get("solver", _CBC[0]) not in _CBC or answer.state == "stopped":
+            return answer
+        # On about 1 in 100 small random programs CBC, old or new and under any options, calls a
+        # wrong point optimal. So its proof is not taken: the bound is HiGHS's.
+        seconds = max(limits.monitor.remaining, 0.01)
+        second = HighsBackend().run(program, replace(limits, seconds=seconds, options={}))
+        found = [each.x for each in (answer, second) if each.x is not None]
+        return replace(second, x=min(found, key=program.objective, default=None))
 
 
-def _solve(problem: Any, x: list[Any], program: Program, limits: Limits, cbc: list[str]) -> Answer:
+def _solve(program: Program, limits: Limits) -> Answer:
     import pulp
 
-    solver = _solver(limits, cbc)
+    problem, x = _build(program)
+    solver = _solver(limits)
     if limits.monitor.interrupted:
         return Answer("stopped")
     try:
@@ -90,7 +90,7 @@ def _build(program: Program) -> tuple[Any, list[Any]]:
     return problem, x
 
 
-def _solver(limits: Limits, cbc: list[str]) -> Any:
+def _solver(limits: Limits) -> Any:
     import pulp
 
     options: dict[str, Any] = dict(limits.options)
@@ -104,7 +104,7 @@ def _solver(limits: Limits, cbc: list[str]) -> Any:
             options[key] = literal_eval(text)
     for name in (name for name in names if name in known):
         if name in _CBC:
-            arguments |= {"gapAbs": 0, "options": ["integerTolerance 1e-9", *cbc]}
+            arguments |= {"gapAbs": 0, "options": ["integerTolerance 1e-9"]}
         elif name == "GLPK_CMD":  # it takes no gap, and solves to 0
             del arguments["gapRel"]
         try:
