@@ -157,7 +157,7 @@ def lay_out(
     weights, count = problem.weights[rows], int(rows.sum())
     root = np.sqrt(weights) if squares else np.ones(count)
     typical = math.sqrt(reference / max(count, 100)) if squares else reference / weights.sum()
-    typical = max(typical, 1e-4 * _rms(problem.response[rows] * root))
+    typical = max(typical, 1e-3 * _rms(problem.response[rows] * root))
     unit = float(_power_of_two(math.sqrt(typical) if exported else typical))
 
     target = problem.response[rows] * root / unit

@@ -21,7 +21,8 @@ from spatialfit.writers import ampl_names
 from spatialfit.writers.stream import joined, number, numbers, words
 
 # The integrality tolerance is 0 because a w of 1e-7 times a big M lets a second column in.
-CPLEX_OPTIONS = {"mipgap": "1e-7", "mipgapabs": "0", "inttol": "0"}
+# Bound strengthening can cut off the optimum of a quadratic objective.
+CPLEX_OPTIONS = {"mipgap": "1e-7", "mipgapabs": "0", "inttol": "0", "boundstr": "0"}
 
 
 @dataclass

@@ -58,6 +58,15 @@ def test_programs_on_which_cbc_errs(seed):
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(case.optimum, rel=2e-6))
 
 
+@pytest.mark.parametrize(
+    ("name", "seed"), [("cplex", 97), ("cplex", 155), ("cplex", 683), ("scip", 52), ("scip", 60)]
+)
+def test_programs_that_need_our_presolve_settings_or_a_second_try(name, seed):
+    case = random_case(seed, finite=True)
+    fit = case.fit(backend=name, time_limit=60)
+    assert (fit.status, fit.objective) == ("optimal", pytest.approx(case.optimum, rel=2e-6))
+
+
 def test_a_big_m_leak_is_found_and_solved_away():
     wide = small.ABSOLUTE.replace("[-10, 10]", "[-2000, 2000]")
     fit = small.fit(wide, options={"mip_feasibility_tolerance": 0.01, "presolve": "off"})

@@ -29,7 +29,6 @@ def scip(path, solution=None):
     model = pyscipopt.Model()
     model.hideOutput()
     model.readProblem(str(path))
-    model.setParam("presolving/maxrounds", 0)
     model.optimize()
     if solution:
         model.writeBestSol(str(solution))

@@ -15,6 +15,7 @@ from spatialfit.formulations.program import Program
 
 _SIZE_LIMIT_CODE = 1016
 _SOLVED = {1, 101, 102}
+_INACCURATE = {5, 115}
 _INFEASIBLE = {3, 4, 103, 119}
 _STOPPED = {10, 11, 13, 104, 105, 106, 107, 108, 111, 112, 113, 114, 131, 132}
 
@@ -38,7 +39,9 @@ class CplexBackend(SolverBackend):
             except cplex.exceptions.CplexSolverError as error:
                 if error.args[2] == _SIZE_LIMIT_CODE:
                     raise SizeLimit(1000, 1000) from error
-                raise SolverError(f"CPLEX failed: {error}") from error
+                raise SolverError(
+                    f"CPLEX failed: {error}", remedy="Try another backend."
+                ) from error
             return _answer(model.solution, bool(program.binary.any()))
 
 
@@ -59,6 +62,7 @@ def _configure(model: Any, limits: Limits) -> None:
     tolerances.integrality.set(0)
     tolerances.mipgap.set(limits.gap)
     tolerances.absmipgap.set(0)
+    model.parameters.preprocessing.boundstrength.set(0)  # it can cut off a quadratic's optimum
     if math.isfinite(limits.seconds):
         model.parameters.timelimit.set(limits.seconds)
     for key, value in limits.options.items():
@@ -73,6 +77,8 @@ def _answer(solution: Any, mixed: bool) -> Answer:
     status = solution.get_status()
     if status in _INFEASIBLE:
         return Answer("infeasible")
+    if status in _INACCURATE:  # with no bound, the grid is cut around this point and solved again
+        return Answer("solved", np.array(solution.get_values()))
     if status not in _SOLVED | _STOPPED:
         raise SolverError(f"CPLEX ended with: {solution.get_status_string()}")
     x = np.array(solution.get_values()) if solution.is_primal_feasible() else None

@@ -67,8 +67,9 @@ def _configure(model: Any, limits: Limits, squares: bool) -> None:
     # feastol is also the integrality tolerance. Below this, SCIP's LP solver cannot follow it.
     model.setParam("numerics/feastol", 1e-7)
     model.setParam("constraints/nonlinear/tightenlpfeastol", False)
-    if squares:  # presolve would substitute rows into the squares, and SCIP then stalls
-        model.setParam("presolving/maxrounds", 0)
+    # SCIP stalls if presolve substitutes rows into the squares, and errs if presolve is off.
+    model.setParam("presolving/donotaggr", squares)
+    model.setParam("presolving/donotmultaggr", squares)
     model.setParam("limits/gap", limits.gap)
     model.setParam("limits/time", min(limits.seconds, 1e20))
     model.setParam("misc/catchctrlc", False)
