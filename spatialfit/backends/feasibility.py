@@ -40,7 +40,7 @@ def feasible_point(separable: Separable) -> Ints:
     rows = [LinearConstraint(matrix / norms[:, None], *limits)]
     choices = sum(map(len, grids))
     if grids:
-        one_each = sparse.block_diag([np.ones((1, len(grid))) for grid in grids])
+        one_each = sparse.block_diag([sparse.csr_array(np.ones((1, len(g)))) for g in grids])
         padding = sparse.csr_array((len(grids), len(linear) + 1))
         rows.append(LinearConstraint(sparse.hstack([one_each, padding]), 1, 1))
     bounds = Bounds(

@@ -17,6 +17,8 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.errors import DataError, InfeasibleError
 from spatialfit.monitor import Monitor
 
+_AUTOMATIC_VALUES = 21
+
 
 @dataclass(frozen=True, eq=False)
 class Refit:
@@ -41,7 +43,12 @@ class Refitter:
         if not separable.obstacle and outcome.solution.status != "local":
             name = selection.automatic(separable)[0]
         values = outcome.solution.values
-        return cls(separable.keeping(), values, outcome.objective, name, seconds)
+        grids = dict(separable.grids)
+        for p in separable.automatic:  # refinement follows, so a coarser grid will do
+            grids[p] = np.union1d(grids[p][:: -(-len(grids[p]) // _AUTOMATIC_VALUES)], values[p])
+        return cls(
+            replace(separable, grids=grids).keeping(), values, outcome.objective, name, seconds
+        )
 
     def pinned(self, position: int, value: float, start: Floats) -> Refit:
         """The best fit with one parameter held. A local refit goes on from `start`."""

@@ -38,7 +38,8 @@ def estimated(problem: Problem) -> int:
 
 def statistics(problem: Problem, fitted: Floats, objective: float) -> Statistics:
     y, weights = problem.response, problem.weights
-    error = float(np.average((y - fitted) ** 2, weights=weights))
+    with np.errstate(over="ignore"):  # a count model's mean can be astronomically wrong
+        error = float(np.average((y - fitted) ** 2, weights=weights))
     spread = float(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
     r_squared = 1 - error / spread if np.ptp(y[weights > 0]) and spread else None
     n = observations(problem)

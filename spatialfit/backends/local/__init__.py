@@ -44,7 +44,7 @@ class LocalBackend(Backend):
         close = best.objective * (1 + _SAME) + 1e6 * separable.problem.negligible()
         reached = max(1, sum(end.objective <= close for end in ends))
         warnings = []
-        if monitor.stop == "time_limit":
+        if len(ends) < count and not monitor.interrupted:
             warnings.append(f"the time limit ended the search after {len(ends)} of {count} starts")
         elif reached == 1 < len(ends):
             warnings.append(

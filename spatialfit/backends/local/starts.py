@@ -41,8 +41,9 @@ def promising_starts(landscape: Landscape, count: int, seed: int) -> list[Candid
         )
 
     starts: list[Candidate] = []
+    reserve = landscape.monitor.remaining * 2 / 3  # of a time limit, for the descents
     for group in samples.reshape(count, sharing, -1):
-        if starts and landscape.monitor.stop:
+        if starts and (landscape.monitor.stop or landscape.monitor.remaining < reserve):
             break
         landscape.monitor.report("choosing starts", len(starts), count)
         tried = []
