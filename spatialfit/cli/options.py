@@ -61,9 +61,10 @@ def print_json(document: Any) -> None:
 
 
 def input_files(loaded: Any, given: Mapping[str, Any]) -> list[Path]:
-    """The model file and the tables that a command reads."""
-    specs = [loaded.points, *loaded.objects.values()]
-    named = [loaded.folder / spec.path for spec in specs if spec.path]
+    """The model file, and the imports, tables and boundary that a command reads."""
+    specs, region = [loaded.points, *loaded.objects.values()], loaded.points.inside
+    written = [*loaded.imports, *(spec.path for spec in specs), region and region.shape]
+    named = [loaded.folder / path for path in written if isinstance(path, str)]
     return [Path(loaded.source.name), *named, *map(Path, given.values())]
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 from spatialfit.data.places import check_place_columns
@@ -77,7 +76,7 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
         remedy = f'Add from "FILE", or pass --data {spec.name}=FILE.'
         raise DataError(f"the table '{spec.name}' has no file", spec.span, remedy)
     if source is None:
-        source = model.folder / Path(str(spec.path).replace("\\", "/"))
+        source = model.folder / str(spec.path)
     columns = [*named_columns(model, spec)]
     columns += spec.place.columns if needs_places(model, spec) else ()
     return read_sheet(source, Request(spec.name, columns, spec.span, spec.settings))

@@ -33,8 +33,8 @@ def holds(condition: e.Expr, rows: Rows, gaps: Gaps) -> tuple[Mask, Ints]:
     """Where a condition is true, and the points for which a missing value leaves it open."""
     lost = gaps.check(condition, rows)
     value = rows.value(condition)
-    if not len(lost):
-        _check_defined(value, condition, rows)
+    excused = np.isin(next(iter(rows.index.values())), lost)  # the points come first
+    _check_defined(np.where(excused, 0.0, value), condition, rows)
     return np.abs(value) > 0, lost
 
 

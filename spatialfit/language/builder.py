@@ -27,6 +27,11 @@ def _word(token: Token) -> str:
     return token[1:-1].replace(quote * 2, quote)
 
 
+def _path(token: Token) -> str:
+    """A file's name, written on Windows or anywhere else."""
+    return _word(token).replace("\\", "/")
+
+
 def shallow(expr: Expr) -> Expr:
     """The expression, refused if it is nested beyond the limit."""
     if expr.depth > limits.NESTING:
@@ -67,7 +72,7 @@ class Builder(Transformer_NonRecursive[Token, Any]):
         return syntax.TableStatement(*named, kind == "points", self._clauses(parts))
 
     def from_(self, meta: Meta, path: Token) -> _Part:
-        return self._part(meta, "from", _word(path))
+        return self._part(meta, "from", _path(path))
 
     def with_(self, meta: Meta, *settings: _Part) -> _Part:
         return self._part(meta, "with", self._clauses(settings))
@@ -82,7 +87,7 @@ class Builder(Transformer_NonRecursive[Token, Any]):
         return self._part(meta, "at", (kind and str(kind), tuple(map(_word, columns))))
 
     def inside(self, meta: Meta, region: Token | tuple[Expr, ...], margin: Expr | None) -> _Part:
-        shape = _word(region) if isinstance(region, Token) else region
+        shape = _path(region) if isinstance(region, Token) else region
         return self._part(meta, "inside", (shape, margin))
 
     def rectangle(self, meta: Meta, *corners: Expr) -> tuple[Expr, ...]:
@@ -142,7 +147,7 @@ class Builder(Transformer_NonRecursive[Token, Any]):
         return syntax.FormStatement(*self._named(meta, name), tuple(map(str, arguments)), body)
 
     def import_(self, meta: Meta, path: Token) -> syntax.Statement:
-        return syntax.ImportStatement(self._span(meta), _word(path))
+        return syntax.ImportStatement(self._span(meta), _path(path))
 
     def fit(self, meta: Meta, response: Expr, prediction: Expr) -> syntax.Statement:
         return syntax.FitStatement(self._span(meta), response, prediction)

@@ -100,7 +100,7 @@ class Gatherer:
         return key if self._stored is not None else os.path.realpath(self._folder / key)
 
     def _import(self, statement: syntax.ImportStatement, trail: tuple[str, ...]) -> None:
-        relative = statement.path.replace("\\", "/").replace("\0", "")
+        relative = statement.path.replace("\0", "")
         key = posixpath.normpath(posixpath.join(posixpath.dirname(trail[-1]), relative))
         identity = self._identity(key)
         if identity in map(self._identity, trail):

@@ -53,7 +53,7 @@ def provenance(
 
 def _location(given: Any, named: str | None, model: Model, folder: Path | None) -> dict[str, Any]:
     if given is None and named is not None:
-        given = model.folder / named.replace("\\", "/")
+        given = model.folder / named
     if not isinstance(given, str | os.PathLike):
         return {"path": None, "relative_path": None}
     path, relative = Path(given).resolve(), None

@@ -29,7 +29,7 @@ def table_mistakes(path: Path, supplied: Mapping[str, Any]) -> list[SpatialfitEr
         clauses, own = statement.clauses, [c for c in columns if c.table == statement.name]
         source = supplied.get(statement.name)
         if source is None and "from" in clauses:
-            source = path.parent / clauses["from"].value.replace("\\", "/")
+            source = path.parent / clauses["from"].value
         if source is None:
             continue
         written = clauses["with"].value if "with" in clauses else {}

@@ -83,6 +83,12 @@ def test_text_matters_only_in_rows_and_columns_that_are_used():
         small.fit(SIZED, trees=trees)
 
 
+def test_a_missing_value_does_not_hide_a_filter_that_is_undefined_elsewhere():
+    text = small.TEXT.replace('"plots.csv"', '"plots.csv" where log(plots.weight) > -9')
+    with pytest.raises(spatialfit.DataError, match=r"has no value for .*index 8"):
+        small.fit(text, plots=with_cells(small.plots(), "weight", {3: None, 8: -1}))
+
+
 def test_a_constant_must_cover_every_level():
     text = small.TEXT.replace("within 20", "within r") + "const r per trees.type = {1: 20};"
     with pytest.raises(spatialfit.DataError, match="'r' has no value for the level \"2\""):

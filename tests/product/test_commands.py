@@ -66,6 +66,16 @@ def test_users_faults_exit_2_and_change_nothing(project, words, message):
     assert {path: path.read_bytes() for path in project.iterdir()} == before
 
 
+def test_windows_paths_work_for_every_file_and_are_protected(project):
+    (project / "in").mkdir()
+    (project / "plots.csv").rename("in/plots.csv")
+    (project / "in" / "edge.csv").write_text("x,y\n0,0\n100,0\n100,100\n0,100\n")
+    small.edit("model.sfit", '"plots.csv"', r'"in\plots.csv" inside "in\edge.csv"')
+    assert small.run_json("fit", "model.sfit")["points"] == 60
+    for name in ("in/plots.csv", "in/edge.csv"):
+        assert "is an input" in small.run("fit", "model.sfit", "--report", name, code=2).stderr
+
+
 def test_our_own_fault_exits_1_without_a_traceback(project, monkeypatch):
     monkeypatch.delenv("SPATIALFIT_DEBUG", raising=False)
     monkeypatch.setattr("spatialfit.api.model.solve", lambda *_: 1 / 0)
