@@ -46,7 +46,7 @@ class Span:
         offset = self.column - 1
         line = self.source.text[self.start - offset :].partition("\n")[0]
         skipped = max(0, offset - _EXCERPT_WIDTH + 20)
-        line = "".join(c if c.isprintable() else " " for c in line[skipped:][:_EXCERPT_WIDTH])
+        line = printable(line[skipped:][:_EXCERPT_WIDTH])
         offset -= skipped
         width = max(1, min(self.end - self.start, len(line) - offset))
         return f"    {line}\n    {' ' * offset}{'^' * width}"
@@ -130,3 +130,13 @@ def some(items: Sequence[object], most: int = 10) -> str:
 def counted(number: int, noun: str) -> str:
     """'1 point', '2 points'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def many(count: int) -> str:
+    """A count that may be astronomical."""
+    return f"{count:,}" if count < 10**12 else f"about 1e{len(str(count)) - 1}"
+
+
+def printable(text: str) -> str:
+    """Users' text with a space for each line break or control character."""
+    return "".join(character if character.isprintable() else " " for character in text)

@@ -1,5 +1,6 @@
 """Write output so that a failure never leaves half a file or destroys the previous one."""
 
+import json
 import os
 import secrets
 from collections.abc import Iterator
@@ -26,6 +27,11 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def to_json(document: object) -> str:
+    """Strict JSON, as results are printed and saved."""
+    return json.dumps(document, indent=2, allow_nan=False)
 
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:

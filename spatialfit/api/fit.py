@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ import numpy as np
 from spatialfit.api.arguments import PathLike, check_count, check_number
 from spatialfit.backends.running import Outcome, one_blas_thread
 from spatialfit.compiler.problem import Problem
-from spatialfit.files import atomic_path, write_text
+from spatialfit.files import atomic_path, to_json, write_text
 from spatialfit.inference.curves import Curve, influence_curves
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.uncertainty import Uncertainty, assess
@@ -273,10 +272,6 @@ class Fit:
         return beside_points(
             self._problem.dataset.points, {k: x.tolist() for k, x in added.items()}
         )
-
-
-def to_json(document: Mapping[str, Any]) -> str:
-    return json.dumps(document, indent=2, allow_nan=False)
 
 
 def _curve_columns(curves: Sequence[Curve]) -> dict[str, Sequence[Any]]:

@@ -56,10 +56,10 @@ def bounded_least_squares(
     if not constraints:
         rows, limits = np.empty((0, len(x))), np.empty(0)
     else:
-        rows = np.vstack([constraints.matrix, -constraints.matrix]) / scale
-        limits = np.concatenate([constraints.upper, -constraints.lower])
-        norms, finite = lengths(rows.T), np.isfinite(limits)
-        rows, limits = (rows / norms[:, None])[finite], (limits / norms)[finite]
+        rows, limits = constraints.one_sided()
+        rows = rows / scale
+        norms = lengths(rows.T)
+        rows, limits = rows / norms[:, None], limits / norms
         if (rows @ x > limits).any():
             start = _feasible(lower, upper, constraints)
             if start is None:

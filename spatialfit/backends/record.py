@@ -8,9 +8,8 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.backends.base import Solution, Status
-from spatialfit.backends.feasibility import infeasible
 from spatialfit.backends.grid_walk import distinct_best
-from spatialfit.backends.refit import refit
+from spatialfit.backends.refit import refit_feasible
 from spatialfit.compiler.separable import Separable
 
 
@@ -52,9 +51,7 @@ class Record:
     def solution(self, status: Status, fallback: Ints, details: dict[str, object]) -> Solution:
         """The best point, or else the feasible `fallback`, solved from the exact columns."""
         separable = self._separable
-        best = refit(separable, separable.values_at(fallback if self.best is None else self.best))
-        if best is None:
-            raise infeasible(separable)
+        best = refit_feasible(separable, fallback if self.best is None else self.best)
         seen = [np.concatenate(part) for part in zip(*self._seen)]
         others = distinct_best(seen[0], seen[1]) if seen else []
         alternatives = tuple(map(separable.values_at, others))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
+from spatialfit.backends.feasibility import infeasible
 from spatialfit.backends.least_absolute import least_absolute
 from spatialfit.backends.least_squares import bounded_least_squares
 from spatialfit.backends.newton import mean, newton
@@ -17,6 +18,14 @@ def refit(separable: Separable, values: Floats) -> tuple[Floats, float] | None:
     """The values with their linear part optimised, and the objective; None if infeasible."""
     offset, matrix = separable.design(values)
     return fit_linear(separable, values, offset, matrix)
+
+
+def refit_feasible(separable: Separable, point: Ints) -> tuple[Floats, float]:
+    """`refit` at grid indexes that must be feasible if any are."""
+    found = refit(separable, separable.values_at(point))
+    if found is None:
+        raise infeasible(separable)
+    return found
 
 
 def best_neighbour(

@@ -62,9 +62,8 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         remedy = "Leave it out, or choose a solver with --backend."
         raise UsageError(f"--split is for solvers with a size limit, not '{name}'", remedy=remedy)
     with one_blas_thread():
-        outcome = checked(separable, name, backend.solve(separable, settings))
-        if backend.exact and separable.automatic:
-            outcome = checked(separable, name, refine(separable, outcome.solution, settings))
+        solution = backend.solve(separable, settings)
+        outcome = conclude(separable, name, solution, settings, from_grid=backend.exact)
     if reason is None:
         return outcome
     note = f"no exact method applies, so the local backend was used: {reason}"
@@ -72,7 +71,17 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
     return replace(outcome, solution=solution)
 
 
-def checked(separable: Separable, name: str, solution: Solution) -> Outcome:
+def conclude(
+    separable: Separable, name: str, solution: Solution, settings: Settings, from_grid: bool
+) -> Outcome:
+    """Check a solution; if it is a point of an automatic grid, refine it and check again."""
+    outcome = _checked(separable, name, solution)
+    if from_grid and separable.automatic:
+        return _checked(separable, name, refine(separable, outcome.solution, settings))
+    return outcome
+
+
+def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
     """Recompute the objective, and withdraw any claim that it does not bear out."""
     problem = separable.problem
     _check_values(separable, name, solution.values)

@@ -20,8 +20,8 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.base import DEFAULT_GAP, Backend, Settings, Solution, Status
-from spatialfit.backends.feasibility import feasible_point, infeasible
-from spatialfit.backends.refit import best_neighbour, refit
+from spatialfit.backends.feasibility import feasible_point
+from spatialfit.backends.refit import best_neighbour, refit, refit_feasible
 from spatialfit.compiler.separable import Separable
 from spatialfit.errors import BackendError
 from spatialfit.formulations.layout import lay_out, obstacle
@@ -103,10 +103,7 @@ class _Search:
         self.backend, self.separable, self.settings = backend, separable, settings
         self.formulation = settings.formulation or backend.formulation
         self.gap = SOLVER_GAP if settings.gap is None else max(settings.gap, DEFAULT_GAP)
-        start = refit(separable, separable.values_at(feasible_point(separable)))
-        if start is None:
-            raise infeasible(separable)
-        self.values, self.value = start
+        self.values, self.value = refit_feasible(separable, feasible_point(separable))
         self.solves, self.big_m = 0, 0.0
 
     def run(self) -> Solution:

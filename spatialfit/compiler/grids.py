@@ -12,7 +12,7 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.interpolation import exponent_of
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Term
-from spatialfit.errors import ModelError
+from spatialfit.errors import ModelError, many
 from spatialfit.language.model import Estimate
 from spatialfit.memory import memory_bytes
 
@@ -102,10 +102,10 @@ def make_grids(
     count = _SIZES[-1]
     if obstacle is not None:
         coarse = Work(problem, terms, {p: min(n, count) for p, n in work(count).sizes.items()})
-        if _automatic_size([coarse] * len(_SIZES), for_solver) is None:
+        if _automatic_size({count: coarse}, for_solver) is None:
             obstacle = _too_entangled(coarse)
     elif None in declared.values():
-        chosen = _automatic_size([work(size) for size in _SIZES], for_solver)
+        chosen = _automatic_size({size: work(size) for size in _SIZES}, for_solver)
         count, obstacle = chosen or count, None if chosen else _too_entangled(work(count))
     values: dict[str, Floats] = {}
     grids = {}
@@ -124,11 +124,12 @@ def _values(estimate: Estimate, count: int) -> Floats:
     return np.array(estimate.grid())
 
 
-def _automatic_size(options: list[Work], for_solver: bool) -> int | None:
-    problem, criterion = options[0].problem, options[0].problem.model.criterion
+def _automatic_size(options: Mapping[int, Work], for_solver: bool) -> int | None:
+    problem, terms = options[_SIZES[-1]].problem, options[_SIZES[-1]].terms
+    criterion = problem.model.criterion
     affordable = {
         size: work
-        for size, work in zip(_SIZES, options)
+        for size, work in options.items()
         if sum(map(work.kernel_values, work.terms)) <= _column_budget(work)
     }
     if for_solver or criterion == "absolute":
@@ -141,9 +142,7 @@ def _automatic_size(options: list[Work], for_solver: bool) -> int | None:
     ]
     if criterion != "squares" or (listed and listed[0] >= 21):
         return listed[0] if listed else None
-    amplitudes = [
-        term.amplitude for term in options[0].terms if term.axes and term.amplitude is not None
-    ]
+    amplitudes = [term.amplitude for term in terms if term.axes and term.amplitude is not None]
     signed = all(
         problem.parameters.lower[a] >= 0 or problem.parameters.upper[a] <= 0 for a in amplitudes
     )
@@ -186,7 +185,7 @@ def _too_large(work: Work) -> ModelError | None:
         return None
     names, estimate = _names(work, worst.axes)
     return ModelError(
-        f"the grid of {', '.join(names)} is too large to hold: {_many(work.size(worst))} "
+        f"the grid of {', '.join(names)} is too large to hold: {many(work.size(worst))} "
         f"columns of {count:,} points each",
         estimate.span,
         "Use a larger step or narrower bounds, or leave the step out for an automatic grid.",
@@ -201,11 +200,7 @@ def _too_entangled(work: Work) -> Entangled:
     points = math.prod(work.sizes[axis] for axis in axes)
     return Entangled(
         f"{', '.join(names)} must be gridded jointly, and even {_SIZES[-1]} values each make "
-        f"{_many(points)} grid points, too many for this data",
+        f"{many(points)} grid points, too many for this data",
         estimate.span,
         "Fix some of them as constants, or give them a few values each.",
     )
-
-
-def _many(count: int) -> str:
-    return f"{count:,}" if count < 10**12 else f"about 1e{len(str(count)) - 1}"

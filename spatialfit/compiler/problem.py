@@ -47,6 +47,12 @@ class Constraints:
         )
         return np.asarray((level < self.lower - allowed) | (level > self.upper + allowed))
 
+    def one_sided(self) -> tuple[Floats, Floats]:
+        """The same constraints as `rows @ values <= limits`."""
+        limits = np.concatenate([self.upper, -self.lower])
+        finite = np.isfinite(limits)
+        return np.vstack([self.matrix, -self.matrix])[finite], limits[finite]
+
     def around(self, values: Floats) -> Constraints:
         """The constraints on a step from feasible values, under which 0 is always allowed."""
         level = self.matrix @ values
@@ -70,7 +76,7 @@ class Problem:
     response: Floats
     weights: Floats
     constraints: Constraints
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str, ...]  # about the model, the data and the response
 
     @cached_property
     def points(self) -> Rows:
@@ -107,12 +113,12 @@ class Problem:
             return 1e-24 * float(self.weights @ self.response**2)
         return 1e-12 * float(self.weights @ np.abs(self.response))
 
-    def reweighted(self, response: Floats, weights: Floats) -> Problem:
-        """The same pairs under another response and weights, as resampling needs."""
+    def reweighted(self, weights: Floats) -> Problem:
+        """The same pairs under other weights, as resampling needs."""
         parameters = self.parameters
         if not np.array_equal(weights > 0, self.weights > 0):
             parameters = parameters.informed_by(self.model, self.dataset, weights > 0)
-        return replace(self, parameters=parameters, response=response, weights=weights)
+        return replace(self, parameters=parameters, weights=weights)
 
 
 def bind(model: Model, dataset: Dataset, parameters: Parameters | None = None) -> Problem:
@@ -124,7 +130,8 @@ def bind(model: Model, dataset: Dataset, parameters: Parameters | None = None) -
         if not np.isfinite(rows.value(expr)).all():
             raise diagnose(model, expr, evaluator).error
     response, weights = (np.array(rows.value(x)) for x in (model.response, model.weights or e.ONE))
-    warnings = _check_response(model, dataset, response, weights)
+    doubts = _check_response(model, dataset, response, weights)
+    warnings = (*model.warnings, *dataset.warnings, *doubts)
     parameters = parameters.informed_by(model, dataset, weights > 0)
     constraints = _constraints(model, parameters)
     return Problem(model, dataset, parameters, response, weights, constraints, warnings)

@@ -137,8 +137,8 @@ class Separable:
         """A copy that keeps its columns, for the many related fits of profiles or resampling."""
         return replace(self, kept={})
 
-    def reweighted(self, response: Floats, weights: Floats) -> Separable:
-        return replace(self, problem=self.problem.reweighted(response, weights))
+    def reweighted(self, weights: Floats) -> Separable:
+        return replace(self, problem=self.problem.reweighted(weights))
 
     def pinned(self, position: int, value: float) -> Separable:
         """The same fit with one parameter held at a value."""

@@ -26,7 +26,7 @@ def largest(radius: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> Fl
 
 
 def _interval(expr: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> _Interval:
-    if expr.is_data and expr.inputs <= rows.tables.keys() and expr.inputs <= rows.index.keys():
+    if expr.is_data and expr.inputs <= rows.index.keys():
         return rows.value(expr), rows.value(expr)
     if isinstance(expr, e.Ref):
         return estimates[expr.name].lower, estimates[expr.name].upper

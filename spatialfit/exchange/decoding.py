@@ -9,9 +9,8 @@ from typing import Any
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.base import Settings, Solution, Status
-from spatialfit.backends.refinement import refine
 from spatialfit.backends.refit import best_neighbour, refit
-from spatialfit.backends.running import Outcome, checked, one_blas_thread
+from spatialfit.backends.running import Outcome, conclude, one_blas_thread
 from spatialfit.backends.selection import get_backend
 from spatialfit.backends.solver import SOLVER_GAP
 from spatialfit.compiler.problem import bind
@@ -97,10 +96,7 @@ def _tested(separable: Separable, solver: str, claim: Solution, objective: float
             doubt = "CBC's proof could not be confirmed in time, and CBC is sometimes wrong"
             claim = replace(claim, status="local", warnings=(*claim.warnings, doubt))
     best = min([(claim.values, objective), *filter(None, rivals)], key=lambda fit: fit[1])
-    outcome = checked(separable, solver, replace(claim, values=best[0]))
-    if separable.automatic:
-        return checked(separable, solver, refine(separable, outcome.solution, settings))
-    return outcome
+    return conclude(separable, solver, replace(claim, values=best[0]), settings, from_grid=True)
 
 
 def _claim(answer: SolutionFile, values: Floats, objective: float) -> Solution:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spatialfit.backends.feasibility import feasible_point, infeasible
-from spatialfit.backends.refit import refit
+from spatialfit.backends.feasibility import feasible_point
+from spatialfit.backends.refit import refit_feasible
 from spatialfit.backends.running import one_blas_thread
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
@@ -42,10 +42,8 @@ def build_program(separable: Separable, formulation: str) -> Program:
     if found := obstacle(separable):
         raise found
     with one_blas_thread():
-        start = refit(separable, separable.values_at(feasible_point(separable)))
-        if start is None:
-            raise infeasible(separable)
-        return formulate(lay_out(separable, formulation, start[1], exported=True))
+        _, reference = refit_feasible(separable, feasible_point(separable))
+        return formulate(lay_out(separable, formulation, reference, exported=True))
 
 
 def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulation: str) -> Export:
@@ -58,7 +56,7 @@ def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulatio
     files = write(program, path)
     write_text(name_map_path(path), json.dumps(document, indent=1, ensure_ascii=False) + "\n")
 
-    warnings = [*problem.model.warnings, *problem.dataset.warnings, *problem.warnings]
+    warnings = list(problem.warnings)
     if separable.automatic:
         names = dict.fromkeys(problem.parameters[p].estimate.name for p in separable.automatic)
         warnings.append(

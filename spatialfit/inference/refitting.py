@@ -61,7 +61,7 @@ class Refitter:
 
         With `afresh`, a local refit may not start from a fit that saw the other points.
         """
-        separable = self.separable.reweighted(self.separable.problem.response, weights)
+        separable = self.separable.reweighted(weights)
         found = self._fit(separable, None if afresh else self.values)
         informed = separable.problem.parameters.informed
         return replace(found, values=np.where(informed, found.values, np.nan))

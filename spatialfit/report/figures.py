@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
+from spatialfit.errors import printable
 from spatialfit.inference.curves import Curve
 from spatialfit.inference.profiles import Profile
 from spatialfit.language.printing import show
@@ -27,7 +28,7 @@ _MOST_PANELS = 60
 
 def _text(words: str, most: int = 60) -> str:
     """Users' words as plain text: matplotlib would read dollar signs as mathematics."""
-    plain = "".join(c if c.isprintable() else " " for c in words)
+    plain = printable(words)
     return (plain if len(plain) <= most else plain[: most - 1] + "…").replace("$", r"\$")
 
 

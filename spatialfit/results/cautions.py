@@ -20,7 +20,7 @@ _OVERDISPERSED = 2.0
 def cautions(outcome: Outcome, precision: Precision, moran: Moran | None) -> Iterator[str]:
     problem, values = outcome.separable.problem, outcome.solution.values
     parameters = problem.parameters
-    yield from (*problem.model.warnings, *problem.dataset.warnings, *problem.warnings)
+    yield from problem.warnings
     yield from outcome.solution.warnings
 
     def names(which: Mask) -> str:

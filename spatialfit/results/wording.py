@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from spatialfit.errors import counted
+from spatialfit.errors import counted, printable
 
 OBJECTIVES = {
     "squares": "sum of squares",
@@ -55,7 +55,7 @@ def figures(result: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1, right: int = 99) -> str:
     """A table whose columns from `left` up to `right` are flush right, and the others left."""
-    clean = [["".join(c if c.isprintable() else " " for c in cell) for cell in row] for row in rows]
+    clean = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*clean)]
     return "\n".join(
         "  ".join(

@@ -12,7 +12,7 @@ from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.data.pairing import Reach
-from spatialfit.errors import counted, some
+from spatialfit.errors import counted, many, some
 from spatialfit.exchange.export import build_program
 from spatialfit.formulations import FORMULATIONS
 from spatialfit.formulations.layout import obstacle
@@ -30,7 +30,7 @@ def explain(problem: Problem) -> dict[str, Any]:
         raise separable.obstacle
     _try_grid_ends(separable)
     backend, reason = selection.automatic(separable)
-    warnings = [*problem.model.warnings, *problem.dataset.warnings, *problem.warnings]
+    warnings = list(problem.warnings)
     used = problem.model.prediction.estimates
     silent = [
         x.name
@@ -135,8 +135,7 @@ def explanation_text(facts: dict[str, Any]) -> str:
         size = f"{role['grid_size']:,}" if role["grid_size"] else ""
         kind = role["role"] + (" (automatic)" if role["automatic"] else "")
         rows.append([name, kind, str(role["levels"]), size])
-    points = facts["grid_points"]
-    size = f"{points:,}" if points < 10**12 else f"about 1e{len(str(points)) - 1}"
+    size = many(facts["grid_points"])
     lines += [aligned(rows, left=2), f"Grid points: {size}. Columns: {facts['columns']:,}."]
     for each in facts["sums"]:
         within = f" within {each['radius'][:60]}" if each["radius"] else ""

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.errors import printable
 from spatialfit.files import atomic_path
 from spatialfit.formulations.layout import Block, Layout
 from spatialfit.formulations.program import Program
@@ -53,7 +54,7 @@ def write(program: Program, path: Path) -> list[Path]:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(number=number, comment=ampl_names.one_line, text=ampl_names.quoted)
+    environment.filters.update(number=number, comment=printable, text=ampl_names.quoted)
     paths = {kind: path.with_suffix(f".{kind}") for kind in ("dat", "run")} | {"mod": path}
     context = _context(program) | {"files": {kind: file.name for kind, file in paths.items()}}
     with ExitStack() as stack:  # no file is replaced until all three are written

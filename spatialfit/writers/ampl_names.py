@@ -1,10 +1,12 @@
-"""Users' words made harmless for AMPL: as parts of identifiers, as set members, in comments."""
+"""Users' words made harmless for AMPL as parts of identifiers and as set members."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections.abc import Iterable
+
+from spatialfit.errors import printable
 
 _MEMBER_BYTES = 90  # GLPK's translator stops at 100
 
@@ -26,16 +28,11 @@ def identifiers(names: Iterable[str]) -> list[str]:
     return _distinct((re.sub(r"[^A-Za-z0-9_]", "", name)[:60] or "x" for name in plain), "_")
 
 
-def one_line(text: str) -> str:
-    """Text that cannot end a comment."""
-    return "".join(character if character.isprintable() else " " for character in text)
-
-
 def quoted(text: str) -> str:
-    return "'" + one_line(text).replace("'", "''") + "'"
+    return "'" + printable(text).replace("'", "''") + "'"
 
 
 def members(labels: Iterable[str]) -> list[str]:
     """Distinct quoted members: unquoted, 01 would equal 1."""
-    short = (one_line(x).encode()[:_MEMBER_BYTES].decode(errors="ignore") for x in labels)
+    short = (printable(x).encode()[:_MEMBER_BYTES].decode(errors="ignore") for x in labels)
     return [quoted(label) for label in _distinct(short, " #")]

@@ -42,10 +42,7 @@ class _Search:
         self.reduced = reduce_problem(separable, pause)
         self.grids = list(separable.grids.values())
         self.tried: set[bytes] = set()
-        constraints = separable.problem.constraints
-        matrix = np.vstack([constraints.matrix, -constraints.matrix])
-        limits = np.concatenate([constraints.upper, -constraints.lower])
-        matrix, self.limits = matrix[np.isfinite(limits)], limits[np.isfinite(limits)]
+        matrix, self.limits = separable.problem.constraints.one_sided()
         # Each constraint as: on_grid @ gridded values + on_amplitudes @ amplitudes <= limits.
         self.on_grid = matrix[:, list(separable.grids)]
         fixed = len(self.reduced.lower) - len(self.reduced.parameters)

@@ -73,7 +73,8 @@ def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, 
         return triangles(tables)
 
     for block in blocks(separable, pause, reduce):
-        done += [block] if small else []
+        if kept is not None and small:
+            done.append(block)
         yield block
     if kept is not None and small:
         kept["triangles"] = key, done
