@@ -12,9 +12,9 @@ import pandas as pd
 import spatialfit
 from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
-from spatialfit.backends.builtin.reduction import reduce_problem
-from spatialfit.backends.running import one_blas_thread
 from spatialfit.compiler.separable import separate
+from spatialfit.search.reduction import reduce_problem
+from spatialfit.threads import one_blas_thread
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"
 _LIBRARIES = "click, lark, numpy, scipy.linalg, scipy.optimize, scipy.sparse, scipy.spatial"

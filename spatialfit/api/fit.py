@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialfit.api.arguments import PathLike, check_count, check_number
-from spatialfit.backends.running import Outcome, one_blas_thread
+from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.files import atomic_path, to_json, write_text
 from spatialfit.inference.curves import Curve, influence_curves
@@ -26,6 +26,7 @@ from spatialfit.results.nesting import nested, plain
 from spatialfit.results.precision import Precision, precision, remarks
 from spatialfit.results.provenance import FORMAT, provenance
 from spatialfit.results.spreadsheet import beside_points, write_csv
+from spatialfit.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,9 +12,9 @@ from spatialfit.api.fit import Fit
 from spatialfit.backends.base import Settings
 from spatialfit.backends.running import solve
 from spatialfit.compiler.problem import Problem, bind
-from spatialfit.data.dataset import load_dataset
 from spatialfit.errors import UsageError, suggest
 from spatialfit.formulations import FORMULATIONS
+from spatialfit.geometry.dataset import load_dataset
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model
 from spatialfit.language.sources import make_source, read_source
@@ -94,7 +94,7 @@ class LoadedModel:
 
     def check(self, data: _Data = None, *, set: _Settings = None, **tables: Any) -> dict[str, Any]:
         """Explain the model on its data, with the keys of `spatialfit check --json`."""
-        from spatialfit.tools.explanation import explain
+        from spatialfit.authoring.explanation import explain
 
         return explain(self._problem({**(data or {}), **tables}, set))
 
@@ -131,8 +131,8 @@ class LoadedModel:
         """
         import pandas as pd
 
-        from spatialfit.tools.simulation import simulate
-        from spatialfit.tools.surfaces import Surface
+        from spatialfit.authoring.simulation import simulate
+        from spatialfit.authoring.surfaces import Surface
 
         check_count("the seed", seed, 0)
         plan = None if surface is None else Surface.described(surface)

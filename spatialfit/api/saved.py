@@ -12,9 +12,9 @@ import numpy as np
 from spatialfit.api.arguments import PathLike
 from spatialfit.data import loading
 from spatialfit.data.gaps import Gaps
-from spatialfit.data.places import locate
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError, suggest
+from spatialfit.geometry.places import locate
 from spatialfit.language.model import Model
 from spatialfit.results import prediction
 from spatialfit.results.prediction import Prediction, Raster

@@ -1,7 +1,7 @@
 """Backends turn a `Separable` into a `Solution`. These names are the interface for plugins."""
 
 from spatialfit.backends.base import Backend, Settings, Solution
-from spatialfit.backends.solver import Answer, Limits, SizeLimit, SolverBackend
+from spatialfit.backends.mixed_integer import Answer, Limits, SizeLimit, SolverBackend
 from spatialfit.compiler.separable import Separable
 from spatialfit.formulations.program import Program
 

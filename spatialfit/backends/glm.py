@@ -11,17 +11,17 @@ import math
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.backends import newton
 from spatialfit.backends.base import DEFAULT_GAP, Backend, Settings, Solution, Status
-from spatialfit.backends.feasibility import feasible_point
-from spatialfit.backends.grid_walk import blocks, triangles
-from spatialfit.backends.record import Record
-from spatialfit.backends.refit import fit_linear
 from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.grids import ENUMERATION_WORK
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
+from spatialfit.descent.feasibility import feasible_point
+from spatialfit.descent.linear_part import fit_linear
 from spatialfit.monitor import Stopped
+from spatialfit.numerics import convex as newton
+from spatialfit.search.grid_walk import blocks, triangles
+from spatialfit.search.record import Record
 
 _MOST_WORK = 4 * ENUMERATION_WORK
 _BATCHED_STEPS = 12

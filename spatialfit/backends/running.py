@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cache
-from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends import selection
 from spatialfit.backends.base import Settings, Solution
-from spatialfit.backends.refinement import refine
-from spatialfit.backends.solver import SolverBackend
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.backends.off_grid import refine
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import ModelError, SolverError, UsageError
+from spatialfit.threads import one_blas_thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,21 +27,6 @@ class Outcome:
     solution: Solution
     fitted: Floats
     objective: float
-
-
-@cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401 (its BLAS must be loaded to be found)
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Our matrices are small: more threads only slow them, and change their last digits."""
-    with _blas().limit(limits=1, user_api="blas"):
-        yield
 
 
 def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:

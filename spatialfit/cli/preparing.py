@@ -25,7 +25,7 @@ def check(
 ) -> None:
     """Report every mistake in MODEL, or else explain it."""
     from spatialfit.api.model import load
-    from spatialfit.tools import explanation, mistakes, neighbourhood
+    from spatialfit.authoring import explanation, mistakes, neighbourhood
 
     try:
         loaded = load(model, set=overrides)
@@ -50,7 +50,7 @@ def check(
 @click.argument("folder", type=options.FOLDER, required=False)
 def new(template: str | None, folder: Path | None) -> None:
     """Start a project in FOLDER from a ready model. Alone, it lists the templates."""
-    from spatialfit.tools.projects import start_project, templates
+    from spatialfit.authoring.projects import start_project, templates
 
     if template is None:
         for name, recipe in templates().items():
@@ -65,7 +65,7 @@ def new(template: str | None, folder: Path | None) -> None:
 @options.as_json
 def forms(as_json: bool) -> None:
     """List the influence forms that a model can call."""
-    from spatialfit.tools import catalogue
+    from spatialfit.authoring import catalogue
 
     if as_json:
         options.print_json(catalogue.forms())
@@ -104,8 +104,8 @@ def simulate(
 ) -> None:
     """Make the response of MODEL from known values, to test a sampling design."""
     from spatialfit.api.model import load
+    from spatialfit.authoring import simulation, surfaces
     from spatialfit.results.spreadsheet import print_csv, write_csv
-    from spatialfit.tools import simulation, surfaces
 
     loaded = load(model, set=overrides)._model
     plan = {key: value for key, value in plan.items() if value not in (None, {})}

@@ -1,1 +1,1 @@
-"""Stage 3: a model and its data become a `Problem`, and that a `Separable` sum of columns."""
+"""A model and its data become a `Problem`, and that a `Separable` sum of columns."""

@@ -12,7 +12,7 @@ from spatialfit.compiler.evaluation import Evaluator
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
-from spatialfit.language.functions import function
+from spatialfit.language.operations import function
 
 _CACHED_NUMBERS = 4_000_000
 _Slopes = dict[e.Ref | int, Any]  # by a row's own estimate, or by one parameter

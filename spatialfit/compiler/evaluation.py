@@ -11,7 +11,7 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
-from spatialfit.language.functions import choose, function
+from spatialfit.language.operations import choose, function
 
 
 def summing_matrix(points: Ints, weights: Floats, count: int) -> Any:

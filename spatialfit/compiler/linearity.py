@@ -7,8 +7,8 @@ from functools import cache
 
 from spatialfit.errors import ModelError, raise_all
 from spatialfit.language import expressions as e
-from spatialfit.language.functions import function
 from spatialfit.language.model import Estimate
+from spatialfit.language.operations import function
 
 _MUST = 1e9  # the weight of an estimate that cannot be gridded, having no bounds
 _EXACT_UP_TO = 24  # estimates that multiply each other; beyond it the choice is greedy

@@ -12,10 +12,10 @@ from typing import SupportsIndex
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.data.dataset import Dataset
 from spatialfit.data.rows import Rows
 from spatialfit.data.usage import uses
 from spatialfit.errors import ModelError, suggest
+from spatialfit.geometry.dataset import Dataset
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label_order
 from spatialfit.language.model import Estimate, Model

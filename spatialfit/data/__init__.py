@@ -1,1 +1,1 @@
-"""Stage 2: a model's tables are read, filtered and paired into a `Dataset`."""
+"""Tables are read from files and frames, and their cells interpreted."""

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from spatialfit.data.places import check_place_columns
 from spatialfit.data.readers import read_sheet
 from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Sheet, Table
@@ -91,7 +90,25 @@ def _absent_columns(model: Model, spec: TableSpec, table: Table) -> list[DataErr
             errors.append(error)
     try:
         if needs_places(model, spec):
-            check_place_columns(spec, table)
+            _check_place_columns(spec, table)
     except DataError as error:
         errors.append(error)
     return errors
+
+
+def uses_geometry(spec: TableSpec, table: Table) -> bool:
+    """A GIS layer is placed by its geometry, unless `at` names columns that it has."""
+    named = spec.place.span is not None and all(map(table.has, spec.place.columns))
+    return table.sheet.geometry is not None and not named
+
+
+def _check_place_columns(spec: TableSpec, table: Table) -> None:
+    for column in () if uses_geometry(spec, table) else spec.place.columns:
+        if spec.place.span is None and not table.has(column):
+            raise DataError(
+                f"{table.origin} has no column '{column}' for its coordinates",
+                spec.span,
+                "Name them with 'at (X, Y)' or 'at lonlat(LON, LAT)'. "
+                + suggest("", filter(None, table.sheet.header), "columns"),
+            )
+        table.position(column, spec.place.span)

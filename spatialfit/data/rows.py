@@ -12,8 +12,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.table import Table
 from spatialfit.language import expressions as e
-from spatialfit.language.functions import choose, function
 from spatialfit.language.labels import label
+from spatialfit.language.operations import choose, function
 
 
 @dataclass(frozen=True, eq=False)

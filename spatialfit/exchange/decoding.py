@@ -9,19 +9,20 @@ from typing import Any
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.base import Settings, Solution, Status
-from spatialfit.backends.refit import best_neighbour, refit
-from spatialfit.backends.running import Outcome, conclude, one_blas_thread
+from spatialfit.backends.mixed_integer import SOLVER_GAP
+from spatialfit.backends.running import Outcome, conclude
 from spatialfit.backends.selection import get_backend
-from spatialfit.backends.solver import SOLVER_GAP
 from spatialfit.compiler.problem import bind
 from spatialfit.compiler.separable import Separable, separate
-from spatialfit.data.dataset import load_dataset
 from spatialfit.data.loading import table_specs
+from spatialfit.descent.linear_part import best_neighbour, solve_at
 from spatialfit.errors import DataError, UsageError
 from spatialfit.exchange.export import name_map_path
 from spatialfit.exchange.solution_files import SolutionFile, read_solution
+from spatialfit.geometry.dataset import load_dataset
 from spatialfit.monitor import Monitor
 from spatialfit.results.provenance import checksum, reading, restore_files, restore_model
+from spatialfit.threads import one_blas_thread
 
 _SECOND_OPINION_SECONDS = 30
 _PRINTED = 1e-8  # CBC prints its objective with this many decimals
@@ -74,7 +75,7 @@ def decode(
         for key, value in choice[chosen[0]].items():
             values[problem.parameters.position(*key)] = value
     with one_blas_thread():
-        found = refit(separable, values)
+        found = solve_at(separable, values)
         if found is None:
             raise mismatch
         claim = _claim(answer if bound is None else replace(answer, bound=bound), *found)
@@ -91,7 +92,7 @@ def _tested(separable: Separable, solver: str, claim: Solution, objective: float
     if solver == "cbc" and claim.status == "optimal":  # see the pulp backend for why
         name = "builtin" if separable.problem.model.criterion == "squares" else "highs"
         second = get_backend(name).solve(separable, Settings(Monitor(_SECOND_OPINION_SECONDS)))
-        rivals.append(refit(separable, second.values))
+        rivals.append(solve_at(separable, second.values))
         if second.status != "optimal":
             doubt = "CBC's proof could not be confirmed in time, and CBC is sometimes wrong"
             claim = replace(claim, status="local", warnings=(*claim.warnings, doubt))

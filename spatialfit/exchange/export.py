@@ -8,16 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spatialfit.backends.feasibility import feasible_point
-from spatialfit.backends.refit import refit_feasible
-from spatialfit.backends.running import one_blas_thread
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
+from spatialfit.descent.feasibility import feasible_point
+from spatialfit.descent.linear_part import solve_feasible
 from spatialfit.files import write_text
 from spatialfit.formulations.layout import lay_out, obstacle
 from spatialfit.formulations.linearization import formulate
 from spatialfit.formulations.program import Program
 from spatialfit.results.provenance import FORMAT, provenance
+from spatialfit.threads import one_blas_thread
 from spatialfit.writers import writer_for
 
 # Prices outside this range make CPLEX, SCIP or Gurobi misjudge the small example's optimum.
@@ -42,7 +42,7 @@ def build_program(separable: Separable, formulation: str) -> Program:
     if found := obstacle(separable):
         raise found
     with one_blas_thread():
-        _, reference = refit_feasible(separable, feasible_point(separable))
+        _, reference = solve_feasible(separable, feasible_point(separable))
         return formulate(lay_out(separable, formulation, reference, exported=True))
 
 

@@ -1,3 +1,3 @@
-"""Stage 4: a `Separable` becomes a mixed-integer `Program`."""
+"""A `Separable` becomes a mixed-integer `Program`."""
 
 FORMULATIONS = ("glover", "compact")

@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from spatialfit.backends.running import one_blas_thread
 from spatialfit.errors import UsageError
 from spatialfit.monitor import Monitor
+from spatialfit.threads import one_blas_thread
 
 _Shared = TypeVar("_Shared")
 _Task = TypeVar("_Task")

@@ -9,11 +9,11 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.backends import selection
 from spatialfit.backends.base import Settings
-from spatialfit.backends.local.descent import Landscape
-from spatialfit.backends.local.polish import ROUGH, Polisher
-from spatialfit.backends.local.starts import nearest_feasible
 from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.separable import Separable
+from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.polish import ROUGH, Polisher
+from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError
 from spatialfit.monitor import Monitor
 

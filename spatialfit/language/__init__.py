@@ -1,1 +1,1 @@
-"""Stage 1: model text becomes a typed `Model` whose every part knows its place in the source."""
+"""Model text becomes a typed `Model` whose every part knows its place in the source."""

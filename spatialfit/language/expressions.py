@@ -163,7 +163,7 @@ class Missing(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Call(Expr):
-    """An operator or function from `functions`. `a - b` is `+` of `a` and `neg` of `b`."""
+    """An operator or function from `operations`. `a - b` is `+` of `a` and `neg` of `b`."""
 
     function: str
     args: tuple[Expr, ...]

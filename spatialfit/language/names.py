@@ -11,7 +11,7 @@ import numpy as np
 
 from spatialfit.errors import ModelError, Span, counted, suggest
 from spatialfit.language import expressions as e
-from spatialfit.language import functions, limits, syntax
+from spatialfit.language import limits, operations, syntax
 from spatialfit.language.builder import shallow
 from spatialfit.language.sources import library, library_forms
 
@@ -189,18 +189,18 @@ class Names:
             if not columns or not args[0].is_data:
                 raise ModelError("missing() tests a column", span, "Write missing(TABLE.COLUMN).")
             return e.chain("or", [e.Missing(column, span=span) for column in columns], e.ZERO)
-        if name not in functions.NAMED:
+        if name not in operations.NAMED:
             forms = library_forms()
             if name in forms:
                 # A library sees its own names only, so the user's cannot change its meaning.
                 owner, form = forms[name]
                 names = Names({definition.name: definition for definition in library(owner)})
                 return replace(names._expand(form, args, span), span=span)
-            if name not in functions.plugin_functions():
-                known = [*self._of_kind(syntax.FormStatement), *functions.NAMED, "missing", *forms]
-                known += functions.plugin_functions()
+            if name not in operations.plugin_functions():
+                known = [*self._of_kind(syntax.FormStatement), *operations.NAMED, "missing", *forms]
+                known += operations.plugin_functions()
                 raise self._unknown("function", name, span, known)
-        function = functions.function(name)
+        function = operations.function(name)
         _check_count(name, len(args), function.fewest, function.most, span)
         return _call(name, args, span)
 
@@ -256,7 +256,7 @@ def _call(function: str, args: list[e.Expr], span: Span | None) -> e.Expr:
     if len(numbers) < len(args):
         return e.Call(function, tuple(args), span=span)
     with np.errstate(all="ignore"):
-        value = float(functions.function(function).apply(*map(np.float64, numbers)))
+        value = float(operations.function(function).apply(*map(np.float64, numbers)))
     # One that is not finite stays a call: it may sit in a branch that is never taken.
     finite = math.isfinite(value)
     return e.Number(value, span=span) if finite else e.Call(function, tuple(args), span=span)

@@ -1,1 +1,1 @@
-"""The last stage: a checked solution becomes a `Fit`, its statistics, its text and its files."""
+"""A checked solution becomes a `Fit`, its statistics, its text and its files."""

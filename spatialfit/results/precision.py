@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.backends.least_squares import lengths, r_factor
 from spatialfit.compiler import criteria
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.problem import Problem
+from spatialfit.numerics.least_squares import lengths, r_factor
 from spatialfit.results.information import estimated, observations
 
 _SINGULAR = 1e-10

@@ -13,10 +13,10 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.parameters import Levels, expand
 from spatialfit.compiler.problem import Problem, bind
 from spatialfit.data import loading
-from spatialfit.data.dataset import load_dataset
 from spatialfit.data.table import Sheet, Table
 from spatialfit.data.usage import uses
 from spatialfit.errors import DataError, UsageError, counted, some
+from spatialfit.geometry.dataset import load_dataset
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 

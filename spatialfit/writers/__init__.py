@@ -1,4 +1,4 @@
-"""Stage 5: a `Program` becomes files. A writer is `write(program, path) -> the files written`.
+"""A `Program` becomes files. A writer is `write(program, path) -> the files written`.
 
 Writers are found through the entry point group `spatialfit.writers`, named by file suffix.
 """

@@ -7,9 +7,9 @@ from support import small
 from support.random_models import least_squares, random_case
 
 import spatialfit
-from spatialfit.backends.least_squares import bounded_least_squares
-from spatialfit.compiler.problem import Constraints
 from spatialfit.monitor import Monitor
+from spatialfit.numerics.constraints import Constraints
+from spatialfit.numerics.least_squares import bounded_least_squares
 
 
 @pytest.mark.parametrize("seed", range(200))

@@ -8,8 +8,8 @@ from support.random_models import random_case
 import spatialfit
 from spatialfit import conformance
 from spatialfit.backends import Answer, SolverBackend, selection
+from spatialfit.backends.adapters.highs import HighsBackend
 from spatialfit.backends.builtin import BuiltinBackend
-from spatialfit.backends.solvers.highs import HighsBackend
 
 
 def usable(name):

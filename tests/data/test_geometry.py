@@ -150,7 +150,7 @@ def test_check_counts_points_that_reach_past_the_objects():
 
 
 def test_too_many_pairs_are_refused_with_their_count(monkeypatch):
-    monkeypatch.setattr("spatialfit.data.neighbours.most_pairs", lambda: 500)
+    monkeypatch.setattr("spatialfit.geometry.neighbours.most_pairs", lambda: 500)
     with pytest.raises(spatialfit.DataError, match=f"{(small.distances() <= 20).sum()} pairs"):
         small.fit()
 

@@ -10,7 +10,7 @@ import pytest
 from support import readers, small
 
 import spatialfit
-from spatialfit.backends.solvers.ampl import AmplBackend
+from spatialfit.backends.adapters.ampl import AmplBackend
 
 PRESENT = AmplBackend().unusable() is None
 

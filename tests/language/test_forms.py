@@ -4,7 +4,7 @@ from scipy.integrate import quad
 from support import small
 
 import spatialfit
-from spatialfit.tools.catalogue import forms
+from spatialfit.authoring.catalogue import forms
 
 # Each form's call, and its estimates' true values and bounds.
 RECOVERY = {

@@ -10,7 +10,7 @@ import pytest
 from support import small
 
 import spatialfit
-from spatialfit.tools.projects import templates
+from spatialfit.authoring.projects import templates
 
 TRUE = ("--value", "base=2", "--value", "b=3", "--value", "b.2=-1", "--value", "scale=4")
 

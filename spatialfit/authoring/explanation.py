@@ -1,0 +1,162 @@
+"""What `spatialfit check` says of a sound model: its split, its neighbours, its programs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from spatialfit.backends import selection
+from spatialfit.compiler.grids import Entangled
+from spatialfit.compiler.nonfinite import diagnose
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.separable import Separable, separate
+from spatialfit.errors import counted, many, some
+from spatialfit.exchange.export import build_program
+from spatialfit.formulations import FORMULATIONS
+from spatialfit.formulations.layout import obstacle
+from spatialfit.geometry.pairing import Reach
+from spatialfit.language import expressions as e
+from spatialfit.language.printing import show
+from spatialfit.results.provenance import FORMAT
+from spatialfit.results.wording import aligned
+
+_MOST_COEFFICIENTS = 10_000_000  # a larger program is not built just to be measured
+
+
+def explain(problem: Problem) -> dict[str, Any]:
+    separable, parameters = separate(problem), problem.parameters
+    if separable.obstacle and not isinstance(separable.obstacle, Entangled):
+        raise separable.obstacle
+    _try_grid_ends(separable)
+    backend, reason = selection.automatic(separable)
+    warnings = list(problem.warnings)
+    used = problem.model.prediction.estimates
+    silent = [
+        x.name
+        for x, ok in zip(parameters.items, parameters.informed)
+        if not ok and x.estimate.name in used
+    ]
+    if silent:
+        warnings.append(f"the data cannot inform {some(silent, 20)}")
+    return {
+        "format": FORMAT,
+        "points": len(problem.points),
+        "objects": {name: len(table) for name, table in problem.dataset.objects.items()},
+        "criterion": problem.model.criterion,
+        "estimates": {name: _role(separable, name) for name in problem.model.estimates},
+        "grid_points": separable.work.points,
+        "columns": separable.work.columns,
+        "sums": [_neighbours(problem, over) for over in problem.model.neighbourhoods],
+        "programs": _programs(separate(problem, for_solver=True)),
+        "backends": selection.able(separable),
+        "auto": backend,
+        "auto_reason": reason,
+        "warnings": warnings,
+    }
+
+
+def _try_grid_ends(separable: Separable) -> None:
+    """Raise what a fit would, if the model is not finite at the first, middle or last values."""
+    problem = separable.problem
+    for share in (0.0, 0.5, 1.0):
+        values = separable.values_at(
+            [round(share * (len(g) - 1)) for g in separable.grids.values()]
+        )
+        evaluator = problem.evaluator(values)
+        if not np.isfinite(evaluator.value(separable.predictor)).all():
+            found = diagnose(problem.model, separable.predictor, evaluator)
+            if found.in_data or not (separable.automatic or separable.obstacle):
+                raise found.error
+
+
+def _role(separable: Separable, name: str) -> dict[str, Any]:
+    parameters = separable.problem.parameters
+    own = [p for p, item in enumerate(parameters.items) if item.estimate.name == name]
+    size = max((len(separable.grids[p]) for p in own if p in separable.grids), default=None)
+    automatic = size is not None and parameters[own[0]].estimate.grid_size is None
+    role = "linear" if size is None else "gridded"
+    return {"role": role, "levels": len(own), "grid_size": size, "automatic": automatic}
+
+
+def _neighbours(problem: Problem, over: e.Neighbourhood) -> dict[str, Any]:
+    pairs = problem.dataset.pairs[over]
+    counts = np.bincount(pairs.index[problem.model.points.name], minlength=len(problem.points))
+    return {
+        "table": over.table,
+        "radius": show(over.radius) if over.radius else None,
+        "pairs": len(pairs),
+        "min": int(counts.min()),
+        "mean": float(counts.mean()),
+        "max": int(counts.max()),
+        "points_with_none": int((counts == 0).sum()),
+        "points_past_extent": _past_extent(problem, problem.dataset.reach[over]),
+    }
+
+
+def _past_extent(problem: Problem, reach: Reach) -> int | None:
+    """The points that the largest radius takes beyond the box around their plot's objects."""
+    places = problem.dataset.places
+    if places is None or reach.places is None or not len(reach.objects):
+        return None
+    here, there = places.flattened(places), reach.places.flattened(places)
+    ours, theirs = reach.groups or (np.zeros(len(here), int), np.zeros(len(there), int))
+    low, high = (np.full((max(ours.max(), theirs.max()) + 2, 2), x) for x in (np.inf, -np.inf))
+    np.minimum.at(low, theirs, there)
+    np.maximum.at(high, theirs, there)
+    clearance = np.minimum(here - low[ours], high[ours] - here).min(axis=1)
+    return int((clearance < reach.radii.max()).sum())
+
+
+def _programs(separable: Separable) -> dict[str, Any] | str:
+    """Each formulation's size, or why there is none."""
+    if found := obstacle(separable):
+        return found.message
+    entries = separable.work.columns * len(separable.problem.points)
+    if entries > _MOST_COEFFICIENTS:
+        return f"about {entries:,} coefficients and {separable.work.columns:,} binary variables"
+    separable, sizes = separable.keeping(), {}
+    for name in FORMULATIONS:
+        program = build_program(separable, name)
+        sizes[name] = {
+            "variables": len(program.names),
+            "binaries": int(program.binary.sum()),
+            "rows": len(program.row_names),
+            "coefficients": int(program.matrix.nnz),
+        }
+    return sizes
+
+
+def explanation_text(facts: dict[str, Any]) -> str:
+    tables = [counted(count, "object") + f" in {name}" for name, count in facts["objects"].items()]
+    lines = [f"No mistakes found. {', '.join([counted(facts['points'], 'point'), *tables])}.", ""]
+    rows = [["Estimate", "Role", "Levels", "Grid values"]]
+    for name, role in facts["estimates"].items():
+        size = f"{role['grid_size']:,}" if role["grid_size"] else ""
+        kind = role["role"] + (" (automatic)" if role["automatic"] else "")
+        rows.append([name, kind, str(role["levels"]), size])
+    size = many(facts["grid_points"])
+    lines += [aligned(rows, left=2), f"Grid points: {size}. Columns: {facts['columns']:,}."]
+    for each in facts["sums"]:
+        within = f" within {each['radius'][:60]}" if each["radius"] else ""
+        lines += [
+            "",
+            f"sum({each['table']}{within}): {counted(each['pairs'], 'pair')}",
+            f"  Neighbours a point: min {each['min']}, mean {each['mean']:.1f}, max {each['max']}",
+            f"  Points with none: {each['points_with_none']:,}",
+        ]
+        if (past := each["points_past_extent"]) is not None:
+            advice = " (edge effect: see 'inside ... margin')" if past else ""
+            lines.append(f"  Points that reach past the objects' extent: {past:,}{advice}")
+    programs = facts["programs"]
+    if isinstance(programs, str):
+        lines += ["", f"Mixed-integer program: {programs}"]
+    else:
+        rows = [[name, *(f"{x:,}" for x in sizes.values())] for name, sizes in programs.items()]
+        lines += [
+            "",
+            aligned([["Formulation", "Variables", "Binaries", "Rows", "Coefficients"], *rows]),
+        ]
+    why = f", because {facts['auto_reason']}" if facts["auto_reason"] else ""
+    lines += ["", f"Backends that can solve it: {', '.join(facts['backends'])}"]
+    return "\n".join([*lines, f"auto takes {facts['auto']}{why}."])

@@ -1,0 +1,50 @@
+"""Start a working project from a ready model, with simulated data to try it on."""
+
+from __future__ import annotations
+
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from spatialfit.errors import UsageError, suggest
+from spatialfit.files import write_text
+from spatialfit.resources import MODELS
+
+
+def templates() -> dict[str, Any]:
+    return tomllib.loads((MODELS / "templates.toml").read_text(encoding="utf-8"))
+
+
+def start_project(template: str, folder: Path) -> list[Path]:
+    """Write the model and its tables; nothing that is already there is replaced."""
+    from spatialfit.authoring.simulation import simulate
+    from spatialfit.authoring.surfaces import Surface
+    from spatialfit.language.analysis import analyse
+    from spatialfit.language.sources import read_source
+    from spatialfit.results.spreadsheet import write_csv
+
+    name = template.lower().replace("_", "-")
+    recipe = templates().get(name)
+    if recipe is None:
+        remedy = suggest(template, templates(), "templates")
+        raise UsageError(f"unknown template '{template}'", remedy=remedy)
+    source = read_source(MODELS / f"{name.replace('-', '_')}.sfit")
+    model = analyse(source, folder)
+    specs = [*model.objects.values(), model.points]
+    files = [folder / "model.sfit", *(folder / str(spec.path) for spec in specs)]
+    if taken := [str(file) for file in files if file.exists()]:
+        raise UsageError(f"{', '.join(taken)} already exists", remedy="Choose a new folder.")
+    surface = Surface(**recipe["surface"])
+    tables, _ = simulate(model, recipe["values"], {}, recipe["noise"], 1, surface)
+    for spec, file in zip(specs, files[1:]):
+        write_csv(file, tables[spec.name])
+    truth = [f"#   {key} = {_plain(value)}\n" for key, value in recipe["values"].items()]
+    note = f"\n# The tables were simulated, with noise {recipe['noise']}, from these values:\n"
+    write_text(files[0], source.text + note + "".join(truth))
+    return files
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{level}: {number}" for level, number in value.items()) + "}"
+    return str(value)

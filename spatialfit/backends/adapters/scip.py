@@ -1,0 +1,81 @@
+"""SCIP, which needs no licence and takes both criteria."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, bad_option
+from spatialfit.backends.mixed_integer import Answer, Limits, SolverBackend
+from spatialfit.errors import SolverError
+from spatialfit.formulations.program import Program
+
+
+class ScipBackend(SolverBackend):
+    solves = SQUARES_AND_ABSOLUTE
+    description = "SCIP; needs no licence"
+    requires = "pyscipopt"
+
+    def run(self, program: Program, limits: Limits) -> Answer:
+        import pyscipopt
+
+        model = pyscipopt.Model()
+        model.hideOutput()
+        x = _load(model, program)
+        _configure(model, limits, bool(program.quadratic.any()))
+        try:
+            limits.watch(model.optimizeNogil, model.interruptSolve)
+        except Exception as error:  # PySCIPOpt raises nothing more specific
+            raise SolverError(f"SCIP failed: {error}", remedy="Try another backend.") from error
+        status = model.getStatus()
+        if status in ("infeasible", "inforunbd"):
+            return Answer("infeasible")
+        values = np.array([model.getVal(each) for each in x]) if model.getNSols() else None
+        solved = status in ("optimal", "gaplimit")
+        return Answer("solved" if solved else "stopped", values, max(model.getDualbound(), 0.0))
+
+
+def _load(model: Any, program: Program) -> list[Any]:
+    from pyscipopt import quicksum
+
+    x = [
+        model.addVar(
+            vtype="B" if binary else "C",
+            lb=lower if math.isfinite(lower) else None,
+            ub=upper if math.isfinite(upper) else None,
+            obj=cost,
+        )
+        for lower, upper, binary, cost in zip(
+            program.lower, program.upper, program.binary, program.cost
+        )
+    ]
+    for index, (sense, limit) in enumerate(zip(program.senses, program.limits)):
+        row = quicksum(value * x[column] for column, value in zip(*program.row(index)))
+        model.addCons(
+            row == limit if sense == "E" else row <= limit if sense == "L" else row >= limit
+        )
+    # SCIP's objective is linear. One bound for each square gives it tighter cuts than one for all.
+    for index in np.flatnonzero(program.quadratic).tolist():
+        square = model.addVar(obj=program.quadratic[index])
+        model.addCons(x[index] * x[index] <= square)
+    return x
+
+
+def _configure(model: Any, limits: Limits, squares: bool) -> None:
+    # feastol is also the integrality tolerance. Below this, SCIP's LP solver cannot follow it.
+    model.setParam("numerics/feastol", 1e-7)
+    model.setParam("constraints/nonlinear/tightenlpfeastol", False)
+    # SCIP stalls if presolve substitutes rows into the squares, and errs if presolve is off.
+    model.setParam("presolving/donotaggr", squares)
+    model.setParam("presolving/donotmultaggr", squares)
+    model.setParam("limits/gap", limits.gap)
+    model.setParam("limits/time", min(limits.seconds, 1e20))
+    model.setParam("misc/catchctrlc", False)
+    for key, value in limits.options.items():
+        try:
+            kind = type(model.getParam(key))
+            model.setParam(key, value.lower() in ("1", "true") if kind is bool else kind(value))
+        except (LookupError, ValueError) as error:
+            raise bad_option("SCIP", key, value, "limits/nodes=1000") from error

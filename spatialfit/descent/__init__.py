@@ -1,0 +1,1 @@
+"""Improve given values: solve their linear part exactly, and go downhill in the rest."""

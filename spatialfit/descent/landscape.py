@@ -1,0 +1,155 @@
+"""Go downhill from one start within bounds and constraints, solving the linear part out.
+
+Squares and deviances take Levenberg-Marquardt steps; absolute deviations take linear-programming
+steps in a box. A step that overflows is simply refused, and the trust region shrinks.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler import criteria
+from spatialfit.compiler.derivatives import Differentiator
+from spatialfit.compiler.separable import Separable
+from spatialfit.descent.linear_part import fit_linear
+from spatialfit.monitor import Monitor
+from spatialfit.numerics.least_squares import bounded_least_squares
+from spatialfit.numerics.piecewise import least_absolute
+
+_LARGEST = 1e100
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    objective: float  # infinite where the model is not finite or a constraint is missed
+    values: Floats
+
+
+class Landscape:
+    """The objective of one problem as a function of its parameters."""
+
+    def __init__(self, separable: Separable, monitor: Monitor) -> None:
+        self.separable, self.problem, self.monitor = separable, separable.problem, monitor
+        self.model = Differentiator(self.problem)
+        self.lower, self.upper = self.problem.parameters.lower, self.problem.parameters.upper
+        movable = self.problem.relevant & (self.lower < self.upper)
+        self.linear = np.array([p for p in separable.linear if movable[p]], dtype=np.intp)
+        self.nonlinear = np.array([p for p in separable.grids if movable[p]], dtype=np.intp)
+        self._direct = self.problem.model.criterion in ("squares", "absolute")
+
+    def at(self, values: Floats) -> Candidate:
+        fitted = self.model.predict(values)
+        valid = np.isfinite(fitted).all() and not self.problem.constraints.violated(values).any()
+        return Candidate(self.problem.objective(fitted) if valid else math.inf, values)
+
+    def solved(self, values: Floats) -> Candidate:
+        """The values with their linear part fitted."""
+        separable, linear = self.separable, self.separable.solved
+        if not len(linear):
+            return self.at(values)
+        base = values.copy()
+        base[linear] = 0
+        offset, matrix = self.model.linearise(base, linear, separable.predictor)
+        if not (np.abs(offset).max() < _LARGEST > np.abs(matrix).max()):
+            return Candidate(math.inf, values)
+        matrix[:, np.abs(matrix).max(axis=0) < 1 / _LARGEST] = 0
+        found = fit_linear(separable, values, offset, matrix)
+        if found is None:
+            return Candidate(math.inf, values)
+        if self._direct:
+            return Candidate(found[1], found[0])
+        if math.isinf(found[1]):  # least squares gave a mean of 0 or less: step off the bounds
+            lift = self.problem.response.mean() / (np.abs(matrix).mean(axis=0) + 1 / _LARGEST)
+            lifted = np.maximum(found[0][linear], 0.1 * lift / len(linear))
+            found[0][linear] = np.clip(lifted, self.lower[linear], self.upper[linear])
+        return self.at(found[0])
+
+    def descend(self, start: Candidate, moving: Ints, steps: int, tolerance: float) -> Candidate:
+        """Improve the linear and the `moving` parameters until a step promises too little."""
+        free = np.concatenate([moving, self.linear])
+        if math.isinf(start.objective) or not len(moving if self._direct else free):
+            return start
+        here, damping, refused, growth = start, 1e-2, False, 4.0
+        residual, jacobian = self._linearised(here.values, free)
+        for _ in range(steps):
+            if self.monitor.stop or here.objective <= self.problem.negligible() * 1e-6:
+                break
+            step, promise = self._step(here, free, len(moving), residual, jacobian, damping)
+            if not promise > tolerance * here.objective:
+                if refused or damping < 1e-20:
+                    break
+                damping /= 1000  # it may be the damping that holds the step back
+                continue
+            values = here.values.copy()
+            values[free] = self._moved(values[free], step, self.lower[free], self.upper[free])
+            trial = self.solved(values) if self._direct else self.at(values)
+            gain = (here.objective - trial.objective) / promise
+            refused = not gain > 0
+            if refused:
+                damping, growth = damping * growth, growth * 2
+                if damping > 1e20:
+                    break
+                continue
+            damping, growth = damping * max(0.1, 1 - (2 * min(gain, 1) - 1) ** 3), 4.0
+            here = trial
+            residual, jacobian = self._linearised(here.values, free)
+        return here
+
+    @staticmethod
+    def _moved(values: Floats, step: Floats, lower: Floats, upper: Floats) -> Floats:
+        """A step to a bound lands on it exactly."""
+        moved = np.where(step <= lower - values, lower, values + step)
+        return np.clip(np.where(step >= upper - values, upper, moved), lower, upper)
+
+    def _linearised(self, values: Floats, free: Ints) -> tuple[Floats, Floats]:
+        """Residuals that add up to the objective (in squares or absolutely), and their slopes."""
+        problem, criterion = self.problem, self.problem.model.criterion
+        fitted, jacobian = self.model.linearise(values, free)
+        residual = problem.response - fitted
+        slope = problem.weights if criterion == "absolute" else np.sqrt(problem.weights)
+        if self._direct:
+            residual = residual * slope
+        else:
+            with np.errstate(all="ignore"):
+                root = np.sqrt(criteria.losses(criterion, problem.response, fitted))
+                variance = criteria.variance(criterion, fitted)
+                rate = np.where(root > 1e-4, np.abs(residual) / (variance * root), variance**-0.5)
+                residual = np.where(slope > 0, np.sign(residual) * root * slope, 0)
+                slope = np.where(np.isfinite(rate), rate * slope, 0)
+        with np.errstate(over="ignore"):
+            return residual, np.clip(jacobian * slope[:, None], -_LARGEST, _LARGEST)
+
+    def _step(
+        self,
+        here: Candidate,
+        free: Ints,
+        moving: int,
+        residual: Floats,
+        jacobian: Floats,
+        damping: float,
+    ) -> tuple[Floats, float]:
+        values = here.values[free]
+        lower, upper = self.lower[free] - values, self.upper[free] - values
+        constraints = self.problem.constraints.given(here.values, free).around(values)
+        # A parameter that the fit barely feels is held back by the width of its bounds instead.
+        length = float(np.linalg.norm(residual))
+        stiffness = np.hypot(np.linalg.norm(jacobian, axis=0), length / (upper - lower))
+        if self._direct:
+            stiffness[moving:] = 0
+        if self.problem.model.criterion == "absolute":
+            with np.errstate(divide="ignore"):
+                reach = 0.03 * length / (stiffness * damping)
+            box = np.maximum(lower, -reach), np.minimum(upper, reach)
+            step = least_absolute(jacobian, residual, np.ones(len(residual)), *box, constraints)
+            assert step is not None, "standing still is feasible"
+            return step, float(np.abs(residual).sum() - np.abs(residual - jacobian @ step).sum())
+        matrix = np.vstack([jacobian, np.diag(math.sqrt(damping) * stiffness)])
+        target = np.concatenate([residual, np.zeros(len(free))])
+        step = bounded_least_squares(matrix, target, lower, upper, constraints)
+        assert step is not None, "standing still is feasible"
+        moved = jacobian @ step
+        return step, float(moved @ (2 * residual - moved))

@@ -1,0 +1,96 @@
+"""Finish one start: descend, and scan the parameters that a derivative cannot move."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.linearity import abrupt_estimates
+from spatialfit.descent.landscape import Candidate, Landscape
+
+_STEPS = 400
+_SWEEPS = 8
+_SCAN = 17  # values tried at once for a radius or a threshold
+FINE = 1e-14
+ROUGH = 1e-8
+
+
+def best_of(candidates: list[Candidate]) -> Candidate:
+    return min(candidates, key=lambda candidate: candidate.objective)
+
+
+class Polisher:
+    def __init__(self, landscape: Landscape) -> None:
+        self.landscape = landscape
+        parameters, nonlinear = landscape.problem.parameters, landscape.nonlinear
+        abrupt = abrupt_estimates(landscape.problem.model.prediction)
+        estimates = [parameters[p].estimate for p in nonlinear]
+        declared = np.array([each.grid_size is not None for each in estimates], dtype=bool)
+        self.declared, self.continuous = nonlinear[declared], nonlinear[~declared]
+        self.abrupt = [p for p in nonlinear.tolist() if parameters[p].estimate.name in abrupt]
+
+    def finish(self, start: Candidate, tolerance: float) -> Candidate:
+        """A local optimum that keeps to every declared grid. `start` need not."""
+        landscape = self.landscape
+        if not np.array_equal(self.on_grids(start.values), start.values):
+            relaxed = landscape.descend(start, landscape.nonlinear, _STEPS, ROUGH)
+            rounded = (landscape.solved(self.on_grids(each.values)) for each in (relaxed, start))
+            return best_of([self.finish(each, tolerance) for each in rounded])
+        here = self._descend(start, tolerance)
+        for _ in range(_SWEEPS):
+            before = here.objective
+            for position in self.abrupt:
+                here = self._scan(here, position)
+            for position in self.declared:
+                here = self._walk(here, position)
+            if not here.objective < before * (1 - ROUGH):
+                break
+            here = self._descend(here, tolerance)
+        return here
+
+    def on_grids(self, values: Floats) -> Floats:
+        rounded = values.copy()
+        for position in self.declared:
+            grid = self.landscape.separable.grids[position]
+            rounded[position] = grid[np.abs(grid - values[position]).argmin()]
+        return rounded
+
+    def _descend(self, start: Candidate, tolerance: float) -> Candidate:
+        return self.landscape.descend(start, self.continuous, _STEPS, tolerance)
+
+    def _with(self, here: Candidate, position: int | Ints, value: float) -> Candidate:
+        if self.landscape.monitor.stop:
+            return Candidate(math.inf, here.values)
+        values = here.values.copy()
+        values[position] = value
+        return self.landscape.solved(values)
+
+    def _scan(self, here: Candidate, position: int) -> Candidate:
+        """Try the whole range, then ever narrower windows around the best value."""
+        lower, upper = self.landscape.lower[position], self.landscape.upper[position]
+        width, grid = upper - lower, self.landscape.separable.grids[position]
+        for _ in range(4):
+            middle = here.values[position]
+            tries = np.linspace(max(lower, middle - width), min(upper, middle + width), _SCAN)
+            if position in self.declared:
+                tries = np.unique(grid[np.searchsorted(grid, tries).clip(max=len(grid) - 1)])
+            here = best_of([here, *(self._with(here, position, value) for value in tries)])
+            width /= (_SCAN - 1) / 2
+        return here
+
+    def _walk(self, here: Candidate, position: int) -> Candidate:
+        """Step along a declared grid for as long as that helps."""
+        grid = self.landscape.separable.grids[position]
+        for direction in (1, -1):
+            while (
+                0
+                <= (i := int(np.searchsorted(grid, here.values[position])) + direction)
+                < len(grid)
+            ):
+                trial = self._descend(self._with(here, position, grid[i]), ROUGH)
+                if not trial.objective < here.objective:
+                    break
+                here = trial
+        return here

@@ -1,0 +1,1 @@
+"""A model's tables are placed on one map and paired into a `Dataset`."""

@@ -1,0 +1,1 @@
+"""Small dense solvers that know no stage: least squares, and any convex criterion."""

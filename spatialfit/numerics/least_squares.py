@@ -1,0 +1,156 @@
+"""Small dense least squares within bounds and linear constraints, by a primal active set.
+
+SciPy's `lsq_linear` takes no constraints, and reads rounding as signal when columns repeat.
+Here a direction in which the scaled columns cancel to `RANK_TOLERANCE` does not count.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Mask
+from spatialfit.errors import SolverError
+from spatialfit.numerics.constraints import Constraints
+
+RANK_TOLERANCE = 2e-13
+
+
+def lengths(matrix: Floats) -> Floats:
+    """The length of each column, or 1 for a column of zeros."""
+    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return np.where(norms > 0, norms, 1.0)
+
+
+def r_factor(matrices: Floats) -> Floats:
+    """The R of a QR decomposition, of one matrix or of a stack."""
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
+def _lstsq(matrix: Floats, target: Floats) -> Floats:
+    from scipy.linalg.lapack import dgelsy
+
+    rows, count = matrix.shape
+    if not rows or not count:
+        return np.zeros(count)
+    padded = np.concatenate([target, np.zeros(max(0, count - rows))])
+    pivots = np.zeros(count, dtype=np.int32)
+    return np.asarray(dgelsy(matrix, padded, pivots, RANK_TOLERANCE, 70 * count + 70)[1][:count])
+
+
+def bounded_least_squares(
+    matrix: Floats,
+    target: Floats,
+    lower: Floats,
+    upper: Floats,
+    constraints: Constraints | None = None,
+) -> Floats | None:
+    """The x that minimises |matrix @ x - target|, or None if the constraints allow none."""
+    scale = lengths(matrix)
+    a, y, low, high = matrix / scale, target, lower * scale, upper * scale
+    if len(a) > 4 * a.shape[1] + 40:
+        square = r_factor(np.column_stack([a, y]))
+        a, y = square[:-1, :-1], square[:-1, -1]
+    x = _lstsq(a, y)
+    inside = bool(((x >= low) & (x <= high)).all())
+    x = np.clip(x, low, high)
+    if not constraints:
+        rows, limits = np.empty((0, len(x))), np.empty(0)
+    else:
+        rows, limits = constraints.one_sided()
+        rows = rows / scale
+        norms = lengths(rows.T)
+        rows, limits = rows / norms[:, None], limits / norms
+        if (rows @ x > limits).any():
+            start = _feasible(lower, upper, constraints)
+            if start is None:
+                return None
+            x, inside = start * scale, False
+    if not inside:
+        x = _descend(a, y, x, low, high, rows, limits)
+    return np.where(x <= low, lower, np.where(x >= high, upper, np.clip(x / scale, lower, upper)))
+
+
+def _feasible(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:
+    start = np.zeros(len(lower)).clip(lower, upper)
+    for _ in range(3):  # moving straight onto the rows that are missed is usually enough
+        missed, level = constraints.violated(start, 1e-14), constraints.matrix @ start
+        if not missed.any():
+            return start
+        lacking = level.clip(constraints.lower, constraints.upper) - level
+        start = (start + _lstsq(constraints.matrix[missed], lacking[missed])).clip(lower, upper)
+    return _feasible_by_simplex(lower, upper, constraints)
+
+
+def _feasible_by_simplex(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    # In units of the limits, since the solver's tolerance is absolute.
+    sizes = np.abs(np.concatenate([constraints.lower, constraints.upper]))
+    norms = lengths(constraints.matrix.T)
+    sizes = sizes / np.tile(norms, 2)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if not len(sizes):
+        sizes = np.abs(np.clip(0.0, lower, upper))
+    unit = 1e-3 * (float(sizes.max()) or 1.0)
+    limits = constraints.lower / norms / unit, constraints.upper / norms / unit
+    rows = LinearConstraint(constraints.matrix / norms[:, None], *limits)
+    found = milp(np.zeros(len(lower)), bounds=Bounds(lower / unit, upper / unit), constraints=rows)
+    return None if found.x is None else np.clip(found.x * unit, lower, upper)
+
+
+def _descend(
+    a: Floats, y: Floats, x: Floats, low: Floats, high: Floats, rows: Floats, limits: Floats
+) -> Floats:
+    """From a feasible x to the minimum within the bounds and `rows @ x <= limits`."""
+    count = len(x)
+    held = np.concatenate([(x <= low) | (x >= high), np.zeros(len(rows), dtype=bool)])
+    fixed, active = held[:count], held[count:]
+    tried = np.zeros(len(held), dtype=bool)  # released since the objective last fell
+    best = np.inf
+    for _ in range(50 * (len(held) + 5)):
+        step = _step(a, y - a @ x, ~fixed, rows[active])
+        rate = rows @ step
+        with np.errstate(all="ignore"):
+            room = np.where(step > 0, high - x, low - x) / step
+            blocks = ~active & (rate > 1e-13 * (np.abs(rows) @ np.abs(step)))
+            slack = np.where(blocks, np.maximum(limits - rows @ x, 0) / rate, np.inf)
+        room = np.concatenate([np.where(step != 0, room, np.inf), slack])
+        first = int(np.argmin(room))
+        x = np.clip(x + min(1.0, room[first]) * step, low, high)
+        if room[first] < 1:
+            held[first] = True
+            if first < count:
+                x[first] = high[first] if step[first] > 0 else low[first]
+            continue
+        residual = y - a @ x
+        if (value := float(residual @ residual)) < best * (1 - 1e-14):
+            best, tried[:] = value, False
+        pull = a.T @ residual
+        prices = _lstsq(rows[active][:, ~fixed].T, pull[~fixed])
+        pull -= rows[active].T @ prices
+        gain = np.zeros(len(held))
+        gain[:count] = np.where(fixed & (low < high), np.where(x <= low, pull, -pull), 0)
+        gain[count:][active] = -prices
+        gain[tried] = 0
+        worst = int(np.argmax(gain))
+        if gain[worst] <= 1e-15 * np.sqrt(value):
+            return x
+        held[worst], tried[worst] = False, True
+    raise SolverError(
+        "the least-squares solve for the linear estimates did not settle",
+        remedy="Look for estimates or constraints that duplicate each other.",
+    )
+
+
+def _step(a: Floats, residual: Floats, free: Mask, active: Floats) -> Floats:
+    step = np.zeros(a.shape[1])
+    if len(active) and free.any():
+        from scipy.linalg import null_space
+
+        basis = null_space(active[:, free], rcond=1e-14)
+        along = a[:, free] @ basis
+        along[:, np.linalg.norm(along, axis=0) < RANK_TOLERANCE] = 0
+        step[free] = basis @ _lstsq(along, residual)
+    else:
+        step[free] = _lstsq(a[:, free], residual)
+    return step

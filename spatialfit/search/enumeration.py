@@ -1,0 +1,113 @@
+"""Solve every point of a small or shared grid, a block at a time.
+
+One batched QR gives each point's residual without bounds or constraints. That is a lower bound,
+so only the few points where it beats the best so far need the bounded solve.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.columns import Pause
+from spatialfit.compiler.separable import Separable
+from spatialfit.descent.linear_part import misses_held_rows
+from spatialfit.monitor import Monitor
+from spatialfit.numerics.least_squares import bounded_least_squares, r_factor
+from spatialfit.search.grid_walk import blocks, triangles
+from spatialfit.search.record import Record
+
+_KEPT_NUMBERS = 20_000_000
+
+
+def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> None:
+    problem, solved = separable.problem, separable.solved
+
+    def pause() -> None:
+        monitor.report("grid points", record.nodes, separable.work.points)
+        monitor.check()
+
+    for points, squares in _reduced_blocks(separable, pause):
+        scores = squares[:, -1, -1] ** 2
+        scores[~np.isfinite(squares).all(axis=(1, 2))] = math.inf
+        sharpen_at = 2
+        waiting = np.argsort(scores, kind="stable")
+        for turn in range(len(points)):
+            index = waiting[turn]
+            if scores[index] >= record.cutoff:
+                record.close(scores[index])
+                break
+            scores[index], amplitudes = _solve(separable, points[index], squares[index])
+            record.offer(points[index], scores[index])
+            if turn + 1 >= sharpen_at and amplitudes is not None:
+                sharpen_at, rest = 4 * sharpen_at, waiting[turn + 1 :]
+                hopeful = rest[scores[rest] < record.cutoff]
+                bounds = problem.parameters.lower[solved], problem.parameters.upper[solved]
+                sharper = _bounds_like(squares[hopeful], amplitudes, *bounds)
+                scores[hopeful] = np.fmax(scores[hopeful], sharper)
+                rest[:] = rest[np.argsort(scores[rest], kind="stable")]
+            pause()
+        record.note(points, scores)
+        record.nodes += len(points)
+    record.open_bound = math.inf
+
+
+def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, Floats]]:
+    """Each block's R factors. A profile changes only bounds, so it reuses the last ones."""
+    problem, kept = separable.problem, separable.kept
+    arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
+    key = [array.tobytes() for array in arrays]
+    if kept is not None and kept.get("triangles", [None])[0] == key:
+        yield from kept["triangles"][1]
+        return
+    small = separable.work.points * (len(separable.solved) + 1) ** 2 <= _KEPT_NUMBERS
+    root, done = np.sqrt(problem.weights), []
+
+    def reduce(tables: Floats) -> Floats:
+        tables[:, -1] = problem.response - tables[:, -1]
+        if (root != 1).any():
+            tables *= root
+        return triangles(tables)
+
+    for block in blocks(separable, pause, reduce):
+        if kept is not None and small:
+            done.append(block)
+        yield block
+    if kept is not None and small:
+        kept["triangles"] = key, done
+
+
+def _solve(separable: Separable, point: Ints, square: Floats) -> tuple[float, Floats | None]:
+    problem, solved, values = separable.problem, separable.solved, separable.values_at(point)
+    if misses_held_rows(problem.constraints, values, solved):
+        return math.inf, None
+    matrix, target = square[:, :-1], square[:, -1]
+    bounds = problem.parameters.lower[solved], problem.parameters.upper[solved]
+    found = bounded_least_squares(
+        matrix, target, *bounds, problem.constraints.given(values, solved)
+    )
+    if found is None:
+        return math.inf, None
+    residual = target - matrix @ found
+    return float(residual @ residual), found
+
+
+def _bounds_like(squares: Floats, amplitudes: Floats, lower: Floats, upper: Floats) -> Floats:
+    """Lower bounds from holding the amplitudes that are at a bound in a solved neighbour.
+
+    With the others free, the residual r is orthogonal to their columns. By duality the minimum
+    is at least |r|^2, less twice what the held ones could gain to first order within bounds.
+    """
+    held = (amplitudes <= lower) | (amplitudes >= upper)
+    if not held.any() or not len(squares):
+        return np.zeros(len(squares))
+    free, pinned = squares[:, :, :-1][:, :, ~held], squares[:, :, :-1][:, :, held]
+    target = squares[:, :, -1] - pinned @ amplitudes[held]
+    rest = r_factor(np.dstack([free, target, pinned]))[:, free.shape[2], free.shape[2] :]
+    pull = rest[:, :1] * rest[:, 1:]
+    with np.errstate(invalid="ignore"):
+        gain = pull * (np.where(pull > 0, upper[held], lower[held]) - amplitudes[held])
+    return np.asarray(rest[:, 0] ** 2 - 2 * np.where(pull == 0, 0, gain).sum(axis=1))
