@@ -234,7 +234,7 @@ class Fit:
             "estimates": self.estimates,
             "std_errors": self.std_errors,
             "intervals": self.intervals,
-            "criterion": self._problem.model.criterion,
+            "criterion": self._problem.model.criterion.name,
             "points_left_out": self._problem.dataset.left_out,
             **{key: plain(value) for key, value in asdict(self._statistics).items()},
             "moran": self._moran and asdict(self._moran),

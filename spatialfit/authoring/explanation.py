@@ -43,7 +43,7 @@ def explain(problem: Problem) -> dict[str, Any]:
         "format": FORMAT,
         "points": len(problem.points),
         "objects": {name: len(table) for name, table in problem.dataset.objects.items()},
-        "criterion": problem.model.criterion,
+        "criterion": problem.model.criterion.name,
         "estimates": {name: _role(separable, name) for name in problem.model.estimates},
         "grid_points": separable.work.points,
         "columns": separable.work.columns,
@@ -64,8 +64,8 @@ def _try_grid_ends(separable: Separable) -> None:
             [round(share * (len(g) - 1)) for g in separable.grids.values()]
         )
         evaluator = problem.evaluator(values)
-        if not np.isfinite(evaluator.value(separable.predictor)).all():
-            found = diagnose(problem.model, separable.predictor, evaluator)
+        if not np.isfinite(evaluator.value(problem.predictor)).all():
+            found = diagnose(problem.model, problem.predictor, evaluator)
             if found.in_data or not (separable.automatic or separable.obstacle):
                 raise found.error
 

@@ -12,6 +12,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.authoring.surfaces import Surface, random_tables
 from spatialfit.compiler.problem import Problem
+from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading
 from spatialfit.data.table import Sheet, Table, heading_key
 from spatialfit.errors import DataError, ModelError, UsageError, some, suggest
@@ -58,10 +59,9 @@ def simulate(
     where = e.chain("and", [test for test in tests if target not in test.walk()], e.ONE)
     others = [n for n in model.response.walk() if isinstance(n, e.Column) and n != target]
     blank = replace(
-        model,
+        model.under(Squares()),
         points=replace(model.points, where=where),
         response=e.chain("+", others, e.ZERO),
-        criterion="squares",
         constraints=(),
     )
     problem, vector = bind_estimates(blank, values, supplied | {model.points.name: sheet})

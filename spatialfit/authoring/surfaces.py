@@ -120,7 +120,7 @@ def _usual(
             return np.arange(count) + 1 if is_points else rng.integers(1, surface.points + 1, count)
     if column.name in identifiers(model):
         return np.arange(count) + 1 + (surface.objects if is_points else 0)
-    if model.criterion == "binomial" and column == model.weights:
+    if model.criterion.kind == "proportion" and column == model.weights:
         return np.full(count, 20)
     levels = _levels(model, column, values)
     if levels is None:

@@ -10,11 +10,13 @@ from typing import ClassVar, Literal
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
+from spatialfit.criteria.base import Criterion
 from spatialfit.errors import UsageError, suggest
 from spatialfit.monitor import Monitor
 
 Status = Literal["optimal", "refined", "time_limit", "interrupted", "local"]
-DEFAULT_GAP = 1e-7
+Proven = Literal["grid", "range"]
+DEFAULT_GAP = 1e-7  # a hundred times what rounding leaves of a bound, and far below any test
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,7 @@ class Solution:
 
     The objective is recomputed from `values`; `optimal` stands only if it is within `gap` of
     `bound`. `alternatives` are other good grid points, which refinement also starts from.
+    `proven` says what the bound covers; it is filled in once the solution has been checked.
     """
 
     status: Status
@@ -58,6 +61,7 @@ class Solution:
     alternatives: tuple[Floats, ...] = ()
     details: Mapping[str, object] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    proven: Proven | None = field(default=None, kw_only=True)
 
 
 class Backend(ABC):
@@ -67,6 +71,9 @@ class Backend(ABC):
     description: ClassVar[str] = ""
     requires: ClassVar[str | None] = None  # a module that must be installed
     exact: ClassVar[bool] = True  # whether it searches the grid, and so needs one it can hold
+
+    def takes(self, criterion: Criterion) -> bool:
+        return criterion.name in self.solves
 
     def installed(self) -> bool:
         return self.requires is None or find_spec(self.requires) is not None

@@ -39,7 +39,10 @@ class BuiltinBackend(Backend):
                     status = "local"
         except Stopped as stop:
             status = stop.status
-        return record.solution(status, start, {"method": method, "nodes": record.nodes})
+        values, objective = record.winner(start)
+        details = {"method": method, "nodes": record.nodes}
+        bound = min(record.bound, objective)
+        return Solution(status, values, bound, gap, record.alternatives(), details)
 
 
 def _method(separable: Separable) -> str:

@@ -19,7 +19,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.descent.feasibility import feasible_point
 from spatialfit.descent.linear_part import fit_linear
 from spatialfit.monitor import Stopped
-from spatialfit.numerics import convex as newton
+from spatialfit.numerics.convex import SETTLED
 from spatialfit.search.grid_walk import blocks, triangles
 from spatialfit.search.record import Record
 
@@ -28,12 +28,12 @@ _BATCHED_STEPS = 12
 
 
 class GlmBackend(Backend):
-    solves = frozenset({"poisson", "binomial", "constraints"})
+    solves = frozenset({"poisson", "binomial", "gamma", "tweedie", "constraints"})
     description = "Newton's method at every grid point, inside an exp or a logistic"
 
     def refusal(self, separable: Separable) -> str | None:
-        if separable.link == "identity":
-            wanted = "exp" if separable.problem.model.criterion == "poisson" else "logistic"
+        if separable.problem.misfit.has_edges:
+            wanted = separable.problem.model.criterion.link.wrapper
             return f"the right side of 'fit' is not {wanted}(...), so its deviance is not convex"
         if separable.work.points > 1 and separable.work.enumeration > _MOST_WORK:
             return f"its grid of {separable.work.points:,} points is too large to solve one by one"
@@ -65,7 +65,9 @@ class GlmBackend(Backend):
             record.open_bound = math.inf
         except Stopped as stop:
             status = stop.status
-        return record.solution(status, start, {"nodes": record.nodes})
+        values, objective = record.winner(start)
+        bound, details = min(record.bound, objective), {"nodes": record.nodes}
+        return Solution(status, values, bound, DEFAULT_GAP, record.alternatives(), details)
 
 
 def _lower_bounds(problem: Problem, tables: Floats, pause: Pause) -> Floats:
@@ -73,23 +75,23 @@ def _lower_bounds(problem: Problem, tables: Floats, pause: Pause) -> Floats:
     scores = np.where(np.isfinite(tables).all(axis=(1, 2)), 0.0, math.inf)
     open_ = np.flatnonzero(scores == 0)
     if tables.shape[1] == 1:
-        return np.maximum(scores, newton.deviance(problem, tables[:, 0]))
-    guess = newton.first_guess(problem)
-    root = newton.working(problem, guess)[0]
+        return np.maximum(scores, problem.misfit.total(tables[:, 0]))
+    guess = problem.misfit.first_guess()
+    root = problem.misfit.working(guess)[0]
     offsets = tables[open_, -1]
     predictor = offsets + _step(tables[open_, :-1], root, root * (guess - offsets))[0]
-    value = newton.deviance(problem, predictor)
+    value = problem.misfit.total(predictor)
     for _ in range(_BATCHED_STEPS):
         pause()
-        change, promise = _step(tables[open_, :-1], *newton.working(problem, predictor))
-        settled = (promise <= 100 * newton.SETTLED * value) & np.isfinite(value)
+        change, promise = _step(tables[open_, :-1], *problem.misfit.working(predictor))
+        settled = (promise <= 100 * SETTLED * value) & np.isfinite(value)
         scores[open_[settled]] = (value - 2 * promise)[settled]
         open_ = open_[~settled]
         predictor, change, value = predictor[~settled], change[~settled], value[~settled]
         if not len(open_):
             break
         for _ in range(5):
-            trial = newton.deviance(problem, predictor + change)
+            trial = problem.misfit.total(predictor + change)
             if (trial <= value).all():
                 break
             change[trial > value] /= 4

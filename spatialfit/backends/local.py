@@ -8,6 +8,7 @@ import numpy as np
 
 from spatialfit.backends.base import Backend, Settings, Solution
 from spatialfit.compiler.separable import Separable
+from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point
 from spatialfit.descent.landscape import Candidate, Landscape
 from spatialfit.descent.polish import FINE, ROUGH, Polisher, best_of
@@ -19,9 +20,23 @@ _SAME = 1e-5  # objectives this close, relatively, count as one optimum
 
 
 class LocalBackend(Backend):
-    solves = frozenset({"squares", "absolute", "poisson", "binomial", "constraints"})
+    solves = frozenset(
+        {
+            "squares",
+            "absolute",
+            "poisson",
+            "binomial",
+            "quantile",
+            "gamma",
+            "tweedie",
+            "constraints",
+        }
+    )
     description = "many local searches; takes any model and proves nothing"
     exact = False
+
+    def takes(self, criterion: Criterion) -> bool:
+        return not criterion.varying
 
     def solve(self, separable: Separable, settings: Settings) -> Solution:
         settings.check_options("local", ("starts",))
@@ -63,12 +78,12 @@ class LocalBackend(Backend):
 def _hopeless(separable: Separable, best: Candidate) -> ModelError:
     problem = separable.problem
     fitted = problem.checked_prediction(best.values)
-    rule = {"poisson": "a mean must be above 0", "binomial": "a probability must be in (0, 1)"}
-    criterion = problem.model.criterion
+    link = problem.model.criterion.link
     message = "no start gave a finite objective within the bounds and constraints"
-    if criterion in rule:
+    if math.isfinite(link.lowest):
+        rule = f"above {link.lowest:g}" + f" and below {link.highest:g}" * (link.highest < math.inf)
         span = f"{np.min(fitted):.3g} to {np.max(fitted):.3g}"
-        message += f": {rule[criterion]}, and the model gave {span}"
+        message += f": a mean must be {rule}, and the model gave {span}"
     return ModelError(
         message,
         problem.model.prediction.span,

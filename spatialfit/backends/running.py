@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends import selection
-from spatialfit.backends.base import Settings, Solution
+from spatialfit.backends.base import Proven, Settings, Solution
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.off_grid import refine
 from spatialfit.compiler.problem import Problem
@@ -68,11 +68,12 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
     problem = separable.problem
     _check_values(separable, name, solution.values)
     fitted = problem.checked_prediction(solution.values)
-    objective = problem.objective(fitted)
+    linked = problem.predictor is not problem.model.prediction
+    objective = problem.objective_at(solution.values) if linked else problem.objective(fitted)
     if math.isinf(objective):
         remedy = "Narrow the bounds, or rescale the data."
         raise ModelError("the best fit found has an infinite objective", remedy=remedy)
-    bound, noise = solution.bound, _noise(problem, objective)
+    bound, noise = solution.bound, problem.model.criterion.noise(problem.negligible(), objective)
     contradicted = bound is not None and bound > objective * (1 + max(solution.gap, 1e-6)) + noise
     met = bound is not None and objective * (1 - solution.gap) - noise <= bound
     if contradicted or (solution.status == "optimal" and not met):
@@ -82,15 +83,14 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
         )
         solution = replace(solution, status="local", warnings=(*solution.warnings, warning))
     bound = None if bound is None or solution.status == "local" else min(bound, objective)
-    return Outcome(separable, name, replace(solution, bound=bound), fitted, objective)
+    solution = replace(solution, bound=bound, proven=_covered(separable, solution))
+    return Outcome(separable, name, solution, fitted, objective)
 
 
-def _noise(problem: Problem, objective: float) -> float:
-    """How far rounding alone can move an objective."""
-    floor = problem.negligible()
-    return floor + (
-        0.2 * math.sqrt(floor * objective) if problem.model.criterion == "squares" else 0
-    )
+def _covered(separable: Separable, solution: Solution) -> Proven | None:
+    if solution.status != "optimal":
+        return solution.proven if solution.status == "refined" else None
+    return "grid" if separable.work.points > 1 else "range"
 
 
 def _check_values(separable: Separable, name: str, values: Floats) -> None:

@@ -8,14 +8,6 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.errors import BackendError, UsageError, suggest
 from spatialfit.plugins import load_plugin, registered
 
-_AUTOMATIC = {"squares": "builtin", "absolute": "highs", "poisson": "glm", "binomial": "glm"}
-_OBJECTIVES = {
-    "squares": "squares, a quadratic objective",
-    "absolute": "absolute deviations",
-    "poisson": "a Poisson deviance",
-    "binomial": "a binomial deviance",
-}
-
 
 def backend_names() -> list[str]:
     return list(registered("backends"))
@@ -36,8 +28,11 @@ def get_backend(name: str) -> Backend:
 def refusal(backend: Backend, separable: Separable) -> str | None:
     """Why a backend cannot take this model, or None if it can."""
     model = separable.problem.model
-    if model.criterion not in backend.solves:
-        return f"it does not minimize {_OBJECTIVES[model.criterion]}"
+    if not model.plain:
+        return "it fits no random estimates, correlated errors or estimates in the criterion"
+    if not backend.takes(model.criterion):
+        shape = ", a quadratic objective" if model.criterion.quadratic else ""
+        return f"it does not minimize the {model.criterion.wording}{shape}"
     if model.constraints and "constraints" not in backend.solves:
         return "it takes no 'subject to' constraints"
     if backend.exact and separable.obstacle:
@@ -62,7 +57,8 @@ def automatic(separable: Separable) -> tuple[str, str | None]:
     """What `auto` takes, and the reason if that is `local`."""
     if separable.obstacle and not isinstance(separable.obstacle, Entangled):
         raise separable.obstacle
-    name = _AUTOMATIC[separable.problem.model.criterion]
+    criterion = separable.problem.model.criterion
+    name = "builtin" if criterion.quadratic else "highs" if criterion.prices else "glm"
     backend = get_backend(name)
     if name == "highs" and not separable.obstacle:  # a missing bound is better mended
         return name, None

@@ -33,9 +33,9 @@ class Differentiator:
         self._positions: dict[tuple[e.Ref, int], Ints] = {}
         self._latest: dict[e.Sum, tuple[bytes, _Forward]] = {}
 
-    def predict(self, values: Floats) -> Floats:
+    def predict(self, values: Floats, expr: e.Expr | None = None) -> Floats:
         top = _Forward(self, self.problem.points, values)
-        return np.broadcast_to(top.value(self.problem.model.prediction), len(top.rows))
+        return np.broadcast_to(top.value(expr or self.problem.model.prediction), len(top.rows))
 
     def linearise(
         self, values: Floats, wanted: Ints, expr: e.Expr | None = None

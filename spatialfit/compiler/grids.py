@@ -132,15 +132,15 @@ def _automatic_size(options: Mapping[int, Work], for_solver: bool) -> int | None
         for size, work in options.items()
         if sum(map(work.kernel_values, work.terms)) <= _column_budget(work)
     }
-    if for_solver or criterion == "absolute":
+    if for_solver or criterion.prices:
         small = (size for size, work in affordable.items() if work.columns <= _SOLVER_COLUMNS)
         last = affordable.get(_SIZES[-1])
         return next(small, _SIZES[-1] if last and last.columns <= 25 * _SOLVER_COLUMNS else None)
-    iterations = 1 if criterion == "squares" else 10
+    iterations = 1 if criterion.quadratic else 10
     listed = [
         s for s, work in affordable.items() if work.enumeration * iterations <= ENUMERATION_WORK
     ]
-    if criterion != "squares" or (listed and listed[0] >= 21):
+    if not criterion.quadratic or (listed and listed[0] >= 21):
         return listed[0] if listed else None
     amplitudes = [term.amplitude for term in terms if term.axes and term.amplitude is not None]
     signed = all(
@@ -193,7 +193,7 @@ def _too_large(work: Work) -> ModelError | None:
 
 
 def _too_entangled(work: Work) -> Entangled:
-    jointly = work.problem.model.criterion in ("poisson", "binomial")
+    jointly = not (work.problem.model.criterion.quadratic or work.problem.model.criterion.prices)
     axes = list(work.sizes) if jointly else max(work.terms, key=work.size).axes
     axes = axes or list(work.sizes)
     names, estimate = _names(work, axes)

@@ -2,25 +2,23 @@
 
 from __future__ import annotations
 
-from typing import Literal
-
-from spatialfit.compiler.problem import Problem
+from spatialfit.criteria.links import IDENTITY, LOG, LOGIT, Link
+from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
+from spatialfit.language.model import Model
 
-Link = Literal["identity", "log", "logit"]
 
-
-def linear_predictor(problem: Problem) -> tuple[Link, e.Expr] | None:
-    """The expression inside the link that makes this model's deviance convex, if it has one."""
-    model = problem.model
-    if model.criterion == "binomial" and (inner := _inside_logistic(model.prediction)):
-        return "logit", inner
-    if model.criterion == "poisson":
+def linear_predictor(model: Model, points: Rows) -> tuple[Link, e.Expr]:
+    """The criterion's own link and what is inside it; or else the identity and the prediction."""
+    link = model.criterion.link
+    if link == LOGIT and (inner := _inside_logistic(model.prediction)):
+        return link, inner
+    if link == LOG:
         outside: list[e.Expr] = []
         inner = logarithm(model.prediction, outside)
-        if all(x.is_data and (problem.points.value(x) > 0).all() for x in outside):
-            return "log", inner
-    return None
+        if all(x.is_data and (points.value(x) > 0).all() for x in outside):
+            return link, inner
+    return IDENTITY, model.prediction
 
 
 def logarithm(expr: e.Expr, outside: list[e.Expr]) -> e.Expr:

@@ -80,7 +80,8 @@ class Parameters:
 
     def informed_by(self, model: Model, dataset: Dataset, points: Mask) -> Parameters:
         informed = np.zeros(len(self), dtype=bool)
-        for use in uses(model.prediction, Rows.of(dataset.points), dataset.pairs, points, True):
+        whole = e.chain("+", [model.prediction, *model.arguments], e.ZERO)
+        for use in uses(whole, Rows.of(dataset.points), dataset.pairs, points, True):
             if isinstance(use.leaf, e.Ref):
                 informed[self.positions(use.leaf, use.rows)[use.entries]] = True
         return replace(self, informed=informed)
@@ -88,7 +89,11 @@ class Parameters:
 
 def expand(model: Model, dataset: Dataset, known: Levels | None = None) -> Parameters:
     """The model's parameters on this data, with the levels of an earlier fit if `known`."""
-    roots = [model.prediction, *(constraint.difference for constraint in model.constraints)]
+    roots = [
+        model.prediction,
+        *model.arguments,
+        *(constraint.difference for constraint in model.constraints),
+    ]
     refs = [node for root in roots for node in root.walk() if isinstance(node, e.Ref)]
     levels = {}
     items: list[Parameter] = []

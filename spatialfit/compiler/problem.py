@@ -8,11 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Mask
-from spatialfit.compiler import criteria
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.compiler.links import linear_predictor
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.parameters import Parameters, expand
+from spatialfit.criteria.base import Fitted
+from spatialfit.criteria.links import IDENTITY, Link
 from spatialfit.data.gaps import with_condition
 from spatialfit.data.rows import Rows
 from spatialfit.errors import DataError, counted
@@ -21,6 +23,8 @@ from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 from spatialfit.language.printing import show
 from spatialfit.numerics.constraints import Constraints
+from spatialfit.numerics.convex import Region
+from spatialfit.numerics.misfit import Misfit
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +46,19 @@ class Problem:
         """The parameters that the data inform or a constraint mentions."""
         return self.parameters.informed | self.constraints.involved
 
+    @cached_property
+    def _linked(self) -> tuple[Link, e.Expr]:
+        return linear_predictor(self.model, self.points)
+
+    @property
+    def predictor(self) -> e.Expr:
+        """The prediction on the scale of `misfit.link`."""
+        return self._linked[1]
+
+    @cached_property
+    def misfit(self) -> Misfit:
+        return Misfit(self.model.criterion, self._linked[0], self.response, self.weights)
+
     def evaluator(self, values: Floats) -> Evaluator:
         return Evaluator(self.parameters, self.dataset.pairs, self.points, values)
 
@@ -54,19 +71,30 @@ class Problem:
         fitted = self.predict(values)
         if not np.isfinite(fitted).all():
             raise diagnose(self.model, self.model.prediction, self.evaluator(values)).error
-        return fitted
+        return self.misfit.onto_edges(fitted)
 
     def objective(self, fitted: Floats) -> float:
-        counts = self.weights > 0
-        loss = criteria.losses(self.model.criterion, self.response[counts], fitted[counts])
-        with np.errstate(over="ignore"):
-            return float(self.weights[counts] @ loss)
+        return float(replace(self.misfit, link=IDENTITY).total(fitted))
+
+    def objective_at(self, values: Floats) -> float:
+        """From the predictor, which stays finite where a mean rounds to 0 or 1."""
+        predictor = self.evaluator(values).value(self.predictor)
+        return float(self.misfit.total(np.broadcast_to(predictor, len(self.points))))
 
     def negligible(self) -> float:
         """An objective this small is zero, as far as floating point can tell."""
-        if self.model.criterion == "squares":
-            return 1e-24 * float(self.weights @ self.response**2)
-        return 1e-12 * float(self.weights @ np.abs(self.response))
+        return self.misfit.negligible
+
+    def fitted(self, mean: Floats, objective: float, estimated: int) -> Fitted:
+        """A fit with so many estimates, as the criterion's statistics need it."""
+        used = self.weights > 0
+        freedom = int(used.sum()) - estimated
+        return Fitted(self.response[used], mean[used], self.weights[used], objective, freedom)
+
+    def region(self, values: Floats, free: Ints) -> Region:
+        """What the `free` parameters may be, with the others held at `values`."""
+        lower, upper = self.parameters.lower[free], self.parameters.upper[free]
+        return Region(lower, upper, self.constraints.given(values, free))
 
     def reweighted(self, weights: Floats) -> Problem:
         """The same pairs under other weights, as resampling needs."""
@@ -103,8 +131,8 @@ def _check_response(
             message = f"{where}: '{show(expr)}' is {values[bad][0]:g}, but {rule}"
             raise DataError(message, expr.span, remedy)
 
-    def leave_out(expr: e.Expr) -> str:
-        clause = with_condition(model.points, f"{show(expr, 5)} >= 0")
+    def leave_out(expr: e.Expr, test: str = ">= 0") -> str:
+        clause = with_condition(model.points, f"{show(expr, 5)} {test}")
         return f"Correct it, or leave such points out: points ... {clause};"
 
     weight, left = model.weights or e.ONE, model.response
@@ -113,21 +141,15 @@ def _check_response(
         raise DataError("every weight is 0", weight.span, "Give some points a positive weight.")
     for expr, values in ((left, response), (weight, weights)):
         refuse(np.abs(values) > 1e100, expr, values, "that is too large", "Use a larger unit.")
-    if model.criterion == "poisson":
-        refuse(response < 0, left, response, "a Poisson count cannot be negative", leave_out(left))
-    elif model.criterion == "binomial":
-        remedy = "Write: fit SUCCESSES / TRIALS = ...; minimize binomial weighted by TRIALS;"
-        rule = "a binomial response is a proportion between 0 and 1"
-        refuse((response < 0) | (response > 1), left, response, rule, remedy)
-    else:
-        return ()
-    broken = [np.abs(x - np.round(x)) > 1e-3 for x in (response * weights, response)]
-    if (odd := broken[0] & broken[1]).any():
-        return (
-            f"{points.origin}: {counted(int(odd.sum()), 'response')} ({points.rows_text(odd)}) "
-            f"cannot be whole {model.criterion} counts; the likelihood is only approximate",
-        )
-    return ()
+    doubts = []
+    for rule in model.criterion.response_rules(response, weights):
+        if rule.strict:
+            remedies = [leave_out(left, rule.keep) if rule.keep else "", rule.remedy]
+            refuse(rule.broken, left, response, rule.text, "\n".join(filter(None, remedies)))
+        elif (odd := rule.broken).any():
+            which = f"{counted(int(odd.sum()), 'response')} ({points.rows_text(odd)})"
+            doubts.append(f"{points.origin}: {which} {rule.text}")
+    return tuple(doubts)
 
 
 def _constraints(model: Model, parameters: Parameters) -> Constraints:

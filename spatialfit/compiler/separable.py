@@ -14,11 +14,12 @@ from spatialfit.compiler.columns import Grids, Pause, term_columns
 from spatialfit.compiler.grids import Work, make_grids
 from spatialfit.compiler.interpolation import Interpolant, interpolate
 from spatialfit.compiler.linearity import linear_estimates
-from spatialfit.compiler.links import Link, linear_predictor, logarithm
+from spatialfit.compiler.links import logarithm
 from spatialfit.compiler.nonfinite import Diagnosis, diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.products import multiply_out
 from spatialfit.compiler.terms import Term, collect_terms
+from spatialfit.criteria.links import IDENTITY
 from spatialfit.errors import ModelError
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
@@ -29,15 +30,13 @@ _LARGEST = 1e150  # a column beyond it could not be squared
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """The terms add up to `predictor`: the prediction, or with a `link` its log or logit.
+    """The terms add up to `problem.predictor`: the prediction, or its log or logit.
 
     Parameters are named by position in `problem.parameters`. Each is in `linear` or has a
     rising grid in `grids`. If no exact method can hold the grid, `obstacle` says why.
     """
 
     problem: Problem
-    link: Link
-    predictor: e.Expr
     linear: tuple[int, ...]
     grids: Grids
     terms: tuple[Term, ...]
@@ -108,7 +107,9 @@ class Separable:
         for indexes in where[np.unique([0, len(where) // 2, len(where) - 1])]:
             values = self.values_at([len(grid) // 2 for grid in self.grids.values()])
             values[list(grids)] = [grid[i] for grid, i in zip(grids.values(), indexes)]
-            yield diagnose(self.problem.model, self.predictor, self.problem.evaluator(values))
+            yield diagnose(
+                self.problem.model, self.problem.predictor, self.problem.evaluator(values)
+            )
 
     def interpolant(self, term: Term, pause: Pause = lambda: None) -> Interpolant | None:
         """The whole grid's columns in low rank, where the term's kernel allows that."""
@@ -152,12 +153,7 @@ class Separable:
 
 def separate(problem: Problem, for_solver: bool = False) -> Separable:
     """Compile a problem. `for_solver` keeps automatic grids small enough for binary variables."""
-    link, expr = linear_predictor(problem) or ("identity", problem.model.prediction)
-    return _separate(problem, link, expr, for_solver)
-
-
-def _separate(problem: Problem, link: Link, expr: e.Expr, for_solver: bool) -> Separable:
-    parameters = problem.parameters
+    parameters, expr = problem.parameters, problem.predictor
     names = [item.estimate.name for item in parameters.items]
     counts = {name: names.count(name) for name in problem.model.estimates}
     chosen = linear_estimates(expr, problem.model.estimates, counts)
@@ -165,17 +161,17 @@ def _separate(problem: Problem, link: Link, expr: e.Expr, for_solver: bool) -> S
     terms = collect_terms(problem, multiply_out(expr, chosen))
     gridded = [p for p, name in enumerate(names) if name not in chosen]
     grids, obstacle = make_grids(problem, terms, gridded, for_solver)
-    return Separable(problem, link, expr, linear, grids, terms, obstacle)
+    return Separable(problem, linear, grids, terms, obstacle)
 
 
 def log_transform_advice(problem: Problem) -> str | None:
     """What to tell the user if the logarithm of both sides could be gridded."""
     model, outside = problem.model, list[e.Expr]()
     logged = logarithm(model.prediction, outside)
-    if outside == [model.prediction] or model.criterion not in ("squares", "absolute"):
+    if outside == [model.prediction] or model.criterion.link != IDENTITY:
         return None
     try:
-        if _separate(problem, "identity", logged, for_solver=True).obstacle:
+        if separate(replace(problem, model=replace(model, prediction=logged)), True).obstacle:
             return None
     except ModelError:
         return None

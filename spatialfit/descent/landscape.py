@@ -12,13 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler import criteria
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import fit_linear
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.least_squares import bounded_least_squares
-from spatialfit.numerics.piecewise import least_absolute
+from spatialfit.numerics.piecewise import least_piecewise
 
 _LARGEST = 1e100
 
@@ -39,12 +38,14 @@ class Landscape:
         movable = self.problem.relevant & (self.lower < self.upper)
         self.linear = np.array([p for p in separable.linear if movable[p]], dtype=np.intp)
         self.nonlinear = np.array([p for p in separable.grids if movable[p]], dtype=np.intp)
-        self._direct = self.problem.model.criterion in ("squares", "absolute")
+        self._misfit, criterion = self.problem.misfit, self.problem.model.criterion
+        # Where one solve gives the linear part, it follows every step. Otherwise it moves along.
+        self._direct = criterion.quadratic or criterion.prices is not None
 
     def at(self, values: Floats) -> Candidate:
-        fitted = self.model.predict(values)
+        fitted = self.model.predict(values, self.problem.predictor)
         valid = np.isfinite(fitted).all() and not self.problem.constraints.violated(values).any()
-        return Candidate(self.problem.objective(fitted) if valid else math.inf, values)
+        return Candidate(float(self._misfit.total(fitted)) if valid else math.inf, values)
 
     def solved(self, values: Floats) -> Candidate:
         """The values with their linear part fitted."""
@@ -53,20 +54,12 @@ class Landscape:
             return self.at(values)
         base = values.copy()
         base[linear] = 0
-        offset, matrix = self.model.linearise(base, linear, separable.predictor)
+        offset, matrix = self.model.linearise(base, linear, self.problem.predictor)
         if not (np.abs(offset).max() < _LARGEST > np.abs(matrix).max()):
             return Candidate(math.inf, values)
         matrix[:, np.abs(matrix).max(axis=0) < 1 / _LARGEST] = 0
         found = fit_linear(separable, values, offset, matrix)
-        if found is None:
-            return Candidate(math.inf, values)
-        if self._direct:
-            return Candidate(found[1], found[0])
-        if math.isinf(found[1]):  # least squares gave a mean of 0 or less: step off the bounds
-            lift = self.problem.response.mean() / (np.abs(matrix).mean(axis=0) + 1 / _LARGEST)
-            lifted = np.maximum(found[0][linear], 0.1 * lift / len(linear))
-            found[0][linear] = np.clip(lifted, self.lower[linear], self.upper[linear])
-        return self.at(found[0])
+        return Candidate(math.inf, values) if found is None else Candidate(found[1], found[0])
 
     def descend(self, start: Candidate, moving: Ints, steps: int, tolerance: float) -> Candidate:
         """Improve the linear and the `moving` parameters until a step promises too little."""
@@ -106,20 +99,13 @@ class Landscape:
         return np.clip(np.where(step >= upper - values, upper, moved), lower, upper)
 
     def _linearised(self, values: Floats, free: Ints) -> tuple[Floats, Floats]:
-        """Residuals that add up to the objective (in squares or absolutely), and their slopes."""
-        problem, criterion = self.problem, self.problem.model.criterion
-        fitted, jacobian = self.model.linearise(values, free)
-        residual = problem.response - fitted
-        slope = problem.weights if criterion == "absolute" else np.sqrt(problem.weights)
-        if self._direct:
-            residual = residual * slope
+        """Residuals whose squares, or two straight lines, model the objective; and their slopes."""
+        misfit = self._misfit
+        fitted, jacobian = self.model.linearise(values, free, self.problem.predictor)
+        if misfit.criterion.prices:
+            slope, residual = misfit.weights, (misfit.measured - fitted) * misfit.weights
         else:
-            with np.errstate(all="ignore"):
-                root = np.sqrt(criteria.losses(criterion, problem.response, fitted))
-                variance = criteria.variance(criterion, fitted)
-                rate = np.where(root > 1e-4, np.abs(residual) / (variance * root), variance**-0.5)
-                residual = np.where(slope > 0, np.sign(residual) * root * slope, 0)
-                slope = np.where(np.isfinite(rate), rate * slope, 0)
+            slope, residual = misfit.working(fitted)
         with np.errstate(over="ignore"):
             return residual, np.clip(jacobian * slope[:, None], -_LARGEST, _LARGEST)
 
@@ -136,17 +122,23 @@ class Landscape:
         lower, upper = self.lower[free] - values, self.upper[free] - values
         constraints = self.problem.constraints.given(here.values, free).around(values)
         # A parameter that the fit barely feels is held back by the width of its bounds instead.
-        length = float(np.linalg.norm(residual))
+        prices = self._misfit.criterion.prices
+        length = float(np.linalg.norm(residual)) if prices else math.sqrt(abs(here.objective))
         stiffness = np.hypot(np.linalg.norm(jacobian, axis=0), length / (upper - lower))
         if self._direct:
             stiffness[moving:] = 0
-        if self.problem.model.criterion == "absolute":
+        if prices:
             with np.errstate(divide="ignore"):
                 reach = 0.03 * length / (stiffness * damping)
             box = np.maximum(lower, -reach), np.minimum(upper, reach)
-            step = least_absolute(jacobian, residual, np.ones(len(residual)), *box, constraints)
+            step = least_piecewise(
+                jacobian, residual, np.ones(len(residual)), prices, *box, constraints
+            )
             assert step is not None, "standing still is feasible"
-            return step, float(np.abs(residual).sum() - np.abs(residual - jacobian @ step).sum())
+            loss = self._misfit.criterion.loss
+            return step, float(
+                (loss(residual, 0 * residual) - loss(residual, jacobian @ step)).sum()
+            )
         matrix = np.vstack([jacobian, np.diag(math.sqrt(damping) * stiffness)])
         target = np.concatenate([residual, np.zeros(len(free))])
         step = bounded_least_squares(matrix, target, lower, upper, constraints)

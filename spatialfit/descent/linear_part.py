@@ -9,9 +9,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.descent.feasibility import infeasible
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.convex import mean, newton
-from spatialfit.numerics.least_squares import bounded_least_squares
-from spatialfit.numerics.piecewise import least_absolute
+from spatialfit.numerics.convex import minimise
 
 
 def solve_at(separable: Separable, values: Floats) -> tuple[Floats, float] | None:
@@ -50,20 +48,12 @@ def fit_linear(
     problem, free = separable.problem, separable.solved
     if misses_held_rows(problem.constraints, values, free):
         return None
-    bounds = problem.parameters.lower[free], problem.parameters.upper[free]
-    constraints, target = problem.constraints.given(values, free), problem.response - offset
-    if separable.link != "identity":
-        found = newton(problem, offset, matrix, *bounds, constraints)
-    elif problem.model.criterion == "absolute" and len(free):
-        found = least_absolute(matrix, target, problem.weights, *bounds, constraints)
-    else:
-        root = np.sqrt(problem.weights)
-        found = bounded_least_squares(matrix * root[:, None], target * root, *bounds, constraints)
+    found = minimise(problem.misfit, offset, matrix, problem.region(values, free))
     if found is None:
         return None
     result = values.copy()
     result[free] = found
-    return result, problem.objective(mean(separable.link, offset + matrix @ found))
+    return result, float(problem.misfit.total(offset + matrix @ found))
 
 
 def misses_held_rows(constraints: Constraints, values: Floats, free: Ints) -> bool:

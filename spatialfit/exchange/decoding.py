@@ -90,7 +90,7 @@ def _tested(separable: Separable, solver: str, claim: Solution, objective: float
     settings = Settings()
     rivals = [best_neighbour(separable, claim.values, settings.monitor)]
     if solver == "cbc" and claim.status == "optimal":  # see the pulp backend for why
-        name = "builtin" if separable.problem.model.criterion == "squares" else "highs"
+        name = "builtin" if separable.problem.model.criterion.quadratic else "highs"
         second = get_backend(name).solve(separable, Settings(Monitor(_SECOND_OPINION_SECONDS)))
         rivals.append(solve_at(separable, second.values))
         if second.status != "optimal":

@@ -70,7 +70,7 @@ class Layout:
 
     @property
     def squares(self) -> bool:
-        return self.separable.problem.model.criterion == "squares"
+        return self.separable.problem.model.criterion.quadratic
 
     def bounds(self, position: int) -> tuple[float, float]:
         parameters, unit = self.separable.problem.parameters, self.units[position]
@@ -99,10 +99,17 @@ class Layout:
 def obstacle(separable: Separable) -> ModelError | None:
     """What keeps a model from being written as a mixed-integer program."""
     problem = separable.problem
-    if problem.model.criterion not in ("squares", "absolute"):
+    criterion = problem.model.criterion
+    if not problem.model.plain:
         return ModelError(
-            f"a {problem.model.criterion} deviance is neither linear nor quadratic, so it cannot "
-            "be written as a mixed-integer program",
+            "random estimates, correlated errors and estimates in the criterion cannot be "
+            "written as a mixed-integer program",
+            problem.model.prediction.span,
+            "Fit it with 'spatialfit fit'.",
+        )
+    if not criterion.quadratic and criterion.prices != (1, 1):
+        return ModelError(
+            f"the {criterion.wording} cannot be written as a mixed-integer program",
             problem.model.prediction.span,
             "Fit it with 'spatialfit fit', or minimize squares or absolute.",
         )
@@ -153,7 +160,7 @@ def lay_out(
         raise found
     _check_size(separable)
     problem, size = separable.problem, separable.work.size
-    squares, rows = problem.model.criterion == "squares", problem.weights > 0
+    squares, rows = problem.model.criterion.quadratic, problem.weights > 0
     weights, count = problem.weights[rows], int(rows.sum())
     root = np.sqrt(weights) if squares else np.ones(count)
     typical = math.sqrt(reference / max(count, 100)) if squares else reference / weights.sum()

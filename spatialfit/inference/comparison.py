@@ -11,14 +11,15 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.backends.running import Outcome
-from spatialfit.compiler import criteria
 from spatialfit.compiler.problem import Problem
+from spatialfit.criteria.links import IDENTITY
 from spatialfit.data.usage import uses
 from spatialfit.errors import UsageError, counted
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refitter
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
+from spatialfit.numerics.misfit import Misfit
 from spatialfit.results.autocorrelation import plot_groups
 from spatialfit.results.information import statistics
 from spatialfit.results.nesting import plain
@@ -71,7 +72,7 @@ def check_comparable(problems: Mapping[str, Problem]) -> None:
     for other, problem in others:
         ours, theirs = first.weights > 0, problem.weights > 0
         places = [each.dataset.places for each in (first, problem)]
-        kinds = [each.model.criterion.replace("absolute", "squares") for each in (first, problem)]
+        kinds = [each.model.criterion.kind for each in (first, problem)]
         rows = [each.dataset.points.kept for each in (first, problem)]
         same_file = first.dataset.points.origin == problem.dataset.points.origin
         if not np.array_equal(ours, theirs):
@@ -84,7 +85,7 @@ def check_comparable(problems: Mapping[str, Problem]) -> None:
             cause = f"fit different responses, {show(first.model.response)} and "
             cause += show(problem.model.response)
         elif kinds[0] != kinds[1] or (
-            kinds[0] != "squares" and not np.array_equal(first.weights, problem.weights)
+            not first.model.criterion.scaled and not np.array_equal(first.weights, problem.weights)
         ):
             cause = "treat the response as different kinds of measurement or count"
         else:
@@ -196,7 +197,9 @@ def _cross_validate(
     return [
         (
             math.sqrt(np.average((y - fitted) ** 2, weights=weights)),
-            float(np.average(criteria.losses(problem.model.criterion, y, fitted), weights=weights)),
+            float(
+                Misfit(problem.model.criterion, IDENTITY, y, weights).total(fitted) / weights.sum()
+            ),
         )
         for problem, fitted in zip(problems, predicted[:, scored])
     ]

@@ -13,7 +13,7 @@ from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.problem import Problem
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
-from spatialfit.results.information import estimated, observations
+from spatialfit.results.information import estimated
 from spatialfit.results.nesting import plain
 
 _SCAN = 13  # values across a nonlinear estimate's range, to find separate pieces
@@ -72,20 +72,10 @@ class Profile:
         return notes if self.proven else [*notes, "from local searches"]
 
 
-def threshold(problem: Problem, objective: float, level: float) -> float:
-    """The worst objective that a likelihood-ratio test (for squares, an F test) accepts."""
-    from scipy.special import chdtri, fdtri
-
-    n = observations(problem)
-    freedom, chi_square = n - estimated(problem), float(chdtri(1, 1 - level))
-    if problem.model.criterion in ("poisson", "binomial"):
-        return objective + chi_square
-    if freedom <= 0:
-        return math.inf
-    objective = max(objective, problem.negligible())
-    if problem.model.criterion == "absolute":
-        return objective * math.exp(chi_square / (2 * freedom))
-    return objective * (1 + float(fdtri(1, freedom, level)) / freedom)
+def threshold(problem: Problem, values: Floats, objective: float, level: float) -> float:
+    """The worst objective that the criterion's test accepts."""
+    fit = problem.fitted(problem.predict(values), objective, estimated(problem))
+    return objective + max(problem.model.criterion.allowance(fit, level), problem.negligible())
 
 
 def profile_all(
@@ -93,7 +83,10 @@ def profile_all(
 ) -> list[Profile | None]:
     """A profile for each parameter that was estimated. `errors` only size the first steps."""
     problem = refitter.separable.problem
-    parameters, limit = problem.parameters, threshold(problem, refitter.objective, level)
+    parameters, limit = (
+        problem.parameters,
+        threshold(problem, refitter.values, refitter.objective, level),
+    )
     free = np.flatnonzero(parameters.informed & (parameters.lower < parameters.upper)).tolist()
     tasks = [(p, float(errors[p]), limit) for p in free]
     found = dict(zip(free, workers.map("profiles", _profile, refitter, tasks)))

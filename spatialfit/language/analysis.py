@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeVar, cast, get_args
+from typing import TypeVar
 
-from spatialfit.errors import ModelError, Source, Span, raise_all, suggest
-from spatialfit.language import declarations, placement, syntax
+from spatialfit.criteria.base import Criterion
+from spatialfit.criteria.squares import Squares
+from spatialfit.errors import ModelError, Source, Span, raise_all
+from spatialfit.language import declarations, objective, placement, syntax
 from spatialfit.language import expressions as e
-from spatialfit.language.model import Constraint, Criterion, Estimate, Model, TableSpec
+from spatialfit.language.model import Constraint, Estimate, Model, TableSpec
 from spatialfit.language.names import AlreadyReported, Names
 from spatialfit.language.overrides import apply_overrides
 from spatialfit.language.sources import Gatherer
@@ -111,15 +113,18 @@ class _Analysis:
         fit = self.only(self.all(syntax.FitStatement), "fit", "fit plots.COLUMN = EXPRESSION;")
         response = self.resolve(fit.response) if fit else e.ZERO
         prediction = self.resolve(fit.prediction) if fit else e.ZERO
-        criterion, weights = self.objective()
+        criterion, arguments, weights, correlation = self.objective(response, prediction)
         constraints = self.constraints()
         if points:
             self.errors += placement.in_prediction(prediction, points.name)
             self.errors += placement.in_data(response, points.name, "the left side of 'fit'")
             self.errors += placement.in_data(weights or e.ONE, points.name, "a weight")
+            for argument in arguments:
+                self.errors += placement.in_argument(argument, points.name, prediction)
         self.report()
         assert points is not None
         used = prediction.estimates.union(*(c.difference.estimates for c in constraints))
+        used = used.union(*(argument.estimates for argument in arguments))
         return Model(
             source=self.source,
             folder=self.folder,
@@ -133,6 +138,8 @@ class _Analysis:
             constraints=constraints,
             criterion=criterion,
             weights=weights,
+            arguments=arguments,
+            correlation=correlation,
             warnings=tuple(
                 f"{estimate.span}: the estimate '{name}' is never used"
                 for name, estimate in estimates.items()
@@ -159,16 +166,16 @@ class _Analysis:
                     self.names.resolve(syntax.Name(name, span=found.name_span))
         return tables, estimates
 
-    def objective(self) -> tuple[Criterion, e.Expr | None]:
-        found = self.only(self.all(syntax.MinimizeStatement), "minimize", None)
-        if found is None:
-            return "squares", None
-        if found.criterion not in get_args(Criterion):
-            remedy = suggest(found.criterion, get_args(Criterion), "criteria")
-            message = f"unknown criterion '{found.criterion}'"
-            self.errors.append(ModelError(message, found.criterion_span, remedy))
-        weights = self.resolve(found.weights) if found.weights else None
-        return cast(Criterion, found.criterion), weights
+    def objective(
+        self, response: e.Expr, prediction: e.Expr
+    ) -> tuple[Criterion, tuple[e.Expr, ...], e.Expr | None, str | None]:
+        if found := self.only(self.all(syntax.ObjectiveStatement), "minimize", None):
+            clause = found.clauses.get("weighted by")
+            weights = self.resolve(clause.value) if clause else None
+            with self.collecting():
+                criterion, arguments = objective.criterion(found, self.names, response, prediction)
+                return criterion, arguments, weights, objective.correlation(found, criterion)
+        return Squares(), (), None, None
 
     def constraints(self) -> tuple[Constraint, ...]:
         constraints: list[Constraint] = []

@@ -135,6 +135,9 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def step(self, meta: Meta, step: Expr) -> _Part:
         return self._part(meta, "step", step)
 
+    def random(self, meta: Meta, _: Token) -> _Part:
+        return self._part(meta, "random", True)
+
     def let(self, meta: Meta, name: Token, body: Expr) -> syntax.Statement:
         return syntax.LetStatement(*self._named(meta, name), body)
 
@@ -155,8 +158,20 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def constraint(self, meta: Meta, name: Token | None, relation: Expr) -> syntax.Statement:
         return syntax.ConstraintStatement(self._span(meta), name and str(name), relation)
 
-    def minimize(self, meta: Meta, name: Token, weights: Expr | None) -> syntax.Statement:
-        return syntax.MinimizeStatement(*self._named(meta, name), weights)
+    def objective(
+        self, meta: Meta, verb: Token, name: Token, args: tuple[Expr, ...] | None, *parts: _Part
+    ) -> syntax.Statement:
+        named = self._named(meta, name)
+        return syntax.ObjectiveStatement(*named, str(verb), args or (), self._clauses(parts))
+
+    def arguments(self, meta: Meta, *args: Expr) -> tuple[Expr, ...]:
+        return args
+
+    def weighted(self, meta: Meta, weights: Expr) -> _Part:
+        return self._part(meta, "weighted by", weights)
+
+    def correlated(self, meta: Meta, shape: Token) -> _Part:
+        return self._part(meta, "correlated", str(shape))
 
     def if_(self, meta: Meta, condition: Expr, then: Expr, _: Token, otherwise: Expr) -> Expr:
         return shallow(If(condition, then, otherwise, span=self._span(meta)))

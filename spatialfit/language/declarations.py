@@ -92,7 +92,10 @@ def estimate(
             clauses["in"].span if "in" in clauses else span,
             f"Put the smaller one first: in [{upper:g}, {lower:g}].",
         )
-    result = Estimate(name, per, lower, upper, step, choices, span)
+    if "random" in clauses and (not per or numbers or choices):
+        remedy = f"Write: estimate {name} per TABLE.COLUMN random;"
+        raise ModelError("a random estimate has levels, and no bounds or step", span, remedy)
+    result = Estimate(name, per, lower, upper, step, choices, span, "random" in clauses)
     if step is not None:
         _check_step(result, clauses.get("step", statement), note)
     return result

@@ -4,16 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
+from spatialfit.criteria.base import Criterion
 from spatialfit.errors import Source, Span
 from spatialfit.language.expressions import Column, Expr, Neighbourhood, Sum
-
-Criterion = Literal["squares", "absolute", "poisson", "binomial"]
 
 
 @dataclass(frozen=True)
@@ -59,6 +58,7 @@ class Estimate:
     step: float | None
     choices: tuple[float, ...] | None
     span: Span
+    random: bool = False
 
     @property
     def bounded(self) -> bool:
@@ -110,6 +110,21 @@ class Model:
     criterion: Criterion
     weights: Expr | None
     warnings: tuple[str, ...]
+    arguments: tuple[Expr, ...] = ()  # of a criterion whose arguments vary
+    correlation: str | None = None
+
+    @property
+    def plain(self) -> bool:
+        """Whether the errors are independent and have no estimates of their own."""
+        random = any(estimate.random for estimate in self.estimates.values())
+        return not (self.arguments or self.correlation or random)
+
+    def under(self, criterion: Criterion) -> Model:
+        """The same right side, with plain errors."""
+        estimates = {name: replace(each, random=False) for name, each in self.estimates.items()}
+        return replace(
+            self, criterion=criterion, arguments=(), correlation=None, estimates=estimates
+        )
 
     @cached_property
     def sums(self) -> list[Sum]:

@@ -25,6 +25,15 @@ def in_prediction(expr: e.Expr, points: str) -> Iterator[ModelError]:
             yield ModelError("a radius cannot depend on distance", total.over.radius.span, remedy)
 
 
+def in_argument(expr: e.Expr, points: str, prediction: e.Expr) -> Iterator[ModelError]:
+    """Mistakes in a criterion's argument, which reaches the objects only through `fitted`."""
+    yield from _misplaced(expr, {points}, "in the criterion")
+    for node in set(expr.walk()) - set(prediction.walk()):
+        if isinstance(node, e.Sum):
+            remedy = "Use 'fitted', or a sum that the right side of 'fit' has too."
+            yield ModelError("a criterion cannot have a sum of its own", node.span, remedy)
+
+
 def in_data(expr: e.Expr, table: str, what: str) -> Iterator[ModelError]:
     """Mistakes in an expression that must be known from one row of one table."""
     remedy = f"Use only constants and columns of {table} there."

@@ -94,10 +94,12 @@ class ConstraintStatement(Statement):
 
 
 @dataclass(frozen=True)
-class MinimizeStatement(Statement):
+class ObjectiveStatement(Statement):
     criterion: str
     criterion_span: Span
-    weights: Expr | None
+    verb: str
+    arguments: tuple[Expr, ...]
+    clauses: dict[str, Clause]
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from spatialfit.errors import ModelError, Source, Span, suggest
 
 STATEMENT_WORDS = (
     "objects", "points", "const", "estimate", "let", "form", "import", "fit", "subject", "minimize",
+    "maximize",
 )  # fmt: skip
 
 _SHOWN = {
@@ -34,7 +35,7 @@ _HABITS = {
     "—": "Write a plain minus sign: -.",
     ":=": "Write = alone.",
 }
-_AMPL_WORDS = {"var": "estimate", "param": "const", "minimise": "minimize"}
+_AMPL_WORDS = {"var": "estimate", "param": "const", "minimise": "minimize", "maximise": "maximize"}
 
 
 def _accepted(fault: UnexpectedInput) -> set[str]:

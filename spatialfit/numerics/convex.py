@@ -1,102 +1,137 @@
-"""Poisson and binomial deviance under canonical links: convex, so Newton's method is exact."""
+"""The one convex solver: the best linear estimates under any criterion, within their limits.
+
+Squares are one least-squares solve and two straight lines one linear program. Any other loss
+takes Newton steps, each a least-squares solve, with a search along each step.
+"""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.links import Link
-from spatialfit.compiler.problem import Problem
 from spatialfit.errors import SolverError
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.least_squares import bounded_least_squares
+from spatialfit.numerics.misfit import Misfit
+from spatialfit.numerics.piecewise import least_piecewise
 
-SETTLED = 1e-11  # what a further step may still promise, relative to the deviance
-_MOST_STEPS = 1000
-
-
-def mean(link: Link, predictor: Floats) -> Floats:
-    with np.errstate(over="ignore"):
-        if link == "logit":
-            return np.asarray(1 / (1 + np.exp(-predictor)))
-        return np.exp(predictor) if link == "log" else predictor
-
-
-def deviance(problem: Problem, predictor: Floats) -> Floats:
-    """The deviance for each row of linear predictors, accurate where the mean is saturated."""
-    from scipy.special import xlogy
-
-    y = problem.response
-    with np.errstate(all="ignore"):
-        if problem.model.criterion == "poisson":
-            each = np.exp(predictor) - y * predictor + xlogy(y, y) - y
-        else:
-            each = y * np.logaddexp(0, -predictor) + (1 - y) * np.logaddexp(0, predictor)
-            each += xlogy(y, y) + xlogy(1 - y, 1 - y)
-        total = 2 * np.where(problem.weights > 0, each, 0) @ problem.weights
-    return np.where(np.isnan(total), np.inf, np.maximum(total, 0))
+SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
+_MOST_STEPS = 1000  # an exponential's tail is crossed one unit a step, and floats end at 709
+_LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
+# Each stage leaves the next a start that is ten doublings from its answer. The last is as near
+# to the edge as a mean can be while its curvature stays finite.
+_SOFTNESS = (*10.0 ** -np.arange(2, 20, 3), 1e-30, 1e-50, 1e-90)
 
 
-def working(problem: Problem, predictor: Floats) -> tuple[Floats, Floats]:
-    """Row weights and residuals whose least squares is the Newton step."""
-    if problem.model.criterion == "poisson":
-        fitted = curvature = np.exp(np.minimum(predictor, 300))
-    else:
-        fitted = mean("logit", predictor)
-        curvature = fitted * mean("logit", -predictor)
-    # More curvature than the truth only shortens a step; it keeps a hopeless point in scale.
-    gap = problem.response - fitted
-    root = np.sqrt(np.maximum(curvature, 1e-8 * np.abs(gap) + 1e-300))
-    weights = np.sqrt(problem.weights)
-    return weights * root, weights * gap / root
+@dataclass(frozen=True, eq=False)
+class Region:
+    """The values that are allowed."""
+
+    lower: Floats
+    upper: Floats
+    constraints: Constraints
+
+    def least_squares(self, matrix: Floats, target: Floats) -> Floats | None:
+        return bounded_least_squares(matrix, target, self.lower, self.upper, self.constraints)
+
+    def around(self, x: Floats) -> Region:
+        """The steps that are allowed from a feasible x."""
+        return Region(self.lower - x, self.upper - x, self.constraints.around(x))
 
 
-def first_guess(problem: Problem) -> Floats:
-    """A linear predictor close to the data, as generalised linear models are started."""
-    y = problem.response
-    if problem.model.criterion == "poisson":
-        return np.log(y + 0.1 * (y.mean() or 1.0))
-    share = (problem.weights * y + 0.5) / (problem.weights + 1)
-    return np.asarray(np.log(share / (1 - share)))
+def minimise(
+    misfit: Misfit, offset: Floats, matrix: Floats, region: Region, start: Floats | None = None
+) -> Floats | None:
+    """The best x for the predictor `offset + matrix @ x`, or None if the region is empty.
+
+    `start` must be in the region. If the misfit is not convex, x is a local minimum.
+    """
+    target = misfit.measured - offset
+    if misfit.criterion.quadratic:
+        root = np.sqrt(misfit.weights)
+        return region.least_squares(matrix * root[:, None], target * root)
+    if (prices := misfit.criterion.prices) and matrix.shape[1]:
+        bounds = region.lower, region.upper
+        return least_piecewise(matrix, target, misfit.weights, prices, *bounds, region.constraints)
+
+    def step(x: Floats, root: Floats, residual: Floats) -> Floats:
+        found = region.around(x).least_squares(matrix * root[:, None], residual)
+        assert found is not None, "standing still is feasible"
+        return found
+
+    x = _start(misfit, offset, matrix, region) if start is None else start
+    if x is None or not len(x):
+        return x
+    return np.clip(newton(misfit, offset, matrix, x, step)[0], region.lower, region.upper)
+
+
+def _start(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
+    """The fit to a guess near the data; or to a low one, if that overflows at some point."""
+    guess, soft = misfit.first_guess(), misfit.softened(_SOFTNESS[0])
+    root = np.sqrt(misfit.weights) * soft.working(guess)[0].clip(1e-100)
+    starts = [
+        region.least_squares(matrix * each[:, None], (guess - offset) * each)
+        for each in (root, 1.0 * (misfit.weights > 0))
+    ]
+    feasible = [x for x in starts if x is not None]
+    return min(feasible, key=lambda x: float(soft.total(offset + matrix @ x)), default=None)
 
 
 def newton(
-    problem: Problem,
+    misfit: Misfit,
     offset: Floats,
     matrix: Floats,
-    lower: Floats,
-    upper: Floats,
-    constraints: Constraints,
-) -> Floats | None:
-    """The x that minimises the deviance at `offset + matrix @ x`, or None if there is none."""
-    guess = first_guess(problem)
-    root = working(problem, guess)[0]
-    x = bounded_least_squares(
-        matrix * root[:, None], (guess - offset) * root, lower, upper, constraints
-    )
-    if x is None or not len(x):
-        return x
-    value = float(deviance(problem, offset + matrix @ x))
-    for _ in range(_MOST_STEPS):
-        root, residual = working(problem, offset + matrix @ x)
-        scaled = matrix * root[:, None]
-        step = bounded_least_squares(scaled, residual, lower - x, upper - x, constraints.around(x))
-        assert step is not None, "standing still is feasible"
-        moved = scaled @ step
-        promise = float(moved @ (2 * residual - moved))
-        for length in 0.5 ** np.arange(60):
-            trial: Floats = np.clip(x + length * step, lower, upper)
-            if (found := float(deviance(problem, offset + matrix @ trial))) <= value:
+    x: Floats,
+    step: Callable[[Floats, Floats, Floats], Floats],
+    penalty: Callable[[Floats], float] = lambda x: 0.0,
+) -> tuple[Floats, Misfit]:
+    """Minimise the misfit plus a convex `penalty` from x. Also the misfit, as it was softened.
+
+    `step(x, root, residual)` is the best step under `Misfit.working`'s parabola and the penalty.
+    """
+    for softness in _SOFTNESS:
+        soft = misfit.softened(softness if misfit.convex or softness == _SOFTNESS[0] else 0.0)
+        x = _steps(soft, offset, matrix, x, step, penalty)
+        if not soft.is_softened_at(offset + matrix @ x):
+            break
+    return x, soft
+
+
+def _steps(
+    misfit: Misfit,
+    offset: Floats,
+    matrix: Floats,
+    x: Floats,
+    step: Callable[[Floats, Floats, Floats], Floats],
+    penalty: Callable[[Floats], float],
+) -> Floats:
+    def objective(x: Floats) -> float:
+        return float(misfit.total(offset + matrix @ x)) + penalty(x)
+
+    value = objective(x)
+    for _ in range(_MOST_STEPS if math.isfinite(value) else 0):
+        root, residual = misfit.working(offset + matrix @ x)
+        change = step(x, root, residual)
+        moved = root * (matrix @ change)
+        promise = float(moved @ (2 * residual - moved)) + penalty(x) - penalty(x + change)
+        enough = max(SETTLED * abs(value), misfit.negligible / 10)
+        # The last step gains less than rounding can show, yet it doubles the slopes' digits.
+        worst = value + (enough if promise <= enough else 0)
+        for length in _LENGTHS:
+            if (found := objective(x + length * change)) <= worst:
                 break
         else:
             return x
-        stalled = found == value and np.isfinite(found)
-        x, value = trial, found
-        if stalled or promise <= max(SETTLED * value, problem.negligible() / 10) < np.inf:
+        stalled, x, value = found == value, x + float(length) * change, found
+        if stalled or promise <= enough:
             return x
-    if np.isinf(value):
+    if math.isinf(value) or not misfit.convex:
         return x
     raise SolverError(
-        "the deviance did not settle at a grid point",
-        remedy="Give the linear estimates bounds, or use --backend local.",
+        "the linear estimates did not settle",
+        remedy="Give them bounds, or use --backend local.",
     )

@@ -1,6 +1,12 @@
-"""Least absolute deviations within bounds and linear constraints, as one linear program."""
+"""A loss of two straight lines, within bounds and linear constraints, as one linear program.
+
+HiGHS is given the dual program, which has a row for each estimate rather than for each point:
+price each residual, between the loss's two slopes, so that no estimate can gain.
+"""
 
 from __future__ import annotations
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,44 +15,94 @@ from spatialfit.errors import SolverError
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.least_squares import bounded_least_squares, lengths
 
+_TOLERANCE = 1e-10  # the least that HiGHS accepts
+_DROPPED = 1e-12  # likewise, for the coefficients that it takes as 0
+_EXACT = 1e-16  # residuals this small, relative to the target, are rounding
 
-def least_absolute(
+
+@dataclass(frozen=True, eq=False)
+class Vertex:
+    x: Floats
+    pull: Floats  # what each point would gain by a unit more of its fitted value
+    prices: Floats  # of the rows
+
+
+def least_piecewise(
     matrix: Floats,
     target: Floats,
     weights: Floats,
+    prices: tuple[float, float],
     lower: Floats,
     upper: Floats,
     constraints: Constraints,
 ) -> Floats | None:
-    """The x that minimises weights @ |matrix @ x - target|, or None if there is none."""
-    from scipy import sparse
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
-    # Solve for the change from the least-squares fit, in units that make its residuals large
-    # beside the solver's absolute tolerance.
-    start = bounded_least_squares(matrix, target, lower, upper, constraints)
+    """The best x, or None if there is none. `prices` are those of `Criterion`."""
+    # Solve for the change from the least-squares fit, whose residuals set the unit.
+    rows = (matrix * weights[:, None], target * weights)
+    start = bounded_least_squares(*rows, lower, upper, constraints)
     if start is None:
         return None
-    residual, count = target - matrix @ start, len(target)
-    unit = float(np.abs(residual).mean()) / 100
-    if unit <= 1e-16 * np.abs(target).mean():
+    residual = target - matrix @ start
+    if weights @ np.abs(residual) <= _EXACT * weights @ np.abs(target):
         return start
-    scale = unit * np.sqrt(count) / lengths(matrix)
-    identity = sparse.identity(count)
-    fit = sparse.hstack([matrix * scale / unit, identity, -identity])
-    rows = [LinearConstraint(fit, residual / unit, residual / unit)]
-    if constraints:
-        scaled, level = constraints.matrix * scale, constraints.matrix @ start
-        norms = lengths(scaled.T)
-        padded = np.hstack([scaled / norms[:, None], np.zeros((len(scaled), 2 * count))])
-        limits = (constraints.lower - level) / norms, (constraints.upper - level) / norms
-        rows.append(LinearConstraint(padded, *limits))
-    bounds = Bounds(
-        np.concatenate([(lower - start) / scale, np.zeros(2 * count)]),
-        np.concatenate([(upper - start) / scale, np.full(2 * count, np.inf)]),
-    )
-    cost = np.concatenate([np.zeros(len(start)), weights, weights]) / weights.mean()
-    found = milp(cost, bounds=bounds, constraints=rows)
-    if not found.success:
-        raise SolverError(f"the refit of the linear estimates failed: {found.message}")
-    return np.asarray(np.clip(start + found.x[: len(start)] * scale, lower, upper))
+    sides = constraints.around(start).one_sided()
+    found = vertex(matrix, residual, weights, prices, lower - start, upper - start, *sides)
+    if found is None:
+        raise SolverError(
+            "the linear program for the linear estimates failed",
+            remedy="Look for estimates or constraints that duplicate each other.",
+        )
+    moved = np.where(found.x <= lower - start, lower, start + found.x)
+    return np.asarray(np.where(found.x >= upper - start, upper, moved).clip(lower, upper))
+
+
+def vertex(
+    matrix: Floats,
+    target: Floats,
+    weights: Floats,
+    prices: tuple[float, float],
+    lower: Floats,
+    upper: Floats,
+    rows: Floats,
+    limits: Floats,
+) -> Vertex | None:
+    """The best x within its bounds and `rows @ x <= limits`; None if none was found."""
+    import highspy
+
+    count, width = matrix.shape
+    unit = float(weights @ np.abs(target)) / count or 1.0
+    scale = unit / lengths(matrix * weights[:, None])
+    norms = lengths((rows * scale).T)
+    # A bound of 0 turns its row into an inequality. Any other is one more constraint.
+    low, high = (np.flatnonzero(np.isfinite(x) & (x != 0)) for x in (lower, upper))
+    sides = np.vstack([rows * scale / norms[:, None], -np.eye(width)[low], np.eye(width)[high]])
+    ends = [limits / norms, -lower[low] / scale[low], upper[high] / scale[high]]
+    table = np.vstack([matrix * weights[:, None] * (scale / unit), -sides])
+    cost = np.concatenate([-target * weights / unit, *ends])
+    least = np.concatenate([np.full(count, -prices[1]), np.zeros(len(sides))])
+    most = np.concatenate([np.full(count, prices[0]), np.full(len(sides), np.inf)])
+
+    solver, used = highspy.Highs(), np.abs(table) > _DROPPED
+    solver.setOptionValue("output_flag", False)
+    solver.setOptionValue("small_matrix_value", _DROPPED)
+    for name in ("primal", "dual"):
+        solver.setOptionValue(f"{name}_feasibility_tolerance", _TOLERANCE)
+    starts = np.concatenate([[0], np.cumsum(used.sum(axis=1))]).astype(np.int32)
+    solver.passModel(
+        len(table), width, int(starts[-1]), highspy.MatrixFormat.kColwise,
+        highspy.ObjSense.kMinimize, 0.0, cost, least, most,
+        np.where(lower == 0, -np.inf, 0.0), np.where(upper == 0, np.inf, 0.0),
+        starts, np.nonzero(used)[1].astype(np.int32), table[used], np.zeros(len(table), np.int32),
+    )  # fmt: skip
+    # Presolve only costs time on so few rows, but it rescues a degenerate program.
+    for presolve, method in (("off", "simplex"), ("on", "simplex"), ("on", "ipm")):
+        solver.setOptionValue("presolve", presolve)
+        solver.setOptionValue("solver", method)
+        solver.run()
+        if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            solution = solver.getSolution()
+            x, dual = -np.array(solution.row_dual) * scale, np.array(solution.col_value)
+            pull = dual[:count].clip(-prices[1], prices[0]) * weights
+            return Vertex(x.clip(lower, upper), pull, dual[count:][: len(rows)] * unit / norms)
+        solver.clearSolver()
+    return None

@@ -8,7 +8,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler import criteria
 from spatialfit.compiler.problem import Problem
 
 _NEIGHBOURS = 8
@@ -41,8 +40,7 @@ def morans_i(problem: Problem, fitted: Floats) -> Moran | None:
     n = int(used.sum())
     if places is None or n < _FEWEST_POINTS or problem.objective(fitted) <= problem.negligible():
         return None
-    variance = np.maximum(criteria.variance(problem.model.criterion, fitted), 1e-300)
-    z = ((problem.response - fitted) * np.sqrt(problem.weights / variance))[used]
+    z = problem.model.criterion.residuals(problem.response, fitted, problem.weights)[used]
     z -= z.mean()
     xy = places.cartesian()[used]
     apart = 4 * float(np.linalg.norm(np.ptp(xy, axis=0))) + 1

@@ -57,18 +57,18 @@ def cautions(outcome: Outcome, precision: Precision, moran: Moran | None) -> Ite
             "these estimates trade off almost perfectly, so read the curve and not the numbers "
             f"(correlation in brackets): {some(pairs, 4)}"
         )
-    n, k = observations(problem), estimated(problem)
+    n, k, criterion = observations(problem), estimated(problem), problem.model.criterion
     if n <= k:
         yield f"{counted(n, 'point')} cannot settle {counted(k, 'estimate')}"
-    elif problem.model.criterion == "poisson" and outcome.objective > _OVERDISPERSED * (n - k):
+    elif criterion.kind == "count" and outcome.objective > _OVERDISPERSED * (n - k):
         yield (
             f"the deviance is {outcome.objective / (n - k):.1f} times its degrees of freedom: "
             "the counts are overdispersed, and standard errors and intervals are too narrow"
         )
-    if problem.model.criterion in ("poisson", "binomial"):
-        top = 1 - 1e-9 if problem.model.criterion == "binomial" else np.inf
-        extreme = (outcome.fitted < 1e-9) | (outcome.fitted > top)
-        if outcome.separable.link != "identity" and extreme.any():
+    if not criterion.scaled:
+        link = problem.misfit.link
+        extreme = (outcome.fitted < link.lowest + 1e-9) | (outcome.fitted > link.highest - 1e-9)
+        if extreme.any():
             yield (
                 f"the fit is all but certain at {counted(int(extreme.sum()), 'point')}; if the "
                 "model separates them completely, an estimate has no finite best value"

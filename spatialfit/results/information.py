@@ -43,8 +43,8 @@ def statistics(problem: Problem, fitted: Floats, objective: float) -> Statistics
     spread = float(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
     r_squared = 1 - error / spread if np.ptp(y[weights > 0]) and spread else None
     n = observations(problem)
-    k = estimated(problem) + (problem.model.criterion in ("squares", "absolute"))
-    likelihood = _log_likelihood(problem, objective)
+    k = estimated(problem) + problem.model.criterion.scaled
+    likelihood = _log_likelihood(problem, fitted, objective)
     if likelihood is None:
         return Statistics(r_squared, math.sqrt(error), k, None, None, None, None)
     aic = 2 * k - 2 * likelihood
@@ -53,21 +53,8 @@ def statistics(problem: Problem, fitted: Floats, objective: float) -> Statistics
     return Statistics(r_squared, math.sqrt(error), k, likelihood, aic, aicc, bic)
 
 
-def _log_likelihood(problem: Problem, objective: float) -> float | None:
-    """Normal errors for squares and Laplace errors for absolute, with weights as precisions."""
-    from scipy.special import gammaln, xlogy
-
-    used, criterion = problem.weights > 0, problem.model.criterion
-    y, w, n = problem.response[used], problem.weights[used], observations(problem)
-    if criterion == "poisson":  # y is a rate over the exposure w
-        perfect = xlogy(w * y, w * y) - w * y - gammaln(w * y + 1)
-    elif criterion == "binomial":
-        ways = gammaln(w + 1) - gammaln(w * y + 1) - gammaln(w * (1 - y) + 1)
-        perfect = ways + xlogy(w * y, y) + xlogy(w * (1 - y), 1 - y)
-    elif objective <= problem.negligible():
+def _log_likelihood(problem: Problem, fitted: Floats, objective: float) -> float | None:
+    criterion = problem.model.criterion
+    if criterion.scaled and objective <= problem.negligible():
         return None
-    elif criterion == "squares":
-        return float(np.log(w).sum() - n * (math.log(2 * math.pi * objective / n) + 1)) / 2
-    else:
-        return float(np.log(w).sum() - n * (math.log(2 * objective / n) + 1))
-    return float(perfect.sum()) - objective / 2
+    return criterion.log_likelihood(problem.fitted(fitted, objective, estimated(problem)))

@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.compiler import criteria
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.problem import Problem
 from spatialfit.numerics.least_squares import lengths, r_factor
-from spatialfit.results.information import estimated, observations
+from spatialfit.results.information import estimated
 
 _SINGULAR = 1e-10
 _TRADE_OFF = 0.99
@@ -39,8 +38,8 @@ def precision(problem: Problem, values: Floats, objective: float) -> Precision:
     smooth = np.array([x.name not in abrupt and x.choices is None for x in estimates], dtype=bool)
     live = np.flatnonzero(smooth & parameters.informed)
     fitted, jacobian = Differentiator(problem).linearise(values, live)
-    variance = np.maximum(criteria.variance(criterion, fitted), 1e-300)
-    jacobian = np.clip(jacobian, -1e100, 1e100) * np.sqrt(problem.weights / variance)[:, None]
+    information = criterion.information(fitted, problem.weights)
+    jacobian = np.clip(jacobian, -1e100, 1e100) * np.sqrt(information)[:, None]
 
     idle, confounded = np.zeros((2, len(values)), dtype=bool)
     idle[live] = ~jacobian.any(axis=0)
@@ -62,9 +61,8 @@ def precision(problem: Problem, values: Floats, objective: float) -> Precision:
     correlation, names = np.triu(unit @ unit.T, 1), free[meaningful].tolist()
     strong = np.argwhere(np.abs(correlation) > _TRADE_OFF)
     pairs = [(names[i], names[j], float(correlation[i, j])) for i, j in strong]
-    freedom = observations(problem) - estimated(problem) + len(singular) - rank
-    if criterion in ("poisson", "binomial") or (criterion == "squares" and freedom > 0):
-        dispersion = objective / freedom if criterion == "squares" else 1.0
+    fit = problem.fitted(fitted, objective, estimated(problem) - len(singular) + rank)
+    if (dispersion := criterion.dispersion(fit)) is not None:
         errors[free[meaningful]] = (np.sqrt(dispersion) * spread / scale)[meaningful]
     return Precision(errors, idle, confounded, sorted(pairs, key=lambda pair: -abs(pair[2])))
 

@@ -12,6 +12,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.parameters import Levels, expand
 from spatialfit.compiler.problem import Problem, bind
+from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading
 from spatialfit.data.table import Sheet, Table
 from spatialfit.data.usage import uses
@@ -72,7 +73,7 @@ class Raster:
 
 def unmeasured(model: Model) -> Model:
     """The model without its response, for points at which nothing was measured."""
-    return replace(model, response=e.ZERO, weights=None, constraints=(), criterion="squares")
+    return replace(model.under(Squares()), response=e.ZERO, weights=None, constraints=())
 
 
 def at_new_points(model: Model, supplied: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:

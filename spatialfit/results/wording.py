@@ -5,14 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from spatialfit.criteria.registry import criterion_class
 from spatialfit.errors import counted, printable
-
-OBJECTIVES = {
-    "squares": "sum of squares",
-    "absolute": "sum of absolute deviations",
-    "poisson": "Poisson deviance",
-    "binomial": "binomial deviance",
-}
 
 
 def number(value: float | None, digits: int = 6) -> str:
@@ -42,9 +36,10 @@ def verdict(result: Mapping[str, Any]) -> str:
 
 
 def figures(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    called = criterion_class(result["criterion"]).wording
     left_out = f" ({result['points_left_out']:,} left out)" if result["points_left_out"] else ""
     return [
-        ("Objective", f"{number(result['objective'], 8)} ({OBJECTIVES[result['criterion']]})"),
+        ("Objective", f"{number(result['objective'], 8)} ({called})"),
         ("Points", f"{result['points']:,}{left_out}"),
         ("R²", number(result["r_squared"], 4)),
         ("RMSE", number(result["rmse"], 4)),

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.backends.base import Solution, Status
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import solve_feasible
 from spatialfit.search.grid_walk import distinct_best
@@ -48,11 +47,11 @@ class Record:
         if self._separable.automatic:
             self._seen.append((points, values))
 
-    def solution(self, status: Status, fallback: Ints, details: dict[str, object]) -> Solution:
+    def winner(self, fallback: Ints) -> tuple[Floats, float]:
         """The best point, or else the feasible `fallback`, solved from the exact columns."""
-        separable = self._separable
-        best = solve_feasible(separable, fallback if self.best is None else self.best)
+        return solve_feasible(self._separable, fallback if self.best is None else self.best)
+
+    def alternatives(self) -> tuple[Floats, ...]:
         seen = [np.concatenate(part) for part in zip(*self._seen)]
         others = distinct_best(seen[0], seen[1]) if seen else []
-        alternatives = tuple(map(separable.values_at, others))
-        return Solution(status, best[0], min(self.bound, best[1]), self._gap, alternatives, details)
+        return tuple(map(self._separable.values_at, others))

@@ -1,26 +1,107 @@
 import ast
+from importlib.util import resolve_name
 
+import pytest
 from support.small import ROOT
 
 import spatialfit
+from spatialfit.criteria.registry import criterion_names
 
+PACKAGE = ROOT / "spatialfit"
+# A module beside the stages, such as `errors`, serves them all and may import none.
 STAGES = [
-    "language", "data", "compiler", "formulations", "writers", "backends", "results",
-    "exchange", "inference", "tools", "report", "api", "cli",
+    "criteria", "numerics", "language", "data", "geometry", "compiler", "descent", "search",
+    "formulations", "writers", "backends", "likelihood", "results", "exchange", "inference",
+    "authoring", "report", "api", "plots", "conformance", "cli", "__main__", "__init__",
 ]  # fmt: skip
+LINEAR_PROGRAMS = ("formulations", "writers")
+
+
+def imported(text, package):
+    """The modules that some code imports, by any statement or by a call with a literal name."""
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{base}.{alias.name}" for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(
+            ("import_module", "__import__")
+        ):
+            name = getattr(node.args[0], "value", None)
+            yield resolve_name(name, package) if isinstance(name, str) else "spatialfit"
+
+
+def rank(module):
+    """Its place among the stages; the package's own names are the last, as they reach them all."""
+    first = [*module.split("."), "__init__"][1]
+    if first in STAGES:
+        return STAGES.index(first)
+    return -1 if (PACKAGE / f"{first}.py").exists() else len(STAGES) - 1
+
+
+def modules():
+    for path in sorted(PACKAGE.rglob("*.py")):
+        parts = path.relative_to(ROOT).with_suffix("").parts
+        yield ".".join(parts), ".".join(parts[:-1]), path.read_text()
+
+
+def ours(text, package):
+    return [name for name in imported(text, package) if name.split(".")[0] == "spatialfit"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "import spatialfit.report.page",
+        "import os, spatialfit.report as r",
+        "from spatialfit import report",
+        "from spatialfit import load",
+        "from spatialfit.report.page import render",
+        "from .. import report",
+        "from ..report import page",
+        "def f():\n    from spatialfit.report import page",
+        "importlib.import_module('spatialfit.report')",
+        "import_module(f'spatialfit.{name}')",
+        "__import__('spatialfit.report')",
+    ],
+)
+def test_every_form_of_import_is_seen(line):
+    assert max(map(rank, ours(line, "spatialfit.data"))) > STAGES.index("data")
 
 
 def test_no_stage_imports_a_later_one():
-    backwards = []
-    for rank, stage in enumerate(STAGES):
-        files = list((ROOT / "spatialfit" / stage).rglob("*.py"))
-        assert files
-        for path in files:
-            for node in ast.walk(ast.parse(path.read_text())):
-                parts = (getattr(node, "module", None) or "").split(".")
-                if parts[0] == "spatialfit" and set(parts[1:2]) & set(STAGES[rank + 1 :]):
-                    backwards.append(f"{path.name} imports {node.module}")
+    folders = {path.parent.name for path in PACKAGE.glob("*/__init__.py")}
+    assert folders <= set(STAGES)
+    backwards = [
+        f"{module} imports {name}"
+        for module, package, text in modules()
+        for name in ours(text, package)
+        if rank(name) > rank(module)
+    ]
     assert backwards == []
+
+
+def test_the_search_and_the_linear_programs_do_not_know_each_other():
+    crossing = [
+        f"{module} imports {name}"
+        for module, package, text in modules()
+        for name in ours(text, package)
+        if module.split(".")[1] in LINEAR_PROGRAMS and name.split(".")[1] == "search"
+    ]
+    assert crossing == []
+
+
+def test_no_stage_tests_a_criterions_name():
+    """`simulate --noise` has words of its own, and the conformance suite its own oracles."""
+    names, found = set(criterion_names()), []
+    for module, _, text in modules():
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Compare) and "criterion" in ast.unparse(node):
+                words = {each.value for each in ast.walk(node) if isinstance(each, ast.Constant)}
+                if words & names and not module.startswith("spatialfit.conformance"):
+                    found.append(f"{module}: {ast.unparse(node)}")
+    assert found == []
 
 
 def test_every_public_name_exists():

@@ -1,0 +1,6 @@
+"""What a fit minimises. These names are the interface for a package that adds a criterion."""
+
+from spatialfit.criteria.base import Criterion, Fitted, Rule
+from spatialfit.criteria.links import IDENTITY, LOG, LOGIT
+
+__all__ = ["IDENTITY", "LOG", "LOGIT", "Criterion", "Fitted", "Rule"]

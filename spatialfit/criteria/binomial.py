@@ -1,0 +1,59 @@
+"""The binomial deviance. The response is a proportion, and the weight its number of trials."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.criteria.base import Criterion, Fitted, Rule
+from spatialfit.criteria.links import IDENTITY, LOGIT
+from spatialfit.criteria.poisson import whole_counts
+
+
+class Binomial(Criterion):
+    name = "binomial"
+    wording = "binomial deviance"
+    link = LOGIT
+    convex_in = (LOGIT, IDENTITY)
+    kind = "proportion"
+    scaled = False
+
+    def loss(self, measured: Floats, predictor: Floats) -> Floats:
+        shared = np.log1p(np.exp(-np.abs(predictor)))
+        sides = (measured, -predictor), (1 - measured, predictor)
+        yes, no = (np.where(y > 0, y * (np.log(y) + np.maximum(x, 0)), 0) for y, x in sides)
+        return np.asarray(2 * (yes + no + shared))
+
+    def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        yes, no = LOGIT.mean(predictor), LOGIT.mean(-predictor)
+        return 2 * (yes * (1 - measured) - no * measured), 2 * yes * no
+
+    def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
+        yield Rule(
+            (measured < 0) | (measured > 1),
+            "a binomial response is a proportion between 0 and 1",
+            remedy="Write: fit SUCCESSES / TRIALS = ...; minimize binomial weighted by TRIALS;",
+        )
+        yield whole_counts(self.name, measured, weights)
+
+    def first_guess(self, measured: Floats, weights: Floats) -> Floats:
+        return (weights * measured + 0.5) / (weights + 1)
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean * (1 - mean)
+
+    def log_likelihood(self, fit: Fitted) -> float:
+        from scipy.special import gammaln, xlogy
+
+        y, w = fit.measured, fit.weights
+        ways = gammaln(w + 1) - gammaln(w * y + 1) - gammaln(w * (1 - y) + 1)
+        perfect = ways + xlogy(w * y, y) + xlogy(w * (1 - y), 1 - y)
+        return float(perfect.sum()) - fit.objective / 2
+
+    def draw(
+        self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        trials = np.maximum(weights.round(), 1)
+        return np.asarray(rng.binomial(trials.astype(int), mean) / trials)

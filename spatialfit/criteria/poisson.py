@@ -1,0 +1,54 @@
+"""The Poisson deviance. With weights, the response is a rate and the weight its exposure."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.criteria.base import Criterion, Fitted, Rule
+from spatialfit.criteria.links import IDENTITY, LOG
+
+_WHOLE = 1e-3  # a rate that was saved with a few decimals still gives back its count
+
+
+def whole_counts(name: str, measured: Floats, weights: Floats) -> Rule:
+    broken = [np.abs(x - np.round(x)) > _WHOLE for x in (measured * weights, measured)]
+    text = f"cannot be whole {name} counts; the likelihood is only approximate"
+    return Rule(broken[0] & broken[1], text, strict=False)
+
+
+class Poisson(Criterion):
+    name = "poisson"
+    wording = "Poisson deviance"
+    link = LOG
+    convex_in = (LOG, IDENTITY)
+    kind = "count"
+    scaled = False
+
+    def loss(self, measured: Floats, predictor: Floats) -> Floats:
+        excess = predictor - np.log(measured)
+        return 2 * np.where(measured > 0, measured * (np.expm1(excess) - excess), np.exp(predictor))
+
+    def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        mean = np.exp(predictor)
+        return 2 * (mean - measured), 2 * mean
+
+    def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
+        yield Rule(measured < 0, "a Poisson count cannot be negative", ">= 0")
+        yield whole_counts(self.name, measured, weights)
+
+    def variance(self, mean: Floats) -> Floats:
+        return mean
+
+    def log_likelihood(self, fit: Fitted) -> float:
+        from scipy.special import gammaln, xlogy
+
+        count = fit.measured * fit.weights
+        return float((xlogy(count, count) - count - gammaln(count + 1)).sum()) - fit.objective / 2
+
+    def draw(
+        self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        return rng.poisson(mean * weights) / weights

@@ -1,0 +1,43 @@
+"""Least squares: normal errors, with the weights as precisions."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.criteria.base import Criterion, Fitted
+from spatialfit.criteria.links import IDENTITY
+
+_ROUNDING = 1e-12  # of a residual, relative to the response: some thousands of last digits
+
+
+class Squares(Criterion):
+    name = "squares"
+    wording = "sum of squares"
+    convex_in = (IDENTITY,)
+    quadratic = True
+
+    def loss(self, measured: Floats, predictor: Floats) -> Floats:
+        return (measured - predictor) ** 2
+
+    def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        return 2 * (predictor - measured), np.full_like(predictor, 2.0)
+
+    def negligible(self, measured: Floats, weights: Floats) -> float:
+        return _ROUNDING**2 * float(weights @ measured**2)
+
+    def noise(self, negligible: float, objective: float) -> float:
+        # The cross term of residual and rounding; they are never more than a tenth aligned.
+        return negligible + 0.2 * math.sqrt(negligible * objective)
+
+    def log_likelihood(self, fit: Fitted) -> float | None:
+        n = len(fit.weights)
+        spread = math.log(2 * math.pi * fit.objective / n)
+        return float(np.log(fit.weights).sum() - n * (spread + 1)) / 2
+
+    def draw(
+        self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        return mean + rng.normal(0, math.sqrt(dispersion), len(mean)) / np.sqrt(weights)
