@@ -13,14 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.language.labels import label, label_order
+from spatialfit.language.labels import label, label_order, spelling, unguarded
 
 Cells = NDArray[Any]
 
-_ABSENT = {"", "na", "n/a", "n.a.", "n.a", "nan", "null", "#n/a", "#na", "<na>", "nat", "\\n"}
-_ABSENT_AMONG_NUMBERS = {"none", ".", "-", "--", "–", "—", "?", "nd", "n.d.", "missing"}
+ABSENT = frozenset({"", "na", "n/a", "n.a.", "n.a", "nan", "null", "#n/a", "#na", "<na>", "\\n"})
+_LEVELS_TOO = {"none", "nat"}  # no dose, native: missing among numbers, but not in a factor
+_ABSENT_AMONG_NUMBERS = {".", "-", "--", "–", "—", "?", "nd", "n.d.", "missing", *_LEVELS_TOO}
+_NON_DETECT = re.compile(
+    r"(?i)[<>≤≥]=?\s*(?:[-+.,]?[0-9].*|[lmdrqo.]{2,6})|n\.?d\.?|b\.?d\.?l?\.?|b?lo[dq]|bql|mdl"
+    r"|tr\.?|trace|(?:not?n?[- ]?|un)detect.*|below .*(?:limit|detection|lo[dq]).*"
+)
 _MOST_SORTED = 1000  # more labels than this are identifiers, whose order no one sees
 _TRUTH = {"true": 1.0, "false": 0.0}
+_CODE = r"[-+]?(?!0[0-9])[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)?"
 _EITHER_WAY = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _NUMBER = {
     mark: re.compile(
@@ -29,6 +35,45 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+
+
+@dataclass(frozen=True)
+class Markers:
+    """The user's word on missing values: further `missing` spellings, and labels to `keep`.
+
+    With `typed`, the file has a missing value of its own, so a text such as NA is a label.
+    """
+
+    missing: tuple[str, ...] = ()
+    keep: tuple[str, ...] = ()
+    typed: bool = False
+
+    def absent(self, texts: Sequence[str], factor: bool = False) -> list[bool]:
+        """Which of a column's distinct cells, already trimmed, mark a missing value."""
+        folded = [text.casefold().replace("−", "-") for text in texts]
+        named = {label(word).casefold() for word in self.missing}
+        marks = ABSENT | _ABSENT_AMONG_NUMBERS | named
+        rest = [text for text in folded if text not in marks]
+        numeric = all(map(is_numeral, rest))
+        words = set(ABSENT)
+        if numeric:
+            words |= _ABSENT_AMONG_NUMBERS - (_LEVELS_TOO if factor else set())
+        found = [word in words or text == "NaT" for word, text in zip(folded, texts)]
+        if self.keep or self.typed:
+            # Keeping the species NA must not spoil the NA of a column of numbers.
+            fixed = ABSENT if numeric and rest else {""}
+            found = [
+                absent and (word in fixed or not (self.typed or text in self.keep))
+                for absent, word, text in zip(found, folded, texts)
+            ]
+        if named:
+            found = [absent or label(word) in named for absent, word in zip(found, folded)]
+        return found
+
+    def codes(self) -> list[float]:
+        """The `missing` spellings that are numbers, and so match in any notation."""
+        texts = [_plain(word).replace(",", ".") for word in self.missing]
+        return [float(text) for text in texts if re.fullmatch(_CODE, text)]
 
 
 @dataclass(frozen=True)
@@ -58,7 +103,17 @@ class Labels:
 
 
 def _plain(cell: object) -> str:
-    return str(cell).strip().replace("−", "-")
+    return unguarded(str(cell).strip()).replace("−", "-")
+
+
+def is_numeral(text: str) -> bool:
+    """Whether the text is a number, under either decimal mark."""
+    return bool(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text))
+
+
+def is_non_detect(cell: object) -> bool:
+    """Whether a cell says that the value lay beyond a limit of detection, as ND and <0.35 do."""
+    return isinstance(cell, str) and bool(_NON_DETECT.fullmatch(cell.strip()))
 
 
 def _distinct(cells: Cells) -> tuple[list[Any], Ints]:
@@ -89,15 +144,6 @@ def decimal_marks(cells: Sequence[Any]) -> set[str]:
     return marks
 
 
-def _absent(texts: list[str], extra: str | None) -> list[bool]:
-    """Which of a column's distinct cells, trimmed and in lower case, mark a missing value."""
-    words = _ABSENT | ({label(extra).casefold()} if extra else set())
-    rest = (text for text in texts if text not in words and text not in _ABSENT_AMONG_NUMBERS)
-    if all(_NUMBER["."].fullmatch(text) or _NUMBER[","].fullmatch(text) for text in rest):
-        words |= _ABSENT_AMONG_NUMBERS
-    return [text in words or (bool(extra) and label(text) in words) for text in texts]
-
-
 def _quickly(cells: Cells) -> Floats | None:
     """The numbers of a column that is plainly numeric throughout."""
     if cells.dtype.kind in "fiub":
@@ -110,25 +156,36 @@ def _quickly(cells: Cells) -> Floats | None:
 
 
 def read_numbers(
-    cells: Cells, decimal: str | None, usual_mark: Callable[[], str | None], absent: str | None
+    cells: Cells, decimal: str | None, usual_mark: Callable[[], str | None], markers: Markers
 ) -> Numbers:
     """A column as numbers.
 
     `decimal` is the mark that the user named. Without one the column's own cells decide, then
-    `usual_mark()`, the one that the rest of the file uses. `absent` is one more word for NA.
+    `usual_mark()`, the one that the rest of the file uses.
     """
-    values = None if absent or decimal == "," else _quickly(cells)
+    values = None if markers.missing or decimal == "," else _quickly(cells)
     if values is not None and (cells.dtype.kind != "O" or decimal or usual_mark() != ","):
         return Numbers(np.where(np.isinf(values), np.nan, values), np.isinf(values))
     distinct, inverse = _distinct(cells)
     mark, doubt = (decimal, "") if decimal else _decimal_mark(distinct, usual_mark)
     numbers = np.array([_number(cell, mark, bool(doubt)) for cell in distinct], dtype=float)
-    words = [_plain(cell).casefold() for cell in distinct]
-    missing = np.array(_absent(words, absent), dtype=bool)
+    texts = [_plain(cell) for cell in distinct]
+    words = [text.casefold() for text in texts]
+    missing = np.array(markers.absent(texts), dtype=bool)
     if all(word in _TRUTH for word, skip in zip(words, missing) if not skip):
         numbers = np.array([_TRUTH.get(word, math.nan) for word in words])
     numbers[missing | np.isinf(numbers)] = np.nan
     return Numbers(numbers[inverse], (np.isnan(numbers) & ~missing)[inverse], doubt)
+
+
+def without_codes(numbers: Numbers, cells: Cells, markers: Markers) -> Numbers:
+    """With NaN for each number that equals a code for missing, however it is written."""
+    codes = np.array(markers.codes())
+    if cells.dtype == np.float32:
+        with np.errstate(over="ignore"):
+            codes = codes.astype(np.float32)
+    values = np.where(np.isin(numbers.values, codes), np.nan, numbers.values)
+    return Numbers(values, numbers.unreadable, numbers.doubt)
 
 
 def _decimal_mark(distinct: list[Any], usual_mark: Callable[[], str | None]) -> tuple[str, str]:
@@ -157,14 +214,25 @@ def _number(cell: Any, mark: str, in_doubt: bool) -> float:
     return float(re.sub(rf"[^-+0-9eE{mark}]", "", text).replace(",", "."))
 
 
-def read_labels(cells: Cells, decimal_comma: Callable[[], bool], absent: str | None) -> Labels:
-    """A column as labels. In a file with decimal commas, `1,0` is the level 1."""
+def spellings(cells: Cells, decimal_comma: Callable[[], bool]) -> tuple[list[str], Ints]:
+    """The distinct cells as text, and each row's. With decimal commas, `1,0` is the level 1."""
     distinct, inverse = _distinct(cells)
-    texts = [label(cell) for cell in distinct]
+    texts = [spelling(cell) for cell in distinct]
     if any("," in text for text in texts) and decimal_comma():
         decimal = re.compile(r"-?[0-9]+,[0-9]+")
-        texts = [label(t.replace(",", ".")) if decimal.fullmatch(t) else t for t in texts]
-    missing = _absent([text.casefold().replace("−", "-") for text in texts], absent)
+        texts = [spelling(t.replace(",", ".")) if decimal.fullmatch(t) else t for t in texts]
+    return texts, inverse
+
+
+def read_labels(
+    cells: Cells, decimal_comma: Callable[[], bool], markers: Markers, factor: bool
+) -> Labels:
+    """A column as labels. A `factor` is one whose labels are the levels of something."""
+    texts, inverse = spellings(cells, decimal_comma)
+    texts = [text if text.isalnum() or text in markers.keep else label(text) for text in texts]
+    missing = markers.absent(texts, factor)
+    if negative := [code for code in markers.codes() if code < 0]:  # 1.10 is not the label 1.1
+        missing = [skip or _number(t, ".", False) in negative for t, skip in zip(texts, missing)]
     names = list({text: 0 for text, skip in zip(texts, missing) if not skip})
     if len(names) <= _MOST_SORTED:
         names.sort(key=label_order)

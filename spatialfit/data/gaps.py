@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from spatialfit.arrays import Ints, Mask
+from spatialfit.data.cells import is_non_detect, is_numeral
 from spatialfit.data.rows import Rows
-from spatialfit.data.table import Table
+from spatialfit.data.table import NON_DETECT, Table
 from spatialfit.data.usage import Use, uses
 from spatialfit.errors import DataError, Span, counted, some
 from spatialfit.language import expressions as e
@@ -51,10 +52,12 @@ class Gaps:
             used[use.rows.index[column.table][use.entries]] = True
             if leaf is column:
                 table.check_numeric(column.name, used, leaf.span)
+                absent = np.isnan(table.numbers(column.name))
+            else:
+                absent = table.missing(column.name)
             if isinstance(leaf, e.Lookup) and leaf.default is None:
                 _check_levels(leaf, table.take(used))
-            absent = used & table.missing(column.name)
-            yield self.lacking(table, column.name, absent, leaf.span)
+            yield self.lacking(table, column.name, used & absent, leaf.span)
 
     def lacking(self, table: Table, column: str | None, absent: Mask, span: Span | None) -> Ints:
         """Deal with rows that have no value in a column; None stands for the geometry."""
@@ -69,13 +72,14 @@ class Gaps:
             )
             return rows
         message = f"{table.origin}: '{column or 'geometry'}' is missing for "
-        message += f"{counted(len(rows), 'object')}, in {table.rows_text(rows)}"
+        written, advice = _as_written(table.take(rows), column)
+        message += f"{counted(len(rows), 'object')}, in {table.rows_text(rows)}{written}"
         remedy = "Give each a location, or delete it."
         if column is not None:
             test = f"not missing({show(e.Column(table.name, column))})"
             clause = with_condition(self._model.objects[table.name], test)
             remedy = f"Fill in the values, or leave these objects out: objects ... {clause};"
-        raise DataError(message, span, remedy)
+        raise DataError(message, span, f"{advice}\n{remedy}".lstrip())
 
     def count(self) -> int:
         """How many points were left out."""
@@ -85,11 +89,33 @@ class Gaps:
         if not self._left_out:
             return []
         origin = next(iter(self._left_out.values())).origin
-        causes = "; ".join(
-            f"'{column}' is missing in {table.rows_text(np.arange(len(table)))}"
-            for column, table in self._left_out.items()
-        )
-        return [f"{origin}: left out {counted(self.count(), 'point')}: {causes}"]
+        causes, advice = [], {}
+        for column, table in self._left_out.items():
+            written, own = _as_written(table, column if table.has(column) else None)
+            rows = table.rows_text(np.arange(len(table)))
+            causes.append(f"'{column}' is missing in {rows}{written}")
+            advice[own] = True
+        text = f"{origin}: left out {counted(self.count(), 'point')}: {'; '.join(causes)}"
+        return [". ".join([text, " ".join(filter(None, advice))]).removesuffix(". ")]
+
+
+def _as_written(table: Table, column: str | None) -> tuple[str, str]:
+    """The cells of rows that lack a value, quoted, and advice if they may be values after all."""
+    if column is None:
+        return "", ""
+    cells = table.cells(column).tolist()
+    texts = list(dict.fromkeys("" if c is None or c != c else str(c).strip() for c in cells))
+    shown = some([repr(text) if text else "empty" for text in texts], 4)
+    written = f" (the {'cell is' if len(cells) == 1 else 'cells are'} {shown})"
+    own = {word.casefold() for word in table.sheet.markers.missing}
+    words = [text for text in texts if text.isalpha() and text.casefold() not in own]
+    if limits := [text for text in texts if is_non_detect(text)]:
+        return written, f"If {limits[0]!r} means 'not detected', it is not missing. {NON_DETECT}"
+    position = table.position(column)
+    is_labelled = position in table.sheet.labelled
+    if words and is_labelled and not all(map(is_numeral, table.sheet.labels(position).names)):
+        return written, f"If {words[0]} is a real label, add: with keep = {quoted(words[0])}"
+    return written, ""
 
 
 def _may_have_gaps(expr: e.Expr, tables: Mapping[str, Table]) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,9 +10,16 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.data.cells import Cells, Labels, Numbers, decimal_marks, read_labels, read_numbers
+from spatialfit.data import cells as reading
+from spatialfit.data.cells import Cells, Labels, Markers, Numbers
+from spatialfit.data.checksums import checksum
 from spatialfit.errors import DataError, Span, some, suggest
 from spatialfit.language.labels import label
+
+NON_DETECT = (
+    "Leaving out values beyond a limit of detection biases the fit. Give each a number (half "
+    "the limit is a rough choice), and check that another choice gives the same conclusion."
+)
 
 
 @dataclass(eq=False)
@@ -26,7 +32,9 @@ class Sheet:
     row_names: Cells  # what the user's own tools call each row
     row_word: str = "row"
     decimal: str | None = None  # the user's `with decimal = ...`
-    absent: str | None = None  # the user's `with missing = ...`
+    markers: Markers = field(default_factory=Markers)
+    factors: frozenset[str] = frozenset()  # the `heading_key`s of columns that hold levels
+    unabridged: Sheet | None = None  # with the notes and totals, if any were set aside
     semicolons: bool = False
     guessed_encoding: str | None = None
     geometry: Cells | None = None  # shapely geometries
@@ -50,30 +58,38 @@ class Sheet:
     def usual_mark(self) -> str | None:
         """The decimal mark of the file as a whole, where its first rows agree on one."""
         text = [column[:200] for column in self.columns if isinstance(column, list | tuple)]
-        marks = set().union(*map(decimal_marks, text))
+        marks = set().union(*map(reading.decimal_marks, text))
         if self.semicolons and "." not in marks:
             commas = any(isinstance(cell, str) and "," in cell for part in text for cell in part)
             return "," if commas else None
         return marks.pop() if len(marks) == 1 else None
 
+    def has_decimal_comma(self) -> bool:
+        return (self.decimal or self.usual_mark) == ","
+
+    def is_factor(self, position: int) -> bool:
+        return heading_key(self.header[position]) in self.factors
+
     def numbers(self, position: int) -> Numbers:
         if position not in self.numbered:
-            self.numbered[position] = read_numbers(
-                self.cells(position), self.decimal, lambda: self.usual_mark, self.absent
-            )
+            cells, markers = self.cells(position), self.markers
+            found = reading.read_numbers(cells, self.decimal, lambda: self.usual_mark, markers)
+            if markers.missing:
+                found = reading.without_codes(found, cells, markers)
+            self.numbered[position] = found
         return self.numbered[position]
 
     def labels(self, position: int) -> Labels:
         if position not in self.labelled:
-            self.labelled[position] = read_labels(
-                self.cells(position), lambda: (self.decimal or self.usual_mark) == ",", self.absent
+            self.labelled[position] = reading.read_labels(
+                self.cells(position), self.has_decimal_comma, self.markers, self.is_factor(position)
             )
         return self.labelled[position]
 
 
 def heading_key(heading: object) -> str:
     """Headings that differ only in case or spacing name the same column."""
-    return " ".join(label(heading).casefold().split())
+    return label(heading).casefold()
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +129,8 @@ class Table:
             raise DataError(f"{self.origin} has no column '{column}'", span, remedy)
         if len(found) > 1:
             message = f"{self.origin} has {len(found)} columns named '{column}'"
-            raise DataError(message, span, "Rename all but one of them.")
+            remedy = 'Rename all but one. Under a header of two rows, give both: "2024 dbh".'
+            raise DataError(message, span, remedy)
         return found[0]
 
     def cells(self, column: str) -> Cells:
@@ -127,7 +144,9 @@ class Table:
         return self.sheet.numbers(self.position(column)).unreadable[self.kept]
 
     def missing(self, column: str) -> Mask:
-        if self.position(column) in self.sheet.labelled:  # the same answer, without more parsing
+        position = self.position(column)
+        # Outside a factor, labels and numbers give the same answer: use what is parsed already.
+        if position in self.sheet.labelled or self.sheet.is_factor(position):
             return self.labels(column).codes < 0
         return np.isnan(self.numbers(column)) & ~self.unreadable(column)
 
@@ -155,18 +174,13 @@ class Table:
         if others := [row for row in bad.tolist() if part.kept[row] != part.kept[first]]:
             message += f" (nor is the cell in {part.rows_text(others)})"
         remedy = "Correct the cell, or empty it to mark the value as missing."
-        if doubt := self.sheet.numbers(self.position(column)).doubt:
+        if any(map(reading.is_non_detect, part.cells(column)[bad].tolist())):
+            remedy = f"The column holds non-detects. {NON_DETECT}"
+        elif doubt := self.sheet.numbers(self.position(column)).doubt:
             remedy = f'{doubt} Correct the cell, or add: with decimal = "," (or ".").'
         raise DataError(message, span, remedy)
 
     def checksum(self, columns: Sequence[str]) -> str:
-        """A SHA-256 of these columns' values, whatever the format that they were saved in."""
-        digest = hashlib.sha256()
-        for column in columns:
-            if self.unreadable(column).any():
-                labels = self.labels(column)
-                digest.update("\0".join(labels.spread(labels.names, "")).encode())
-            else:
-                numbers = self.numbers(column) + 0.0
-                digest.update(np.where(np.isnan(numbers), np.inf, numbers).astype("<f8").tobytes())
-        return digest.hexdigest()
+        """A SHA-256 of these columns in all rows, whatever the format that they were saved in."""
+        sheet = self.sheet.unabridged or self.sheet
+        return checksum(sheet, [self.position(column) for column in columns])

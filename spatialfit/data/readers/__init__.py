@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from spatialfit.data.readers.request import Request
-from spatialfit.data.table import Sheet
+from spatialfit.data.table import Sheet, heading_key
 from spatialfit.errors import DataError
+from spatialfit.language.labels import spelling
 
 GIS_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
 _SAVE_OTHERWISE = (".xls", ".xlsb", ".ods", ".numbers", ".rds", ".rdata", ".rda", ".zip", ".pdf")
@@ -24,8 +26,11 @@ def read_sheet(source: Any, request: Request) -> Sheet:
         sheet = read_frame(source, f"the data frame for '{request.table}'")
     if not len(sheet.row_names):
         raise DataError(f"{sheet.origin} has no rows", request.span, "Check that it is complete.")
-    sheet.decimal = request.setting("decimal")
-    sheet.absent = request.setting("missing")
+    keep = tuple(map(spelling, request.words("keep")))
+    for each in filter(None, (sheet, sheet.unabridged)):
+        each.decimal = request.setting("decimal")
+        each.markers = replace(each.markers, missing=request.words("missing"), keep=keep)
+    sheet.factors = frozenset(map(heading_key, request.factors))
     return sheet
 
 

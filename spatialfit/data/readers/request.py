@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from spatialfit.data.table import heading_key
 from spatialfit.errors import DataError, ModelError, Span, suggest
 
-_SETTINGS = ("sheet", "layer", "encoding", "separator", "decimal", "missing")
+_SETTINGS = ("sheet", "layer", "encoding", "separator", "decimal", "missing", "keep")
 
 
 @dataclass(frozen=True)
@@ -17,6 +17,7 @@ class Request:
     columns: Sequence[str]
     span: Span | None = None
     settings: Mapping[str, tuple[str, Span | None]] = field(default_factory=dict)
+    factors: Sequence[str] = ()  # the columns whose labels are levels, where `none` is one
 
     def __post_init__(self) -> None:
         for key, (value, span) in self.settings.items():
@@ -31,6 +32,11 @@ class Request:
 
     def setting(self, key: str) -> str | None:
         return self.settings[key][0] if key in self.settings else None
+
+    def words(self, key: str) -> tuple[str, ...]:
+        """A setting that may list several values, with `|` between them."""
+        value = self.setting(key)
+        return tuple(filter(None, dict.fromkeys([value, *value.split("|")]))) if value else ()
 
     def for_part(self, name: str) -> Request:
         """The same request, for one sheet or layer."""
