@@ -31,7 +31,12 @@ def needs_places(model: Model, spec: TableSpec) -> bool:
 def expressions(model: Model) -> list[e.Expr]:
     """Every expression that is evaluated on the tables."""
     wheres = [spec.where for spec in table_specs(model)]
-    return [x for x in (model.response, model.prediction, model.weights, *wheres) if x is not None]
+    return [*point_expressions(model), *(where for where in wheres if where is not None)]
+
+
+def point_expressions(model: Model) -> list[e.Expr]:
+    """The expressions that must have a value at every point that is used."""
+    return [model.response, model.prediction, model.weights or e.ONE, *model.arguments]
 
 
 def named_columns(model: Model, spec: TableSpec) -> dict[str, Span | None]:
@@ -42,8 +47,8 @@ def named_columns(model: Model, spec: TableSpec) -> dict[str, Span | None]:
     nodes += [column for name in sorted(used) for column in model.estimates[name].per]
     found = {n.name: n.span for n in nodes if isinstance(n, e.Column) and n.table == spec.name}
     for objects in table_specs(model)[1:]:
-        if objects.by and spec in (objects, model.points):
-            found.setdefault(objects.by, objects.span)
+        for column in objects.by_columns if spec in (objects, model.points) else ():
+            found.setdefault(column, objects.span)
     return found
 
 
@@ -78,7 +83,22 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
         source = model.folder / str(spec.path)
     columns = [*named_columns(model, spec)]
     columns += spec.place.columns if needs_places(model, spec) else ()
-    return read_sheet(source, Request(spec.name, columns, spec.span, spec.settings))
+    request = Request(spec.name, columns, spec.span, spec.settings, _factors(model, spec))
+    return read_sheet(source, request)
+
+
+def _factors(model: Model, spec: TableSpec) -> list[str]:
+    """The columns whose labels are levels: those of a `per`, and those compared with a text."""
+    columns = [
+        column
+        for expr in expressions(model)
+        for node in expr.walk()
+        if isinstance(node, e.Ref | e.Lookup)
+        or (isinstance(node, e.Same) and isinstance(node.other, e.Text))
+        for column in node.children
+    ]
+    columns += [column for estimate in model.estimates.values() for column in estimate.per]
+    return [c.name for c in columns if isinstance(c, e.Column) and c.table == spec.name]
 
 
 def _absent_columns(model: Model, spec: TableSpec, table: Table) -> list[DataError]:
@@ -89,7 +109,7 @@ def _absent_columns(model: Model, spec: TableSpec, table: Table) -> list[DataErr
         except DataError as error:
             errors.append(error)
     try:
-        if needs_places(model, spec):
+        if needs_places(model, spec) and not stands_at_origin(model, spec, table):
             _check_place_columns(spec, table)
     except DataError as error:
         errors.append(error)
@@ -100,6 +120,15 @@ def uses_geometry(spec: TableSpec, table: Table) -> bool:
     """A GIS layer is placed by its geometry, unless `at` names columns that it has."""
     named = spec.place.span is not None and all(map(table.has, spec.place.columns))
     return table.sheet.geometry is not None and not named
+
+
+def stands_at_origin(model: Model, spec: TableSpec, table: Table) -> bool:
+    """Points with no coordinates are the centres of plots whose stems were mapped from there."""
+    if spec is not model.points or spec.place.span or table.sheet.geometry is not None:
+        return False
+    mapped = [each for each in table_specs(model)[1:] if each.place.kind != "distance"]
+    polar = all(each.place.kind == "polar" and each.by_columns for each in mapped)
+    return bool(mapped) and polar and not any(map(table.has, spec.place.columns))
 
 
 def _check_place_columns(spec: TableSpec, table: Table) -> None:

@@ -12,12 +12,13 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.table import Table
 from spatialfit.language import expressions as e
+from spatialfit.language.fold import Fold
 from spatialfit.language.labels import label
 from spatialfit.language.operations import choose, function
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class Rows(Fold[Floats]):
     """Points, objects or pairs: entry i is row `index[name][i]` of each table, points first.
 
     `slack` is the most that rounding of coordinates can have added to a `distance`.
@@ -27,7 +28,7 @@ class Rows:
     index: Mapping[str, Ints]
     distance: Floats | None = None
     slack: float = 0.0
-    _known: dict[e.Expr, Floats] = field(default_factory=dict, init=False, repr=False)
+    known: dict[e.Expr, Floats] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, table: Table) -> Rows:
@@ -70,18 +71,29 @@ class Rows:
 
     def value(self, expr: e.Expr) -> Floats:
         """One number for each entry; NaN where a cell that it needs is missing."""
-        if expr not in self._known:
+        if expr not in self.known:
             with np.errstate(all="ignore"):
-                self._known[expr] = np.broadcast_to(self._compute(expr), len(self))
-        return self._known[expr]
+                self.known[expr] = np.broadcast_to(super().value(expr), len(self))
+        return self.known[expr]
 
-    def _compute(self, expr: e.Expr) -> Floats:
+    def of_pair(self, leaf: e.OfPair) -> Floats:
+        """Rows that are no `Pairs` have a measure of 1, and no direction."""
+        if isinstance(leaf, e.Distance):
+            assert self.distance is not None
+            return self.distance
+        return np.array(1.0 if isinstance(leaf, e.Measure) else np.nan)
+
+    def is_leaf(self, expr: e.Expr) -> bool:
+        """Whether to evaluate it once an object, and not once a pair."""
+        name = min(expr.inputs) if len(expr.inputs) == 1 else ""
+        return bool(name) and 2 * len(self.tables[name]) < len(self)
+
+    def leaf(self, expr: e.Expr) -> Floats:
         match expr:
             case e.Number(number):
                 return np.array(number)
-            case e.Distance():
-                assert self.distance is not None
-                return self.distance
+            case e.OfPair():
+                return self.of_pair(expr)
             case e.Column(name, column):
                 table = self.tables[name]
                 return table.sheet.numbers(table.position(column)).values[self._in_sheet(name)]
@@ -96,19 +108,17 @@ class Rows:
                 return self._same(column, other)
             case e.Within(radius):
                 return self.within(self.value(radius))
-        if len(expr.inputs) == 1 and "" not in expr.inputs:
-            (name,) = expr.inputs
-            if 2 * len(self.tables[name]) < len(self):  # once an object, not once a pair
-                return Rows.of(self.tables[name]).value(expr)[self.index[name]]
+        assert expr.is_data, "only data expressions have a value here"
+        (name,) = expr.inputs
+        return Rows.of(self.tables[name]).value(expr)[self.index[name]]
+
+    def call(self, expr: e.Call, args: list[Floats]) -> Floats:
         # A plain number stays a scalar, which lets NumPy square rather than call pow.
-        parts = [
-            self._compute(part) if isinstance(part, e.Number) else self.value(part)
-            for part in expr.children
-        ]
-        if isinstance(expr, e.Call):
-            return np.asarray(function(expr.function).apply(*parts))
-        assert isinstance(expr, e.If), "only data expressions have a value here"
-        return choose(*parts)
+        args = [self.leaf(a) if isinstance(a, e.Number) else v for a, v in zip(expr.args, args)]
+        return np.asarray(function(expr.function).apply(*args))
+
+    def choose(self, expr: e.If, test: Floats, then: Floats, otherwise: Floats) -> Floats:
+        return choose(test, then, otherwise)
 
     def _same(self, column: e.Column, other: e.Expr) -> Floats:
         names, codes = self.names(column), self.codes(column)

@@ -4,20 +4,28 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from spatialfit.arrays import Ints
 from spatialfit.data import loading
+from spatialfit.data.cells import Labels
+from spatialfit.data.doubts import about_cells
 from spatialfit.data.gaps import Gaps
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
-from spatialfit.errors import DataError, counted
+from spatialfit.errors import DataError
 from spatialfit.geometry import suspicions
-from spatialfit.geometry.pairing import Reach, holds, pair_up
-from spatialfit.geometry.places import Places, locate, measured
-from spatialfit.geometry.regions import well_inside
+from spatialfit.geometry.averages import leave_out_empty
+from spatialfit.geometry.kinds import layer_of
+from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.pairing import pair_up
+from spatialfit.geometry.pairs import Pairs
+from spatialfit.geometry.plots import plot_columns, plots_of
+from spatialfit.geometry.query import Query, Reach, Survey, Values, holds
+from spatialfit.geometry.reference import Places
+from spatialfit.geometry.selection import Omission, Selection
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 
@@ -29,84 +37,81 @@ class Dataset:
     points: Table
     places: Places | None  # of the points, if the model needs them
     objects: Mapping[str, Table]
-    pairs: Mapping[e.Neighbourhood, Rows]
+    pairs: Mapping[e.Neighbourhood, Pairs]
     reach: Mapping[e.Neighbourhood, Reach]
-    left_out: int  # points that lack a value
+    left_out: int  # points that lack a value, or anything to average
     warnings: tuple[str, ...]
+    layers: Mapping[str, Layer]  # what kind of object each table holds
+    omissions: tuple[Omission, ...]  # every row of the points' file that is not in `points`
+    plot_columns: tuple[str, ...]
+    tolerance: float  # the checked relative error of integrals and means; 0 if they are exact
 
     @property
     def tables(self) -> dict[str, Table]:
         return {self.points.name: self.points, **self.objects}
 
+    @cached_property
+    def plots(self) -> Labels:
+        """Which plot each point is in. Points of one plot share a coordinate system."""
+        return plots_of(self.points, self.plot_columns)
 
-def load_dataset(model: Model, supplied: Mapping[str, Any] | None = None) -> Dataset:
-    """Read, filter and pair. `supplied` replaces the files that the model names."""
+    def why_left_out(self, row: int) -> str | None:
+        """The reason, given a position among all the rows of the points' file."""
+        return next((each.reason for each in self.omissions if row in each.rows.kept), None)
+
+
+def load_dataset(
+    model: Model, supplied: Mapping[str, Any] | None = None, values: Values | None = None
+) -> Dataset:
+    """Read, filter and pair. `supplied` replaces the files that the model names.
+
+    Integrals are accurate for all that the estimates' bounds and steps allow or, given `values`,
+    for just those values, wherever they lie.
+    """
     supplied = supplied or {}
     whole = loading.read_tables(model, supplied)
     warnings = [warning for table in whole.values() for warning in table.sheet.warnings]
-    warnings += suspicions.about_cells(model, whole)
+    warnings += about_cells(model, whole)
     gaps = Gaps(model)
-
-    objects = {}
+    layers = {}
     for spec in loading.table_specs(model)[1:]:
         table = whole[spec.name]
-        objects[spec.name] = table.take(holds(spec.where or e.ONE, Rows.of(table), gaps)[0])
-    points = whole[model.points.name]
-    points = points.take(holds(model.points.where or e.ONE, Rows.of(points), gaps)[0])
+        kept = holds(spec.where or e.ONE, Rows.of(table), gaps)[0]
+        layers[spec.name] = layer_of(spec, table.take(kept))
+    chosen = Selection(model, whole[model.points.name], gaps, warnings)
+    chosen.keep_usable(layers.values(), supplied.get(loading.BOUNDARY))
 
-    places = None
-    lost = _lacking_values(model, points, gaps)
-    if loading.needs_places(model, model.points):
-        places, unplaced = locate(model.points, points, gaps)
-        lost = np.union1d(lost, unplaced)
-    points, places = _without(lost, points, places)
-    if places is not None:
-        places = measured(places, points.origin, warnings)
-        if (region := model.points.inside) and len(points):
-            inside = well_inside(model, region, places, supplied.get(loading.BOUNDARY))
-            points, places = _without(np.flatnonzero(~inside), points, places)
-            if not inside.all():
-                warnings.append(
-                    f"left out {counted(int((~inside).sum()), 'point')} outside the boundary"
-                    + (f" or within {region.margin:g} of it" if region.margin else "")
-                )
-
-    sums = {total.over: total for total in reversed(model.sums)}
-    while True:  # a second pass pairs anew if the first found points that lack a value
-        if not len(points):
+    while True:  # a further pass pairs anew if the last one found points to leave out
+        if not len(points := chosen.points):
             causes = "\n".join([*warnings, *gaps.warnings(), "Check 'where' and the table."])
             raise DataError(f"no points of {points.origin} are left", model.points.span, causes)
-        pairs, reach, lost = {}, {}, np.empty(0, dtype=np.intp)
-        for over in model.neighbourhoods:
-            pairs[over], reach[over], lacking = pair_up(
-                model, sums[over], points, places, objects[over.table], gaps, warnings
-            )
-            lost = np.union1d(lost, lacking)
-        lost = np.union1d(lost, gaps.check(model.prediction, Rows.of(points), pairs))
-        if not len(lost):
+        survey = Survey(model, points, chosen.places, gaps, values)
+        queries = {over: Query(survey, over) for over in model.neighbourhoods}
+        found = {over: pair_up(layers[over.table], query) for over, query in queries.items()}
+        pairs, objects = {over: each.pairs for over, each in found.items()}, {}
+        for name, layer in layers.items():
+            objects[name], own = layer.settle({o: p for o, p in pairs.items() if o.table == name})
+            pairs |= own
+        survey.lost.append(gaps.check(model.prediction, Rows.of(points), pairs))
+        chosen.drop_lacking(np.concatenate(survey.lost))
+        if chosen.points is points:
+            leave_out_empty(survey, pairs, chosen)
+        if chosen.points is points:
             break
-        points, places = _without(lost, points, places)
 
-    for over, total in sums.items():
-        warnings += suspicions.about_geometry(
-            model, total, points, places, reach[over], pairs[over]
-        )
-    warnings += gaps.warnings()
-    distinct = tuple(dict.fromkeys(warnings))
-    return Dataset(points, places, objects, pairs, reach, gaps.count(), distinct)
-
-
-def _lacking_values(model: Model, points: Table, gaps: Gaps) -> Ints:
-    """The points that lack something which is needed before there are pairs."""
-    rows = Rows.of(points)
-    needed = (model.response, model.weights or e.ONE, model.prediction)
-    lost = [gaps.check(expr, rows) for expr in needed]
-    for spec in loading.table_specs(model)[1:]:
-        if spec.by:
-            lost.append(gaps.lacking(points, spec.by, points.missing(spec.by), spec.span))
-    return np.unique(np.concatenate(lost))
-
-
-def _without(lost: Ints, points: Table, places: Places | None) -> tuple[Table, Places | None]:
-    kept = np.delete(np.arange(len(points)), lost)
-    return points.take(kept), None if places is None else places.take(kept)
+    warnings += survey.warnings
+    for over, query in queries.items():
+        warnings += suspicions.about_geometry(query, found[over].reach, pairs[over])
+    return Dataset(
+        points=points,
+        places=chosen.places,
+        objects=objects,
+        pairs=pairs,
+        reach={over: each.reach for over, each in found.items()},
+        left_out=gaps.count() + chosen.empty,
+        warnings=tuple(dict.fromkeys([*warnings, *gaps.warnings()])),
+        layers=layers,
+        omissions=tuple(chosen.omissions),
+        plot_columns=plot_columns(model),
+        tolerance=max((each.tolerance for each in found.values()), default=0.0),
+    )

@@ -1,9 +1,8 @@
-"""Where a table's rows are, in one reference system shared by objects and points."""
+"""Read where a table's rows are, and refuse coordinates that cannot be what was meant."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+import re
 
 import numpy as np
 
@@ -12,109 +11,122 @@ from spatialfit.data.gaps import Gaps
 from spatialfit.data.loading import uses_geometry
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError
-from spatialfit.language.model import TableSpec
+from spatialfit.geometry.reference import Places
+from spatialfit.language.model import Place, TableSpec
+from spatialfit.language.printing import word
 
-_EARTH_RADIUS = 6_378_137.0
-_MOST_DISTORTION = 0.01
+__all__ = ["Places", "as_columns", "locate", "system_of"]
 
-
-@dataclass(frozen=True, eq=False)
-class Places:
-    """Coordinates as the user has them, with their pyproj CRS if one is known.
-
-    Distances are geodesic metres if `geodesic`, and otherwise straight lines times `unit`.
-    """
-
-    xy: Floats
-    crs: Any = None
-    geodesic: bool = False
-    unit: float = 1.0
-
-    def take(self, rows: Ints | Mask) -> Places:
-        return replace(self, xy=self.xy[rows])
-
-    def to(self, crs: Any) -> Floats:
-        """The coordinates in another reference system."""
-        from pyproj import Transformer
-
-        transformer = Transformer.from_crs(self.crs, crs, always_xy=True)
-        return np.column_stack(transformer.transform(*self.xy.T.tolist()))
-
-    def lonlat(self) -> Floats:
-        return self.xy if self.crs.to_epsg() == 4326 else self.to("EPSG:4326")
-
-    def cartesian(self) -> Floats:
-        """Coordinates in which no straight line is longer than the distance that we use."""
-        if not self.geodesic:
-            return self.xy if self.unit == 1 else self.xy * self.unit
-        return np.column_stack(_geocentric(self.lonlat()))
-
-    def rounding(self) -> float:
-        """How far the rounding of decimal coordinates can move a distance."""
-        size = _EARTH_RADIUS if self.geodesic else np.abs(self.xy).max(initial=0) * self.unit
-        return float(2 * np.spacing(size))
-
-    def flattened(self, centre: Places) -> Floats:
-        """Plane coordinates in the unit of distance, true near the first row of `centre`."""
-        if not self.geodesic:
-            return self.cartesian()
-        lon, lat = centre.take(np.array([0])).lonlat()[0]
-        return self.to(f"+proj=aeqd +lon_0={lon:.9f} +lat_0={lat:.9f} +ellps=WGS84")
-
-
-def _geocentric(lonlat: Floats) -> Any:
-    from pyproj import Transformer
-
-    transformer = Transformer.from_crs("EPSG:4979", "EPSG:4978", always_xy=True)
-    return transformer.transform(lonlat[:, 0].tolist(), lonlat[:, 1].tolist(), [0.0] * len(lonlat))
+_CODES = (-99.0, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -999999.0)  # usual for "no value"
+_LATITUDE = re.compile(r"(?i)(.*[^a-z]|decimal|gps)?(lat|latitude|latitud|breite)([^a-z].*)?")
+_LONGITUDE = re.compile(
+    r"(?i)(.*[^a-z]|decimal|gps)?(lon|long|lng|longitude?|l(ä|ae)nge)([^a-z].*)?"
+)
+_LARGEST = 1e15  # beyond it a coordinate has no decimals left
 
 
 def locate(spec: TableSpec, table: Table, gaps: Gaps) -> tuple[Places, Ints]:
     """The rows' places, and the points that have none."""
-    span = spec.place.span or spec.span
-    crs: Any = None
+    span, lost = spec.place.span or spec.span, np.empty(0, dtype=np.intp)
     if uses_geometry(spec, table):
-        xy, crs = _point_geometry(table, spec), known_crs(table.sheet.crs)
+        xy = _point_geometry(table, spec)
         lost = gaps.lacking(table, None, np.isnan(xy.sum(axis=1)), span)
     else:
-        lost = np.empty(0, dtype=np.intp)
         for column in spec.place.columns:
             table.check_numeric(column, np.arange(len(table)), span)
+            _refuse_codes(spec, table, column)
             lost = np.union1d(lost, gaps.lacking(table, column, table.missing(column), span))
         xy = np.column_stack([table.numbers(column) for column in spec.place.columns])
-    if spec.place.kind == "lonlat" and crs is None:
-        crs = known_crs("EPSG:4326")
-    if crs is not None and crs.is_geographic:
-        outside = (np.abs(xy[:, 1]) > 90) | (np.abs(xy[:, 0]) > 360)
-        if outside.any():
-            x, y = xy[outside][0]
-            raise DataError(
-                f"{table.origin}, {table.rows_text(outside)}: ({x:g}, {y:g}) is no longitude "
-                "and latitude",
-                span,
-                "Longitude comes first. Coordinates in metres need 'at (X, Y)', or a GIS file "
-                "that names its projection (plain GeoJSON always means degrees).",
-            )
-    if len(far := np.nonzero(np.abs(xy) > 1e15)[0]):
-        rows = table.rows_text(far)
-        raise DataError(f"{table.origin}, {rows}: no map is this large", span, "Correct the cell.")
-    return Places(xy, crs, geodesic=crs is not None and crs.is_geographic), lost
+        if spec.place.kind == "polar":
+            xy = _from_polar(spec, table, *xy.T)
+    places = Places.in_system(xy, system_of(spec, table))
+    if places.geodesic:
+        check_degrees(spec, table, xy, np.arange(len(table)))
+        if not uses_geometry(spec, table):
+            _refuse_reversed(spec, xy)
+    _refuse(spec, table, np.fmax(*np.abs(xy).T) > _LARGEST, "no map is this large")
+    return places, lost
 
 
-def known_crs(description: Any) -> Any:
-    """A pyproj CRS, or None for a local or undefined one."""
-    if description is None:
+def system_of(spec: TableSpec, table: Table) -> object:
+    """A layer's reference system also holds for columns that repeat its coordinates."""
+    if uses_geometry(spec, table):
+        return table.sheet.crs
+    if spec.place.kind == "lonlat":
+        return "EPSG:4326"
+    if spec.place.kind != "plane" or table.sheet.geometry is None or table.sheet.crs is None:
         return None
-    from pyproj import CRS
-    from pyproj.exceptions import CRSError
+    import shapely
 
-    try:
-        crs = CRS.from_user_input(description).to_2d()
-    except CRSError as error:
-        remedy = "Give the layer a standard one, such as an EPSG code."
-        raise DataError(f"unknown reference system: {error}", remedy=remedy) from error
-    defined = (crs.is_geographic or crs.is_projected) and "undefined" not in crs.name.lower()
-    return crs if defined else None
+    own = np.column_stack([table.numbers(column) for column in spec.place.columns])
+    box = shapely.bounds(table.sheet.geometry[table.kept])
+    if not (known := np.isfinite(own.sum(axis=1) + box.sum(axis=1))).any():
+        return None
+    own, box = own[known], box[known]
+    apart = np.median(np.abs(own - own.clip(box[:, :2], box[:, 2:])).max(axis=1))
+    # The columns may have been rounded, or some features moved since they were filled.
+    return table.sheet.crs if apart <= 0.01 * np.ptp(own, axis=0).max() else None
+
+
+def as_columns(place: Place, xy: Floats) -> dict[str, Floats]:
+    """The cells that would put rows at these coordinates."""
+    if place.kind == "polar":
+        xy = np.column_stack([np.hypot(*xy.T), np.degrees(np.arctan2(*xy.T)) % 360])
+    return dict(zip(place.columns, xy.T))
+
+
+def _refuse(spec: TableSpec, table: Table, rows: Mask, cause: str, remedy: str = "") -> None:
+    if rows.any():
+        message = f"{table.origin}, {table.rows_text(rows)}: {cause}"
+        raise DataError(message, spec.place.span or spec.span, remedy or "Correct the cell.")
+
+
+def _refuse_codes(spec: TableSpec, table: Table, column: str) -> None:
+    """A code for a missing value is a coordinate only if others lie about as far out."""
+    values = table.numbers(column)
+    lowest = np.fmin.reduce(values, initial=np.inf)
+    others = values[values > lowest] if lowest in _CODES else values[:0]
+    if len(others) > 2 and others.min() > lowest / 2:
+        regular = len(distinct := np.unique(others)) > 1 and np.diff(distinct).max() > -lowest / 2
+        if not (regular and lowest > -999):
+            remedy = f'If it marks a missing value, add: with missing = "{lowest:g}"'
+            cause = f"the coordinate '{column}' is {lowest:g}, far from all the others"
+            _refuse(spec, table, values == lowest, cause, remedy)
+
+
+def check_degrees(spec: TableSpec, table: Table, xy: Floats, rows: Ints) -> None:
+    """`rows` says which row each place belongs to."""
+    if (outside := (np.abs(xy[:, 1]) > 90) | (np.abs(xy[:, 0]) > 360)).any():
+        _refuse(
+            spec,
+            table,
+            np.isin(np.arange(len(table)), rows[outside]),
+            "({:g}, {:g}) is no longitude and latitude".format(*xy[outside][0]),
+            "Longitude comes first. Coordinates in metres need 'at (X, Y)', or a GIS file "
+            "that names its projection (plain GeoJSON always means degrees).",
+        )
+
+
+def _refuse_reversed(spec: TableSpec, xy: Floats) -> None:
+    first, second = spec.place.columns
+    named = _LATITUDE.fullmatch(first) and _LONGITUDE.fullmatch(second)
+    # A first column beyond 90 is the longitude, whatever its heading.
+    if named and not (np.abs(xy[:, 0]) > 90).any():
+        raise DataError(
+            f"'{first}' is read as the longitude and '{second}' as the latitude",
+            spec.place.span,
+            f"Longitude comes first: at lonlat({word(second)}, {word(first)}).",
+        )
+
+
+def _from_polar(spec: TableSpec, table: Table, length: Floats, degrees: Floats) -> Floats:
+    distance, azimuth = spec.place.columns
+    order = "Write at polar(DISTANCE, AZIMUTH), with degrees clockwise from north."
+    _refuse(spec, table, length < 0, f"the distance '{distance}' is negative", order)
+    outside = (degrees > 360) | (degrees < -180)
+    _refuse(spec, table, outside, f"the azimuth '{azimuth}' is not between 0 and 360", order)
+    angle = np.radians(degrees)
+    return np.column_stack([length * np.sin(angle), length * np.cos(angle)])
 
 
 def _point_geometry(table: Table, spec: TableSpec) -> Floats:
@@ -126,57 +138,6 @@ def _point_geometry(table: Table, spec: TableSpec) -> Floats:
     shapes = np.where(single, shapely.get_geometry(shapes, 0), shapes)
     shapes[shapely.is_empty(shapes)] = None
     if (wrong := shapely.get_type_id(shapes) > 0).any():
-        raise DataError(
-            f"{table.origin}, {table.rows_text(wrong)}: a {shapes[wrong][0].geom_type} is no point",
-            spec.span,
-            "Convert the layer to single points, such as centroids.",
-        )
+        remedy = "Convert the layer to single points, or name the columns that hold them with 'at'."
+        _refuse(spec, table, wrong, f"a {shapes[wrong][0].geom_type} is no point", remedy)
     return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
-
-
-def measured(places: Places, origin: str, warnings: list[str]) -> Places:
-    """The places, set to give metres on the ground if their projection would not."""
-    if places.crs is None or places.geodesic or not len(places.xy):
-        return places
-    from pyproj import Geod
-
-    name, axis = places.crs.name, places.crs.axis_info[0]
-    unit = float(axis.unit_conversion_factor)
-    steps = np.array([[0, 0], [100, 0], [0, 100]]) / unit
-    probe = replace(places, xy=np.median(places.xy, axis=0) + steps).lonlat()
-    lengths = [Geod(ellps="WGS84").inv(*probe[0], *end)[2] for end in probe[1:]]
-    if (distortion := max(abs(100 / length - 1) for length in lengths)) > _MOST_DISTORTION:
-        warnings.append(
-            f"{origin}: {name} distorts distances here by {distortion:.0%}, "
-            "so geodesic metres are used"
-        )
-        return replace(places, geodesic=True)
-    if unit != 1:
-        warnings.append(f"{origin}: {name} is in {axis.unit_name}; distances are in metres")
-    return replace(places, unit=unit)
-
-
-def reconcile(places: Places, origin: str, to: Places, other: str, warnings: list[str]) -> Places:
-    """`places` (from `origin`) in the reference system of `to` (from `other`)."""
-    if places.crs is None and to.crs is None:
-        return places
-    if places.crs is None or to.crs is None:
-        (plain, mapped), known = ((origin, other), to) if to.crs else ((other, origin), places)
-        if known.geodesic or known.crs.axis_info[0].unit_conversion_factor != 1:
-            raise DataError(
-                f"{mapped} is in the reference system {known.crs.name}, but {plain} names none",
-                remedy="Give both a reference system, or use 'at lonlat(LON, LAT)' for degrees.",
-            )
-        warnings.append(f"{plain} names no reference system; it is taken to be {known.crs.name}")
-        return replace(to, xy=places.xy)
-    if places.crs.equals(to.crs, ignore_axis_order=True):
-        return replace(to, xy=places.xy)
-    moved = places.to(to.crs)
-    if not np.isfinite(moved).all():
-        raise DataError(
-            f"{origin} ({places.crs.name}) cannot be put in the reference system of "
-            f"{other} ({to.crs.name})",
-            remedy="Check that each file names the system that its coordinates are in.",
-        )
-    warnings.append(f"{origin} was transformed from {places.crs.name} to {to.crs.name}")
-    return replace(to, xy=moved)

@@ -12,54 +12,61 @@ from spatialfit.data.readers import read_sheet
 from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError
-from spatialfit.geometry.places import Places, known_crs, reconcile
+from spatialfit.geometry.reference import Places, reconcile
+from spatialfit.geometry.repair import parts_of, valid_polygons
 from spatialfit.language.model import Model, Region
 
+_SEGMENTS = 2000  # of a boundary in degrees, which then bends by far less than a margin
 
-def well_inside(model: Model, region: Region, points: Places, source: Any = None) -> Mask:
-    """The points in the region and at least its margin from the boundary.
+
+def outside_and_margin(
+    model: Model, region: Region, points: Places, source: Any = None
+) -> tuple[Mask, Mask]:
+    """The points outside the region, and those in it but within its margin of the boundary.
 
     `source` replaces the file that the model names.
     """
     import shapely
 
     if isinstance(region.shape, str):
-        shape = _read_polygon(model, region, points, source or model.folder / region.shape)
+        source = model.folder / region.shape if source is None else source
+        shape = _read_polygon(model, region, points, source)
     else:
         shape = shapely.box(*region.shape)
     if points.geodesic:  # a straight edge in degrees is curved on the ground
-        shape = shapely.segmentize(shape, shape.length / 2000)
+        shape = shapely.segmentize(shape, shape.length / _SEGMENTS)
     shape = shapely.transform(shape, lambda xy: replace(points, xy=xy).flattened(points))
-    if not shape.is_valid:
-        raise DataError(
-            f"the boundary is no proper polygon: {shapely.is_valid_reason(shape)}",
-            region.span,
-            "List its corners in order around the edge.",
-        )
     places = shapely.points(points.flattened(points))
-    clear = shapely.distance(shape.boundary, places) >= region.margin - 4 * points.rounding()
-    return np.asarray(shapely.intersects(shape, places) & clear)
+    outside = ~shapely.intersects(shape, places)
+    near = shapely.distance(shape.boundary, places) < region.margin - 4 * points.rounding()
+    return outside, near & ~outside
 
 
 def _read_polygon(model: Model, region: Region, points: Places, source: Any) -> Any:
     import shapely
 
-    own = model.points.place.columns
+    place = model.points.place
+    own = ("x", "y") if place.kind == "polar" else place.columns
     request = Request("boundary", [*own, "x", "y"], region.span)
     table = Table.whole("boundary", read_sheet(source, request))
-    if table.sheet.geometry is not None:
-        shapes = table.sheet.geometry
-        if not np.isin(shapely.get_type_id(shapes), (3, 6)).all():
-            message = f"{table.origin} holds shapes that are no polygons"
-            raise DataError(message, region.span, "Export the mapped area as polygons.")
-        crs = known_crs(table.sheet.crs)
+    if table.sheet.geometry is None:
+        return _from_corners(table, own if all(map(table.has, own)) else ("x", "y"), region)
+    parts = parts_of(table.sheet.geometry)[0]
+    area = shapely.union_all(valid_polygons(parts))
+    if area.is_empty or (shapely.get_dimensions(parts) < 2).any():
+        message = f"{table.origin} holds shapes that are no polygons"
+        raise DataError(message, region.span, "Export the mapped area as polygons.")
 
-        def moved(xy: Floats) -> Floats:
-            theirs = Places(xy, crs, geodesic=crs is not None and crs.is_geographic)
-            return reconcile(theirs, table.origin, points, "the points", []).xy
+    def moved(xy: Floats) -> Floats:
+        theirs = Places.in_system(xy, table.sheet.crs)
+        return reconcile(theirs, table.origin, points, "the points", []).xy
 
-        return shapely.transform(shapely.union_all(shapely.make_valid(shapes)), moved)
-    columns = own if all(map(table.has, own)) else ("x", "y")
+    return shapely.transform(area, moved)
+
+
+def _from_corners(table: Table, columns: tuple[str, ...], region: Region) -> Any:
+    import shapely
+
     for column in columns:
         table.position(column, region.span)
         table.check_numeric(column, np.arange(len(table)), region.span)
@@ -67,4 +74,10 @@ def _read_polygon(model: Model, region: Region, points: Places, source: Any) -> 
     if len(corners) < 3 or np.isnan(corners).any():
         message = f"{table.origin} needs three corners or more, each with both coordinates"
         raise DataError(message, region.span, "List one corner in each row.")
-    return shapely.Polygon(corners)
+    drawn = shapely.Polygon(corners)
+    (area,) = valid_polygons(np.array([drawn]))
+    # A spike encloses nothing, but corners out of order make the edges cross and change the area.
+    if area.is_empty or not np.isclose(area.area, drawn.area, rtol=1e-6, atol=0):
+        message = f"the boundary is no proper polygon: {shapely.is_valid_reason(drawn)}"
+        raise DataError(message, region.span, "List its corners in order around the edge.")
+    return area

@@ -13,12 +13,12 @@ from spatialfit.errors import ModelError, Source, Span, raise_all
 from spatialfit.language import declarations, objective, placement, syntax
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Constraint, Estimate, Model, TableSpec
-from spatialfit.language.names import AlreadyReported, Names
+from spatialfit.language.names import AlreadyReported, Names, TooLarge
 from spatialfit.language.overrides import apply_overrides
 from spatialfit.language.sources import Gatherer
 
 _Kind = TypeVar("_Kind", bound=syntax.Statement)
-_MOST_MISTAKES = 40
+_MOST_MISTAKES = 40  # more than a screen holds, and few enough to find quickly
 
 
 def analyse(
@@ -56,7 +56,7 @@ class _Analysis:
             yield
         except ModelError as error:
             self.errors.append(error)
-            if "limit of" in error.message:
+            if isinstance(error, TooLarge):
                 self.report()
         except AlreadyReported:
             pass

@@ -12,7 +12,7 @@ from lark.visitors import Transformer_NonRecursive
 
 from spatialfit.errors import ModelError, Source, Span
 from spatialfit.language import limits, syntax
-from spatialfit.language.expressions import Call, Column, Expr, If, Neighbourhood, Number, Sum, Text
+from spatialfit.language.expressions import Call, Column, Expr, If, Number, Text
 from spatialfit.language.labels import label
 from spatialfit.language.syntax import Clause
 
@@ -80,8 +80,8 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def setting(self, meta: Meta, key: Token, value: Token) -> _Part:
         return self._part(meta, str(key), _word(value))
 
-    def by(self, meta: Meta, column: Token) -> _Part:
-        return self._part(meta, "by", _word(column))
+    def by(self, meta: Meta, *columns: Token) -> _Part:
+        return self._part(meta, "by", tuple(dict.fromkeys(map(_word, columns))))
 
     def at(self, meta: Meta, kind: Token | None, *columns: Token) -> _Part:
         return self._part(meta, "at", (kind and str(kind), tuple(map(_word, columns))))
@@ -216,8 +216,21 @@ class Builder(Transformer_NonRecursive[Token, Any]):
     def apply(self, meta: Meta, name: Token, *args: Expr) -> Expr:
         return shallow(syntax.Apply(str(name), args, span=self._span(meta)))
 
-    def sum(self, meta: Meta, table: Token, radius: Any, where: Any, body: Expr) -> Expr:
-        return shallow(Sum(Neighbourhood(str(table), radius, where), body, span=self._span(meta)))
+    def within(self, meta: Meta, radius: Expr) -> _Part:
+        return self._part(meta, "within", radius)
+
+    def nearest(self, meta: Meta, count: Expr) -> _Part:
+        return self._part(meta, "nearest", count)
+
+    def total(self, meta: Meta, word: Token, table: Token, *rest: Any) -> Expr:
+        *before, body, after = rest
+        clauses = self._clauses(tuple(filter(None, [*before, after])))
+        radius, count, condition, weight = (
+            clauses[key].value if key in clauses else None
+            for key in ("within", "nearest", "where", "weighted by")
+        )
+        parts = (radius, count, condition, body, weight)
+        return shallow(syntax.Total(str(word), str(table), *parts, span=self._span(meta)))
 
     def group(self, meta: Meta, inner: Expr) -> Expr:
         return shallow(replace(inner, span=self._span(meta)))

@@ -24,7 +24,7 @@ def table_spec(statement: syntax.TableStatement, names: Names) -> TableSpec:
         name=statement.name,
         path=values.get("from"),
         settings={key: (c.value, c.span) for key, c in values.get("with", {}).items()},
-        by=values.get("by"),
+        by_columns=values.get("by", ()),
         place=_place(statement),
         inside=_region(clauses["inside"], names) if "inside" in clauses else None,
         where=names.numeric(values["where"]) if "where" in values else None,
@@ -37,11 +37,11 @@ def _place(statement: syntax.TableStatement) -> Place:
     if clause is None:
         return Place("plane", ("x", "y"), None)
     kind, columns = clause.value
-    if kind not in (None, "lonlat", "distance"):
-        remedy = suggest(kind, ["lonlat", "distance"], "kinds")
+    if kind not in (None, "lonlat", "polar", "distance"):
+        remedy = suggest(kind, ["lonlat", "polar", "distance"], "kinds")
         raise ModelError(f"unknown kind of place '{kind}'", clause.span, remedy)
     if len(columns) != (1 if kind == "distance" else 2):
-        remedy = "Write at (X, Y), at lonlat(LON, LAT) or at distance(COLUMN)."
+        remedy = "Write (X, Y), lonlat(LON, LAT), polar(DISTANCE, AZIMUTH) or distance(COLUMN)."
         raise ModelError("this place has the wrong number of columns", clause.span, remedy)
     if kind == "distance" and "by" not in statement.clauses:
         remedy = "On the objects, add 'by COLUMN' with the column that identifies the point."

@@ -103,10 +103,29 @@ class Column(Expr):
 
 
 @dataclass(frozen=True, eq=False)
-class Distance(Expr):
+class OfPair(Expr):
+    """A number that belongs to a pair."""
+
     @cached_property
     def inputs(self) -> frozenset[str]:
         return frozenset([""])
+
+
+@dataclass(frozen=True, eq=False)
+class Distance(OfPair):
+    pass
+
+
+@dataclass(frozen=True, eq=False)
+class PairVariable(OfPair):
+    """One of `PAIR_VARIABLES`, such as `bearing`."""
+
+    name: str
+
+
+@dataclass(frozen=True, eq=False)
+class Measure(OfPair):
+    """The length or area that a pair stands for, or 1, times its neighbourhood's density."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,11 +220,20 @@ class Within(Expr):
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """Which pairs a sum can reach. `where` is the part of its condition that the data settle."""
+    """Which pairs a sum can reach. `where` is the part of its condition that the data settle.
+
+    `word` is what the user wrote; a mean is its "mean" divided by its "weights". For all but a
+    "sum", `density` is a factor of the object that the pairs' measure includes, and `columns`
+    are the object's columns in the whole integral or mean.
+    """
 
     table: str
     radius: Expr | None
     where: Expr | None
+    nearest: int | None = None
+    word: str = "sum"
+    density: Expr | None = None
+    columns: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,7 +245,8 @@ class Sum(Expr):
 
     @property
     def children(self) -> tuple[Expr, ...]:
-        return tuple(e for e in (self.over.radius, self.over.where, self.body) if e is not None)
+        parts = (self.over.radius, self.over.where, self.over.density, self.body)
+        return tuple(part for part in parts if part is not None)
 
     @cached_property
     def summand(self) -> Expr:

@@ -17,9 +17,9 @@ from spatialfit.language.expressions import Column, Expr, Neighbourhood, Sum
 
 @dataclass(frozen=True)
 class Place:
-    """Where a table's rows are: `(x, y)`, `lonlat(lon, lat)` or `distance(column)`."""
+    """Where a table's rows are: `(x, y)`, `lonlat(..)`, `polar(..)` or `distance(column)`."""
 
-    kind: Literal["plane", "lonlat", "distance"]
+    kind: Literal["plane", "lonlat", "polar", "distance"]
     columns: tuple[str, ...]
     span: Span | None  # None where the model leaves it to the default
 
@@ -40,11 +40,16 @@ class TableSpec:
     name: str
     path: str | None
     settings: Mapping[str, tuple[str, Span]]
-    by: str | None
+    by_columns: tuple[str, ...]
     place: Place
     inside: Region | None
     where: Expr | None
     span: Span
+
+    @property
+    def by(self) -> str | None:
+        """The first of `by_columns`."""
+        return next(iter(self.by_columns), None)
 
 
 @dataclass(frozen=True)
@@ -63,6 +68,12 @@ class Estimate:
     @property
     def bounded(self) -> bool:
         return math.isfinite(self.lower) and math.isfinite(self.upper)
+
+    def ends(self) -> tuple[float, float]:
+        """The bounds, with an ordinary number in place of one that is missing."""
+        usual = min(max(1.0, self.lower), self.upper)
+        low, high = (end if math.isfinite(end) else usual for end in (self.lower, self.upper))
+        return low, high
 
     @cached_property
     def grid_size(self) -> int | None:

@@ -11,8 +11,9 @@ import numpy as np
 
 from spatialfit.errors import ModelError, Span, counted, suggest
 from spatialfit.language import expressions as e
-from spatialfit.language import limits, operations, syntax
+from spatialfit.language import limits, operations, syntax, totals
 from spatialfit.language.builder import shallow
+from spatialfit.language.pair_variables import PAIR_VARIABLES
 from spatialfit.language.sources import library, library_forms
 
 _Arguments = Mapping[str, e.Expr]
@@ -20,6 +21,10 @@ _Arguments = Mapping[str, e.Expr]
 
 class AlreadyReported(Exception):
     """A name is unknown only because its own statement did not parse."""
+
+
+class TooLarge(ModelError):
+    """An expansion beyond the limit. Each further use would take as long to refuse."""
 
 
 class Names:
@@ -47,7 +52,7 @@ class Names:
         finally:
             self._depth -= 1
         if max(resolved.size, self._steps // 2) > limits.EXPANDED_NODES:
-            raise ModelError(
+            raise TooLarge(
                 f"this expands to more than the limit of {limits.EXPANDED_NODES:,} operations",
                 expr.span,
                 "Look for a chain of let or form that each use the one before several times.",
@@ -112,25 +117,36 @@ class Names:
                 if isinstance(test, e.Number):
                     return then if test.value else otherwise
                 return e.If(test, then, otherwise, span=expr.span)
-            case e.Sum():
-                return self._sum(expr, arguments)
+            case syntax.Total():
+                return self._total(expr, arguments)
             case e.Column(table):
                 self.table(table, expr.span)
         return expr
 
-    def _sum(self, total: e.Sum, arguments: _Arguments) -> e.Expr:
-        over = total.over
-        if self.table(over.table, total.span).is_points:
+    def _total(self, total: syntax.Total, arguments: _Arguments) -> e.Expr:
+        word, span = total.word, total.span
+        if word not in (words := ("sum", "integral", "mean")):
+            raise ModelError(
+                f"'{word}' cannot run over a table", span, suggest(word, words, "words")
+            )
+        if self.table(total.table, span).is_points:
             remedy = "Sum over an objects table; it may be read from the same file."
-            raise ModelError(f"'{over.table}' holds the points, not objects", total.span, remedy)
-        radius = self.numeric(over.radius, arguments) if over.radius else None
-        tests = e.operands("and", self.numeric(over.where, arguments)) if over.where else []
-        body = self.numeric(total.body, arguments)
-        if estimated := [test for test in tests if test.refs]:
-            body = e.If(e.chain("and", estimated, e.ONE), body, e.ZERO, span=body.span)
-        settled = [test for test in tests if not test.refs]
-        where = e.chain("and", settled, e.ONE) if settled else None
-        return e.Sum(e.Neighbourhood(over.table, radius, where), body, span=total.span)
+            raise ModelError(f"'{total.table}' holds the points, not objects", span, remedy)
+        if total.weight and word != "mean":
+            remedy = "Multiply by the weight, or write mean(...)."
+            raise ModelError("only a mean has 'weighted by'", total.weight.span, remedy)
+        radius, count, condition, weight = (
+            part and self.numeric(part, arguments)
+            for part in (total.radius, total.count, total.condition, total.weight)
+        )
+        tests = e.operands("and", condition) if condition else []
+        estimated, settled = (
+            [t for t in tests if bool(t.refs) == open_] for open_ in (True, False)
+        )
+        gate, where = (e.chain("and", own, e.ONE) if own else None for own in (estimated, settled))
+        nearest = _nearest(total, count, gate) if count else None
+        over = e.Neighbourhood(total.table, radius, where, nearest, word)
+        return totals.lowered(over, gate, self.numeric(total.body, arguments), weight, span)
 
     def _name(self, use: syntax.Name, arguments: _Arguments) -> e.Expr:
         name, found = use.name, self.definitions.get(use.name)
@@ -153,9 +169,11 @@ class Names:
             raise ModelError(f"'{name}' is a {'form' if is_form else 'table'}", use.span, remedy)
         elif name in ("distance", "pi"):
             value = e.Distance() if name == "distance" else e.Number(math.pi)
+        elif name in PAIR_VARIABLES:
+            value = e.PairVariable(name)
         else:
             kinds = (syntax.EstimateStatement, syntax.ConstStatement, syntax.LetStatement)
-            known = [*arguments, *self._of_kind(*kinds), "distance", "pi"]
+            known = [*arguments, *self._of_kind(*kinds), "distance", *PAIR_VARIABLES, "pi"]
             error = self._unknown("name", name, use.span, known)
             if isinstance(error, ModelError) and not (error.remedy or "").startswith("Did"):
                 remedy = f"{error.remedy} A column is written TABLE.{name}."
@@ -196,10 +214,14 @@ class Names:
                 owner, form = forms[name]
                 names = Names({definition.name: definition for definition in library(owner)})
                 return replace(names._expand(form, args, span), span=span)
-            if name not in operations.plugin_functions():
+            if name in operations.YIELDING and name in operations.plugin_functions():
+                name = operations.PLUGIN_PREFIX + name
+            elif name in ("mean", "integral") and name not in operations.plugin_functions():
+                remedy = f"Write {name}(TABLE within R: EXPRESSION)."
+                raise ModelError(f"'{name}' needs a table to run over", span, remedy)
+            elif name not in (later := [*operations.YIELDING, *operations.plugin_functions()]):
                 known = [*self._of_kind(syntax.FormStatement), *operations.NAMED, "missing", *forms]
-                known += operations.plugin_functions()
-                raise self._unknown("function", name, span, known)
+                raise self._unknown("function", name, span, known + later)
         function = operations.function(name)
         _check_count(name, len(args), function.fewest, function.most, span)
         return _call(name, args, span)
@@ -211,6 +233,18 @@ class Names:
             raise ModelError(f"'{form.name}' takes {wanted}, not {len(args)}", span, remedy)
         with self._inside(form.name, span):
             return self.resolve(form.body, dict(zip(form.arguments, args)))
+
+
+def _nearest(total: syntax.Total, count: e.Expr, gate: e.Expr | None) -> int:
+    if not isinstance(count, e.Number) or count.value < 1 or count.value % 1:
+        message = "'nearest' needs a fixed whole number, 1 or more"
+        remedy = "To try several, make it a constant and use --set."
+        raise ModelError(message, (total.count or total).span, remedy)
+    if gate is not None:
+        remedy = "Estimate a radius after 'within', or move the condition into an 'if' in the sum."
+        message = "'nearest' counts after 'where', so that cannot depend on an estimate"
+        raise ModelError(message, gate.span or total.span, remedy)
+    return int(min(count.value, 2**31))
 
 
 def _check_count(name: str, given: int, fewest: int, most: int | None, span: Span | None) -> None:

@@ -90,9 +90,41 @@ NAMED = {
 }
 
 
+def _special(name: str) -> Callable[[Floats], Any]:
+    def apply(x: Floats) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(x)
+
+    return apply
+
+
+def _bell(x: Floats) -> Any:
+    return 2 / np.sqrt(np.pi) * np.exp(-x * x)
+
+
+def _angle_partial(i: int, args: Sequence[Floats], _: Floats) -> Any:
+    y, x = args
+    return (-y if i else x) / (x * x + y * y)
+
+
+# Packages could define these names before we did, so their forms and functions come first.
+YIELDING = {
+    "tan": Function(np.tan, lambda i, x, v: 1 + v * v),
+    "tanh": Function(np.tanh, lambda i, x, v: 1 - v * v),
+    "atan": Function(np.arctan, lambda i, x, v: 1 / (1 + x[0] * x[0])),
+    "atan2": Function(np.arctan2, _angle_partial, 2, 2),
+    "erf": Function(_special("erf"), lambda i, x, v: _bell(x[0])),
+    "erfc": Function(_special("erfc"), lambda i, x, v: -_bell(x[0])),
+    "lgamma": Function(_special("gammaln"), lambda i, x, v: _special("digamma")(x[0])),
+}
+PLUGIN_PREFIX = "plugin."  # in a `Call` of a package's function that has one of those names
+
+
 def function(name: str) -> Function:
     """The operator, built-in function or plugin function of a `Call`."""
-    return OPERATORS.get(name) or NAMED.get(name) or _plugin(name)
+    ours = OPERATORS.get(name) or NAMED.get(name) or YIELDING.get(name)
+    return ours or _plugin(name.removeprefix(PLUGIN_PREFIX))
 
 
 def choose(condition: Floats, then: Floats, otherwise: Floats) -> Floats:

@@ -17,7 +17,7 @@ from spatialfit.language.syntax import BrokenStatement, Statement
 from spatialfit.language.syntax_errors import STATEMENT_WORDS, explain, lacks_semicolon
 from spatialfit.resources import GRAMMAR
 
-_MOST_MISTAKES = 20
+_MOST_MISTAKES = 20  # each costs a parse, and after so many the file is probably no model
 _PIECES = re.compile(r"""#[^\n]*|"[^"\n]*"|'[^'\n]*'|[^\s]""")
 _NEXT_STATEMENT = re.compile(rf"(?m)^[ \t]*(?:{'|'.join(STATEMENT_WORDS)})\s+[\w\"]")
 

@@ -39,7 +39,7 @@ def in_data(expr: e.Expr, table: str, what: str) -> Iterator[ModelError]:
     remedy = f"Use only constants and columns of {table} there."
     for node in expr.walk():
         foreign = isinstance(node, e.Column) and node.table != table
-        if foreign or isinstance(node, e.Ref | e.Sum | e.Distance):
+        if foreign or isinstance(node, e.Ref | e.Sum | e.OfPair):
             shown = "a sum" if isinstance(node, e.Sum) else f"'{show(node)}'"
             yield ModelError(f"{what} cannot use {shown}", node.span or expr.span, remedy)
             return
@@ -52,7 +52,7 @@ def in_constraint(expr: e.Expr) -> Iterator[ModelError]:
             remedy = f"Name one level, as in {node.name}[LEVEL]."
             yield ModelError(f"'{node.name}' has a value for each level", node.span, remedy)
             return
-        if isinstance(node, e.Column | e.Sum | e.Distance):
+        if isinstance(node, e.Column | e.Sum | e.OfPair):
             remedy = "Use estimates, constants and numbers only."
             yield ModelError("a constraint cannot use data", node.span, remedy)
             return
@@ -76,9 +76,9 @@ def _not_linear(expr: e.Expr) -> e.Expr | None:
 def _misplaced(expr: e.Expr, present: set[str], where: str) -> Iterator[ModelError]:
     if isinstance(expr, e.Sum) or expr.inputs <= present:
         return
-    if isinstance(expr, e.Distance):
+    if isinstance(expr, e.OfPair):
         remedy = "Use it inside sum(TABLE within R: ...)."
-        yield ModelError("'distance' has no meaning outside a sum", expr.span, remedy)
+        yield ModelError(f"'{show(expr)}' has no meaning outside a sum", expr.span, remedy)
     elif isinstance(expr, e.Column | e.Ref | e.Lookup):
         table = min(expr.inputs - present)
         remedy = f"Use it inside sum({table} within R: ...)"

@@ -29,6 +29,24 @@ class Apply(Expr):
         return self.args
 
 
+@dataclass(frozen=True, eq=False)
+class Total(Expr):
+    """`word(table within radius nearest count where condition: body weighted by weight)`."""
+
+    word: str
+    table: str
+    radius: Expr | None
+    count: Expr | None
+    condition: Expr | None
+    body: Expr
+    weight: Expr | None
+
+    @property
+    def children(self) -> tuple[Expr, ...]:
+        parts = (self.radius, self.count, self.condition, self.body, self.weight)
+        return tuple(part for part in parts if part is not None)
+
+
 @dataclass(frozen=True)
 class Clause:
     """One optional part of a statement, such as `step 0.1`."""
