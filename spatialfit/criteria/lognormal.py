@@ -1,0 +1,55 @@
+"""Errors that multiply: the response's logarithm is normal, and the right side is its median."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.criteria.base import Rule
+from spatialfit.criteria.family import Family, Plain
+from spatialfit.criteria.links import LOG
+from spatialfit.criteria.normal import Normal
+from spatialfit.criteria.squares import Squares
+
+
+class Lognormal(Family):
+    name = "lognormal"
+    link = LOG
+    takes: ClassVar[tuple[str, ...]] = ("sd",)
+
+    @property
+    def _logged(self) -> Normal:
+        return Normal(*self.arguments)
+
+    def argument_rules(self) -> Iterator[Rule]:
+        return self._logged.argument_rules()
+
+    def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
+        remedy = "To keep zeros, write minimize tweedie(1.5)."
+        yield Rule(measured <= 0, "lognormal needs it above 0", "> 0", remedy)
+
+    def loss(self, measured: Floats, predictor: Floats) -> Floats:
+        return np.asarray(self._logged.loss(np.log(measured), predictor) + 2 * np.log(measured))
+
+    def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        return self._logged.derivatives(np.log(measured), predictor)
+
+    def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
+        return self._logged.argument_slopes(np.log(measured), predictor)
+
+    def held(self, measured: Floats) -> Plain | None:
+        return Plain(Squares(), np.log(measured), 1 / self.arguments[0] ** 2, on_link=True)
+
+    def expected(self, mean: Floats) -> Floats:
+        return np.asarray(mean * np.exp(self.arguments[0] ** 2 / 2))
+
+    def variance(self, mean: Floats) -> Floats:
+        return np.asarray(self.expected(mean) ** 2 * np.expm1(self.arguments[0] ** 2))
+
+    def draw(
+        self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        return np.asarray(mean * rng.lognormal(0, self.arguments[0], len(mean)))

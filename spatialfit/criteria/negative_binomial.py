@@ -1,0 +1,83 @@
+"""The negative binomial: clumped counts, whose variance is mean + mean^2 / size."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.criteria.base import Criterion, Rule
+from spatialfit.criteria.family import Family, Plain, above_zero, count_rules
+from spatialfit.criteria.links import LOG
+
+
+class _Deviance(Criterion):
+    """Twice the log-likelihood that is lost against a perfect fit, at a known size."""
+
+    name = "negative_binomial"
+    wording = "negative binomial deviance"
+    link = LOG
+    convex_in = (LOG,)
+    kind = "count"
+    scaled = False
+
+    def loss(self, measured: Floats, predictor: Floats) -> Floats:
+        size = self.arguments[0]
+        fitted = np.logaddexp(0, predictor - np.log(size))
+        own = np.where(measured > 0, measured * (np.log(measured) - predictor), 0)
+        return np.asarray(2 * (own + (measured + size) * (fitted - np.log1p(measured / size))))
+
+    def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        size = self.arguments[0]
+        odds = predictor - np.log(size)
+        share, rest = 1 / (1 + np.exp(-odds)), 1 / (1 + np.exp(odds))
+        return 2 * (size * share - measured * rest), 2 * (measured + size) * share * rest
+
+    def variance(self, mean: Floats) -> Floats:
+        return np.asarray(mean + mean**2 / self.arguments[0])
+
+
+class NegativeBinomial(Family):
+    name = "negative_binomial"
+    link = LOG
+    takes: ClassVar[tuple[str, ...]] = ("size",)
+    kind = "count"
+
+    def argument_rules(self) -> Iterator[Rule]:
+        yield above_zero("the size", self.arguments[0])
+
+    def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
+        return count_rules(self.name, measured)
+
+    def loss(self, measured: Floats, predictor: Floats) -> Floats:
+        from scipy.special import betaln
+
+        size = self.arguments[0]
+        odds = predictor - np.log(size)
+        # The beta function keeps its digits at a large size, where a difference of lgammas fails.
+        own = np.where(measured > 0, betaln(measured, size) + np.log(measured) - measured * odds, 0)
+        return np.asarray(2 * (own + (measured + size) * np.logaddexp(0, odds)))
+
+    def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        return _Deviance(*self.arguments).derivatives(measured, predictor)
+
+    def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
+        from scipy.special import digamma
+
+        size, mean = self.arguments[0], np.exp(predictor)
+        ways = digamma(size) - digamma(measured + size)
+        return [2 * (ways + np.log1p(mean / size) + (measured - mean) / (size + mean))]
+
+    def held(self, measured: Floats) -> Plain | None:
+        return Plain(_Deviance(*self.arguments), measured)
+
+    def variance(self, mean: Floats) -> Floats:
+        return _Deviance(*self.arguments).variance(mean)
+
+    def draw(
+        self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
+    ) -> Floats:
+        size = self.arguments[0]
+        return np.asarray(rng.poisson(rng.gamma(size, mean / size)), dtype=float)
