@@ -20,8 +20,9 @@ from spatialfit.errors import (
 from spatialfit.version import __version__
 
 if TYPE_CHECKING:
+    from spatialfit.api.comparing import compare
+    from spatialfit.api.decoding import decode
     from spatialfit.api.fit import Fit
-    from spatialfit.api.functions import compare, decode
     from spatialfit.api.model import LoadedModel, load, loads
     from spatialfit.api.saved import SavedFit, load_fit
 
@@ -49,8 +50,8 @@ _LAZY = {
     "Fit": "api.fit",
     "LoadedModel": "api.model",
     "SavedFit": "api.saved",
-    "compare": "api.functions",
-    "decode": "api.functions",
+    "compare": "api.comparing",
+    "decode": "api.decoding",
     "load": "api.model",
     "load_fit": "api.saved",
     "loads": "api.model",

@@ -7,12 +7,19 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
-_QUIET_SECONDS = 0.5
-_REDRAW_SECONDS = 0.1
+from spatialfit.alarm import cut_off
+from spatialfit.errors import SolverError
+
+_Result = TypeVar("_Result")
+_QUIET_SECONDS = 0.5  # work that ends sooner needs no progress line
+_REDRAW_SECONDS = 0.1  # as often as the eye can follow
+# What a step may take even when the time is up. It covers the imports and the reading of usual
+# tables, so that a limit of 0 still gives a first fit, with its statistics and figures.
+GRACE_SECONDS = 5.0
 
 
 class Stopped(Exception):
@@ -101,3 +108,26 @@ class Monitor:
             if previous is not None:
                 signal.signal(signal.SIGINT, previous)
             self.close()
+
+    def attempt(self, work: Callable[[], _Result], grace: float = GRACE_SECONDS) -> _Result | None:
+        """The result of work that never asks `stop`, or None if the time limit cuts it off.
+
+        The work gets at least `grace` seconds, and must leave nothing half done if it is cut off.
+        Ctrl-C raises KeyboardInterrupt at once. Only the main thread can be cut off.
+        """
+        seconds = max(self.remaining, grace)
+        return cut_off(work, seconds) if seconds else None
+
+    def require(self, task: str, work: Callable[[], _Result]) -> _Result:
+        """As `attempt`, for work without which there is no fit. `task` is like "reading"."""
+        found = self.attempt(lambda: [work()])
+        if found is None:
+            raise out_of_time(task)
+        return found[0]
+
+
+def out_of_time(task: str) -> SolverError:
+    return SolverError(
+        f"the time limit ran out while {task}, before any fit was found",
+        remedy="Allow more time with --time-limit, or try a part of the data first.",
+    )

@@ -12,7 +12,7 @@ __all__ = ["agreement", "influence", "profiles", "residual_map", "surface"]
 
 def influence(fit: Fit) -> Figure | None:
     """Influence curves by level, with bands if the fit has a bootstrap."""
-    return figures.influence(fit._outcome, fit._curves)
+    return figures.influence(fit._outcome, fit._outputs.curves)
 
 
 def agreement(fit: Fit) -> Figure:

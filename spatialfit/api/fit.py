@@ -11,21 +11,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialfit.api.arguments import PathLike, check_count, check_number
+from spatialfit.api.outputs import Outputs
+from spatialfit.backends.base import DEFAULT_GAP
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
-from spatialfit.files import atomic_path, to_json, write_text
-from spatialfit.inference.curves import Curve, influence_curves
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.uncertainty import Uncertainty, assess
 from spatialfit.monitor import Monitor
-from spatialfit.results import wording
 from spatialfit.results.autocorrelation import Moran, morans_i
 from spatialfit.results.cautions import cautions
 from spatialfit.results.information import Statistics, statistics
 from spatialfit.results.nesting import nested, plain
 from spatialfit.results.precision import Precision, precision, remarks
-from spatialfit.results.provenance import FORMAT, provenance
-from spatialfit.results.spreadsheet import beside_points, write_csv
+from spatialfit.results.provenance import FORMAT
+from spatialfit.results.spreadsheet import beside_points
+from spatialfit.results.wording import EstimateRow
 from spatialfit.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -41,10 +41,16 @@ class Fit:
     _seconds: float
     _time_limit: float | None = None
     _uncertainty: Uncertainty = Uncertainty()  # noqa: RUF009 (it is immutable)
+    _hurried: bool = False  # after Ctrl-C: leave out what takes time
 
     @property
     def status(self) -> str:
         return self._outcome.solution.status
+
+    @property
+    def proven(self) -> str | None:
+        """What `bound` proves this fit the best of: "grid", "range", or None."""
+        return self._outcome.solution.proven
 
     @property
     def backend(self) -> str:
@@ -132,56 +138,42 @@ class Fit:
         check_count("jobs", jobs, 1)
         check_number("the level", level, 0.5, 1)
         workers = Workers(jobs, scheduler, Monitor(progress=progress))
-        errors = self._precision.errors if intervals else None
-        found = assess(self._outcome, errors, bootstrap, level, seed, self._time_limit, workers)
-        return replace(self, _uncertainty=found)
+        known = self._precision if intervals else None
+        found = assess(self._outcome, known, bootstrap, level, seed, self._time_limit, workers)
+        result = replace(self, _uncertainty=found)
+        if known is not None:
+            vars(result)["_precision"] = known  # the cached property, which has not changed
+        return result
 
     def predict(self, data: Mapping[str, Any] | None = None, **arguments: Any) -> pd.DataFrame:
         """As `SavedFit.predict`, on the tables that are already in memory."""
-        from spatialfit.api.saved import SavedFit
-
-        problem = self._problem
-        sheets = {name: table.sheet for name, table in problem.dataset.tables.items()}
-        saved = SavedFit(problem.model, self.estimates, {**self._supplied, **sheets}, {})
-        return saved.predict(data, **arguments)
+        return self._outputs.saved().predict(data, **arguments)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON result."""
-        return self._document(None)
+        return self._outputs.document(None)
 
     def summary(self) -> str:
         """The status in plain words, the fit's quality and the estimates."""
-        result = self._core()
-        lines = [f"{self.status}: {wording.verdict(result)}", ""]
-        lines += [wording.aligned(wording.figures(result), right=0), ""]
-        rows = self._estimate_rows()
-        return "\n".join([*lines, wording.aligned(rows, left=2, right=len(rows[0]) - 1)])
+        return self._outputs.summary()
 
     def save(self, folder: PathLike, *, figures: bool = True) -> None:
-        """Write fit.json, estimates.csv, fitted.csv, curves.csv and the figures."""
-        folder = Path(folder)
-        write_text(folder / "fit.json", to_json(self._document(folder)) + "\n")
-        write_csv(folder / "estimates.csv", self._estimate_columns())
-        write_csv(folder / "fitted.csv", self._fitted_columns())
-        if self._curves:
-            write_csv(folder / "curves.csv", _curve_columns(self._curves))
-        for name, picture in self._pictures.items() if figures else ():
-            with atomic_path(folder / f"{name}.png") as scratch:
-                scratch.write_bytes(picture)
+        """Write fit.json, estimates.csv, fitted.csv, curves.csv and the figures, as a set."""
+        self._outputs.save(Path(folder), figures)
 
     def report(self, path: PathLike) -> None:
         """Write one offline HTML page. Call `with_uncertainty` first for intervals and bands."""
-        from spatialfit.report.page import render
-
-        write_text(path, render("report", self.to_dict(), self._estimate_rows(), self._pictures))
+        self._outputs.report(Path(path))
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
-        from spatialfit.report.page import render
+        return self._outputs.notebook()
 
-        return render("notebook", self._core(), self._estimate_rows(), {})
+    @cached_property
+    def _outputs(self) -> Outputs:
+        return Outputs(self)
 
     @property
     def _problem(self) -> Problem:
@@ -193,40 +185,28 @@ class Fit:
 
     @cached_property
     def _precision(self) -> Precision:
-        with one_blas_thread():
-            return precision(self._problem, self._outcome.solution.values, self.objective)
+        def work() -> Precision:
+            with one_blas_thread():
+                return precision(self._problem, self._outcome.solution.values, self.objective)
+
+        left = None if self._time_limit is None else self._time_limit - self._seconds
+        found = None if self._hurried else Monitor(left).attempt(work)
+        return found or Precision.unknown(self._problem)
 
     @cached_property
     def _statistics(self) -> Statistics:
-        return statistics(self._problem, self._outcome.fitted, self.objective)
+        count = self._precision.estimated
+        return statistics(self._problem, self._outcome.fitted, self.objective, count)
 
     @cached_property
     def _moran(self) -> Moran | None:
         return morans_i(self._problem, self._outcome.fitted)
 
-    @cached_property
-    def _curves(self) -> list[Curve]:
-        values, spread = self._outcome.solution.values, self._uncertainty
-        return influence_curves(self._problem, values, spread.resamples, spread.level)
-
-    @cached_property
-    def _pictures(self) -> dict[str, bytes]:
-        from spatialfit.report import figures
-
-        outcome = self._outcome
-        drawn = {
-            "influence": figures.influence(outcome, self._curves),
-            "agreement": figures.agreement(outcome),
-            "map": figures.residual_map(outcome),
-            "surface": figures.surface(outcome, self.estimates),
-            "profiles": figures.profiles(outcome, self._uncertainty.profiles or ()),
-        }
-        return {name: figures.png(figure) for name, figure in drawn.items() if figure}
-
     def _core(self) -> dict[str, Any]:
         result = {
             "format": FORMAT,
             "status": self.status,
+            "proven": self.proven,
             "backend": self.backend,
             "objective": self.objective,
             "bound": self.bound,
@@ -242,30 +222,30 @@ class Fit:
             "warnings": self.warnings,
             "seconds": round(self._seconds, 4),
         }
-        details = self._outcome.solution.details
+        solution = self._outcome.solution
+        if solution.gap != DEFAULT_GAP:
+            result["gap"] = solution.gap
+        details = solution.details
         return result | {key: plain(x) for key, x in details.items() if key not in result}
 
-    def _document(self, folder: Path | None) -> dict[str, Any]:
-        return self._core() | provenance(self._problem, self._supplied, folder)
-
-    def _estimate_columns(self) -> dict[str, Sequence[Any]]:
-        items, traced = self._problem.parameters.items, self._uncertainty.profiles
+    def _estimate_rows(self) -> list[EstimateRow]:
+        items = self._problem.parameters.items
+        traced = self._uncertainty.profiles or [None] * len(items)
         notes = remarks(self._problem, self._outcome.solution.values, self._precision)
-        columns: dict[str, Sequence[Any]] = {
-            "estimate": [item.estimate.name for item in items],
-            "level": [", ".join(item.levels) for item in items],
-            "value": list(map(plain, self._values)),
-            "std_error": list(map(plain, self._precision.errors)),
-        }
-        if traced is not None:
-            columns["lower"] = [each and each.lower for each in traced]
-            columns["upper"] = [each and each.upper for each in traced]
-            notes = [own + (each.notes() if each else []) for own, each in zip(notes, traced)]
-        return columns | {"note": ["; ".join(own) for own in notes]}
-
-    def _estimate_rows(self) -> list[list[str]]:
-        level = None if self._uncertainty.profiles is None else self._uncertainty.level
-        return wording.estimate_rows(self._estimate_columns(), level)
+        return [
+            EstimateRow(
+                item.estimate.name,
+                ", ".join(item.levels),
+                plain(value),
+                plain(error),
+                profile.lower if profile else None,
+                profile.upper if profile else None,
+                "; ".join(own + (profile.notes() if profile else [])),
+            )
+            for item, value, error, profile, own in zip(
+                items, self._values, self._precision.errors, traced, notes
+            )
+        ]
 
     def _fitted_columns(self) -> dict[str, Sequence[Any]]:
         measured, fitted = self._problem.response, self._outcome.fitted
@@ -273,14 +253,3 @@ class Fit:
         return beside_points(
             self._problem.dataset.points, {k: x.tolist() for k, x in added.items()}
         )
-
-
-def _curve_columns(curves: Sequence[Curve]) -> dict[str, Sequence[Any]]:
-    columns: dict[str, Sequence[Any]] = {
-        "table": [curve.table for curve in curves for _ in curve.distance],
-        "level": [curve.label for curve in curves for _ in curve.distance],
-    }
-    for name in ("distance", "influence", "lower", "upper"):
-        if getattr(curves[0], name) is not None:
-            columns[name] = np.concatenate([getattr(curve, name) for curve in curves]).tolist()
-    return columns

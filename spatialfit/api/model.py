@@ -18,10 +18,12 @@ from spatialfit.geometry.dataset import load_dataset
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model
 from spatialfit.language.sources import make_source, read_source
-from spatialfit.monitor import Monitor
+from spatialfit.monitor import Monitor, Stopped, out_of_time
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from spatialfit.authoring.explanation import Explanation
 
 _Settings = Mapping[str, object] | None
 _Data = Mapping[str, Any] | None
@@ -35,6 +37,25 @@ def load(path: PathLike, *, set: _Settings = None) -> LoadedModel:
 def loads(text: str, *, folder: PathLike = ".", set: _Settings = None) -> LoadedModel:
     """Read a model from text. Its tables and imports are relative to `folder`."""
     return LoadedModel(analyse(make_source("<model>", text), Path(folder), as_text(set)))
+
+
+def fit_problem(
+    problem: Problem,
+    supplied: Mapping[str, Any],
+    backend: str,
+    settings: Settings,
+    time_limit: float | None,
+) -> Fit:
+    """Solve a model whose tables are already paired."""
+    monitor = settings.monitor
+    try:
+        with monitor.watching():
+            outcome = solve(problem, backend, settings)
+    except Stopped as stop:
+        if stop.status == "interrupted":
+            raise KeyboardInterrupt from None
+        raise out_of_time("preparing the search") from None
+    return Fit(outcome, supplied, time.monotonic() - monitor.started, time_limit)
 
 
 class LoadedModel:
@@ -88,11 +109,10 @@ class LoadedModel:
             raise UsageError(f"unknown formulation '{formulation}'", remedy=remedy)
         supplied, monitor = {**(data or {}), **tables}, Monitor(time_limit, progress)
         settings = Settings(monitor, gap, formulation, as_text(options), split, seed)
-        with monitor.watching():
-            outcome = solve(self._problem(supplied, set), backend, settings)
-        return Fit(outcome, supplied, time.monotonic() - monitor.started, time_limit)
+        problem = monitor.require("reading the tables", lambda: self._problem(supplied, set))
+        return fit_problem(problem, supplied, backend, settings, time_limit)
 
-    def check(self, data: _Data = None, *, set: _Settings = None, **tables: Any) -> dict[str, Any]:
+    def check(self, data: _Data = None, *, set: _Settings = None, **tables: Any) -> Explanation:
         """Explain the model on its data, with the keys of `spatialfit check --json`."""
         from spatialfit.authoring.explanation import explain
 
@@ -131,8 +151,8 @@ class LoadedModel:
         """
         import pandas as pd
 
+        from spatialfit.authoring.random_tables import Surface
         from spatialfit.authoring.simulation import simulate
-        from spatialfit.authoring.surfaces import Surface
 
         check_count("the seed", seed, 0)
         plan = None if surface is None else Surface.described(surface)

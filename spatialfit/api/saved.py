@@ -12,6 +12,7 @@ import numpy as np
 from spatialfit.api.arguments import PathLike
 from spatialfit.data import loading
 from spatialfit.data.gaps import Gaps
+from spatialfit.data.stored_levels import match_estimates
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError, suggest
 from spatialfit.geometry.places import locate
@@ -75,7 +76,8 @@ class SavedFit:
         extent: Sequence[float] | None,
         at: Mapping[str, Any],
     ) -> tuple[Prediction, Raster | None]:
-        model, supplied, raster = self._model, {**self._tables, **given}, None
+        model, estimates = match_estimates(self._model, self.estimates)
+        supplied, raster = {**self._tables, **given}, None
         name = model.points.name
         if step is None and (extent or at):
             raise UsageError("an extent or --at describes a grid", remedy="Add --grid STEP.")
@@ -83,7 +85,7 @@ class SavedFit:
             raster, supplied[name] = self._grid(supplied, step, extent, at)
         if step is not None or name in given:
             model, supplied = prediction.at_new_points(model, supplied)
-        found = prediction.predict(model, self.estimates, supplied, gaps=step is not None)
+        found = prediction.predict(model, estimates, supplied, gaps=step is not None)
         own = found.problem.dataset.tables
         notes = [
             f"{own[spec.name].origin} has changed since the fit"

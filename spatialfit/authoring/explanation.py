@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
@@ -24,7 +24,43 @@ from spatialfit.results.wording import aligned
 _MOST_COEFFICIENTS = 10_000_000  # a larger program is not built just to be measured
 
 
-def explain(problem: Problem) -> dict[str, Any]:
+class Role(TypedDict):
+    role: str
+    levels: int
+    grid_size: int | None
+    automatic: bool
+
+
+class Neighbours(TypedDict):
+    table: str
+    radius: str | None
+    pairs: int
+    min: int
+    mean: float
+    max: int
+    points_with_none: int
+    points_past_extent: int | None
+
+
+class Explanation(TypedDict):
+    """The keys of `check --json`. `programs` has each formulation's sizes, or why there is none."""
+
+    format: int
+    points: int
+    objects: dict[str, int]
+    criterion: str
+    estimates: dict[str, Role]
+    grid_points: int
+    columns: int
+    sums: list[Neighbours]
+    programs: dict[str, dict[str, int]] | str
+    backends: list[str]
+    auto: str
+    auto_reason: str | None
+    warnings: list[str]
+
+
+def explain(problem: Problem) -> Explanation:
     separable, parameters = separate(problem), problem.parameters
     if separable.obstacle and not isinstance(separable.obstacle, Entangled):
         raise separable.obstacle
@@ -70,7 +106,7 @@ def _try_grid_ends(separable: Separable) -> None:
                 raise found.error
 
 
-def _role(separable: Separable, name: str) -> dict[str, Any]:
+def _role(separable: Separable, name: str) -> Role:
     parameters = separable.problem.parameters
     own = [p for p, item in enumerate(parameters.items) if item.estimate.name == name]
     size = max((len(separable.grids[p]) for p in own if p in separable.grids), default=None)
@@ -79,7 +115,7 @@ def _role(separable: Separable, name: str) -> dict[str, Any]:
     return {"role": role, "levels": len(own), "grid_size": size, "automatic": automatic}
 
 
-def _neighbours(problem: Problem, over: e.Neighbourhood) -> dict[str, Any]:
+def _neighbours(problem: Problem, over: e.Neighbourhood) -> Neighbours:
     pairs = problem.dataset.pairs[over]
     counts = np.bincount(pairs.index[problem.model.points.name], minlength=len(problem.points))
     return {
@@ -108,7 +144,7 @@ def _past_extent(problem: Problem, reach: Reach) -> int | None:
     return int((clearance < reach.radii.max()).sum())
 
 
-def _programs(separable: Separable) -> dict[str, Any] | str:
+def _programs(separable: Separable) -> dict[str, dict[str, int]] | str:
     """Each formulation's size, or why there is none."""
     if found := obstacle(separable):
         return found.message
@@ -127,7 +163,7 @@ def _programs(separable: Separable) -> dict[str, Any] | str:
     return sizes
 
 
-def explanation_text(facts: dict[str, Any]) -> str:
+def explanation_text(facts: Explanation) -> str:
     tables = [counted(count, "object") + f" in {name}" for name, count in facts["objects"].items()]
     lines = [f"No mistakes found. {', '.join([counted(facts['points'], 'point'), *tables])}.", ""]
     rows = [["Estimate", "Role", "Levels", "Grid values"]]

@@ -17,8 +17,8 @@ def templates() -> dict[str, Any]:
 
 def start_project(template: str, folder: Path) -> list[Path]:
     """Write the model and its tables; nothing that is already there is replaced."""
+    from spatialfit.authoring.random_tables import Surface
     from spatialfit.authoring.simulation import simulate
-    from spatialfit.authoring.surfaces import Surface
     from spatialfit.language.analysis import analyse
     from spatialfit.language.sources import read_source
     from spatialfit.results.spreadsheet import write_csv

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.authoring.surfaces import Surface, random_tables
+from spatialfit.authoring.random_tables import Surface, random_tables
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading

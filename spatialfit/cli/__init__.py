@@ -10,7 +10,15 @@ from typing import Any
 
 import click
 
-from spatialfit.cli import exchanging, fitting, preparing, using
+from spatialfit.cli import (
+    checking,
+    comparing,
+    exchanging,
+    fitting,
+    predicting,
+    simulating,
+    starting,
+)
 from spatialfit.errors import SpatialfitError
 from spatialfit.version import __version__
 
@@ -48,14 +56,14 @@ def main() -> None:
 
 for _command in (
     fitting.fit,
-    preparing.check,
-    preparing.new,
-    preparing.forms,
-    preparing.simulate,
+    checking.check,
+    starting.new,
+    starting.forms,
+    simulating.simulate,
     exchanging.compile_,
     exchanging.decode,
     exchanging.backends,
-    using.compare,
-    using.predict,
+    comparing.compare,
+    predicting.predict,
 ):
     main.add_command(_command)

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from spatialfit.cli import options
-from spatialfit.cli.fitting import deliver, result_options
+from spatialfit.cli.delivery import Delivery, result_options
 from spatialfit.errors import UsageError
 
 
@@ -48,9 +48,9 @@ def decode(
     program: Path, solution: Path, data: dict[str, str], bound: float | None, **output: Any
 ) -> None:
     """Turn a solver's SOLUTION of a compiled PROGRAM into a result."""
-    from spatialfit.api import functions
+    from spatialfit.api import decoding
 
-    deliver(functions.decode(program, solution, data, bound=bound), **output)
+    Delivery(**output).deliver(decoding.decode(program, solution, data, bound=bound))
 
 
 @click.command()

@@ -2,47 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from spatialfit.cli import options
-from spatialfit.errors import SpatialfitError
-
-if TYPE_CHECKING:
-    from spatialfit.api.fit import Fit
-
-_REPORT_RESAMPLES = 100
-_SAVED = ("fit.json", "estimates.csv", "fitted.csv", "curves.csv")
-
-
-def result_options(command: Callable[..., None]) -> Callable[..., None]:
-    for option in (
-        click.option("--figures/--no-figures", default=True, help="Whether --out has figures."),
-        click.option(
-            "--out", type=options.FOLDER, help="Save the fit, its tables and figures here."
-        ),
-        options.as_json,
-    ):
-        command = option(command)
-    return command
-
-
-def saved_files(out: Path | None) -> list[Path]:
-    return [out / name for name in _SAVED] if out else []
-
-
-def deliver(result: Fit, as_json: bool, out: Path | None, figures: bool) -> None:
-    """Print first, so that a full disk cannot take the answer with it."""
-    if as_json:
-        options.print_json(result.to_dict())
-    else:
-        click.echo(result.summary())
-    options.warn(result.warnings)
-    if out:
-        result.save(out, figures=figures)
+from spatialfit.cli.delivery import Delivery, result_options
 
 
 @click.command()
@@ -72,6 +39,7 @@ def fit(
     data: dict[str, str],
     overrides: dict[str, str],
     settings: dict[str, str],
+    time_limit: float | None,
     as_json: bool,
     out: Path | None,
     figures: bool,
@@ -84,29 +52,19 @@ def fit(
     **solving: Any,
 ) -> None:
     """Find the best fit of MODEL."""
-    from spatialfit.api.model import load
-
-    loaded, progress = load(model, set=overrides), options.on_terminal()
-    options.protect([report, *saved_files(out)], options.input_files(loaded._model, data))
-    result = loaded.fit(data, options=settings, progress=progress, **solving)
-    intervals = report is not None if intervals is None else intervals
-    bootstrap = _REPORT_RESAMPLES * bool(report) if bootstrap is None else bootstrap
-    if (intervals or bootstrap) and result.status != "interrupted":
-        try:
-            result = result.with_uncertainty(
-                intervals=intervals,
-                bootstrap=bootstrap,
-                level=level,
-                seed=solving["seed"],
-                jobs=jobs,
-                scheduler=scheduler,
-                progress=progress,
-            )
-        except KeyboardInterrupt:
-            options.warn(["interrupted: the fit is given without intervals and bands"])
-        except SpatialfitError:
-            deliver(result, as_json, out, figures)
-            raise
-    deliver(result, as_json, out, figures)
-    if report:
-        result.report(report)
+    delivery = Delivery(as_json, out, figures, report, options.start_clock(time_limit))
+    loaded, progress = delivery.load(model, overrides, data), options.on_terminal()
+    left = None if time_limit is None else delivery.clock.remaining
+    result = loaded.fit(data, options=settings, progress=progress, time_limit=left, **solving)
+    intervals, bootstrap = delivery.uncertainty_wanted(intervals, bootstrap)
+    assess = partial(
+        result.with_uncertainty,
+        intervals=intervals,
+        bootstrap=bootstrap,
+        level=level,
+        seed=solving["seed"],
+        jobs=jobs,
+        scheduler=scheduler,
+        progress=progress,
+    )
+    delivery.deliver(result, assess if intervals or bootstrap else None)

@@ -12,6 +12,7 @@ import click
 
 from spatialfit.errors import UsageError
 from spatialfit.files import to_json
+from spatialfit.monitor import Monitor
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -45,6 +46,13 @@ time_limit = click.option(
 seed = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all random draws.")
 jobs = click.option("--jobs", type=click.IntRange(1), help="Processes for refits. [default: all]")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run refits on a Dask cluster.")
+
+
+def start_clock(time_limit: float | None) -> Monitor:
+    """The clock of a whole command. Start it before the numerical libraries are imported."""
+    if time_limit is not None and not time_limit >= 0:
+        raise UsageError(f"the time limit is {time_limit}", remedy="Give a number of at least 0.")
+    return Monitor(time_limit)
 
 
 def on_terminal() -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
@@ -21,10 +22,17 @@ from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.results.autocorrelation import plot_groups
-from spatialfit.results.information import statistics
+from spatialfit.results.information import Statistics
 from spatialfit.results.nesting import plain
 from spatialfit.results.provenance import FORMAT
 from spatialfit.results.wording import aligned, number
+
+
+@dataclass(frozen=True, eq=False)
+class Rival:
+    outcome: Outcome
+    statistics: Statistics
+    seconds: float | None  # the limit for one refit
 
 
 @dataclass(frozen=True)
@@ -68,8 +76,7 @@ class Comparison:
 
 def check_comparable(problems: Mapping[str, Problem]) -> None:
     """Likelihoods compare only on the same response at the same points."""
-    (name, first), *others = problems.items()
-    for other, problem in others:
+    for (name, first), (other, problem) in itertools.combinations(problems.items(), 2):
         ours, theirs = first.weights > 0, problem.weights > 0
         places = [each.dataset.places for each in (first, problem)]
         kinds = [each.model.criterion.kind for each in (first, problem)]
@@ -139,20 +146,20 @@ def _held_out(refitters: list[Refitter], task: tuple[int, Ints]) -> Floats:
     return fitted[points]
 
 
-def compare_outcomes(
-    outcomes: Mapping[str, Outcome], folds: int, seconds: float | None, workers: Workers
-) -> Comparison:
-    problems = [outcome.separable.problem for outcome in outcomes.values()]
+def compare_rivals(rivals: Mapping[str, Rival], folds: int, workers: Workers) -> Comparison:
+    """Nothing in the result depends on the order of the rivals."""
+    rivals = dict(sorted(rivals.items()))
+    outcomes = {name: rival.outcome for name, rival in rivals.items()}
     warnings = [
         f"{name} has status {outcome.solution.status}, so its AICc may be too high"
         for name, outcome in outcomes.items()
         if outcome.solution.status not in ("optimal", "refined")
     ]
-    scores: list[tuple[float | None, float | None]] = [(None, None)] * len(problems)
+    scores: list[tuple[float | None, float | None]] = [(None, None)] * len(rivals)
     if folds:
-        refitters = [Refitter.of(outcome, seconds) for outcome in outcomes.values()]
+        refitters = [Refitter.of(rival.outcome, rival.seconds) for rival in rivals.values()]
         scores = _cross_validate(refitters, folds, workers, warnings)
-    found = [statistics(p, o.fitted, o.objective) for p, o in zip(problems, outcomes.values())]
+    found = [rival.statistics for rival in rivals.values()]
     aicc = np.array([math.nan if each.aicc is None else each.aicc for each in found])
     delta = aicc - np.fmin.reduce(aicc)
     weight = np.exp(-delta / 2) / (np.nansum(np.exp(-delta / 2)) or 1)
@@ -172,7 +179,15 @@ def _cross_validate(
     refitters: list[Refitter], count: int, workers: Workers, warnings: list[str]
 ) -> list[tuple[float | None, float | None]]:
     problems = [refitter.separable.problem for refitter in refitters]
-    mapped = next((each for each in problems if each.dataset.places is not None), problems[0])
+    # The folds follow the model that knows most of where the points are.
+    mapped = max(
+        problems,
+        key=lambda each: (
+            each.dataset.places is not None,
+            len(np.unique(plot_groups(each))),
+            plot_groups(each).tobytes(),
+        ),
+    )
     used = np.flatnonzero(mapped.weights)
     folds = spatial_folds(mapped, count)[used]
     if count > len(used) or len(np.unique(folds)) < 2:
@@ -194,6 +209,9 @@ def _cross_validate(
     if not scored.any():
         return [(None, None)] * len(refitters)
     y, weights = mapped.response[scored], mapped.weights[scored]
+    if any(not np.array_equal(each.weights, mapped.weights) for each in problems):
+        weights = np.ones(len(y))
+        warnings.append("the models weight the points differently, so CV errors weight all alike")
     return [
         (
             math.sqrt(np.average((y - fitted) ** 2, weights=weights)),

@@ -15,7 +15,7 @@ _Shared = TypeVar("_Shared")
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _WORTH_PROCESSES = 3.0  # seconds of work; starting the workers takes about one
-_BATCHES_A_CORE = 6
+_BATCHES_A_CORE = 6  # enough to even out slow refits, and few enough to send the data seldom
 
 
 @dataclass(frozen=True)

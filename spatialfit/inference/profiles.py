@@ -13,13 +13,13 @@ from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.problem import Problem
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
-from spatialfit.results.information import estimated
 from spatialfit.results.nesting import plain
+from spatialfit.results.precision import Precision
 
 _SCAN = 13  # values across a nonlinear estimate's range, to find separate pieces
 _LISTED = 60  # a radius's grid, or a list, of up to this many values is tried whole
-_WIDENINGS = 14
-_NARROWINGS = 12
+_WIDENINGS = 14  # these reach ten million first steps; an interval still open then has no end
+_NARROWINGS = 12  # interpolation needs about three; the rest are for a profile with a jump
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,23 +72,23 @@ class Profile:
         return notes if self.proven else [*notes, "from local searches"]
 
 
-def threshold(problem: Problem, values: Floats, objective: float, level: float) -> float:
+def threshold(
+    problem: Problem, values: Floats, objective: float, count: int, level: float
+) -> float:
     """The worst objective that the criterion's test accepts."""
-    fit = problem.fitted(problem.predict(values), objective, estimated(problem))
+    fit = problem.fitted(problem.predict(values), objective, count)
     return objective + max(problem.model.criterion.allowance(fit, level), problem.negligible())
 
 
 def profile_all(
-    refitter: Refitter, errors: Floats, level: float, workers: Workers
+    refitter: Refitter, precision: Precision, level: float, workers: Workers
 ) -> list[Profile | None]:
-    """A profile for each parameter that was estimated. `errors` only size the first steps."""
+    """A profile for each parameter that was estimated. Standard errors size the first steps."""
     problem = refitter.separable.problem
-    parameters, limit = (
-        problem.parameters,
-        threshold(problem, refitter.values, refitter.objective, level),
-    )
+    parameters = problem.parameters
+    limit = threshold(problem, refitter.values, refitter.objective, precision.estimated, level)
     free = np.flatnonzero(parameters.informed & (parameters.lower < parameters.upper)).tolist()
-    tasks = [(p, float(errors[p]), limit) for p in free]
+    tasks = [(p, float(precision.errors[p]), limit) for p in free]
     found = dict(zip(free, workers.map("profiles", _profile, refitter, tasks)))
     return [found.get(p) for p in range(len(parameters))]
 

@@ -17,7 +17,7 @@ from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError
 from spatialfit.monitor import Monitor
 
-_AUTOMATIC_VALUES = 21
+_AUTOMATIC_VALUES = 21  # enough to land in the right valley, which refinement then descends
 
 
 @dataclass(frozen=True, eq=False)

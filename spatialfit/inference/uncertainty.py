@@ -13,6 +13,7 @@ from spatialfit.inference.bootstrap import bootstrap
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.profiles import Profile, profile_all
 from spatialfit.inference.refitting import Refitter
+from spatialfit.results.precision import Precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +34,16 @@ class Uncertainty:
 
 def assess(
     outcome: Outcome,
-    errors: Floats | None,
+    precision: Precision | None,
     resamples: int,
     level: float,
     seed: int,
     seconds: float | None,
     workers: Workers,
 ) -> Uncertainty:
-    """Profiles are traced if standard `errors` are given to size their steps."""
+    """Profiles are traced if the fit's `precision` is given."""
     refitter = Refitter.of(outcome, seconds)
-    profiles = None if errors is None else profile_all(refitter, errors, level, workers)
+    profiles = None if precision is None else profile_all(refitter, precision, level, workers)
     drawn = bootstrap(refitter, resamples, seed, workers) if resamples else None
     return Uncertainty(profiles, drawn, level, seed, tuple(_warnings(outcome, profiles or ())))
 

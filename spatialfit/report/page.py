@@ -13,6 +13,8 @@ from spatialfit.results import wording
 def render(
     template: str,
     result: Mapping[str, Any],
+    verdict: str,
+    figures: Sequence[tuple[str, str]],
     rows: Sequence[Sequence[str]],
     pictures: Mapping[str, bytes],
 ) -> str:
@@ -27,8 +29,8 @@ def render(
     )
     return environment.get_template(f"{template}.html").render(
         result=result,
-        verdict=wording.verdict(result),
-        figures=wording.figures(result),
+        verdict=verdict,
+        figures=figures,
         rows=rows,
         pictures={name: base64.b64encode(data).decode() for name, data in pictures.items()},
         number=wording.number,

@@ -10,8 +10,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 
-_NEIGHBOURS = 8
-_FEWEST_POINTS = 20
+_NEIGHBOURS = 8  # the ring around a point of a square lattice
+_FEWEST_POINTS = 20  # with fewer, the normal approximation of the p-value fails
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +11,15 @@ from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.problem import Problem
-from spatialfit.numerics.least_squares import lengths, r_factor
+from spatialfit.results.identifiability import MANY_COLUMNS, Moves, can_leave, moves
 from spatialfit.results.information import estimated
 
-_SINGULAR = 1e-10
-_TRADE_OFF = 0.99
+_TRADE_OFF = 0.99  # beyond this correlation, one error is seven times what it would be alone
+_MOST_TRADE_OFFS = 10_000  # a warning names four; thousands of levels can make millions
+_HUGE = 1e100  # slopes are clipped here, so that their squares stay finite
+_PRESSING = 1e-8  # a constraint this near its limit, relative to its terms, is active
+_FIXED = 1e-8  # a spread this small, for a column of length 1, is one that constraints fix
+_NUDGE = 0.1  # far enough from a coincidence for rounding not to hide the difference
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,48 +28,105 @@ class Precision:
     idle: Mask  # informed in principle, but with no effect at these values
     confounded: Mask  # another estimate can undo any change in it
     trade_offs: list[tuple[int, int, float]]  # pairs and their correlation, strongest first
+    estimated: int  # the parameters that the data can tell apart
+    leverage: Floats  # of each point; 0 where there are too many estimates to tell
+    skipped: bool = False  # whether the time limit or Ctrl-C left all this unknown
 
-
-def at_bound(problem: Problem, values: Floats) -> Mask:
-    lower, upper = problem.parameters.lower, problem.parameters.upper
-    return np.asarray((values <= lower) | (values >= upper))
+    @classmethod
+    def unknown(cls, problem: Problem) -> Precision:
+        count, leverage = len(problem.parameters), np.zeros(len(problem.points))
+        idle, confounded = np.zeros((2, count), dtype=bool)
+        return cls(np.full(count, np.nan), idle, confounded, [], estimated(problem), leverage, True)
 
 
 def precision(problem: Problem, values: Floats, objective: float) -> Precision:
-    """Estimates at a bound, radii and listed values are held fixed; the errors are given those."""
-    parameters, criterion = problem.parameters, problem.model.criterion
+    """Radii, listed values and estimates that a bound holds are fixed; errors are given those."""
+    parameters, constraints = problem.parameters, problem.constraints
     abrupt = abrupt_estimates(problem.model.prediction)
     estimates = [item.estimate for item in parameters.items]
     smooth = np.array([x.name not in abrupt and x.choices is None for x in estimates], dtype=bool)
-    live = np.flatnonzero(smooth & parameters.informed)
-    fitted, jacobian = Differentiator(problem).linearise(values, live)
-    information = criterion.information(fitted, problem.weights)
-    jacobian = np.clip(jacobian, -1e100, 1e100) * np.sqrt(information)[:, None]
-
+    live = np.flatnonzero(smooth & parameters.informed & (parameters.lower < parameters.upper))
+    slopes = _Slopes(problem, values, live)
     idle, confounded = np.zeros((2, len(values)), dtype=bool)
-    idle[live] = ~jacobian.any(axis=0)
-    keep = ~(idle | at_bound(problem, values))[live]
-    free, errors = live[keep], np.full(len(values), np.nan)
-    if not len(free):
-        return Precision(errors, idle, confounded, [])
-    scale = lengths(jacobian[:, keep])
-    directions, pressed = _allowed_directions(problem, values, free, scale)
-    reduced = r_factor(jacobian[:, keep] / scale) @ directions
-    _, singular, right = np.linalg.svd(reduced)
-    rank = int((singular > _SINGULAR * singular.max(initial=0)).sum())
-    confounded[free] = np.linalg.norm(directions @ right[rank:].T, axis=1) > 1e-6
-    root = directions @ right[:rank].T / singular[:rank]
-    spread = np.linalg.norm(root, axis=1)
-    meaningful = ~confounded[free] & ~pressed & (spread > 1e-8)
+    idle[live] = slopes.lengths == 0
+    errors, leverage = np.full(len(values), np.nan), np.zeros(len(problem.points))
 
-    unit = root[meaningful] / spread[meaningful, None]
-    correlation, names = np.triu(unit @ unit.T, 1), free[meaningful].tolist()
-    strong = np.argwhere(np.abs(correlation) > _TRADE_OFF)
-    pairs = [(names[i], names[j], float(correlation[i, j])) for i, j in strong]
-    fit = problem.fitted(fitted, objective, estimated(problem) - len(singular) + rank)
-    if (dispersion := criterion.dispersion(fit)) is not None:
-        errors[free[meaningful]] = (np.sqrt(dispersion) * spread / scale)[meaningful]
-    return Precision(errors, idle, confounded, sorted(pairs, key=lambda pair: -abs(pair[2])))
+    # The search may end on a bound though other values fit as well, so all are let move at first.
+    equal, keep = constraints.lower == constraints.upper, slopes.lengths > 0
+    found = slopes.moves(keep, equal)
+    count = estimated(problem) - _redundant(problem, values, live, found)
+    inward = ((values <= parameters.lower) * 1.0 - (values >= parameters.upper))[live[keep]]
+    stuck = inward != 0
+    if stuck.any() and found.confounded.any():
+        stuck &= ~can_leave(found.flat, inward)
+    keep[np.flatnonzero(keep)[stuck]] = False
+    level, size = constraints.matrix @ values, np.abs(constraints.matrix) @ np.abs(values)
+    active = np.minimum(level - constraints.lower, constraints.upper - level) <= _PRESSING * size
+    if stuck.any() or (active & ~equal).any():
+        found = slopes.moves(keep, active | equal)
+
+    free, spread = live[keep], np.linalg.norm(found.root, axis=1)
+    confounded[free] = found.confounded
+    pressed = constraints.matrix[active & ~equal][:, free].any(axis=0)
+    meaningful = ~confounded[free] & ~pressed & (spread > _FIXED)
+    dispersion = problem.model.criterion.dispersion(problem.fitted(slopes.fitted, objective, count))
+    if dispersion is not None:
+        errors[free[meaningful]] = (np.sqrt(dispersion) * spread / slopes.lengths[keep])[meaningful]
+    if isinstance(slopes.columns, np.ndarray):
+        leverage = ((slopes.columns[:, keep] @ found.root) ** 2).sum(axis=1)
+    pairs = _trade_offs(found.root[meaningful] / spread[meaningful, None], free[meaningful])
+    return Precision(errors, idle, confounded, pairs, count, leverage)
+
+
+class _Slopes:
+    """The Jacobian by the `live` parameters, weighted by information, in columns of length 1."""
+
+    def __init__(self, problem: Problem, values: Floats, live: Ints) -> None:
+        self._rows = problem.constraints.matrix[:, live]
+        self.fitted, jacobian = Differentiator(problem).linearise(values, live)
+        weights = np.sqrt(problem.model.criterion.information(self.fitted, problem.weights))
+        np.clip(jacobian, -_HUGE, _HUGE, out=jacobian)
+        jacobian *= weights[:, None]
+        self.lengths: Floats = np.sqrt(np.einsum("ij,ij->j", jacobian, jacobian))
+        jacobian /= np.where(self.lengths > 0, self.lengths, 1)
+        self.columns: Any = jacobian
+        if len(live) > MANY_COLUMNS:
+            from scipy.sparse import csr_array
+
+            self.columns = csr_array(jacobian.T).T
+
+    def moves(self, keep: Mask, held: Mask) -> Moves:
+        """Of the columns to `keep`, with the `held` constraints as equalities."""
+        if not keep.any():
+            return Moves(np.zeros((0, 0)), np.zeros((0, 0)))
+        return moves(self.columns[:, keep], self._rows[held][:, keep] / self.lengths[keep])
+
+
+def _redundant(problem: Problem, values: Floats, live: Ints, found: Moves) -> int:
+    """How many parameters repeat others at any values, and not by a coincidence of these."""
+    here = int(found.flat.shape[1])
+    if not here or len(live) > MANY_COLUMNS:
+        return here
+    lower, upper = problem.parameters.lower[live], problem.parameters.upper[live]
+    own, moved = values[live], values.copy()
+    step = _NUDGE * np.minimum(np.where(own == 0, 1, np.abs(own)), upper - lower)
+    step *= np.random.default_rng(0).uniform(0.5, 1, len(live))
+    moved[live] = np.where(own + step <= upper, own + step, own - step)
+    with np.errstate(all="ignore"):
+        slopes = _Slopes(problem, moved, live)
+    if not np.isfinite(slopes.columns).all():
+        return here
+    equal = problem.constraints.lower == problem.constraints.upper
+    return min(here, int(slopes.moves(slopes.lengths > 0, equal).flat.shape[1]))
+
+
+def _trade_offs(unit: Floats, names: Ints) -> list[tuple[int, int, float]]:
+    rough = unit.astype(np.float32) if len(unit) > MANY_COLUMNS else unit
+    correlation = np.triu(rough @ rough.T, 1)
+    first, second = np.nonzero(np.abs(correlation) > _TRADE_OFF)
+    strength = correlation[first, second]
+    order = np.argsort(-np.abs(strength), kind="stable")[:_MOST_TRADE_OFFS]
+    return [(int(names[first[i]]), int(names[second[i]]), float(strength[i])) for i in order]
 
 
 def remarks(problem: Problem, values: Floats, found: Precision) -> list[list[str]]:
@@ -75,25 +137,9 @@ def remarks(problem: Problem, values: Floats, found: Precision) -> list[list[str
             "not informed by the data": not parameters.informed[p],
             "fixed": parameters.lower[p] == parameters.upper[p],
             "no effect": found.idle[p],
+            "not identifiable": found.confounded[p],
             "at lower bound": value <= parameters.lower[p],
             "at upper bound": value >= parameters.upper[p],
-            "not identifiable": found.confounded[p],
         }
         notes.append([text for text, holds in causes.items() if holds][:1])
     return notes
-
-
-def _allowed_directions(
-    problem: Problem, values: Floats, free: Ints, scale: Floats
-) -> tuple[Floats, Mask]:
-    """The moves that keep each equality, and the parameters that press on an inequality."""
-    from scipy.linalg import null_space
-
-    constraints = problem.constraints
-    level, size = constraints.matrix @ values, np.abs(constraints.matrix) @ np.abs(values)
-    active = np.minimum(level - constraints.lower, constraints.upper - level) <= 1e-8 * size
-    rows = constraints.matrix[:, free] / scale
-    pressed = rows[active & (constraints.lower < constraints.upper)].any(axis=0)
-    if not active.any():
-        return np.eye(len(free)), pressed
-    return null_space(rows[active] / lengths(rows[active].T)[:, None]), pressed

@@ -2,49 +2,91 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
 
-from spatialfit.criteria.registry import criterion_class
+from spatialfit.backends.base import DEFAULT_GAP
+from spatialfit.backends.running import Outcome
 from spatialfit.errors import counted, printable
+from spatialfit.results.information import Statistics
+
+_RANGE_GAP = 1e-6  # what a proof over continuous ranges promises, unless --gap loosens it
+
+
+@dataclass(frozen=True)
+class EstimateRow:
+    """One line of estimates.csv. The ends of the interval are None without a profile."""
+
+    estimate: str
+    level: str
+    value: float | None
+    std_error: float | None
+    lower: float | None
+    upper: float | None
+    note: str
 
 
 def number(value: float | None, digits: int = 6) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
-def verdict(result: Mapping[str, Any]) -> str:
-    """What the status promises, from a result's JSON keys."""
-    status, bound = result["status"], number(result["bound"], 8)
-    if status == "optimal":
-        gap = f", to within a relative gap of {result['gap']:g}" if "gap" in result else ""
-        return f"Proven best fit: no other point of the grid fits better{gap}."
-    if status == "refined":
+def verdict(outcome: Outcome) -> str:
+    """What the status promises, and no more."""
+    solution, details = outcome.solution, outcome.solution.details
+    if solution.proven is not None:
+        rivals, usual = "no other point of the grid fits better", DEFAULT_GAP
+        if solution.proven == "range":
+            rivals = "no other values within the bounds fit better"
+            usual = _RANGE_GAP if solution.status == "refined" else usual
+            if any(x.grid_size for x in outcome.separable.problem.model.estimates.values()):
+                rivals = "no other values within the bounds, on the steps given, fit better"
+        if solution.gap <= usual:
+            return f"Proven best fit: {rivals}."
+        gap = f"a relative gap of {solution.gap:g}"
+        return f"Proven best fit to within {gap}: {rivals} by more than {_percent(solution.gap)}."
+    if solution.status == "refined":
+        if solution.bound is not None:
+            return f"The best fit that was found, not proven over the whole range. {_gap(outcome)}"
+        within = f" to within {_percent(solution.gap)}" if solution.gap > DEFAULT_GAP else ""
         return (
-            "The best point of an automatic grid was proven, then refined continuously. "
+            f"The best point of an automatic grid was proven{within}, then refined continuously. "
             "The proof covers the grid only."
         )
-    if status == "local":
-        if "starts" not in result:
-            return "The best fit that was found. Nothing is proven."
+    if solution.status in ("time_limit", "interrupted"):
+        cause = "by Ctrl-C"
+        if solution.status == "time_limit":
+            cause = f"at the {details.get('stopped_by', 'time limit')}"
+        return f"Stopped {cause}: this is the best fit so far, not proven. {_gap(outcome)}".strip()
+    if isinstance(starts := details.get("starts"), int) and "starts_at_best" in details:
         return (
-            f"The best of {counted(result['starts'], 'local start')}; "
-            f"{result['starts_at_best']} reached it. Nothing is proven."
+            f"The best of {counted(starts, 'local start')}; "
+            f"{details['starts_at_best']} reached it. Nothing is proven."
         )
-    cause = "Stopped at the time limit" if status == "time_limit" else "Stopped by Ctrl-C"
-    return f"{cause}: this is the best fit so far, not proven. None has an objective below {bound}."
+    return "The best fit that was found. Nothing is proven."
 
 
-def figures(result: Mapping[str, Any]) -> list[tuple[str, str]]:
-    called = criterion_class(result["criterion"]).wording
-    left_out = f" ({result['points_left_out']:,} left out)" if result["points_left_out"] else ""
+def _percent(share: float) -> str:
+    return f"{100 * share:.3g}%"
+
+
+def _gap(outcome: Outcome) -> str:
+    bound, objective = outcome.solution.bound, outcome.objective
+    if bound is None:
+        return ""
+    gap = f", which leaves a gap of {_percent(1 - bound / objective)}" if bound > 0 else ""
+    return f"None has an objective below {number(bound, 8)}{gap}."
+
+
+def figures(outcome: Outcome, statistics: Statistics, seconds: float) -> list[tuple[str, str]]:
+    problem = outcome.separable.problem
+    left_out = f" ({problem.dataset.left_out:,} left out)" if problem.dataset.left_out else ""
     return [
-        ("Objective", f"{number(result['objective'], 8)} ({called})"),
-        ("Points", f"{result['points']:,}{left_out}"),
-        ("R²", number(result["r_squared"], 4)),
-        ("RMSE", number(result["rmse"], 4)),
-        ("AICc", number(result["aicc"])),
-        ("Backend", f"{result['backend']}, {result['seconds']:.2f} s"),
+        ("Objective", f"{number(outcome.objective, 8)} ({problem.model.criterion.wording})"),
+        ("Points", f"{len(problem.points):,}{left_out}"),
+        ("R²", number(statistics.r_squared, 4)),
+        ("RMSE", number(statistics.rmse, 4)),
+        ("AICc", number(statistics.aicc)),
+        ("Backend", f"{outcome.backend}, {seconds:.2f} s"),
     ]
 
 
@@ -61,14 +103,12 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1, right: int = 99) -> st
     )
 
 
-def estimate_rows(table: Mapping[str, Sequence[Any]], level: float | None) -> list[list[str]]:
+def estimate_table(estimates: Sequence[EstimateRow], level: float | None) -> list[list[str]]:
     """The table of estimates as text, with a heading row."""
-    interval = [f"{level:.0%} interval"] if level else []
+    interval = [f"{100 * level:g}% interval"] if level else []
     rows = [["Estimate", "Level", "Value", "Std. error", *interval, ""]]
-    for i, name in enumerate(table["estimate"]):
-        ends = (
-            [f"{number(table['lower'][i], 4)} to {number(table['upper'][i], 4)}"] if level else []
-        )
-        value, error = number(table["value"][i]), number(table["std_error"][i], 3)
-        rows.append([name, table["level"][i], value, error, *ends, table["note"][i]])
+    for row in estimates:
+        ends = [f"{number(row.lower, 4)} to {number(row.upper, 4)}"] if level else []
+        value, error = number(row.value), number(row.std_error, 3)
+        rows.append([row.estimate, row.level, value, error, *ends, row.note])
     return rows

@@ -100,7 +100,7 @@ def test_bootstrap_equals_refitting_resampled_rows():
     design, y = small.design([5, 5]), small.plots().value.values
     draws = [np.random.default_rng((5, i)).choice(np.arange(60), 60) for i in range(40)]
     amplitudes = [np.linalg.lstsq(design[rows], y[rows])[0][1] for rows in draws]
-    curve = fit._curves[0]
+    curve = fit._outputs.curves[0]
     shape = np.exp(-curve.distance / 5)
     assert curve.influence == pytest.approx(fit.estimates["b"]["1"] * shape)
     assert curve.upper == pytest.approx(np.quantile(amplitudes, 0.975) * shape)
@@ -159,3 +159,127 @@ def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
 def test_compare_refuses_other_points_or_responses(project, old, new, words):
     (project / "other.sfit").write_text(small.TEXT.replace(old, new))
     assert words in small.run("compare", "model.sfit", "other.sfit", code=2).stderr
+
+
+def test_morans_p_value_agrees_with_shuffling_the_residuals():
+    plots = small.plots()
+    fit = small.fit(plots=plots.assign(value=plots.value + 0.22 * np.sin(plots.x / 15)))
+    apart = np.linalg.norm(plots[["x", "y"]].values[:, None] - plots[["x", "y"]].values, axis=2)
+    w = (apart > 0) & (apart <= np.sort(apart, axis=1)[:, [8]])
+    z = fit.fitted.residual.values - fit.fitted.residual.mean()
+    shuffled = np.random.default_rng(0).permuted(np.tile(z, (100_000, 1)), axis=1)
+    null = ((shuffled @ w) * shuffled).sum(axis=1)
+    expected = stats.norm.sf(z @ w @ z, null.mean(), null.std())
+    assert 0.001 < expected < 0.4
+    assert fit.to_dict()["moran"]["p"] == pytest.approx(expected, rel=0.05)
+
+
+def regression(family, seed=0, spread=0.0, trials=12):
+    """A fit of a line under a deviance, and a function that makes statsmodels' fit of it."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, 80)
+    line, weights = 0.8 + x + rng.normal(0, spread, 80), np.ones(80)
+    if family == "binomial":
+        weights, link, peer = weights * trials, "logistic", sm.families.Binomial()
+        y = rng.binomial(trials, 1 / (1 + np.exp(-line))) / trials
+    elif family == "poisson":
+        y, link, peer = rng.poisson(np.exp(line)), "exp", sm.families.Poisson()
+    else:
+        y, link, peer = (
+            rng.gamma(4, np.exp(line) / 4),
+            "exp",
+            sm.families.Gamma(sm.families.links.Log()),
+        )
+    text = f"points p; estimate a; estimate b; fit p.y = {link}(a + b * p.x);"
+    fit = spatialfit.loads(f"{text} minimize {family} weighted by p.n;")
+
+    def refit(slope=None):
+        design, offset = (sm.add_constant(x), None) if slope is None else (x * 0 + 1, slope * x)
+        return sm.GLM(y, design, peer, offset=offset, var_weights=weights).fit()
+
+    return fit.fit(p={"x": x, "y": y, "n": weights}), refit
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
+def test_a_profile_under_a_deviance_ends_where_statsmodels_rejects(family):
+    fit, refit = regression(family)
+    interval, best = fit.with_uncertainty().intervals["b"], refit()
+    cut = best.scale * stats.f.ppf(0.95, 1, 78) if family == "gamma" else stats.chi2.ppf(0.95, 1)
+    assert interval["lower"] < best.params[1] < interval["upper"]
+    for end in (interval["lower"], interval["upper"]):
+        assert refit(end).deviance - best.deviance == pytest.approx(cut, rel=5e-3)
+    assert list(fit.std_errors.values()) == pytest.approx(best.bse, rel=1e-4)
+    assert fit.warnings == []
+
+
+def test_overdispersion_is_measured_as_statsmodels_does():
+    fit, refit = regression("poisson", spread=1.0)
+    assert f"{refit().deviance / 78:.1f} times" in fit.warnings[-1]
+    fit, refit = regression("binomial", spread=1.5)
+    assert f"{refit().pearson_chi2 / 78:.3g} times" in fit.warnings[-1]
+    assert "overdispersed" in fit.warnings[-1]
+    assert regression("binomial", spread=1.5, trials=1)[0].warnings == []
+
+
+def test_an_extreme_residual_is_named_even_if_it_pulls_the_line_to_itself():
+    rng = np.random.default_rng(1)
+    x = np.r_[rng.uniform(0, 1, 39), 6]
+    y = x + rng.normal(0, 0.2, 40)
+    model = spatialfit.loads("points p; estimate a; estimate b; fit p.y = a + b * p.x;")
+    assert model.fit(p={"x": x, "y": y}).warnings == []
+    y[39] = -6
+    fit = model.fit(p={"x": x, "y": y})
+    without = sm.OLS(y[:39], sm.add_constant(x[:39])).fit().ssr
+    assert fit.estimates["b"] < 0
+    assert "index 39: an extreme" in fit.warnings[0]
+    assert f"{1 - without / fit.objective:.0%} of the objective" in fit.warnings[0]
+
+
+def test_a_bound_of_zero_states_a_sign_and_is_not_to_be_widened():
+    (warning,) = [
+        x for x in small.fit(LINEAR.replace("[-10, 10]", "[0, 10]")).warnings if "b[2]" in x
+    ]
+    assert "at its lower bound, 0" in warning
+    assert "wider" not in warning
+
+
+@pytest.mark.parametrize("steps", ["step 0.25", ""])
+def test_a_product_is_not_identifiable_wherever_the_search_ends(steps):
+    x = np.linspace(0, 3, 30)
+    y = 2 * np.exp(-0.5 * x) + np.random.default_rng(0).normal(0, 0.01, 30)
+    fit = spatialfit.loads(
+        f"points p; estimate top; estimate C in [0.25, 1] {steps}; estimate k in [1, 2] {steps};"
+        "fit p.y = top * exp(-C * k * p.x);"
+    ).fit(p={"x": x, "y": y})
+    assert fit.std_errors["C"] is fit.std_errors["k"] is None is not fit.std_errors["top"]
+    assert [text[:22] for text in fit.warnings] == ["C, k: not identifiable"]
+    assert fit.to_dict()["parameters"] == 3
+
+
+def test_twins_that_their_bounds_hold_are_not_said_to_trade_off():
+    text = "points p; estimate a; estimate b in [0, 1]; estimate c in [0, 1];"
+    fit = spatialfit.loads(text + "fit p.y = a + (b + c) * p.x;")
+    fit = fit.fit(p={"x": [1, 2, 3, 4, 5], "y": [5, 4.2, 2.9, 2, 1.1]})
+    assert not any("identifiable" in text for text in fit.warnings)
+
+
+@pytest.mark.parametrize("levels", [4, 410])
+def test_crossed_factors_count_as_statsmodels_counts_them(levels):
+    rng = np.random.default_rng(0)
+    soil, block = np.repeat(np.arange(levels), 3), np.tile(np.arange(3), levels)
+    x, y = rng.normal(size=(2, 3 * levels))
+    peer = sm.OLS(y, np.column_stack([np.eye(levels)[soil], np.eye(3)[block][:, 1:], x])).fit()
+    text = "points p; estimate a per p.soil; estimate b per p.block; estimate c;"
+    fit = spatialfit.loads(text + "fit p.y = a + b + c * p.x;")
+    fit = fit.fit(p={"soil": soil, "block": block, "x": x, "y": y})
+    assert (fit.aic, fit.std_errors["c"]) == pytest.approx((peer.aic + 2, peer.bse[-1]))
+    assert set(fit.std_errors["a"].values()) == {None}
+
+
+def test_compare_does_not_depend_on_the_order_of_the_models():
+    fits = {"plain": small.fit(LINEAR)}
+    fits["weighted"] = small.fit(LINEAR + "minimize squares weighted by plots.weight;")
+    forwards = spatialfit.compare(fits)
+    assert forwards == spatialfit.compare(dict(reversed(fits.items())))
+    plain = next(row for row in forwards.models if row.model == "plain")
+    assert plain.cv_rmse == spatialfit.compare([fits["plain"]]).models[0].cv_rmse

@@ -17,8 +17,8 @@ from spatialfit.language.model import Model, TableSpec
 from spatialfit.results.prediction import identifiers
 
 _METRES_A_DEGREE = (111_319.5, 110_574.3)  # at the equator, where a lonlat surface is put
-_LARGEST = 20_000_000
-_USUAL_RANGE = "10:50"
+_LARGEST = 20_000_000  # rows that still fit in a few gigabytes, and half the way round the Earth
+_USUAL_RANGE = "10:50"  # like stem diameters, and safe under a log or a power
 _USUAL_LEVELS = ("1", "2", "3")
 
 

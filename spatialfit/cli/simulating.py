@@ -1,4 +1,4 @@
-"""The commands that come before a fit: `check`, `new`, `forms` and `simulate`."""
+"""`spatialfit simulate`."""
 
 from __future__ import annotations
 
@@ -11,68 +11,7 @@ from typing import Any
 import click
 
 from spatialfit.cli import options
-from spatialfit.errors import ModelError, UsageError, raise_all
-
-
-@click.command()
-@options.model
-@options.data
-@options.overrides
-@click.option("--point", metavar="ID", help="List this point's neighbours (also COL=VALUE, row=N).")
-@options.as_json
-def check(
-    model: Path, data: dict[str, str], overrides: dict[str, str], point: str | None, as_json: bool
-) -> None:
-    """Report every mistake in MODEL, or else explain it."""
-    from spatialfit.api.model import load
-    from spatialfit.authoring import explanation, mistakes, neighbourhood
-
-    try:
-        loaded = load(model, set=overrides)
-    except ModelError as error:
-        raise_all([error, *mistakes.table_mistakes(model, data)])
-    problem = loaded._problem(data)
-    if point is None:
-        found = explanation.explain(problem)
-        text = explanation.explanation_text(found)
-    else:
-        found = neighbourhood.neighbours_of(problem, neighbourhood.find_point(problem, point))
-        text = neighbourhood.neighbours_text(found)
-    if as_json:
-        options.print_json(found)
-    else:
-        click.echo(text)
-    options.warn(found.get("warnings", ()))
-
-
-@click.command()
-@click.argument("template", required=False)
-@click.argument("folder", type=options.FOLDER, required=False)
-def new(template: str | None, folder: Path | None) -> None:
-    """Start a project in FOLDER from a ready model. Alone, it lists the templates."""
-    from spatialfit.authoring.projects import start_project, templates
-
-    if template is None:
-        for name, recipe in templates().items():
-            click.echo(f"{name:15}{recipe['about']}")
-        return
-    files = start_project(template, folder or Path(template))
-    click.echo(f"Wrote {', '.join(map(str, files))}. The data is simulated.")
-    click.echo(f"Next: spatialfit fit {shlex.quote(str(files[0]))}")
-
-
-@click.command()
-@options.as_json
-def forms(as_json: bool) -> None:
-    """List the influence forms that a model can call."""
-    from spatialfit.authoring import catalogue
-
-    if as_json:
-        options.print_json(catalogue.forms())
-        return
-    for form in catalogue.forms():
-        origin = "" if form["library"] == "spatialfit" else f" (from {form['library']})"
-        click.echo(f"{form['call']} = {form['formula']}\n    {form['description']}{origin}")
+from spatialfit.errors import UsageError
 
 
 @click.command()
@@ -104,12 +43,12 @@ def simulate(
 ) -> None:
     """Make the response of MODEL from known values, to test a sampling design."""
     from spatialfit.api.model import load
-    from spatialfit.authoring import simulation, surfaces
+    from spatialfit.authoring import random_tables, simulation
     from spatialfit.results.spreadsheet import print_csv, write_csv
 
     loaded = load(model, set=overrides)._model
     plan = {key: value for key, value in plan.items() if value not in (None, {})}
-    surface = surfaces.Surface.described(plan) if at_random or plan else None
+    surface = random_tables.Surface.described(plan) if at_random or plan else None
     values = _values(file, given, {name: len(x.per) for name, x in loaded.estimates.items()})
     tables, warnings = simulation.simulate(loaded, values, data, noise, seed, surface)
     options.warn(warnings)
