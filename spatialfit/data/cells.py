@@ -17,6 +17,7 @@ from spatialfit.language.labels import label, label_order, spelling, unguarded
 
 Cells = NDArray[Any]
 
+EXACT_INTEGERS = 2.0**53  # a float holds every whole number below this
 ABSENT = frozenset({"", "na", "n/a", "n.a.", "n.a", "nan", "null", "#n/a", "#na", "<na>", "\\n"})
 _LEVELS_TOO = {"none", "nat"}  # no dose, native: missing among numbers, but not in a factor
 _ABSENT_AMONG_NUMBERS = {".", "-", "--", "–", "—", "?", "nd", "n.d.", "missing", *_LEVELS_TOO}
@@ -58,13 +59,15 @@ class Markers:
         words = set(ABSENT)
         if numeric:
             words |= _ABSENT_AMONG_NUMBERS - (_LEVELS_TOO if factor else set())
-        found = [word in words or text == "NaT" for word, text in zip(folded, texts)]
-        if self.keep or self.typed:
-            # Keeping the species NA must not spoil the NA of a column of numbers.
-            fixed = ABSENT if numeric and rest else {""}
+        # Keeping the species NA must not spoil the NA of a column of numbers.
+        fixed = ABSENT if numeric and rest and not factor else set()
+        kept = {text for text in self.keep if text.casefold() not in fixed}
+        if self.typed:
+            found = [text in ("", "nan") for text in texts]
+        else:
             found = [
-                absent and (word in fixed or not (self.typed or text in self.keep))
-                for absent, word, text in zip(found, folded, texts)
+                (word in words or text == "NaT") and text not in kept
+                for word, text in zip(folded, texts)
             ]
         if named:
             found = [absent or label(word) in named for absent, word in zip(found, folded)]

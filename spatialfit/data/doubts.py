@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from spatialfit.data.cells import EXACT_INTEGERS
 from spatialfit.data.loading import expressions, table_specs
 from spatialfit.data.rows import matches
 from spatialfit.data.table import Table
@@ -20,7 +21,6 @@ _STAND_IN_LABEL = re.compile(
     r"(?m)^(?:[-−]9{3,}(?:[.,]9+)?|[.?–—]|--?|#(?:DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?)$"
 )
 _PADDING = re.compile(r"0(?<![0-9.]0)0*(?=[0-9])")  # the zeros of 01 and P007, not of 101 or 1.05
-_EXACT_INTEGERS = 2.0**53  # a float holds every whole number below this
 
 
 def about_cells(model: Model, whole: Mapping[str, Table]) -> Iterator[str]:
@@ -34,7 +34,7 @@ def about_cells(model: Model, whole: Mapping[str, Table]) -> Iterator[str]:
         if isinstance(node, e.Same) and isinstance(node.other, e.Column)
     ]
     for spec in table_specs(model)[1:]:
-        for by in [spec.by] if isinstance(spec.by, str) else spec.by or ():
+        for by in spec.by_columns:
             joined.append((e.Column(spec.name, by), e.Column(model.points.name, by)))
     labelled += [column for pair in joined for column in pair]
     for column in dict.fromkeys(labelled):
@@ -104,7 +104,7 @@ def _about_labels(table: Table, column: str) -> Iterator[str]:
     if re.search(r"[0-9]{16}|e\+[0-9]{2}", lines):
         cells = table.cells(column).tolist()
         if rounded := [
-            i for i, c in enumerate(cells) if isinstance(c, float) and abs(c) >= _EXACT_INTEGERS
+            i for i, c in enumerate(cells) if isinstance(c, float) and abs(c) >= EXACT_INTEGERS
         ]:
             yield (
                 f"{table.origin}, {table.rows_text(rounded)}: '{column}' is stored as decimal "

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,6 +37,7 @@ class Sheet:
     unabridged: Sheet | None = None  # with the notes and totals, if any were set aside
     semicolons: bool = False
     guessed_encoding: str | None = None
+    uncomputed: dict[tuple[int, int], str] = field(default_factory=dict)  # formulas by row, column
     geometry: Cells | None = None  # shapely geometries
     crs: Any = None
     warnings: list[str] = field(default_factory=list)
@@ -53,6 +54,24 @@ class Sheet:
         if isinstance(column, np.ndarray) and column.dtype.kind in "mM":
             return column.astype(str).astype(object)
         return np.fromiter(column, object, len(self.row_names))
+
+    def without(self, rows: Collection[int]) -> Sheet:
+        """The sheet without rows that are no data, such as totals and notes."""
+        if not rows:
+            return self
+        kept = np.delete(np.arange(len(self.row_names)), list(rows))
+        columns = [self.cells(position)[kept] for position in range(len(self.columns))]
+        return replace(
+            self,
+            columns=[
+                new.tolist() if isinstance(old, list) else new
+                for old, new in zip(self.columns, columns)
+            ],
+            row_names=self.row_names[kept],
+            unabridged=self.unabridged or self,
+            numbered={},
+            labelled={},
+        )
 
     @cached_property
     def usual_mark(self) -> str | None:

@@ -4,18 +4,26 @@ import geopandas as gpd
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyproj
 import pytest
+import shapely
 from support import small
 
 import spatialfit
+from spatialfit.data.readers import read_sheet
+from spatialfit.data.readers.request import Request
+from spatialfit.data.table import Table
 
 
 def csv(frame, **how):
     return frame.to_csv(index=False, **how)
 
 
-def r_table(frame):
-    rows = [f'"{i + 1}" ' + " ".join(map(str, row)) for i, row in enumerate(frame.values)]
+def r_table(frame, quote='"'):
+    rows = [
+        f"{quote}{i + 1}{quote} " + " ".join(map(str, row))
+        for i, row in zip(frame.index, frame.values)
+    ]
     return "\n".join([" ".join(f'"{name}"' for name in frame), *rows])
 
 
@@ -37,6 +45,15 @@ TEXTS = {
     "comments": lambda f: csv(f).replace("\n", "\n# checked\n", 3),
     "write.csv": lambda f: f.rename(index=lambda i: str(i + 1)).to_csv(quoting=2),
     "write.table": r_table,
+    "write.table, sorted": lambda f: r_table(f.sort_values("y")),
+    "write.table, sorted and unquoted": lambda f: r_table(f.sort_values("y"), ""),
+    "write.table, with quotes": lambda f: r_table(f.assign(note=r'"a 5\" nail, \"bent\""')),
+    "write.table, one quote": lambda f: r_table(f.assign(note=r'"5\" nail"')),
+    "long note": lambda f: csv(f.assign(note="leaning, forked, old, 2, ivy, moss\nsee, too")),
+    "note first": lambda f: csv(f.assign(n="a, b, c, d, e, f\ng")[["n", *f]]),
+    "huge cell": lambda f: csv(f.assign(wkt=["1 2, " * 40_000] + [""] * (len(f) - 1))),
+    "units": lambda f: csv(f).replace("\n", "\nm,[m],,kg/m²\n", 1),
+    "two files joined": lambda f: csv(f[:20]) + csv(f[20:]),
     "spaces": lambda f: csv(f, quoting=1).replace(",", " , "),
     "header case": lambda f: csv(f.rename(columns=str.upper)),
     "trailing commas": lambda f: csv(f).replace("\n", ",\n"),
@@ -84,11 +101,53 @@ def test_binary_and_gis_forms(tmp_path, suffix):
     same_fit(**paths)
 
 
-def test_a_row_of_totals_is_warned_of(tmp_path):
-    (tmp_path / "p.csv").write_text("id,v\n#,1\nb,2\nTotal,3\n")
-    fit = spatialfit.loads("points p; fit p.v = 0;").fit(p=tmp_path / "p.csv")
-    assert fit.points == 3
-    assert "row 4 looks like a total" in fit.warnings[0]
+@pytest.mark.parametrize("encoding", ["WKB", "geoarrow"])
+def test_geoparquet_keeps_every_shape_and_null(tmp_path, encoding):
+    ring = shapely.box(0, 0, 9, 9).difference(shapely.box(1, 1, 2, 2))
+    for shapes in (
+        [shapely.Point(1, 2), None, shapely.Point(3, 4)],
+        [None, shapely.LineString([(0, 0), (1, 2), (5, 1)]), shapely.LineString([(7, 7), (8, 8)])],
+        [ring, None, shapely.box(3, 3, 4, 5)],
+        [shapely.MultiPolygon([ring, shapely.box(20, 3, 24, 5)]), None, None],
+    ):
+        frame = gpd.GeoDataFrame({"v": [1, 2, 3]}, geometry=shapes, crs=32610)
+        frame.to_parquet(tmp_path / "a.parquet", geometry_encoding=encoding, row_group_size=2)
+        sheet = read_sheet(tmp_path / "a.parquet", Request("t", ["v"]))
+        assert sheet.geometry.tolist() == shapes
+        assert pyproj.CRS(sheet.crs).to_epsg() == 32610
+
+
+@pytest.mark.parametrize("suffix", ["gpkg", "geojson", "fgb"])
+def test_long_integer_labels_in_a_layer_with_nulls_stay_apart(tmp_path, suffix):
+    tags = pd.array([2**53 + 1, None, 2**53], dtype="Int64")
+    layer(small.trees()[:3].assign(tag=tags)).to_file(tmp_path / f"a.{suffix}")
+    table = Table.whole("t", read_sheet(tmp_path / f"a.{suffix}", Request("t", ["tag"])))
+    assert set(table.labels("tag").names) == {"9007199254740992", "9007199254740993"}
+    assert table.missing("tag").sum() == 1
+
+
+class Stop(BaseException):
+    pass
+
+
+@pytest.mark.parametrize("stop", [KeyboardInterrupt, Stop, TimeoutError, Exception])
+def test_an_interruption_is_not_taken_for_a_damaged_workbook(tmp_path, monkeypatch, stop):
+    small.trees().to_excel(tmp_path / "a.xlsx")
+
+    class Interrupted:
+        def __init__(self, value):
+            raise stop
+
+    def load(*arguments, **options):
+        # As openpyxl converts an attribute: under a bare `except:` that raises a TypeError.
+        if stop is Exception:
+            raise stop
+        openpyxl.descriptors.base._convert(Interrupted, 1)
+
+    monkeypatch.setattr("spatialfit.data.readers.workbook.load_workbook", load)
+    with pytest.raises(stop) as caught:
+        read_sheet(tmp_path / "a.xlsx", Request("t", ["x"]))
+    assert caught.type is stop
 
 
 def test_frames():
@@ -163,6 +222,8 @@ def read(tmp_path, text, settings=""):
         ("v\n1,5\n2,25", "", [1.5, 2.25]),
         ("v,w\nTRUE,1\nFALSE,1", "", [1, 0]),
         ("v,w\n-9999,1\n3,1", 'with missing = "-9999"', [3]),
+        ("v;w\n-9999,00;1\n3,5;1\n-9.999,0;1", 'with missing = "-9999"', [3.5]),
+        ("v,w\n-9.999E+03,1\n3,1\n-99.90,1\nx,1", 'with missing = "-9999|-99,9|x"', [3]),
     ],
 )
 def test_numbers(tmp_path, text, settings, numbers):
@@ -181,6 +242,9 @@ def test_numbers(tmp_path, text, settings, numbers):
         ("v,w\n1,1\n1,5,1", "row 3: 3 cells under 2 headings"),
         ("v w u\n1 2 3\n1 3\n4 5 6", "row 3: 2 cells"),
         ('v,w\n1,"\n2,x\n3,"\n', "row 2: a quote takes in"),
+        ('n,v,w\na,1,x\nb,2,"\nc,3,"\nd,4,y', "row 3: a quote takes in"),
+        ("id v w\n2 1.5 2 3\n1 2.5 2 3", "row 2: 4 cells under 3"),
+        ("v w\n12 1.5 2\n7 2.5 2", "row 2: 3 cells under 2"),
         ('v,w\n1,"a\n2,b\n', "quotes do not match"),
         ("v,v\n1,2", "2 columns named 'v'"),
         ("v,w\n", "no rows"),
@@ -192,7 +256,7 @@ def test_ambiguous_or_broken_text_is_refused(tmp_path, text, words):
         read(tmp_path, text)
 
 
-@pytest.mark.parametrize("name", ["a.xlsx", "a.parquet", "a.gpkg", "a.xls", "a.csv"])
+@pytest.mark.parametrize("name", ["a.xlsx", "a.parquet", "a.gpkg", "a.xls", "a.csv", "a.rds"])
 def test_damaged_files_are_refused(tmp_path, name):
     (tmp_path / name).write_bytes(b"\1" + np.random.default_rng(0).bytes(999))
     with pytest.raises(spatialfit.DataError, match=name):

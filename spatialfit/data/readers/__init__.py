@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from spatialfit.data.readers.request import Request
+from spatialfit.data.readers.summaries import without_summaries
 from spatialfit.data.table import Sheet, heading_key
 from spatialfit.errors import DataError
 from spatialfit.language.labels import spelling
 
 GIS_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
-_SAVE_OTHERWISE = (".xls", ".xlsb", ".ods", ".numbers", ".rds", ".rdata", ".rda", ".zip", ".pdf")
+R_SUFFIXES = (".rds", ".rdata", ".rda")
+_SAVE_OTHERWISE = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".pdf")
 
 
 def read_sheet(source: Any, request: Request) -> Sheet:
@@ -24,14 +26,31 @@ def read_sheet(source: Any, request: Request) -> Sheet:
         from spatialfit.data.readers.frames import read_frame
 
         sheet = read_frame(source, f"the data frame for '{request.table}'")
-    if not len(sheet.row_names):
-        raise DataError(f"{sheet.origin} has no rows", request.span, "Check that it is complete.")
     keep = tuple(map(spelling, request.words("keep")))
     for each in filter(None, (sheet, sheet.unabridged)):
         each.decimal = request.setting("decimal")
         each.markers = replace(each.markers, missing=request.words("missing"), keep=keep)
     sheet.factors = frozenset(map(heading_key, request.factors))
+    if sheet.geometry is None:
+        sheet = without_summaries(sheet, request)
+    _check_computed(sheet, request)
+    if not len(sheet.row_names):
+        raise DataError(f"{sheet.origin} has no rows", request.span, "Check that it is complete.")
     return sheet
+
+
+def _check_computed(sheet: Sheet, request: Request) -> None:
+    """Refuse a formula with no value in a needed column, unless it was in a row of totals."""
+    needed = set(map(heading_key, request.columns))
+    for (number, position), formula in sheet.uncomputed.items():
+        heading = sheet.header[position] if position < len(sheet.header) else ""
+        if heading_key(heading) in needed and number in sheet.row_names:
+            raise DataError(
+                f"{sheet.origin}, row {number}, column '{heading}': the formula {formula} has no "
+                "stored value, since the program that wrote the file did not calculate it",
+                request.span,
+                "Open the workbook in Excel or LibreOffice, recalculate it, and save it.",
+            )
 
 
 def _read_file(path: Path, request: Request) -> Sheet:
@@ -57,6 +76,10 @@ def _read_file(path: Path, request: Request) -> Sheet:
         from spatialfit.data.readers.frames import read_parquet
 
         return read_parquet(path, request)
+    if suffix in R_SUFFIXES:
+        from spatialfit.data.readers.r_files import read_r
+
+        return read_r(path, request)
     if suffix in _SAVE_OTHERWISE or start.startswith(b"\xd0\xcf\x11\xe0"):
         message = f"{path} is in a format that spatialfit does not read"
         raise DataError(message, request.span, "Save it as CSV, or as .xlsx without a password.")

@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Sheet
-from spatialfit.errors import DataError, UsageError
+from spatialfit.errors import UsageError
 
 
 def read_frame(source: Any, origin: str) -> Sheet:
@@ -50,20 +50,42 @@ def read_parquet(path: Path, request: Request) -> Sheet:
     import pyarrow
     import pyarrow.parquet
 
-    try:
+    with request.parsing(f"{path} as Parquet", "Write the file again.", pyarrow.ArrowException):
         with path.open("rb") as file:
             table = pyarrow.parquet.ParquetFile(file).read()
+        geo = json.loads((table.schema.metadata or {}).get(b"geo", "null"))
+        shapes = crs = None
+        if geo:
+            name = geo["primary_column"]
+            shapes = _shapes(table[name], geo["columns"][name].get("encoding", "WKB"))
+            crs, table = geo["columns"][name].get("crs", "OGC:CRS84"), table.drop_columns(name)
         frame = table.to_pandas(integer_object_nulls=True)
-    except (OSError, ValueError, pyarrow.ArrowException) as error:
-        message = f"cannot read {path} as Parquet: {error}"
-        raise DataError(message, request.span, "Write the file again.") from error
-    geo = json.loads((table.schema.metadata or {}).get(b"geo", "null"))
-    shapes = frame.pop(geo["primary_column"]) if geo else None
     sheet = read_frame(frame, str(path))
-    sheet.row_names, sheet.row_word = np.arange(1, len(frame) + 1), "row"
-    if shapes is not None:
-        import shapely
-
-        sheet.geometry = shapely.from_wkb(shapes.to_numpy(), on_invalid="ignore")
-        sheet.crs = geo["columns"][geo["primary_column"]].get("crs", "OGC:CRS84")
+    sheet.row_names, sheet.row_word = np.arange(1, table.num_rows + 1), "row"
+    sheet.geometry, sheet.crs = shapes, crs
     return sheet
+
+
+def _shapes(column: Any, encoding: str) -> Any:
+    """A GeoParquet column as shapely geometries. GeoArrow nests lists of coordinates."""
+    import pyarrow
+    import shapely
+
+    array = column.combine_chunks()
+    array = getattr(array, "storage", array)
+    if encoding.upper() == "WKB":
+        return shapely.from_wkb(array.to_numpy(zero_copy_only=False), on_invalid="ignore")
+    present = array.is_valid().to_numpy(zero_copy_only=False)
+    array, offsets = array.drop_null(), []
+    while pyarrow.types.is_list(array.type) or pyarrow.types.is_large_list(array.type):
+        starts = array.offsets.to_numpy().astype(np.int64)
+        offsets.append(starts - starts[0])
+        array = array.flatten()
+    if pyarrow.types.is_struct(array.type):
+        xy = np.column_stack([array.field(axis).to_numpy(zero_copy_only=False) for axis in "xy"])
+    else:
+        xy = array.flatten().to_numpy(zero_copy_only=False).reshape(len(array), -1)[:, :2]
+    shapes = np.full(len(present), None)
+    kind = shapely.GeometryType[encoding.upper()]
+    shapes[present] = shapely.from_ragged_array(kind, xy.copy(), tuple(offsets[::-1]) or None)
+    return shapes

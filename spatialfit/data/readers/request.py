@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+import struct
+import sys
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
 from spatialfit.data.table import heading_key
 from spatialfit.errors import DataError, ModelError, Span, suggest
 
-_SETTINGS = ("sheet", "layer", "encoding", "separator", "decimal", "missing", "keep")
+_SETTINGS = ("sheet", "layer", "frame", "encoding", "separator", "decimal", "missing", "keep")
+
+
+# What a parser raises on a damaged file. Not Exception, which would take a time limit for damage.
+_DAMAGE: tuple[type[Exception], ...] = (
+    *(ValueError, LookupError, TypeError, AttributeError, AssertionError, ArithmeticError),
+    *(OSError, EOFError, SyntaxError, RuntimeError, zlib.error, struct.error),
+)
 
 
 @dataclass(frozen=True)
@@ -38,10 +50,29 @@ class Request:
         value = self.setting(key)
         return tuple(filter(None, dict.fromkeys([value, *value.split("|")]))) if value else ()
 
+    @contextmanager
+    def parsing(self, what: str, remedy: str, *others: type[Exception]) -> Iterator[None]:
+        """Run a library's parser. Its failure becomes a clear error; an interruption passes."""
+        earlier, damage = sys.exception(), (*_DAMAGE, *others)
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # of styles and classes that we do not read
+                yield
+        except damage as error:
+            cause: BaseException | None = error
+            while cause is not None and cause is not earlier:
+                # openpyxl has a bare `except:` that turns Ctrl-C into a TypeError.
+                if isinstance(cause, TimeoutError) or not isinstance(cause, Exception):
+                    raise cause from None
+                cause = cause.__context__
+            raise DataError(f"cannot read {what}: {error}", self.span, remedy) from error
+
     def for_part(self, name: str) -> Request:
-        """The same request, for one sheet or layer."""
+        """The same request, for one sheet, layer or data frame."""
         part = (name, None)
-        return replace(self, settings={**self.settings, "sheet": part, "layer": part})
+        return replace(
+            self, settings={**self.settings, "sheet": part, "layer": part, "frame": part}
+        )
 
     def hits(self, cells: Iterable[object]) -> int:
         """How many of the needed columns a row names."""

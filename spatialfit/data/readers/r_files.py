@@ -1,0 +1,164 @@
+"""Data frames that R saved, with saveRDS (.rds) or save (.RData).
+
+`rdata` parses the file. Its converter is not used: that fails on a whole workspace for one
+function in it, and reads dates and 64-bit integers as the doubles that hold them.
+"""
+
+from __future__ import annotations
+
+import lzma
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rdata
+
+from spatialfit.data.cells import Cells, Markers
+from spatialfit.data.readers.request import Request
+from spatialfit.data.table import Sheet, heading_key
+from spatialfit.errors import DataError
+
+_REMEDY = 'In R, save a data frame alone: saveRDS(as.data.frame(x), "x.rds").'
+_COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
+_STARTS = (*_COMPRESSED, b"RDX", b"RDA", b"X\n", b"A\n", b"A\r")
+
+
+class _Value:
+    """An R object, with its attributes by name."""
+
+    def __init__(self, node: Any, encoding: str) -> None:
+        self.node = node = node.referenced_object or node
+        self.kind: str = node.info.type.name
+        self._encoding = encoding
+        self.attributes = dict(self.pairs(node.attributes))
+        self.classes = self.attributes["class"].texts() if "class" in self.attributes else []
+
+    def pairs(self, node: Any) -> Iterator[tuple[str, _Value]]:
+        while node is not None and node.info.type.name == "LIST":
+            symbol = node.tag.referenced_object or node.tag
+            yield self._text(symbol.value), _Value(node.value[0], self._encoding)
+            node = node.value[1]
+
+    def _text(self, node: Any) -> Any:
+        text = rdata.conversion.convert_char(node, default_encoding=self._encoding)
+        return text.decode("latin-1") if isinstance(text, bytes) else text
+
+    def texts(self) -> list[Any]:
+        return [self._text(node) for node in self.node.value]
+
+    def items(self) -> list[tuple[str, _Value]]:
+        """The named parts of a list or a data frame."""
+        if self.kind != "VEC" or "names" not in self.attributes:
+            return []
+        parts = [_Value(node, self._encoding) for node in self.node.value]
+        return [
+            ((name or "").strip(), x) for name, x in zip(self.attributes["names"].texts(), parts)
+        ]
+
+
+def _lazy_texts(state: Any) -> tuple[Any, list[Any]]:
+    """What `as.character` defers. `rdata` would write NA as a number, and 17 digits for R's 15."""
+    source = state.value[0].value
+    absent = np.ma.getmaskarray(source) | np.isnan(np.ma.getdata(source))
+    numbers = np.where(absent, 0, np.ma.getdata(source))
+    state.value[0].value = [float(f"{number:.15g}") for number in numbers.tolist()]
+    info, texts = rdata.parser.DEFAULT_ALTREP_MAP[b"deferred_string"](state)
+    state.value[0].value = source
+    for row in np.flatnonzero(absent):
+        texts[row].value = None
+    return info, texts
+
+
+def _lazy_integers(state: Any) -> tuple[Any, Cells]:
+    """A range such as `9:1`, of which `rdata` loses the last two if it descends."""
+    info, _ = rdata.parser.DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
+    count, start, step = map(int, state.value)
+    return info, start + step * np.arange(count)
+
+
+_LAZY_VECTORS = {
+    **rdata.parser.DEFAULT_ALTREP_MAP,
+    b"deferred_string": _lazy_texts,
+    b"compact_intseq": _lazy_integers,
+}
+
+
+def read_r(path: Path, request: Request) -> Sheet:
+    with request.parsing(f"{path} as a file of R's", _REMEDY, lzma.LZMAError):
+        raw = path.read_bytes()
+        if not raw.startswith(_STARTS):
+            raise ValueError("it was not written by saveRDS or save, or is compressed with zstd")
+        parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=_LAZY_VECTORS)
+        encoding = request.setting("encoding") or parsed.extra.encoding
+        whole = _Value(parsed.object, "utf-8" if encoding in (None, "ANSI_X3.4-1968") else encoding)
+        if "data.frame" in whole.classes:
+            return _sheet(whole, str(path), request)
+        parts = [] if whole.classes else whole.items() or list(whole.pairs(whole.node))
+        frames = {name: part for name, part in parts if "data.frame" in part.classes}
+        if not frames:
+            held = [f"{name} ({_what(part)})" for name, part in parts[:10]] or [_what(whole)]
+            message = f"{path} holds no data frame, but: {', '.join(held)}"
+            raise DataError(message, request.span, _REMEDY)
+        hits = {name: request.hits(dict(frame.items())) for name, frame in frames.items()}
+        fitting = [name for name in hits if hits[name] == max(hits.values())]
+        kind = "sheet" if request.setting("sheet") and not request.setting("frame") else "frame"
+        name = request.choose(kind, list(frames), fitting, str(path))
+        return _sheet(frames[name], f"{path} (frame {name})", request)
+
+
+def _what(value: _Value) -> str:
+    if value.classes:
+        return f"an object of class {value.classes[0]}"
+    plain = {"VEC": "a list", "CLO": "a function", "ENV": "an environment", "NILVALUE": "nothing"}
+    return plain.get(value.kind, "a matrix" if "dim" in value.attributes else "a vector")
+
+
+def _sheet(frame: _Value, origin: str, request: Request) -> Sheet:
+    """Rows are numbered by their position, as `frame[7, ]` finds them."""
+    names = frame.attributes["row.names"]
+    is_compact = names.kind != "STR" and np.ma.is_masked(names.node.value)  # c(NA, -rows)
+    count = abs(int(names.node.value[1])) if is_compact else len(names.node.value)
+    header, columns = [], []
+    for name, column in frame.items():
+        cells = _cells(column)
+        if cells is not None and len(cells) == count:
+            header.append(name)
+            columns.append(cells)
+        elif "sfc" in column.classes:
+            remedy = (
+                'Write it as a GIS layer: sf::st_write(x, "x.gpkg"), or use st_drop_geometry(x).'
+            )
+            raise DataError(f"{origin} is an sf object", request.span, remedy)
+        elif heading_key(name) in map(heading_key, request.columns):
+            message = (
+                f"{origin}: the column '{name}' is {_what(column)}, not one value for each row"
+            )
+            raise DataError(message, request.span, "Make it a column of numbers or text.")
+    return Sheet(origin, header, columns, np.arange(1, count + 1), markers=Markers(typed=True))
+
+
+def _cells(column: _Value) -> Cells | None:
+    """None for a column that is a list or complex."""
+    if column.kind == "STR":
+        return np.array(column.texts(), dtype=object)
+    if column.kind not in ("LGL", "INT", "REAL"):
+        return None
+    values, absent = np.ma.getdata(column.node.value), np.ma.getmaskarray(column.node.value)
+    if "factor" in column.classes:
+        levels = np.array([None, *column.attributes["levels"].texts()], dtype=object)
+        return np.asarray(levels[np.where(absent, 0, values)])
+    if "integer64" in column.classes:
+        values = values.astype(np.float64).view(np.int64)
+        absent = values == np.iinfo(np.int64).min
+    elif unit := "D" if "Date" in column.classes else "s" if "POSIXct" in column.classes else "":
+        absent = absent | ~np.isfinite(values)
+        times = np.floor(np.where(absent, 0, values)).astype(np.int64).astype(f"datetime64[{unit}]")
+        values = np.datetime_as_string(times, timezone="UTC")
+    elif column.kind == "LGL":
+        values = np.where(values, "TRUE", "FALSE")
+    elif column.kind == "REAL":
+        return np.where(np.isnan(values), np.nan, values)  # R's NA is a signalling NaN
+    if values.dtype.kind == "i" and not absent.any():
+        return np.asarray(values)
+    return np.where(absent, None, values.astype(object))  # type: ignore[call-overload, no-any-return]
