@@ -83,7 +83,11 @@ def explain(problem: Problem) -> Explanation:
         "estimates": {name: _role(separable, name) for name in problem.model.estimates},
         "grid_points": separable.work.points,
         "columns": separable.work.columns,
-        "sums": [_neighbours(problem, over) for over in problem.model.neighbourhoods],
+        "sums": [
+            _neighbours(problem, over)
+            for over in problem.model.neighbourhoods
+            if over.word != "mean"
+        ],
         "programs": _programs(separate(problem, for_solver=True)),
         "backends": selection.able(separable),
         "auto": backend,

@@ -19,7 +19,7 @@ _ID_HEADING = re.compile(r"(?i)(.*[_ .])?id|.*[a-z](?-i:ID)|name|tag|label|point
 
 def _id_column(problem: Problem) -> str | None:
     points = Table.whole("", problem.dataset.points.sheet)
-    keys = [spec.by for spec in problem.model.objects.values() if spec.by]
+    keys = [name for spec in problem.model.objects.values() for name in spec.by_columns]
     named = [heading for heading in points.sheet.header if _ID_HEADING.fullmatch(heading)]
     for column in (*named, *keys):
         if points.has(column) and len(points.labels(column).names) == len(points):

@@ -11,6 +11,7 @@ import numpy as np
 from spatialfit.data.loading import expressions, named_columns, needs_places, table_specs
 from spatialfit.data.table import Sheet
 from spatialfit.errors import UsageError, suggest
+from spatialfit.geometry.places import as_columns
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label, label_order
 from spatialfit.language.model import Model, TableSpec
@@ -89,7 +90,7 @@ def _places(
     xy = (rng.random((count, 2)) * [surface.width, surface.height]).round(3)
     if spec.place.kind == "lonlat":
         xy = (xy / _METRES_A_DEGREE).round(9)
-    return dict(zip(spec.place.columns, xy.T))
+    return dict(as_columns(spec.place, xy))
 
 
 def _draw(description: str, count: int, rng: np.random.Generator) -> Any:
@@ -114,8 +115,8 @@ def _usual(
     is_points = column.table == model.points.name
     count = surface.points if is_points else surface.objects
     for spec in table_specs(model)[1:]:
-        if column.name == spec.by:
-            if spec.place.kind != "distance":
+        if column.name in spec.by_columns:
+            if spec.place.kind != "distance" or column.name != spec.by_columns[0]:
                 return np.ones(count, dtype=int)
             return np.arange(count) + 1 if is_points else rng.integers(1, surface.points + 1, count)
     if column.name in identifiers(model):

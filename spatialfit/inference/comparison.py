@@ -21,7 +21,6 @@ from spatialfit.inference.refitting import Refitter
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 from spatialfit.numerics.misfit import Misfit
-from spatialfit.results.autocorrelation import plot_groups
 from spatialfit.results.information import Statistics
 from spatialfit.results.nesting import plain
 from spatialfit.results.provenance import FORMAT
@@ -105,7 +104,7 @@ def check_comparable(problems: Mapping[str, Problem]) -> None:
 
 def spatial_folds(problem: Problem, count: int) -> Ints:
     """Each point's fold: whole plots if there are enough, or else compact blocks of equal size."""
-    groups, places = plot_groups(problem), problem.dataset.places
+    groups, places = problem.dataset.plots.codes, problem.dataset.places
     folds = np.zeros(len(groups), dtype=np.intp)
     codes, sizes = np.unique(groups, return_counts=True)
     if len(codes) >= count:
@@ -184,8 +183,8 @@ def _cross_validate(
         problems,
         key=lambda each: (
             each.dataset.places is not None,
-            len(np.unique(plot_groups(each))),
-            plot_groups(each).tobytes(),
+            len(np.unique(each.dataset.plots.codes)),
+            each.dataset.plots.codes.tobytes(),
         ),
     )
     used = np.flatnonzero(mapped.weights)

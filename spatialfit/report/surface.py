@@ -11,7 +11,6 @@ from spatialfit.arrays import Floats, Mask
 from spatialfit.compiler.problem import Problem
 from spatialfit.errors import SpatialfitError
 from spatialfit.language.labels import label
-from spatialfit.results.autocorrelation import plot_groups
 from spatialfit.results.prediction import Raster, covariates, grid_sheet, predict, unmeasured
 
 _CELLS = 25_000
@@ -28,7 +27,7 @@ class View:
 
 
 def main_plot(problem: Problem, fitted: Floats) -> View:
-    groups, points = plot_groups(problem), problem.dataset.points
+    groups, points = problem.dataset.plots.codes, problem.dataset.points
     chosen = groups == np.bincount(groups).argmax()
     members = np.flatnonzero(chosen)
     typical = points.take(members[np.argsort(fitted[members])[[len(members) // 2]]])
@@ -36,7 +35,7 @@ def main_plot(problem: Problem, fitted: Floats) -> View:
     for name in covariates(problem.model):
         labels = typical.labels(name)
         held[name] = labels.spread(labels.names, "")[0].item()
-    keys = {spec.by for spec in problem.model.objects.values()}
+    keys = problem.dataset.plot_columns
     plot = [f"{name} {label(value)}" for name, value in held.items() if name in keys]
     return View(chosen, "" if chosen.all() else ", ".join(plot), held)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 
 _NEIGHBOURS = 8  # the ring around a point of a square lattice
@@ -23,14 +23,6 @@ class Moran:
     p: float
 
 
-def plot_groups(problem: Problem) -> Ints:
-    """Which points share one local coordinate system, as `by` says."""
-    model, points = problem.model, problem.dataset.points
-    specs = (model.objects[name] for name in problem.dataset.objects)
-    by = next((spec.by for spec in specs if spec.by and spec.place.kind != "distance"), None)
-    return points.labels(by).codes if by else np.zeros(len(points), dtype=np.intp)
-
-
 def morans_i(problem: Problem, fitted: Floats) -> Moran | None:
     """Each point's 8 nearest points in its plot have weight 1. None if it cannot be told."""
     from scipy.sparse import csr_array
@@ -44,7 +36,7 @@ def morans_i(problem: Problem, fitted: Floats) -> Moran | None:
     z -= z.mean()
     xy = places.cartesian()[used]
     apart = 4 * float(np.linalg.norm(np.ptp(xy, axis=0))) + 1
-    layered = np.column_stack([xy, plot_groups(problem)[used] * apart])
+    layered = np.column_stack([xy, problem.dataset.plots.codes[used] * apart])
     distance, index = cKDTree(layered).query(layered, _NEIGHBOURS + 1)
     others = (distance < apart / 2) & (index != np.arange(n)[:, None])
     others &= np.cumsum(others, axis=1) <= _NEIGHBOURS

@@ -13,6 +13,8 @@ from spatialfit.results.precision import Precision
 _MOST = 3  # a few can hide each other; more are a heavy tail, which is the criterion's business
 _FALSE_ALARMS = 1e-4  # for a whole data set with normal errors; real tails are heavier
 _LEAST_SHARE = 0.1  # of the objective: among thousands of points, a smaller one decides little
+_PEERS = 10  # points of like fitted value: enough for a spread, and few enough to be alike
+_BEYOND_PEERS = 4.0**2  # four of their standard deviations, which the point's own pull inflates
 _OWN_ESTIMATE = 0.999  # a point of higher leverage is fitted exactly, whatever was measured
 
 
@@ -36,7 +38,12 @@ def extreme_residuals(outcome: Outcome, precision: Precision) -> Iterator[str]:
         if freedom < 1 or least < _LEAST_SHARE * outcome.objective or (count > 1 and rest <= 0):
             continue
         spread = max(rest / freedom, problem.negligible(), 0.0 if criterion.scaled else 1.0)
-        if n * fdtrc(1, freedom, least / spread) < _FALSE_ALARMS:
+        # Where the spread grows with the mean, the largest values are rightly the farthest off.
+        others = np.setdiff1d(np.flatnonzero(judged & (problem.weights > 0)), found)
+        unlike = np.abs(outcome.fitted[others] - outcome.fitted[found[-1]])
+        peers = gain[others[np.argsort(unlike, kind="stable")[:_PEERS]]]
+        apart = least > _BEYOND_PEERS * peers.sum() / _PEERS
+        if apart and n * fdtrc(1, freedom, least / spread) < _FALSE_ALARMS:
             points, first = problem.dataset.points, found[0]
             share = min(gain[found].sum() / outcome.objective, 1)
             yield (
