@@ -30,6 +30,7 @@ class Settings:
     split: int = 1
     seed: int = 0
     thorough: bool = True  # false for the many refits of a profile or a bootstrap
+    start: Floats | None = None  # values of a related fit, which may speed a search
 
     def check_options(self, backend: str, known: tuple[str, ...]) -> None:
         for key in self.options:
@@ -71,6 +72,7 @@ class Backend(ABC):
     description: ClassVar[str] = ""
     requires: ClassVar[str | None] = None  # a module that must be installed
     exact: ClassVar[bool] = True  # whether it searches the grid, and so needs one it can hold
+    grid_budget: int | None = None  # columns that an automatic grid may have; None for any
 
     def takes(self, criterion: Criterion) -> bool:
         return criterion.name in self.solves

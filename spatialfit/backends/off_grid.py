@@ -38,6 +38,7 @@ def refine(separable: Separable, solution: Solution, settings: Settings) -> Solu
     return replace(
         solution,
         status=status,
+        proven=None,
         values=best_of([first, best]).values,
         bound=0.0 if status in ("time_limit", "interrupted") else None,
         details={**solution.details, "grid_objective": first.objective},

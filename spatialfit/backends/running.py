@@ -12,6 +12,7 @@ from spatialfit.backends import selection
 from spatialfit.backends.base import Proven, Settings, Solution
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.off_grid import refine
+from spatialfit.compiler.grids import FEW_COLUMNS
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import ModelError, SolverError, UsageError
@@ -31,8 +32,9 @@ class Outcome:
 
 def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:
     """Compile and solve with the named backend, or with "auto"."""
-    for_solver = backend != "auto" and isinstance(selection.get_backend(backend), SolverBackend)
-    return solve_separable(separate(problem, for_solver), backend, settings)
+    chosen = None if backend == "auto" else selection.get_backend(backend)
+    budget = FEW_COLUMNS if isinstance(chosen, SolverBackend) else None
+    return solve_separable(separate(problem, budget), backend, settings)
 
 
 def solve_separable(separable: Separable, name: str, settings: Settings) -> Outcome:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -34,8 +34,8 @@ def on_grid(problem: Problem, rows: Rows, axes: Sequence[int], grids: Grids) -> 
     return Evaluator(problem.parameters, problem.dataset.pairs, rows, values, len(axes), True)
 
 
-def product(factors: Sequence[Factor], evaluator: Evaluator) -> Floats:
-    values = [evaluator.value(factor.expr) for factor in factors if not factor.is_gate]
+def product(factors: Sequence[Factor], evaluator: Evaluator, *others: Floats) -> Floats:
+    values = [*(evaluator.value(x.expr) for x in factors if not x.is_gate), *others]
     result = reduce(np.multiply, values) if values else evaluator.value(e.ONE)
     for gate in (factor for factor in factors if factor.is_gate):
         result = np.where(np.abs(evaluator.value(gate.expr)) > 0, result, 0.0)
@@ -89,6 +89,24 @@ class _Summer:
 
     def piece(self, piece: Piece) -> Floats:
         """Rows by axes; an axis that the piece does not use has length 1."""
+        total = self._added(piece)
+        if not piece.outer:
+            return total
+        own = np.flatnonzero(np.bincount(piece.points))
+        here, rows = (
+            on_grid(self.problem, self.problem.points.take(own), self.axes, self.grids),
+            self.place[own],
+        )
+        everywhere = replace(self, place=np.arange(len(self.place)), count=len(self.place))
+        for inner, terms in piece.sums.items():
+            parts = (everywhere.piece(part)[own] for term in terms for part in term.pieces)
+            here.assuming(inner, sum(parts, np.zeros([1] * total.ndim)))
+        values = product(piece.outer, here, total[rows])
+        result = np.zeros((self.count, *values.shape[1:]))
+        result[rows] = values
+        return result
+
+    def _added(self, piece: Piece) -> Floats:
         if all(len(self.grids[axis]) == 1 for axis in self.axes):
             values = self._flat(piece.factors, piece.rows)[:, 0]
             return add_up(self._row(piece.rows), values, self.count).reshape(
@@ -140,9 +158,6 @@ class _Summer:
         length = max(BLOCK // (inner + (0 if stepwise else outer)), 1)
         if math.prod(shape) > BLOCK:  # each run adds a whole result, so it must be worth that
             length = max(length, min(count * outer, 50 * length))
-        if any(factor.expr.has_sum for factor in piece.factors):
-            pairs = sum(map(len, self.problem.dataset.pairs.values()))
-            length = max(1, 10 * length * count // max(pairs, 10 * count))
         for start in range(0, len(piece.rows), length):
             self.pause()
             yield (

@@ -12,9 +12,10 @@ from spatialfit.compiler.evaluation import Evaluator
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
+from spatialfit.language.fold import Fold
 from spatialfit.language.operations import function
 
-_CACHED_NUMBERS = 4_000_000
+_CACHED_NUMBERS = 4_000_000  # 32 MB of sums, enough for every start of a local search
 _Slopes = dict[e.Ref | int, Any]  # by a row's own estimate, or by one parameter
 _Names = frozenset[str]
 _Total = tuple[Floats, dict[_Names, _Slopes]]
@@ -104,7 +105,6 @@ class _Forward(Evaluator):
     def __init__(self, owner: Differentiator, rows: Rows, values: Floats) -> None:
         super().__init__(owner.problem.parameters, owner.problem.dataset.pairs, rows, values)
         self._owner, self._vector = owner, values
-        self._slopes: dict[tuple[e.Expr, _Names], _Slopes] = {}
 
     def _estimate(self, ref: e.Ref) -> Floats:
         if not ref.per:
@@ -112,32 +112,45 @@ class _Forward(Evaluator):
         return self._vector[self._owner.positions(ref, self.rows)]
 
     def _sum(self, total: e.Sum) -> Floats:
-        return self._owner.total(total, self._vector, frozenset())[0]
+        return self.total(total, frozenset())[0]
+
+    def total(self, total: e.Sum, names: _Names) -> tuple[Floats, _Slopes]:
+        return self._owner.total(total, self._vector, names)
 
     def slopes(self, expr: e.Expr, names: _Names) -> _Slopes:
-        names = names & expr.estimates
-        if names and (expr, names) not in self._slopes:
-            with np.errstate(all="ignore"):
-                self._slopes[expr, names] = self._differentiate(expr, names)
-        return self._slopes[expr, names] if names else {}
+        with np.errstate(all="ignore"):
+            return _ChainRule(self, names).value(expr)
 
-    def _differentiate(self, expr: e.Expr, names: _Names) -> _Slopes:
+
+class _ChainRule(Fold[_Slopes]):
+    """Each node's slopes by the named estimates, at the values of `at`."""
+
+    def __init__(self, at: _Forward, names: _Names) -> None:
+        super().__init__()
+        self._at, self._names = at, names
+
+    def is_leaf(self, expr: e.Call | e.If) -> bool:
+        flat = isinstance(expr, e.Call) and function(expr.function).partial is None
+        return flat or not self._names & expr.estimates
+
+    def leaf(self, expr: e.Expr) -> _Slopes:
+        names = self._names & expr.estimates
+        if names and isinstance(expr, e.Sum):
+            return self._at.total(expr, names)[1]
+        return {expr: 1.0} if names and isinstance(expr, e.Ref) else {}
+
+    def call(self, expr: e.Call, args: list[_Slopes]) -> _Slopes:
+        partial, values = function(expr.function).partial, [self._at.value(x) for x in expr.args]
+        assert partial is not None
         result: _Slopes = {}
-        if isinstance(expr, e.Ref):
-            result[expr] = 1.0
-        elif isinstance(expr, e.Sum):
-            result = self._owner.total(expr, self._vector, names)[1]
-        elif isinstance(expr, e.If):
-            taken = self.value(expr.condition) != 0
-            then, otherwise = self.slopes(expr.then, names), self.slopes(expr.otherwise, names)
-            for key in then | otherwise:
-                result[key] = np.where(taken, then.get(key, 0.0), otherwise.get(key, 0.0))
-        elif isinstance(expr, e.Call) and (partial := function(expr.function).partial):
-            args = [self.value(arg) for arg in expr.args]
-            for i, arg in enumerate(expr.args):
-                if inner := self.slopes(arg, names):
-                    outer = partial(i, args, self.value(expr))
-                    for key, slope in inner.items():
-                        part = outer * slope
-                        result[key] = result[key] + part if key in result else part
+        for i, inner in enumerate(args):
+            outer = partial(i, values, self._at.value(expr)) if inner else 0
+            for key, slope in inner.items():
+                result[key] = result[key] + outer * slope if key in result else outer * slope
         return result
+
+    def choose(self, expr: e.If, test: _Slopes, then: _Slopes, otherwise: _Slopes) -> _Slopes:
+        taken = self._at.value(expr.condition) != 0
+        return {
+            k: np.where(taken, then.get(k, 0.0), otherwise.get(k, 0.0)) for k in then | otherwise
+        }

@@ -11,6 +11,7 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
+from spatialfit.language.fold import Fold
 from spatialfit.language.operations import choose, function
 
 
@@ -32,7 +33,7 @@ def add_up(points: Ints, values: Floats, count: int) -> Floats:
     return np.asarray(total).reshape(count, *values.shape[1:])
 
 
-class Evaluator:
+class Evaluator(Fold[Floats]):
     """Values on `rows`, with the entries on the first axis and `rank` grid axes after it.
 
     `values` is a vector if `rank` is 0, and otherwise gives each parameter's values in the
@@ -49,39 +50,39 @@ class Evaluator:
         rank: int = 0,
         uniform: bool = False,
     ) -> None:
+        super().__init__()
         self.parameters, self.pairs, self.rows = parameters, pairs, rows
         self.values, self.rank, self.uniform = values, rank, uniform
-        self._known: dict[e.Expr, Floats] = {}
 
     def on(self, rows: Rows) -> Evaluator:
         return Evaluator(self.parameters, self.pairs, rows, self.values, self.rank)
 
     def assuming(self, expr: e.Expr, value: Floats) -> Evaluator:
         """Give a part of an expression this value, before anything else is evaluated."""
-        self._known[expr] = value
+        self.known[expr] = value
         return self
 
-    def value(self, expr: e.Expr) -> Floats:
-        if expr not in self._known:
-            with np.errstate(all="ignore"):
-                self._known[expr] = self._compute(expr)
-        return self._known[expr]
+    def is_leaf(self, expr: e.Call | e.If) -> bool:
+        return expr.is_data
 
-    def _compute(self, expr: e.Expr) -> Floats:
+    def leaf(self, expr: e.Expr) -> Floats:
         if isinstance(expr, e.Number):
             return np.full([1] * (self.rank + 1), expr.value)
         if expr.is_data:
             return self.rows.value(expr).reshape(len(self.rows), *[1] * self.rank)
-        match expr:
-            case e.Ref():
-                return self._estimate(expr)
-            case e.Sum():
-                return self._sum(expr)
-            case e.Within(radius):
-                return self.rows.within(self.value(radius))
-            case e.Call(name, args):
-                return np.asarray(function(name).apply(*map(self.value, args)))
-        return choose(*map(self.value, expr.children))
+        if isinstance(expr, e.Ref):
+            return self._estimate(expr)
+        if isinstance(expr, e.Within):
+            return self.rows.within(self.value(expr.radius))
+        assert isinstance(expr, e.Sum)
+        return self._sum(expr)
+
+    def call(self, expr: e.Call, args: list[Floats]) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(function(expr.function).apply(*args))
+
+    def choose(self, expr: e.If, test: Floats, then: Floats, otherwise: Floats) -> Floats:
+        return choose(test, then, otherwise)
 
     def _estimate(self, ref: e.Ref) -> Floats:
         if not len(self.rows):

@@ -18,12 +18,16 @@ from spatialfit.memory import memory_bytes
 
 _SIZES = (201, 101, 61, 41, 31, 21, 15, 11, 9, 7)  # fewer than the last would prove little
 _DECADES = 50.0  # bounds in this ratio or more get a logarithmic grid
-_COLUMN_WORK = 2e8  # kernel values, for an automatic grid
-_STORED = 3e7  # numbers in the columns that a search holds, likewise
-_SOLVER_COLUMNS = 120  # binary variables, likewise
+_COLUMN_WORK = 2e8  # kernel values for an automatic grid: about a second
+_STORED = 3e7  # numbers in the columns of one that is searched: 240 MB
+FEW_COLUMNS = 120  # the budget where each column is a binary variable: seconds for any solver
+_OVERDRAFT = 25  # times its budget that the coarsest grid may take, rather than be refused
 ENUMERATION_WORK = 1e9  # arithmetic that is cheaper spent on every grid point than on a search
-_MOST_POINTS = 20_000_000  # of one term's declared grid
-_MOST_KERNEL_VALUES = 3e11
+_MOST_POINTS = 20_000_000  # of one term's declared grid; their indexes alone then fill memory
+_MOST_KERNEL_VALUES = 3e11  # half an hour
+_ENOUGH = 21  # values that an enumerated grid needs before it is preferred to a search
+_SEARCHED = (15, 31)  # the most values in a search, with amplitudes of either sign and of one
+_LONGEST_TERM = 4000  # columns, all of which every node of a search must look through
 
 
 class Entangled(ModelError):
@@ -71,20 +75,21 @@ class Work:
         return self.points <= 4 * max(map(self.size, self.terms), default=1)
 
     def kernel_values(self, term: Term) -> int:
-        inside = any(f.expr.has_sum for piece in term.pieces for f in piece.factors)
-        pairs = sum(map(len, self.problem.dataset.pairs.values())) if inside else 0
-        return self.size(term) * (term.entries + pairs)
+        return self.size(term) * term.entries
 
     @property
     def enumeration(self) -> int:
-        """Roughly the arithmetic of one least-squares solve at every grid point."""
+        """Roughly the arithmetic of solving every grid point."""
         width = len({term.amplitude for term in self.terms}) + 1
         overhead = 200_000 if self.problem.constraints else 2000  # those are solved one by one
-        return self.points * (len(self.problem.points) * width * (width + 8) + overhead)
+        criterion = self.problem.model.criterion
+        # In least-squares solves: Newton's method takes about ten, a linear program hundreds.
+        solves = 1 if criterion.quadratic else 300 if criterion.prices else 10
+        return self.points * solves * (len(self.problem.points) * width * (width + 8) + overhead)
 
 
 def make_grids(
-    problem: Problem, terms: Sequence[Term], gridded: Sequence[int], for_solver: bool
+    problem: Problem, terms: Sequence[Term], gridded: Sequence[int], budget: int | None
 ) -> tuple[dict[int, Floats], ModelError | None]:
     """The grids, and what makes them too large to search, if anything does."""
     parameters = problem.parameters
@@ -102,10 +107,10 @@ def make_grids(
     count = _SIZES[-1]
     if obstacle is not None:
         coarse = Work(problem, terms, {p: min(n, count) for p, n in work(count).sizes.items()})
-        if _automatic_size({count: coarse}, for_solver) is None:
+        if _automatic_size({count: coarse}, budget) is None:
             obstacle = _too_entangled(coarse)
     elif None in declared.values():
-        chosen = _automatic_size({size: work(size) for size in _SIZES}, for_solver)
+        chosen = _automatic_size({size: work(size) for size in _SIZES}, budget)
         count, obstacle = chosen or count, None if chosen else _too_entangled(work(count))
     values: dict[str, Floats] = {}
     grids = {}
@@ -114,7 +119,8 @@ def make_grids(
         if estimate.name not in values:
             values[estimate.name] = _values(estimate, count)
         own = values[estimate.name]
-        grids[position] = own if position in declared else own[len(own) // 2 :][:1]
+        ends = parameters.lower[position], parameters.upper[position]
+        grids[position] = own if position in declared else own[len(own) // 2 :][:1].clip(*ends)
     return grids, obstacle
 
 
@@ -124,24 +130,20 @@ def _values(estimate: Estimate, count: int) -> Floats:
     return np.array(estimate.grid())
 
 
-def _automatic_size(options: Mapping[int, Work], for_solver: bool) -> int | None:
+def _automatic_size(options: Mapping[int, Work], budget: int | None) -> int | None:
     problem, terms = options[_SIZES[-1]].problem, options[_SIZES[-1]].terms
-    criterion = problem.model.criterion
     affordable = {
         size: work
         for size, work in options.items()
         if sum(map(work.kernel_values, work.terms)) <= _column_budget(work)
     }
-    if for_solver or criterion.prices:
-        small = (size for size, work in affordable.items() if work.columns <= _SOLVER_COLUMNS)
+    if budget is not None:
+        small = (size for size, work in affordable.items() if work.columns <= budget)
         last = affordable.get(_SIZES[-1])
-        return next(small, _SIZES[-1] if last and last.columns <= 25 * _SOLVER_COLUMNS else None)
-    iterations = 1 if criterion.quadratic else 10
-    listed = [
-        s for s, work in affordable.items() if work.enumeration * iterations <= ENUMERATION_WORK
-    ]
-    if not criterion.quadratic or (listed and listed[0] >= 21):
-        return listed[0] if listed else None
+        return next(small, _SIZES[-1] if last and last.columns <= _OVERDRAFT * budget else None)
+    listed = [size for size, work in affordable.items() if work.enumeration <= ENUMERATION_WORK]
+    if listed and listed[0] >= _ENOUGH:
+        return listed[0]
     amplitudes = [term.amplitude for term in terms if term.axes and term.amplitude is not None]
     signed = all(
         problem.parameters.lower[a] >= 0 or problem.parameters.upper[a] <= 0 for a in amplitudes
@@ -149,10 +151,10 @@ def _automatic_size(options: Mapping[int, Work], for_solver: bool) -> int | None
     searchable = [
         size
         for size, work in affordable.items()
-        if size <= (31 if signed else 15)
-        and not work.shared
+        if size <= _SEARCHED[signed]
+        and (not work.shared or (len(amplitudes) <= 3 and not problem.model.criterion.quadratic))
         and work.columns * min(len(problem.points), 2000) <= _STORED
-        and max(map(work.size, work.terms)) <= 4000
+        and max(map(work.size, work.terms)) <= _LONGEST_TERM
     ]
     return max([*listed, *searchable], default=None)
 
@@ -193,9 +195,7 @@ def _too_large(work: Work) -> ModelError | None:
 
 
 def _too_entangled(work: Work) -> Entangled:
-    jointly = not (work.problem.model.criterion.quadratic or work.problem.model.criterion.prices)
-    axes = list(work.sizes) if jointly else max(work.terms, key=work.size).axes
-    axes = axes or list(work.sizes)
+    axes = max(work.terms, key=work.size).axes or list(work.sizes)
     names, estimate = _names(work, axes)
     points = math.prod(work.sizes[axis] for axis in axes)
     return Entangled(

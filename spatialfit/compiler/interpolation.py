@@ -25,10 +25,11 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Term
 from spatialfit.language import expressions as e
 
-_TRUNCATION = 1e-16
+_TRUNCATION = 1e-16  # half a last digit, so that more nodes could gain nothing
 _ROUNDING = 2e-15  # of the interpolated sum, relative to the columns at the interval's ends
-_FEWEST_COLUMNS = 24
-_MOST_NODES = 48
+_FEWEST_COLUMNS = 24  # a usual kernel needs about so many nodes, so fewer are evaluated directly
+_MOST_NODES = 48  # two intervals of half the width need fewer nodes each, and keep more digits
+_LARGEST_EXPONENT = 300  # the kernel's square must not overflow
 _MOST_RANGE = 1e6  # of column lengths in one interval; a wider one is split to keep the digits
 _Split = tuple[e.Expr, e.Expr]  # a factor of the row, and a factor of the parameters
 
@@ -44,10 +45,10 @@ class Interpolant:
 
 def exponent_of(term: Term) -> _Split | None:
     """The expressions u and p, if the term's kernel is w * exp(u * p)."""
-    if len(term.pieces) != 1:
+    if len(term.pieces) != 1 or term.pieces[0].outer:
         return None
     varying = [f for f in term.pieces[0].factors if f.axes and varies_by_row(f.expr)]
-    if len(varying) != 1 or varying[0].is_gate or varying[0].expr.has_sum:
+    if len(varying) != 1 or varying[0].is_gate:
         return None
     return _logarithm(varying[0].expr)
 
@@ -99,7 +100,7 @@ def interpolate(problem: Problem, term: Term, grids: Grids, pause: Pause) -> Int
         w = np.broadcast_to(product(fixed, on_grid(problem, piece.rows, (), {})), len(u))
         if not all(np.isfinite(x).all() for x in (p, scale, u, w)):
             return None
-        if max(a * b for a in (u.min(), u.max()) for b in (p.min(), p.max())) > 300:
+        if max(a * b for a in (u.min(), u.max()) for b in (p.min(), p.max())) > _LARGEST_EXPONENT:
             return None
         point = piece.rows.index[problem.model.points.name]
         kernel = _Kernel(point, u, w, len(problem.points), pause)

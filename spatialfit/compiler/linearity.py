@@ -43,6 +43,15 @@ def linear_estimates(
     return linear
 
 
+def is_affine(expr: e.Expr) -> bool:
+    """Whether the expression is a constant plus multiples of its estimates."""
+    for node in expr.walk():
+        multiplies = isinstance(node, e.Call) and node.function == "*"
+        if _bent_by(node) or (multiplies and sum(bool(x.refs) for x in node.children) > 1):
+            return False
+    return True
+
+
 def abrupt_estimates(expr: e.Expr) -> frozenset[str]:
     """The radii and thresholds: the model jumps as they change, so their slope says nothing."""
     found: frozenset[str] = frozenset()

@@ -21,7 +21,7 @@ from spatialfit.language.labels import label_order
 from spatialfit.language.model import Estimate, Model
 from spatialfit.language.printing import indexed, show
 
-_MOST_LEVELS = 20_000
+_MOST_LEVELS = 20_000  # beyond it the dense matrices of one solve pass 3 GB
 Levels = Mapping[str, tuple[tuple[str, ...], ...]]  # by estimate, for each `per` column
 
 

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.compiler.enclosures import limits
 from spatialfit.compiler.evaluation import Evaluator
 from spatialfit.compiler.links import linear_predictor
 from spatialfit.compiler.nonfinite import diagnose
@@ -36,6 +38,7 @@ class Problem:
     weights: Floats
     constraints: Constraints
     warnings: tuple[str, ...]  # about the model, the data and the response
+    whiten: Callable[[Floats], Floats] | None = None  # see `Misfit`
 
     @cached_property
     def points(self) -> Rows:
@@ -57,7 +60,9 @@ class Problem:
 
     @cached_property
     def misfit(self) -> Misfit:
-        return Misfit(self.model.criterion, self._linked[0], self.response, self.weights)
+        return Misfit(
+            self.model.criterion, self._linked[0], self.response, self.weights, 0.0, self.whiten
+        )
 
     def evaluator(self, values: Floats) -> Evaluator:
         return Evaluator(self.parameters, self.dataset.pairs, self.points, values)
@@ -117,7 +122,26 @@ def bind(model: Model, dataset: Dataset, parameters: Parameters | None = None) -
     warnings = (*model.warnings, *dataset.warnings, *doubts)
     parameters = parameters.informed_by(model, dataset, weights > 0)
     constraints = _constraints(model, parameters)
-    return Problem(model, dataset, parameters, response, weights, constraints, warnings)
+    problem = Problem(model, dataset, parameters, response, weights, constraints, warnings)
+    _check_reachable(problem)
+    return problem
+
+
+def _check_reachable(problem: Problem) -> None:
+    """Refuse a positive response where the model can give nothing but 0."""
+    model, misfit, points = problem.model, problem.misfit, problem.dataset.points
+    if not misfit.has_edges or misfit.criterion.link.lowest != 0:
+        return
+    most = limits(problem.parameters, problem.dataset.pairs, problem.points, model.prediction)[1]
+    if (bad := (most <= 0) & (problem.response > 0) & (problem.weights > 0)).any():
+        raise DataError(
+            f"{points.origin}, {points.rows_text(bad)}: '{show(model.response)}' is "
+            f"{problem.response[bad][0]:g}, but the model is never above 0 there, "
+            "as when no object is within reach",
+            model.prediction.span,
+            "Check the coordinates, widen the radius, or add a background: "
+            "estimate background >= 0; fit ... = background + ...;",
+        )
 
 
 def _check_response(

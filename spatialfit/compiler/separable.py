@@ -2,29 +2,30 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.columns import Grids, Pause, term_columns
-from spatialfit.compiler.grids import Work, make_grids
+from spatialfit.compiler.grids import FEW_COLUMNS, Work, make_grids
 from spatialfit.compiler.interpolation import Interpolant, interpolate
 from spatialfit.compiler.linearity import linear_estimates
 from spatialfit.compiler.links import logarithm
 from spatialfit.compiler.nonfinite import Diagnosis, diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.products import multiply_out
+from spatialfit.compiler.store import Store
+from spatialfit.compiler.substitution import Substitution, substitute
 from spatialfit.compiler.terms import Term, collect_terms
 from spatialfit.criteria.links import IDENTITY
 from spatialfit.errors import ModelError
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 
-_KEPT_NUMBERS = 40_000_000
 _LARGEST = 1e150  # a column beyond it could not be squared
 
 
@@ -41,11 +42,7 @@ class Separable:
     grids: Grids
     terms: tuple[Term, ...]
     obstacle: ModelError | None = None
-    kept: dict[object, Any] | None = None  # columns shared between related fits
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Another process builds the columns faster than they could be sent to it.
-        return self.__dict__ | {"kept": None if self.kept is None else {}}
+    store: Store | None = None  # shared between related fits
 
     @cached_property
     def automatic(self) -> tuple[int, ...]:
@@ -63,6 +60,20 @@ class Separable:
         """The linear parameters that a fit has to find."""
         return np.array([p for p in self.linear if self.problem.relevant[p]], dtype=np.intp)
 
+    @cached_property
+    def substituted(self) -> tuple[Substitution, Separable] | None:
+        """The same fit as a sum inside a log link, if that is convex or has fewer axes."""
+        found = substitute(self.problem)
+        if found is None:
+            return None
+        other = separate(found.problem)
+        if self.problem.misfit.convex and len(other.grids) >= len(self.grids):
+            return None
+        kept = {
+            p: self.grids[p] for p in other.grids if p in self.grids and p not in other.automatic
+        }
+        return found, replace(other, grids={**other.grids, **kept})
+
     def shape(self, term: Term) -> tuple[int, ...]:
         return tuple(len(self.grids[axis]) for axis in term.axes)
 
@@ -71,6 +82,11 @@ class Separable:
         values = self.problem.parameters.neutral()
         values[list(self.grids)] = [grid[i] for grid, i in zip(self.grids.values(), indexes)]
         return values
+
+    def nearest(self, values: Floats) -> Ints:
+        """The inverse of `values_at`: the grid point that is closest to these values."""
+        indexes = [np.abs(grid - values[p]).argmin() for p, grid in self.grids.items()]
+        return np.array(indexes, dtype=np.intp)
 
     def columns(
         self, term: Term, grids: Grids | None = None, pause: Pause = lambda: None
@@ -91,8 +107,8 @@ class Separable:
         """
         own = {axis: grids[axis] for axis in term.axes}
         key = (term, lenient, *(grid.tobytes() for grid in own.values()))
-        if self.kept is not None and key in self.kept:
-            return np.asarray(self.kept[key])
+        if self.store and key in self.store.columns:
+            return self.store.columns[key]
         total = term_columns(self.problem, term, own, pause)
         if not -_LARGEST < total.min() <= total.max() < _LARGEST:
             bad = ~(np.abs(total) < _LARGEST)
@@ -100,7 +116,8 @@ class Separable:
                 if diagnosis.in_data or not lenient or not set(own) & set(self.automatic):
                     raise diagnosis.error
             total = np.where(bad, np.nan, total)
-        self._keep(key, total, total.size)
+        if self.store and self.store.admits(total.size):
+            self.store.columns[key] = total
         return total
 
     def _diagnoses(self, grids: Grids, where: Ints) -> Iterator[Diagnosis]:
@@ -114,14 +131,12 @@ class Separable:
     def interpolant(self, term: Term, pause: Pause = lambda: None) -> Interpolant | None:
         """The whole grid's columns in low rank, where the term's kernel allows that."""
         key = (term, *(self.grids[axis].tobytes() for axis in term.axes))
-        found: Interpolant | None = (self.kept or {}).get(key)
-        if found is None and (found := interpolate(self.problem, term, self.grids, pause)):
-            self._keep(key, found, found.basis.size + found.coefficients.size)
+        if self.store and key in self.store.interpolants:
+            return self.store.interpolants[key]
+        found = interpolate(self.problem, term, self.grids, pause)
+        if found and self.store and self.store.admits(found.basis.size + found.coefficients.size):
+            self.store.interpolants[key] = found
         return found
-
-    def _keep(self, key: object, value: object, size: int) -> None:
-        if self.kept is not None and self.kept.get("size", 0) + size <= _KEPT_NUMBERS:
-            self.kept[key], self.kept["size"] = value, self.kept.get("size", 0) + size
 
     def design(self, values: Floats) -> tuple[Floats, Floats]:
         """The offset, and a column for each of `solved`, at the gridded parameters' values."""
@@ -136,7 +151,7 @@ class Separable:
 
     def keeping(self) -> Separable:
         """A copy that keeps its columns, for the many related fits of profiles or resampling."""
-        return replace(self, kept={})
+        return replace(self, store=Store())
 
     def reweighted(self, weights: Floats) -> Separable:
         return replace(self, problem=self.problem.reweighted(weights))
@@ -151,16 +166,16 @@ class Separable:
         return replace(self, problem=problem, grids=grids)
 
 
-def separate(problem: Problem, for_solver: bool = False) -> Separable:
-    """Compile a problem. `for_solver` keeps automatic grids small enough for binary variables."""
+def separate(problem: Problem, budget: int | None = None, for_solver: bool = False) -> Separable:
+    """Compile a problem. With a `budget`, automatic grids keep to about so many columns."""
+    budget = FEW_COLUMNS if for_solver else budget
     parameters, expr = problem.parameters, problem.predictor
     names = [item.estimate.name for item in parameters.items]
-    counts = {name: names.count(name) for name in problem.model.estimates}
-    chosen = linear_estimates(expr, problem.model.estimates, counts)
+    chosen = linear_estimates(expr, problem.model.estimates, Counter(names))
     linear = tuple(p for p, name in enumerate(names) if name in chosen)
     terms = collect_terms(problem, multiply_out(expr, chosen))
     gridded = [p for p, name in enumerate(names) if name not in chosen]
-    grids, obstacle = make_grids(problem, terms, gridded, for_solver)
+    grids, obstacle = make_grids(problem, terms, gridded, budget)
     return Separable(problem, linear, grids, terms, obstacle)
 
 
@@ -171,7 +186,9 @@ def log_transform_advice(problem: Problem) -> str | None:
     if outside == [model.prediction] or model.criterion.link != IDENTITY:
         return None
     try:
-        if separate(replace(problem, model=replace(model, prediction=logged)), True).obstacle:
+        if separate(
+            replace(problem, model=replace(model, prediction=logged)), FEW_COLUMNS
+        ).obstacle:
             return None
     except ModelError:
         return None

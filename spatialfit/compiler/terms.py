@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from spatialfit.arrays import Ints
+from spatialfit.arrays import Ints, Mask
 from spatialfit.compiler.problem import Problem
-from spatialfit.compiler.products import Product
+from spatialfit.compiler.products import Product, multiply_out
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
 
@@ -26,14 +26,25 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A product on the points or pairs that share all its levels."""
+    """A product on the points or pairs that share all its levels.
+
+    Where a factor holds a sum, as a divisor may, the point's own factors are `outer`: they
+    multiply the total once. `sums` has the terms that each of their sums adds up.
+    """
 
     factors: tuple[Factor, ...]
     rows: Rows
+    outer: tuple[Factor, ...] = ()
+    sums: Mapping[e.Sum, tuple[Term, ...]] = field(default_factory=dict)
 
     @property
     def axes(self) -> frozenset[int]:
-        return frozenset().union(*(factor.axes for factor in self.factors))
+        return frozenset().union(*(factor.axes for factor in self.factors + self.outer))
+
+    @property
+    def points(self) -> Ints:
+        """Each row's point."""
+        return next(iter(self.rows.index.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,21 +58,26 @@ class Term:
     @cached_property
     def touched(self) -> Ints:
         """The points at which the column can differ from 0."""
-        points = [next(iter(piece.rows.index.values())) for piece in self.pieces]
-        return np.flatnonzero(np.bincount(np.concatenate(points)))
+        return np.flatnonzero(np.bincount(np.concatenate([x.points for x in self.pieces])))
 
     @property
     def entries(self) -> int:
         """How many points or pairs are evaluated for one column."""
-        return sum(len(piece.rows) for piece in self.pieces)
+        inner = [term for piece in self.pieces for terms in piece.sums.values() for term in terms]
+        return sum(len(piece.rows) for piece in self.pieces) + sum(x.entries for x in inner)
 
 
-def collect_terms(problem: Problem, products: list[Product]) -> tuple[Term, ...]:
-    """An amplitude has several terms where its column is a sum over separate axes."""
+def collect_terms(
+    problem: Problem, products: list[Product], at: Mask | None = None
+) -> tuple[Term, ...]:
+    """An amplitude has several terms where its column is a sum over separate axes.
+
+    `at` keeps only some of the points.
+    """
     grouped: dict[int | None, list[Piece]] = {}
     splits: dict[object, list[Rows]] = {}
     for product in products:
-        for amplitude, piece in _pieces(problem, product, splits):
+        for amplitude, piece in _pieces(problem, product, splits, at):
             grouped.setdefault(amplitude, []).append(piece)
     terms = []
     for amplitude in sorted(grouped, key=lambda position: -1 if position is None else position):
@@ -75,7 +91,7 @@ def collect_terms(problem: Problem, products: list[Product]) -> tuple[Term, ...]
 
 
 def _pieces(
-    problem: Problem, product: Product, splits: dict[object, list[Rows]]
+    problem: Problem, product: Product, splits: dict[object, list[Rows]], at: Mask | None
 ) -> Iterator[tuple[int | None, Piece]]:
     settled = tuple(gate for gate in product.gates if gate.is_data)
     parts = [(factor, False) for factor in product.factors]
@@ -88,6 +104,8 @@ def _pieces(
     key = (product.over, settled, frozenset(columns))
     if key not in splits:
         rows = problem.dataset.pairs[product.over] if product.over else problem.points
+        if at is not None and not at.all():
+            rows = rows.take(at[rows.index[points]])
         for gate in settled:
             rows = rows.take(np.abs(rows.value(gate)) > 0)
         splits[key] = _by_levels(rows, sorted(columns, key=lambda c: (c.table, c.name)))
@@ -95,8 +113,27 @@ def _pieces(
         amplitude = None
         if product.amplitude is not None:
             amplitude = int(problem.parameters.positions(product.amplitude, rows.first)[0])
-        factors = (Factor(expr, _axes(problem, expr, rows), is_gate) for expr, is_gate in parts)
-        yield amplitude, Piece(tuple(factors), rows)
+        yield amplitude, _piece(problem, parts, rows)
+
+
+def _piece(problem: Problem, parts: list[tuple[e.Expr, bool]], rows: Rows) -> Piece:
+    points = problem.model.points.name
+    totals = [x for expr, _ in parts if expr.has_sum for x in expr.walk() if isinstance(x, e.Sum)]
+    sums = {}
+    for total in dict.fromkeys(totals):
+        at = np.bincount(rows.index[points], minlength=len(problem.points)) > 0
+        sums[total] = collect_terms(problem, multiply_out(total, frozenset()), at)
+
+    def axes(expr: e.Expr) -> frozenset[int]:
+        if isinstance(expr, e.Sum):
+            return frozenset(axis for term in sums[expr] for axis in term.axes)
+        if expr.has_sum:
+            return frozenset().union(*map(axes, expr.children))
+        return frozenset(int(problem.parameters.positions(x, rows.first)[0]) for x in expr.refs)
+
+    factors = [Factor(expr, axes(expr), is_gate) for expr, is_gate in parts]
+    outer = [x for x in factors if sums and (x.expr.has_sum or x.expr.inputs <= {points})]
+    return Piece(tuple(x for x in factors if x not in outer), rows, tuple(outer), sums)
 
 
 def _own_refs(expr: e.Expr, points: str) -> list[e.Ref]:
@@ -115,16 +152,3 @@ def _by_levels(rows: Rows, columns: list[e.Column]) -> list[Rows]:
     key = np.ravel_multi_index([rows.codes(column) + 1 for column in columns], shape)
     order = np.argsort(key.astype(np.min_scalar_type(key.max())), kind="stable")
     return [rows.take(part) for part in np.split(order, np.flatnonzero(np.diff(key[order])) + 1)]
-
-
-def _axes(problem: Problem, expr: e.Expr, rows: Rows) -> frozenset[int]:
-    parameters = problem.parameters
-    if not expr.has_sum:
-        return frozenset(int(parameters.positions(ref, rows.first)[0]) for ref in expr.refs)
-    if not isinstance(expr, e.Sum):
-        return frozenset().union(*(_axes(problem, child, rows) for child in expr.children))
-    pairs, points = problem.dataset.pairs[expr.over], problem.model.points.name
-    pairs = pairs.take(np.isin(pairs.index[points], rows.index[points]))
-    return frozenset(
-        p for ref in expr.refs for p in np.unique(parameters.positions(ref, pairs)).tolist()
-    )

@@ -82,6 +82,10 @@ class Criterion(ABC):
         """For a loss of two straight lines: what a unit above the fit costs, and one below."""
         return None
 
+    def formula(self, link: Link) -> str | None:
+        """The loss in AMPL's algebra, of the response {y} and the predictor {x} under `link`."""
+        return None
+
     def argument_rules(self) -> Iterator[Rule]:
         yield from ()
 

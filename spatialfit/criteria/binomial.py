@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion, Fitted, Rule
-from spatialfit.criteria.links import IDENTITY, LOGIT
+from spatialfit.criteria.links import IDENTITY, LOGIT, Link
 from spatialfit.criteria.poisson import whole_counts
 
 
@@ -29,6 +29,17 @@ class Binomial(Criterion):
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
         yes, no = LOGIT.mean(predictor), LOGIT.mean(-predictor)
         return 2 * (yes * (1 - measured) - no * measured), 2 * yes * no
+
+    def formula(self, link: Link) -> str:
+        if link == IDENTITY:
+            return (
+                "2 * ((if {y} > 0 then {y} * (log({y}) - log({x})))"
+                " + (if {y} < 1 then (1 - {y}) * (log(1 - {y}) - log(1 - {x}))))"
+            )
+        return (
+            "2 * (log(1 + exp({x})) - {y} * {x}"
+            " + (if {y} > 0 and {y} < 1 then {y} * log({y}) + (1 - {y}) * log(1 - {y})))"
+        )
 
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
         yield Rule(

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion, Fitted, Rule
-from spatialfit.criteria.links import IDENTITY, LOG
+from spatialfit.criteria.links import IDENTITY, LOG, Link
 
 _WHOLE = 1e-3  # a rate that was saved with a few decimals still gives back its count
 
@@ -34,6 +34,11 @@ class Poisson(Criterion):
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
         mean = np.exp(predictor)
         return 2 * (mean - measured), 2 * mean
+
+    def formula(self, link: Link) -> str:
+        if link == IDENTITY:
+            return "2 * ({x} - {y} + (if {y} > 0 then {y} * (log({y}) - log({x}))))"
+        return "2 * (exp({x}) - {y} * {x} - {y} + (if {y} > 0 then {y} * log({y})))"
 
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
         yield Rule(measured < 0, "a Poisson count cannot be negative", ">= 0")

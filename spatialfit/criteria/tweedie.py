@@ -13,7 +13,8 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion, Fitted, Rule
-from spatialfit.criteria.links import LOG
+from spatialfit.criteria.links import LOG, Link
+from spatialfit.criteria.poisson import Poisson
 
 # The density's series has a bell of terms whose spread is below the root of its peak's index.
 # Ten spreads each side hold it to rounding, and sampling it 200 times resolves it fully.
@@ -55,6 +56,15 @@ class Tweedie(Criterion):
         up = np.exp((2 - p) * predictor)
         down = np.where(measured > 0, measured * np.exp((1 - p) * predictor), 0)
         return 2 * (up - down), 2 * ((2 - p) * up + (p - 1) * down)
+
+    def formula(self, link: Link) -> str:
+        if self.power == 1:
+            return Poisson().formula(link)
+        if self.power == 2:
+            return "2 * ({y} * exp(-{x}) + {x} - log({y}) - 1)"
+        up, down = 2 - self.power, self.power - 1
+        rising, falling = f"exp({up} * {{x}}) / {up}", f"{{y}} * exp(-{down} * {{x}}) / {down}"
+        return f"2 * ({rising} + {falling} - {{y}}^{up} / ({up} * {down}))"
 
     def negligible(self, measured: Floats, weights: Floats) -> float:
         return super().negligible(measured ** (2 - self.power), weights)

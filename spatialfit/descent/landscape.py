@@ -19,7 +19,7 @@ from spatialfit.monitor import Monitor
 from spatialfit.numerics.least_squares import bounded_least_squares
 from spatialfit.numerics.piecewise import least_piecewise
 
-_LARGEST = 1e100
+_LARGEST = 1e100  # columns beyond it or its inverse could not be squared and multiplied
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +102,9 @@ class Landscape:
         """Residuals whose squares, or two straight lines, model the objective; and their slopes."""
         misfit = self._misfit
         fitted, jacobian = self.model.linearise(values, free, self.problem.predictor)
+        if misfit.criterion.quadratic:
+            jacobian = misfit.whitened(jacobian.clip(-_LARGEST, _LARGEST))
+            return misfit.whitened(misfit.measured - fitted), jacobian
         if misfit.criterion.prices:
             slope, residual = misfit.weights, (misfit.measured - fitted) * misfit.weights
         else:

@@ -53,7 +53,9 @@ def _corners(operation: Any, a: Interval, b: Interval) -> Interval:
 
 
 def _times(a: Interval, b: Interval) -> Interval:
-    return _corners(np.multiply, a, b)
+    low, high = _corners(np.multiply, a, b)
+    zero = np.isnan(low) & ((a[1] == 0) | (b[1] == 0))  # 0 times what has no limits at all
+    return (np.where(zero, 0, low), np.where(zero, 0, high)) if np.any(zero) else (low, high)
 
 
 def _divide(a: Interval, b: Interval) -> Interval:

@@ -52,8 +52,7 @@ def minimise(
     """
     target = misfit.measured - offset
     if misfit.criterion.quadratic:
-        root = np.sqrt(misfit.weights)
-        return region.least_squares(matrix * root[:, None], target * root)
+        return region.least_squares(misfit.whitened(matrix), misfit.whitened(target))
     if (prices := misfit.criterion.prices) and matrix.shape[1]:
         bounds = region.lower, region.upper
         return least_piecewise(matrix, target, misfit.weights, prices, *bounds, region.constraints)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -34,6 +35,7 @@ class Misfit:
     measured: Floats
     weights: Floats
     softness: float = 0.0
+    whiten: Callable[[Floats], Floats] | None = None  # replaces the weights of squares
 
     @property
     def convex(self) -> bool:
@@ -68,8 +70,16 @@ class Misfit:
 
     def total(self, predictor: Floats) -> Floats:
         """The objective."""
+        if self.whiten:
+            return np.asarray(np.square(self.whiten((self.measured - predictor).T)).sum(axis=0))
         with np.errstate(over="ignore"):
             return np.asarray(np.where(self.weights > 0, self.losses(predictor), 0) @ self.weights)
+
+    def whitened(self, rows: Floats) -> Floats:
+        """For squares: an array with the points first, as rows whose errors are alike."""
+        if self.whiten:
+            return self.whiten(rows)
+        return rows * np.sqrt(self.weights).reshape(-1, *[1] * (rows.ndim - 1))
 
     def derivatives(self, predictor: Floats) -> tuple[Floats, Floats]:
         """The objective's slope and curvature by each point's predictor."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,6 +22,11 @@ from spatialfit.search.grid_walk import blocks, triangles
 from spatialfit.search.record import Record
 
 _KEPT_NUMBERS = 20_000_000
+
+
+@dataclass(frozen=True)
+class _Triangles:
+    blocks: list[tuple[Ints, Floats]]
 
 
 def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> None:
@@ -57,11 +63,11 @@ def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> No
 
 def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, Floats]]:
     """Each block's R factors. A profile changes only bounds, so it reuses the last ones."""
-    problem, kept = separable.problem, separable.kept
+    problem, store = separable.problem, separable.store
     arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
-    key = [array.tobytes() for array in arrays]
-    if kept is not None and kept.get("triangles", [None])[0] == key:
-        yield from kept["triangles"][1]
+    key = (problem.whiten, *(array.tobytes() for array in arrays))
+    if store and (known := store.recall(_Triangles, key)):
+        yield from known.blocks
         return
     small = separable.work.points * (len(separable.solved) + 1) ** 2 <= _KEPT_NUMBERS
     root, done = np.sqrt(problem.weights), []
@@ -73,11 +79,11 @@ def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, 
         return triangles(tables)
 
     for block in blocks(separable, pause, reduce):
-        if kept is not None and small:
+        if store and small:
             done.append(block)
         yield block
-    if kept is not None and small:
-        kept["triangles"] = key, done
+    if store and small:
+        store.remember(key, _Triangles(done))
 
 
 def _solve(separable: Separable, point: Ints, square: Floats) -> tuple[float, Floats | None]:

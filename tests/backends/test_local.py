@@ -155,7 +155,7 @@ def test_counts_with_an_additive_mean_match_statsmodels():
     [
         ("plots.seeds", "plots.value", r"plots.csv, row 2: .*cannot be negative"),
         ("poisson", "binomial", r"(?s)between 0 and 1.*weighted by TRIALS"),
-        ("= exp(", "= -5 + 0 * cos(", "bound"),
+        ("= exp(", "= -5 + 0 * cos(", "rows 3, 5.* never above 0"),
     ],
 )
 def test_impossible_counts_are_explained(old, new, words):

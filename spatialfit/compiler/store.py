@@ -1,0 +1,38 @@
+"""What related fits share: columns, and whatever a search last made of them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TypeVar
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.interpolation import Interpolant
+
+_Kept = TypeVar("_Kept")
+_ROOM = 40_000_000  # numbers: 320 MB, which each of a laptop's worker processes can afford
+
+
+class Store:
+    def __init__(self) -> None:
+        self.columns: dict[Hashable, Floats] = {}
+        self.interpolants: dict[Hashable, Interpolant] = {}
+        self._latest: dict[type, tuple[Hashable, object]] = {}
+        self._numbers = 0
+
+    def __reduce__(self) -> tuple[type[Store], tuple[()]]:
+        # Another process builds the columns faster than they could be sent to it.
+        return Store, ()
+
+    def admits(self, numbers: int) -> bool:
+        """Whether there is room for so many more numbers, which are then counted as kept."""
+        fits = self._numbers + numbers <= _ROOM
+        self._numbers += numbers * fits
+        return fits
+
+    def remember(self, key: Hashable, value: object) -> None:
+        """Keep one value of each class."""
+        self._latest[type(value)] = key, value
+
+    def recall(self, kind: type[_Kept], key: Hashable) -> _Kept | None:
+        known, value = self._latest.get(kind, (None, None))
+        return value if known == key and isinstance(value, kind) else None

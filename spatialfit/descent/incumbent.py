@@ -1,0 +1,32 @@
+"""A short local search, which gives an exact method a good fit to start from and to beat."""
+
+from __future__ import annotations
+
+import math
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.separable import Separable
+from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.polish import ROUGH, Polisher, best_of
+from spatialfit.descent.starts import promising_starts
+from spatialfit.errors import DataError
+from spatialfit.monitor import Monitor
+
+_STARTS = 4  # a tenth of a full local search, which most models need no more than one of
+
+
+def good_start(separable: Separable, monitor: Monitor) -> tuple[Floats, float] | None:
+    """Values that keep to the declared grids, and their objective; None if none was found.
+
+    Estimates with an automatic grid may lie off it: see `Separable.nearest`.
+    """
+    landscape = Landscape(separable, monitor)
+    if not len(landscape.nonlinear) or monitor.stop:
+        return None
+    polisher = Polisher(landscape)
+    try:
+        starts = promising_starts(landscape, _STARTS, seed=0)
+    except DataError:  # between the grid's values, where the model need not be finite
+        return None
+    best = best_of([polisher.finish(start, ROUGH) for start in starts])
+    return (best.values, best.objective) if math.isfinite(best.objective) else None
