@@ -3,7 +3,7 @@
 import json
 import os
 import secrets
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -11,22 +11,75 @@ from spatialfit.errors import UsageError
 
 
 @contextmanager
-def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a scratch path with the same suffix; it replaces `path` if the block succeeds."""
-    target = Path(os.path.realpath(path))
-    scratch = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+def _writing(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
-        target.parent.mkdir(parents=True, exist_ok=True)
-        yield scratch
-        scratch.replace(target)
+        yield
     except OSError as error:
         raise UsageError(
             f"cannot write {path}: {error.strerror or error}",
             remedy="Choose a place you can write to, with enough free space.",
         ) from error
+
+
+def _beside(target: Path) -> Path:
+    return target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+
+
+@contextmanager
+def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a scratch path with the same suffix; it replaces `path` if the block succeeds."""
+    target = Path(os.path.realpath(path))
+    scratch = _beside(target)
+    try:
+        with _writing(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            yield scratch
+            scratch.replace(target)
     finally:
         with suppress(OSError):
             scratch.unlink()
+
+
+def replace_set(contents: Mapping[Path, bytes], stale: Iterable[Path]) -> None:
+    """Write some files and remove the `stale` ones: all of this, or none of it.
+
+    Every old file leaves before a new one comes, so not even a kill leaves some of each. The
+    last of `contents` leaves first and comes last: where it stands, its set is whole.
+    """
+    targets = {path: Path(os.path.realpath(path)) for path in contents}
+    staged = {path: _beside(target) for path, target in targets.items()}
+    leaving = [
+        (old, _beside(old)) for old in (*reversed(targets.values()), *stale) if old.is_file()
+    ]
+    moves = [*leaving, *((staged[path], targets[path]) for path in contents)]
+    begun, spare = 0, list(staged.values())
+    try:
+        for path, content in contents.items():
+            with _writing(path):
+                targets[path].parent.mkdir(parents=True, exist_ok=True)
+                staged[path].write_bytes(content)
+        for source, target in moves:
+            begun += 1
+            with _writing(source if begun <= len(leaving) else target):
+                source.replace(target)
+    except BaseException:
+        for source, target in reversed(moves[:begun]):
+            with suppress(OSError):
+                if not source.exists():
+                    target.replace(source)
+        raise
+    else:
+        spare = [aside for _, aside in leaving]
+    finally:
+        for path in spare:
+            with suppress(OSError):
+                path.unlink()
+
+
+def file_of(path: Path) -> Path:
+    """The file behind a table's name, which may end in #SHEET or #LAYER."""
+    name = path.name.rpartition("#")[0]
+    return path.with_name(name) if name and not os.path.lexists(path) else path
 
 
 def to_json(document: object) -> str:
@@ -36,5 +89,9 @@ def to_json(document: object) -> str:
 
 def write_text(path: str | os.PathLike[str], text: str) -> None:
     """Write UTF-8 text atomically, with the same line ends on every system."""
+    write_bytes(path, text.encode())
+
+
+def write_bytes(path: str | os.PathLike[str], content: bytes) -> None:
     with atomic_path(path) as scratch:
-        scratch.write_bytes(text.encode())
+        scratch.write_bytes(content)

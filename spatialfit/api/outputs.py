@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from functools import cached_property
 from pathlib import Path
@@ -11,11 +12,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialfit.api.saved import SavedFit
-from spatialfit.files import atomic_path, to_json, write_text
+from spatialfit.files import to_json, write_text
 from spatialfit.inference.curves import Curve, influence_curves
+from spatialfit.report.pictures import Pictures
 from spatialfit.results import wording
+from spatialfit.results.folder import RESULT, replace_fit
 from spatialfit.results.provenance import provenance
-from spatialfit.results.spreadsheet import Columns, write_csv
+from spatialfit.results.spreadsheet import Columns, csv_bytes
 
 if TYPE_CHECKING:
     from spatialfit.api.fit import Fit
@@ -29,11 +32,13 @@ class Outputs:
 
     @cached_property
     def curves(self) -> list[Curve]:
+        if self._fit._hurried:
+            return []
         values, spread = self._outcome.solution.values, self._fit._uncertainty
         return influence_curves(self._problem, values, spread.resamples, spread.level)
 
     @cached_property
-    def pictures(self) -> dict[str, bytes]:
+    def pictures(self) -> Pictures:
         from spatialfit.report import figures
 
         outcome = self._outcome
@@ -44,7 +49,7 @@ class Outputs:
             "surface": figures.surface(outcome, self._fit.estimates),
             "profiles": figures.profiles(outcome, self._fit._uncertainty.profiles or ()),
         }
-        return {name: figures.png(figure) for name, figure in drawn.items() if figure}
+        return Pictures({name: figures.png(figure) for name, figure in drawn.items() if figure})
 
     def saved(self) -> SavedFit:
         sheets = {name: table.sheet for name, table in self._problem.dataset.tables.items()}
@@ -61,22 +66,29 @@ class Outputs:
         return "\n".join([*lines, wording.aligned(rows, left=2, right=len(rows[0]) - 1)])
 
     def save(self, folder: Path, figures: bool) -> None:
-        write_text(folder / "fit.json", to_json(self.document(folder)) + "\n")
-        write_csv(folder / "estimates.csv", self._estimate_columns())
-        write_csv(folder / "fitted.csv", self._fit._fitted_columns())
-        if self.curves:
-            write_csv(folder / "curves.csv", _curve_columns(self.curves))
-        for name, picture in self.pictures.items() if figures else ():
-            with atomic_path(folder / f"{name}.png") as scratch:
-                scratch.write_bytes(picture)
+        _warn(self.write_folder(folder, self.pictures if figures else Pictures()))
 
     def report(self, path: Path) -> None:
-        write_text(path, self._page("report", self.document(None), self.pictures))
+        _warn(self.write_report(path, self.pictures))
+
+    def write_folder(self, folder: Path, pictures: Pictures) -> list[str]:
+        """The result is warnings, as for `write_report`."""
+        tables = {"estimates": self._estimate_columns(), "fitted": self._fit._fitted_columns()}
+        if self.curves:
+            tables["curves"] = _curve_columns(self.curves)
+        files = {f"{name}.csv": csv_bytes(columns) for name, columns in tables.items()}
+        files |= {f"{name}.png": picture for name, picture in pictures.images.items()}
+        files[RESULT] = (to_json(self.document(folder)) + "\n").encode()
+        return [*pictures.warnings, *replace_fit(folder, files)]
+
+    def write_report(self, path: Path, pictures: Pictures) -> list[str]:
+        write_text(path, self._page("report", self.document(None), pictures.images))
+        return list(pictures.warnings)
 
     def notebook(self) -> str:
         return self._page("notebook", self._fit._core(), {})
 
-    def _page(self, template: str, result: dict[str, Any], pictures: dict[str, bytes]) -> str:
+    def _page(self, template: str, result: dict[str, Any], pictures: Mapping[str, bytes]) -> str:
         from spatialfit.report.page import render
 
         verdict = wording.verdict(self._outcome)
@@ -95,6 +107,11 @@ class Outputs:
         names = [each.name for each in fields(wording.EstimateRow)]
         names = [name for name in names if traced or name not in ("lower", "upper")]
         return {name: [getattr(row, name) for row in rows] for name in names}
+
+
+def _warn(texts: Sequence[str]) -> None:
+    for text in texts:
+        warnings.warn(text, stacklevel=4)  # the caller of the method of Fit
 
 
 def _curve_columns(curves: Sequence[Curve]) -> Columns:

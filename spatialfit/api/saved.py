@@ -19,7 +19,13 @@ from spatialfit.geometry.places import locate
 from spatialfit.language.model import Model
 from spatialfit.results import prediction
 from spatialfit.results.prediction import Prediction, Raster
-from spatialfit.results.provenance import checksum, reading, restore_files, restore_model
+from spatialfit.results.provenance import (
+    checksum,
+    reading,
+    restore_estimates,
+    restore_files,
+    restore_model,
+)
 from spatialfit.results.spreadsheet import beside_points
 
 if TYPE_CHECKING:
@@ -36,7 +42,7 @@ def load_fit(path: PathLike) -> SavedFit:
         points = replace(model.points, path=None)
         objects = {name: replace(spec, path=None) for name, spec in model.objects.items()}
         model = replace(model, points=points, objects=objects)
-        return SavedFit(model, dict(document["estimates"]), files, sums)
+        return SavedFit(model, restore_estimates(document, model), files, sums)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -11,73 +11,101 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import named_columns
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError, suggest
+from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
+from spatialfit.language.printing import heading
 from spatialfit.results.wording import aligned
 
 _ID_HEADING = re.compile(r"(?i)(.*[_ .])?id|.*[a-z](?-i:ID)|name|tag|label|point|plot")
+_MOST_SUGGESTED = 5000  # names to search for a near miss: a tenth of a second
+
+
+class Listing(TypedDict):
+    table: str
+    sum: str
+    file: str
+    neighbours: list[dict[str, str | float]]
+
+
+class Neighbourhoods(TypedDict):
+    """The keys of `check --point --json`. `left_out` is why the fit does not use the point."""
+
+    point: str
+    left_out: str | None
+    sums: list[Listing]
 
 
 def _id_column(problem: Problem) -> str | None:
     points = Table.whole("", problem.dataset.points.sheet)
     keys = [name for spec in problem.model.objects.values() for name in spec.by_columns]
-    named = [heading for heading in points.sheet.header if _ID_HEADING.fullmatch(heading)]
+    named = list(filter(_ID_HEADING.fullmatch, points.sheet.header))
     for column in (*named, *keys):
         if points.has(column) and len(points.labels(column).names) == len(points):
             return column
     return None
 
 
-def find_point(problem: Problem, wanted: str) -> int:
-    """`wanted` is an ID, COLUMN=VALUE or row=N. Without an ID column, 1 is the first point."""
-    points = problem.dataset.points
+def find_row(problem: Problem, wanted: str) -> int:
+    """A position among all the rows of the points' file, whether or not the fit uses it.
+
+    `wanted` is an ID, COLUMN=VALUE or row=N. Without an ID column, 1 is the first point.
+    """
+    points = Table.whole("", problem.dataset.points.sheet)
     column: str | None
     column, equals, value = wanted.rpartition("=")
     column = column if equals else _id_column(problem)
     if column is None:
         names = [str(position + 1) for position in points.kept]
     elif column == "row" and not points.has(column):
-        names = [label(name) for name in points.sheet.row_names[points.kept]]
+        names = [label(name) for name in points.sheet.row_names]
     else:
         labels = points.labels(column)
         names = labels.spread(labels.names, "").tolist()
-    found = [i for i, name in enumerate(names) if name == label(value)]
+    found = np.flatnonzero(np.array(names) == label(value))
+    if (used := np.isin(found, problem.dataset.points.kept)).any():
+        found = found[used]
     if len(found) != 1:
         what = f"{column} {value}" if column else f"the number {value}"
-        remedy = (
-            "Name it as COLUMN=VALUE or row=N." if found else suggest(value, names[:5000], "points")
-        )
-        raise UsageError(f"{len(found) or 'no'} points of the fit have {what}", remedy=remedy)
-    return found[0]
+        remedy = suggest(value, names[:_MOST_SUGGESTED], "points")
+        if len(found):
+            remedy = f"They are in {points.rows_text(found)}. Name one as row=N."
+        raise UsageError(f"{len(found) or 'no'} points have {what}", remedy=remedy)
+    return int(found[0])
 
 
-def neighbours_of(problem: Problem, point: int) -> dict[str, Any]:
-    model, points = problem.model, problem.dataset.points
-    sums = []
-    for over, pairs in problem.dataset.pairs.items():
-        own = pairs.take(pairs.index[points.name] == point)
-        assert own.distance is not None
-        order = np.argsort(own.distance, kind="stable")
-        spec, objects = (
-            model.objects[over.table],
-            own.tables[over.table].take(own.index[over.table][order]),
-        )
-        columns: dict[str, list[Any]] = {"row": objects.sheet.row_names[objects.kept].tolist()}
-        columns["distance"] = own.distance[order].tolist()
-        for name in filter(objects.has, [*spec.place.columns, *named_columns(model, spec)]):
-            columns.setdefault(name, [label(cell) for cell in objects.cells(name).tolist()])
-        rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
-        sums.append({"table": over.table, "file": objects.origin, "neighbours": rows})
-    return {"point": f"{points.origin}, {points.rows_text([point])}", "sums": sums}
+def neighbours_of(problem: Problem, row: int) -> Neighbourhoods:
+    dataset = problem.dataset
+    whole = Table.whole("", dataset.points.sheet)
+    where = f"{whole.origin}, {whole.rows_text([row])}"
+    if row not in dataset.points.kept:
+        return {"point": where, "left_out": dataset.why_left_out(row), "sums": []}
+    point = int(np.flatnonzero(dataset.points.kept == row)[0])
+    sums = [_listing(problem, over, point) for over in dataset.pairs if over.word != "weights"]
+    return {"point": where, "left_out": None, "sums": sums}
 
 
-def neighbours_text(found: dict[str, Any]) -> str:
+def _listing(problem: Problem, over: e.Neighbourhood, point: int) -> Listing:
+    model, pairs = problem.model, problem.dataset.pairs[over]
+    own = pairs.take(pairs.point == point)
+    own = own.take(np.argsort(own.lengths, kind="stable"))
+    spec, objects = model.objects[over.table], own.objects.take(own.item)
+    columns: dict[str, list[Any]] = {"row": objects.sheet.row_names[objects.kept].tolist()}
+    columns["distance"] = own.lengths.tolist()
+    if own.direction is not None:
+        columns["bearing"] = own.direction.tolist()
+    for name in filter(objects.has, [*spec.place.columns, *named_columns(model, spec)]):
+        columns.setdefault(name, [label(cell) for cell in objects.cells(name).tolist()])
+    rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
+    return {"table": over.table, "sum": heading(over), "file": objects.origin, "neighbours": rows}
+
+
+def neighbours_text(found: Neighbourhoods) -> str:
+    if found["left_out"]:
+        return f"The point in {found['point']} is left out because {found['left_out']}."
     lines = [f"The point in {found['point']}"]
     for each in found["sums"]:
         rows = each["neighbours"]
-        lines += [
-            "",
-            f"{len(rows):,} neighbours in {each['table']} ({each['file']}), nearest first",
-        ]
+        lines += ["", f"{len(rows):,} neighbours in {each['sum']} ({each['file']}), nearest first"]
         cells = [
             [f"{x:.6g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows
         ]

@@ -34,5 +34,5 @@ def check(
         click.echo(to_json(facts) if as_json else explanation.explanation_text(facts))
         options.warn(facts["warnings"])
     else:
-        found = neighbourhood.neighbours_of(problem, neighbourhood.find_point(problem, point))
+        found = neighbourhood.neighbours_of(problem, neighbourhood.find_row(problem, point))
         click.echo(to_json(found) if as_json else neighbourhood.neighbours_text(found))

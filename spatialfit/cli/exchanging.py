@@ -50,7 +50,10 @@ def decode(
     """Turn a solver's SOLUTION of a compiled PROGRAM into a result."""
     from spatialfit.api import decoding
 
-    Delivery(**output).deliver(decoding.decode(program, solution, data, bound=bound))
+    delivery = Delivery(**output)
+    fit = decoding.decode(program, solution, data, bound=bound)
+    delivery.protect([program, solution, *options.input_files(fit._problem.model, fit._supplied)])
+    delivery.deliver(fit)
 
 
 @click.command()

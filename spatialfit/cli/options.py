@@ -5,14 +5,18 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from spatialfit.errors import UsageError
-from spatialfit.files import to_json
+from spatialfit.files import file_of, to_json
 from spatialfit.monitor import Monitor
+
+if TYPE_CHECKING:
+    from spatialfit.language.model import Model
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)
@@ -68,19 +72,28 @@ def print_json(document: Any) -> None:
     click.echo(to_json(document))
 
 
-def input_files(loaded: Any, given: Mapping[str, Any]) -> list[Path]:
+def input_files(loaded: Model, given: Mapping[str, Any]) -> list[Path]:
     """The model file, and the imports, tables and boundary that a command reads."""
     specs, region = [loaded.points, *loaded.objects.values()], loaded.points.inside
     written = [*loaded.imports, *(spec.path for spec in specs), region and region.shape]
     named = [loaded.folder / path for path in written if isinstance(path, str)]
-    return [Path(loaded.source.name), *named, *map(Path, given.values())]
+    files = [Path(x) for x in given.values() if isinstance(x, str | os.PathLike)]
+    return [Path(loaded.source.name), *map(file_of, [*named, *files])]
+
+
+def _identity(path: Path) -> object:
+    """The same for two names of one file, as on a disk that ignores case."""
+    with suppress(OSError, ValueError):
+        if (found := path.stat()).st_ino:
+            return found.st_dev, found.st_ino
+    return os.path.realpath(path)
 
 
 def protect(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
     """Refuse, before any work, an output that is an input or has no place to go."""
-    taken = {os.path.realpath(path) for path in inputs}
+    taken = {_identity(file_of(path)) for path in inputs}
     for path in filter(None, outputs):
-        if os.path.realpath(path) in taken:
+        if _identity(path) in taken:
             raise UsageError(f"{path} is an input", remedy="Write the output somewhere else.")
         folder = next(parent for parent in path.absolute().parents if os.path.lexists(parent))
         if not folder.is_dir() or not os.access(folder, os.W_OK):

@@ -40,7 +40,9 @@ def predict(
         raise UsageError(
             f"cannot write {output}", remedy="End its name in .csv, or .tif with --grid."
         )
-    options.protect([output], map(Path, [fit, *saved._tables.values(), *given.values()]))
+    options.protect(
+        [output], map(Path, [fit, fit / "fit.json", *saved._tables.values(), *given.values()])
+    )
     found, raster = saved._predict(given, grid, extent, at)
     options.warn(found.warnings)
     if output is None:

@@ -19,6 +19,7 @@ from spatialfit.inference.curves import Curve
 from spatialfit.inference.profiles import Profile
 from spatialfit.language.printing import show
 from spatialfit.report.surface import View, main_plot, predicted_surface
+from spatialfit.results.folder import SOFTWARE
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
 _INK, _FAINT = "#333333", "#bbbbbb"
@@ -186,5 +187,5 @@ def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a label's script may be missing from the font
-        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": None})
+        figure.savefig(buffer, format="png", dpi=130, metadata={"Software": SOFTWARE})
     return buffer.getvalue()

@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.errors import UsageError
-from spatialfit.files import atomic_path
+from spatialfit.files import write_bytes
 from spatialfit.results.prediction import Raster
 
 
@@ -31,7 +31,9 @@ def write_geotiff(path: Path, raster: Raster, image: Floats, crs: Any) -> None:
         "crs": None if crs is None else crs.to_wkt(),
         "transform": rasterio.Affine(raster.step, 0, raster.left, 0, -raster.step, raster.top),
     }
-    with atomic_path(path) as scratch, warnings.catch_warnings():
+    # GDAL only logs a failure to write, so it makes the file in memory and we store it.
+    with warnings.catch_warnings(), rasterio.MemoryFile() as memory:
         warnings.simplefilter("ignore")  # a plot in local metres is rightly not georeferenced
-        with rasterio.open(scratch, "w", **profile) as file:
+        with memory.open(**profile) as file:
             file.write(image, 1)
+        write_bytes(path, memory.read())

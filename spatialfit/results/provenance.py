@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -13,6 +14,7 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import BOUNDARY, named_columns, table_specs
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError
+from spatialfit.files import file_of
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model, TableSpec
 from spatialfit.language.sources import decode, make_source
@@ -74,7 +76,14 @@ def reading(path: Path, what: str, remedy: str) -> Iterator[dict[str, Any]]:
         yield document
     except OSError as error:
         raise UsageError(f"cannot read {path}: {error.strerror}", remedy=remedy) from error
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+    except (
+        ValueError,
+        LookupError,
+        TypeError,
+        AttributeError,
+        RecursionError,
+        OverflowError,
+    ) as error:
         cause = f"it lacks {error}" if isinstance(error, KeyError) else str(error)
         raise UsageError(f"{path} is not {what}: {cause}", remedy=remedy) from error
 
@@ -85,16 +94,34 @@ def restore_model(document: Mapping[str, Any], folder: Path) -> Model:
     return analyse(source, folder, dict(record["overrides"]), dict(record["imports"]))
 
 
+def restore_estimates(document: Mapping[str, Any], model: Model) -> dict[str, Any]:
+    """The saved estimates. Raises ValueError unless they have the shape that the model gives."""
+    estimates = dict(document["estimates"])
+    if foreign := estimates.keys() - model.estimates.keys():
+        raise ValueError(f"its model has no estimate '{min(foreign)}'")
+
+    def check(name: str, value: Any, depth: int) -> None:
+        if depth and isinstance(value, dict) and value:
+            for level, inner in value.items():
+                check(f"{name}.{level}", inner, depth - 1)
+        elif depth:
+            raise ValueError(f"'{name}' should have a value for each level")
+        elif value is not None and not (type(value) in (int, float) and math.isfinite(value)):
+            raise ValueError(f"'{name}' should be a number")
+
+    for name, estimate in model.estimates.items():
+        # An estimate that the prediction does not use may have been saved with no levels.
+        if name in model.prediction.estimates or name not in estimates:
+            check(name, estimates[name], len(estimate.per))
+    return estimates
+
+
 def restore_files(document: Mapping[str, Any], folder: Path) -> dict[str, Path]:
     """Each table's file: beside the moved folder if it is there, or else where it was."""
     files = {}
     for name, record in document["data"].items():
         places = [folder / x for x in (record.get("relative_path"), record.get("path")) if x]
-        present = [
-            x
-            for x in places
-            if x.exists() or x.with_name(x.name.rpartition("#")[0] or x.name).exists()
-        ]
+        present = [x for x in places if file_of(x).exists()]
         if places:
             files[name] = (present or places)[0]
     return files

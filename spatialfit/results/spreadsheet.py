@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import csv
+import io
 import math
 import os
 import re
@@ -31,6 +32,12 @@ def print_csv(file: IO[str], columns: Columns) -> None:
     rows: Iterable[Iterable[Any]] = zip(*columns.values())
     writer.writerow(map(_cell, columns))
     writer.writerows(map(_cell, row) for row in rows)
+
+
+def csv_bytes(columns: Columns) -> bytes:
+    text = io.StringIO(newline="")
+    print_csv(text, columns)
+    return text.getvalue().encode()
 
 
 def write_csv(path: str | os.PathLike[str], columns: Columns) -> None:

@@ -33,7 +33,7 @@ def number(value: float | None, digits: int = 6) -> str:
 def verdict(outcome: Outcome) -> str:
     """What the status promises, and no more."""
     solution, details = outcome.solution, outcome.solution.details
-    if solution.proven is not None:
+    if solution.proven == "range" or solution.status == "optimal":
         rivals, usual = "no other point of the grid fits better", DEFAULT_GAP
         if solution.proven == "range":
             rivals = "no other values within the bounds fit better"

@@ -3,6 +3,7 @@ import json
 import shlex
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -198,3 +199,53 @@ def test_simulate_on_a_random_surface_prints_a_command_that_recovers_it(project,
     estimates = small.run_json(*shlex.split(printed)[2:])["estimates"]
     assert estimates["b"] == pytest.approx({"fir": 1, "oak": -1})
     assert estimates["scale"] == {"fir": 4, "oak": 4}
+
+
+def test_check_says_why_a_point_is_left_out(project):
+    plots = small.plots().assign(x=50.0, y=50.0)
+    plots.loc[:3, "x"], plots.loc[3, "value"] = [500, 2, -1, 50], None
+    plots.to_csv("plots.csv", index=False)
+    clauses = '"plots.csv" where plots.x >= 0 inside rectangle(0, 0, 100, 100) margin 5'
+    small.edit("model.sfit", '"plots.csv"', clauses)
+    for point, words in enumerate(["outside", "margin", "fails 'where", "'value' is missing"], 1):
+        text = small.run("check", "model.sfit", "--point", point).stdout
+        assert f"row {point + 1} is left out because" in text
+        assert words in text
+    assert small.run_json("check", "model.sfit", "--point", 5)["left_out"] is None
+
+
+def test_a_simulated_label_with_a_plus_sign_reads_back(project):
+    small.trees().assign(type=lambda t: t.type.map({1: "+N", 2: "-P"})).to_csv("trees.csv")
+    values = ("--value", "base=2", "--value", "b.+N=3", "--value", "b.-P=-1", "--value", "scale=4")
+    size = ("--objects", 300, "--points", 30, "--width", 100, "--height", 100)
+    printed = small.run("simulate", "model.sfit", *values, *size, "--out", "sim").stdout
+    estimates = small.run_json(*shlex.split(printed)[2:])["estimates"]
+    assert estimates["b"] == pytest.approx({"+N": 3, "-P": -1})
+
+
+def test_a_loose_gap_is_stated_and_the_default_is_not(project):
+    assert "by more than 1%" in small.run("fit", "model.sfit", "--gap", 0.01).stdout
+    loose, usual = (small.run_json("fit", "model.sfit", *more) for more in (["--gap", 0.01], []))
+    assert (loose["gap"], loose["proven"], "gap" in usual) == (0.01, "grid", False)
+
+
+@pytest.mark.parametrize(
+    ("status", "proven", "share", "words"),
+    [
+        ("optimal", "grid", 1, "Proven best fit: no other point of the grid"),
+        ("refined", "range", 1, "Proven best fit: no other values within the bounds, on the steps"),
+        ("refined", None, 0.98, "not proven over the whole range. None has an objective below 14"),
+        ("refined", None, 0.98, "a gap of 2%"),
+        ("refined", None, None, "covers the grid only"),
+        ("time_limit", None, 0.5, "Stopped at the time limit"),
+        ("interrupted", None, None, "Ctrl-C"),
+        ("local", None, None, "Nothing is proven"),
+    ],
+)
+def test_the_summary_claims_what_is_proven(status, proven, share, words):
+    fit = small.fit()
+    claim = {"status": status, "proven": proven, "bound": share and share * fit.objective}
+    outcome = replace(fit._outcome, solution=replace(fit._outcome.solution, **claim))
+    text = replace(fit, _outcome=outcome).summary()
+    assert words in text
+    assert ("Proven" in text) == (proven is not None)

@@ -166,3 +166,22 @@ def test_figures_in_the_api():
     assert [draw(flat) for draw in (plots.influence, plots.residual_map, plots.surface)] == [
         None
     ] * 3
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"b": 4.1}, "'b' should have a value for each level"),
+        ({"b": {"1": {"x": 1}, "2": 1}}, "'b.1' should be a number"),
+        ({"base": "1.7"}, "'base' should be a number"),
+        ({"base": True}, "'base' should be a number"),
+        ({"base": float("nan")}, "'base' should be a number"),
+        ({"bass": 1}, "no estimate 'bass'"),
+        ({"b": {"1": 4.1}}, "no value for b[2]"),
+    ],
+)
+def test_estimates_of_the_wrong_shape_are_refused(saved, change, words):
+    document = json.loads((saved / "fit.json").read_text())
+    document["estimates"] |= change
+    (saved / "fit.json").write_text(json.dumps(document))
+    assert words in small.run("predict", saved, code=2).stderr
