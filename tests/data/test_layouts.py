@@ -113,6 +113,13 @@ def test_classes_that_name_statistics_are_data_in_any_order():
         assert (len(table), table.sheet.warnings) == (18, [])
 
 
+@pytest.mark.parametrize("names", [["mean"], ["mean", "total"], ["sum", "mean", "avg"]])
+def test_a_table_of_means_is_data(names):
+    rng = np.random.default_rng(0)
+    ids = [f"site {i} {names[i % len(names)]}" for i in range(3000)]
+    assert len(read({"id": ids, "x": rng.random(3000), "v": rng.random(3000)})) == 3000
+
+
 def test_a_total_that_does_not_add_up_is_read_with_a_warning(tmp_path):
     table = read(save(tmp_path, [HEADER, *ROWS, ["Total", 5, 1, 3]]))
     assert len(table) == 7
@@ -178,6 +185,16 @@ def test_a_header_of_two_rows(tmp_path, suffix):
     assert read(path).sheet.warnings == []
 
 
+def test_a_title_or_a_record_lends_no_heading(tmp_path):
+    assert not read(save(tmp_path, [["site", 3], HEADER, *ROWS]), ["x", "v", "site"]).has("site")
+    assert not read(save(tmp_path, [HEADER, *ROWS]), ["x", "v", "P1"]).has("P1")
+
+
+def test_a_heading_over_a_number_and_its_unit_names_the_number(tmp_path):
+    path = save(tmp_path, [HEADER, *([*row, "cm"] for row in ROWS)], "xlsx", ["D1:E1"])
+    assert read(path).numbers("v").tolist() == V
+
+
 def test_a_heading_over_several_columns_names_none_of_them(tmp_path):
     top = [["id", "x", "v", ""], ["", "", 2019, 2024]]
     path = save(tmp_path, [*top, *ROWS], "xlsx", ["C1:D1"])
@@ -205,6 +222,8 @@ def test_a_formula_without_a_value_is_refused_where_it_is_needed(tmp_path):
     with pytest.raises(spatialfit.DataError, match=r"row 8, column 'v': the formula =B8\*2"):
         read(path)
     assert len(read(path, ["x"])) == 7
+    with pytest.raises(spatialfit.DataError, match="row 8, column 'x'"):
+        read(save(tmp_path, [HEADER, *ROWS, ["=A7", "=B7", "=C7", "=D7"]], "xlsx"))
     path = save(tmp_path, [HEADER, *ROWS, ["Mean", "", "", "=AVERAGE(D2:D7)"]], "xlsx")
     assert read(path).numbers("v").tolist() == V
 

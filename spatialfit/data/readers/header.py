@@ -65,7 +65,7 @@ def read_header(rows: Sequence[Row], request: Request) -> tuple[list[str], int]:
     best = headings(rows[start]), start
     for top in (start, start - 1):
         if 0 <= top < len(rows) - 1:
-            joined = _joined(headings(rows[top]), headings(rows[top + 1]), request)
+            joined = _joined(headings(rows[top]), headings(rows[top + 1]), request, top == start)
             if _named_once(joined, request) > _named_once(best[0], request):
                 best = joined, top + 1
     return best
@@ -76,8 +76,12 @@ def _named_once(header: Sequence[str], request: Request) -> int:
     return sum(count[key] == 1 for key in set(map(heading_key, request.columns)))
 
 
-def _joined(upper: list[str], lower: list[str], request: Request) -> list[str]:
-    """For each column, whichever of its two headings, or both together, the model asks for."""
+def _joined(upper: list[str], lower: list[str], request: Request, from_top: bool) -> list[str]:
+    """For each column, whichever of its two headings, or both together, the model asks for.
+
+    `from_top` says that the upper row is known as a header; if not, it may be a title.
+    """
+    is_record = any(map(is_numeric, lower)) and from_top  # or years, which never stand alone
     wanted = set(map(heading_key, request.columns))
     pairs = list(zip_longest(upper, lower, fillvalue=""))
     groups: list[str] = []  # a heading reaches over the empty cells to its right
@@ -87,8 +91,10 @@ def _joined(upper: list[str], lower: list[str], request: Request) -> list[str]:
     header = []
     for group, (top, low) in zip(groups, pairs):
         both = [a + gap + b for a, b in ((group, low), (low, group)) for gap in " _."]
-        names = [*both * bool(group and low), low, top * (spans[top] <= 1)]
-        header.append(next((n for n in names if heading_key(n) in wanted), low or top))
+        names = [*both * bool(group and low), low * (not is_record)]
+        names.append(top * (spans[top] <= 1 and (from_top or not low)))
+        plain = f"{group} {low}" if is_record and group and low else low or top
+        header.append(next((n for n in names if heading_key(n) in wanted), plain))
     return header
 
 

@@ -76,7 +76,7 @@ class Request:
 
     def hits(self, cells: Iterable[object]) -> int:
         """How many of the needed columns a row names."""
-        return len(set(map(heading_key, self.columns)) & set(map(heading_key, cells)))
+        return len(set(map(heading_key, self.columns)) & set(map(heading_key, set(cells))))
 
     def choose(self, kind: str, names: Sequence[str], fitting: Sequence[str], file: str) -> str:
         """The sheet or layer to read: the one asked for, or else the only one that fits."""

@@ -7,7 +7,7 @@ vigour. A row is a summary when its numbers are that statistic of the rows above
 from __future__ import annotations
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,6 +23,8 @@ from spatialfit.data.table import Sheet, Table
 _FOOTER_ROWS = 40  # more than the longest block of descriptive statistics, with its notes
 _HANDMADE_ROWS = 20_000  # no one puts subtotals in a longer table, so only its end is searched
 _DOUBTFUL_ROWS = 6  # further up, a lone "average" that does not add up is more likely a label
+_BLOCK_ROWS = 15  # as many statistics as a spreadsheet's own summary gives
+_PATIENCE = 20  # after so many captions that are labels, only the footer is worth the time
 _COARSEST = 0.05  # of a standard deviation: under coarser rounding, ordinary rows would agree
 _CONVINCING = 3  # whole numbers of one row that do not all agree by chance
 
@@ -121,6 +123,8 @@ def _captions(sheet: Sheet, keep: Sequence[str]) -> dict[int, _Caption]:
         has_totals = any(word in everything for word in _TOTALS)
         words = {t: _word(t) for t in set(texts if has_totals else texts[-_FOOTER_ROWS:])}
         if any(words.values()):
+            uses = Counter(map(words.get, texts))  # a table of "site 1 mean", "site 2 mean" is data
+            words = {text: word for text, word in words.items() if 2 * uses[word] <= len(texts)}
             for row, text in enumerate(texts, start):
                 if words.get(text) and text.strip() not in keep:
                     caption = _Caption(position, text.strip(), words[text])
@@ -202,11 +206,12 @@ class _Rows:
         found: set[int] = set()
         refuted: set[int] = set()
         told: set[int] = set()
+        failures = 0
         for row, caption in self._captions.items():
-            if row in refuted:
+            if row in refuted or (failures > _PATIENCE and row < self._closing):
                 continue
             start = row  # of the block of captions that the row is in
-            while start - 1 in found or start - 1 in self.lone:
+            while row - start < _BLOCK_ROWS and (start - 1 in found or start - 1 in self.lone):
                 start -= 1
             above = np.ones(self._count, dtype=bool)
             above[[*found]] = False
@@ -224,6 +229,7 @@ class _Rows:
                 else:  # one ordinary row makes the word a label in all rows
                     refuted.update(self._group(row))
                     found -= refuted
+                    failures += 1
         for row in sorted(found):
             if row - 1 in told & found:
                 told.add(row)
@@ -250,8 +256,9 @@ class _Rows:
         if row not in self.lone or not self._captions[row].is_plain_total:
             return False
         below = self._captions[row + 1] if row + 1 in self.lone else None
-        is_followed = below is not None and below.column == self._captions[row].column
-        return is_followed or not self._count_numbers(row)
+        own = self._captions[row]
+        is_followed = below is not None and below.column == own.column and below.word != own.word
+        return (is_followed and " " not in own.text) or not self._count_numbers(row)
 
     def _is_title(self, row: int) -> bool:
         texts = (str(getattr(column, "iloc", column)[row]) for column in self._sheet.columns)

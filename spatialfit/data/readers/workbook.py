@@ -42,7 +42,7 @@ def read_workbook(path: Path, request: Request) -> Sheet:
             xml = source.read()
         uncomputed = dict(_uncomputed(xml, zipfile.ZipFile(file)))
         for number, position in uncomputed:
-            rows[number - 1][position] = ""
+            rows[number - 1][position] = "#N/A"  # not empty, or a row of formulas would vanish
     origin = f"{path} (sheet {name})"
     merged = [range_boundaries(ref.decode()) for ref in _MERGE.findall(xml)]
     shared = _unmerge(rows, merged, request) if merged and rows else {}
@@ -122,8 +122,11 @@ def _unmerge(
 
 
 def _has_own_columns(rows: list[list[Any]], left: int, right: int) -> bool:
+    """Whether the columns under a heading hold like things, and not a number and its unit."""
     return any(
-        _get(row, i) != "" for row in rows[:TOP_ROWS] for i in range(left, min(right, len(row)))
+        row[i] != "" and is_number(row[i]) == is_number(row[left - 1]) and row[left - 1] != ""
+        for row in rows[:TOP_ROWS]
+        for i in range(left, min(right, len(row)))
     )
 
 
