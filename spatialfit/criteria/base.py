@@ -134,9 +134,20 @@ class Criterion(ABC):
         dispersion = self.dispersion(fit)
         return np.inf if dispersion is None else dispersion * float(fdtri(1, fit.freedom, level))
 
-    def log_likelihood(self, fit: Fitted) -> float | None:
-        """The full one, constants included; None if the criterion has none."""
+    def log_densities(
+        self, measured: Floats, mean: Floats, weights: Floats, scale: float
+    ) -> Floats | None:
+        """Each point's full log-likelihood; None if the criterion has none.
+
+        If it is `scaled`, a point's weighted loss over `scale` is the part that the mean moves.
+        """
         return None
+
+    def log_likelihood(self, fit: Fitted) -> float | None:
+        """The full one, constants included, with the objective per point as the scale."""
+        scale = fit.objective / len(fit.weights)
+        each = self.log_densities(fit.measured, fit.mean, fit.weights, scale)
+        return None if each is None else float(each.sum())
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

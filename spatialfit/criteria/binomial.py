@@ -55,12 +55,17 @@ class Binomial(Criterion):
     def variance(self, mean: Floats) -> Floats:
         return mean * (1 - mean)
 
-    def log_likelihood(self, fit: Fitted) -> float:
+    def log_densities(
+        self, measured: Floats, mean: Floats, weights: Floats, scale: float
+    ) -> Floats:
         from scipy.special import gammaln, xlogy
 
-        y, w = fit.measured, fit.weights
-        ways = gammaln(w + 1) - gammaln(w * y + 1) - gammaln(w * (1 - y) + 1)
-        perfect = ways + xlogy(w * y, y) + xlogy(w * (1 - y), 1 - y)
+        yes, no = weights * measured, weights * (1 - measured)
+        ways = gammaln(weights + 1) - gammaln(yes + 1) - gammaln(no + 1)
+        return np.asarray(ways + xlogy(yes, mean) + xlogy(no, 1 - mean))
+
+    def log_likelihood(self, fit: Fitted) -> float:
+        perfect = self.log_densities(fit.measured, fit.measured, fit.weights, 1.0)
         return float(perfect.sum()) - fit.objective / 2
 
     def draw(

@@ -47,11 +47,17 @@ class Poisson(Criterion):
     def variance(self, mean: Floats) -> Floats:
         return mean
 
-    def log_likelihood(self, fit: Fitted) -> float:
+    def log_densities(
+        self, measured: Floats, mean: Floats, weights: Floats, scale: float
+    ) -> Floats:
         from scipy.special import gammaln, xlogy
 
-        count = fit.measured * fit.weights
-        return float((xlogy(count, count) - count - gammaln(count + 1)).sum()) - fit.objective / 2
+        count, expected = measured * weights, mean * weights
+        return np.asarray(xlogy(count, expected) - expected - gammaln(count + 1))
+
+    def log_likelihood(self, fit: Fitted) -> float:
+        perfect = self.log_densities(fit.measured, fit.measured, fit.weights, 1.0)
+        return float(perfect.sum()) - fit.objective / 2
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

@@ -71,10 +71,11 @@ class Quantile(Criterion):
         low, high = max(share - width, 0.0), min(share + width, 1.0)
         return float(np.ptp(np.quantile(residuals, [low, high])) / (high - low))
 
-    def log_likelihood(self, fit: Fitted) -> float | None:
-        n, (above, below) = len(fit.weights), self.prices
-        width = (1 / above + 1 / below) * fit.objective / n
-        return float(np.log(fit.weights).sum() - n * (math.log(width) + 1))
+    def log_densities(
+        self, measured: Floats, mean: Floats, weights: Floats, scale: float
+    ) -> Floats:
+        width = sum(1 / price for price in self.prices) * scale
+        return np.asarray(np.log(weights / width) - weights * self.loss(measured, mean) / scale)
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.criteria.base import Criterion, Fitted
+from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.links import IDENTITY
 
 _ROUNDING = 1e-12  # of a residual, relative to the response: some thousands of last digits
@@ -32,10 +32,11 @@ class Squares(Criterion):
         # The cross term of residual and rounding; they are never more than a tenth aligned.
         return negligible + 0.2 * math.sqrt(negligible * objective)
 
-    def log_likelihood(self, fit: Fitted) -> float | None:
-        n = len(fit.weights)
-        spread = math.log(2 * math.pi * fit.objective / n)
-        return float(np.log(fit.weights).sum() - n * (spread + 1)) / 2
+    def log_densities(
+        self, measured: Floats, mean: Floats, weights: Floats, scale: float
+    ) -> Floats:
+        squares = weights * (measured - mean) ** 2 / scale
+        return np.asarray(np.log(weights / (2 * math.pi * scale)) - squares) / 2
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

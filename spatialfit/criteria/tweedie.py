@@ -12,7 +12,7 @@ from typing import ClassVar
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.criteria.base import Criterion, Fitted, Rule
+from spatialfit.criteria.base import Criterion, Rule
 from spatialfit.criteria.links import LOG, Link
 from spatialfit.criteria.poisson import Poisson
 
@@ -78,27 +78,28 @@ class Tweedie(Criterion):
         rate = mean ** (2 - p) / (dispersion * (2 - p))
         return rate, (2 - p) / (p - 1), dispersion * (p - 1) * mean ** (p - 1)
 
-    def log_likelihood(self, fit: Fitted) -> float | None:
+    def log_densities(
+        self, measured: Floats, mean: Floats, weights: Floats, scale: float
+    ) -> Floats | None:
         from scipy.special import gammaln, logsumexp
 
-        y, dispersion = fit.measured, fit.objective / len(fit.weights) / fit.weights
+        y, dispersion = measured, scale / weights
         if self.power == 1:  # the response then lies on a lattice, and has no density
             return None
         if self.power == 2:
-            shape, ratio = 1 / dispersion, y / fit.mean
-            return float(
-                (shape * (np.log(shape * ratio) - ratio) - gammaln(shape) - np.log(y)).sum()
-            )
-        rate, each, scale = self._parts(fit.mean, dispersion)
-        total, some = -float(rate.sum()), y > 0
+            shape, ratio = 1 / dispersion, y / mean
+            return np.asarray(shape * (np.log(shape * ratio) - ratio) - gammaln(shape) - np.log(y))
+        rate, each, size = self._parts(mean, dispersion)
+        total, some = -rate, y > 0
         peak = self._parts(y, dispersion)[0][some, None]
         reach = _SPREADS * (np.sqrt(peak) + 1)
         stride = np.ceil(2 * reach / _TERMS)
         count = np.maximum(np.floor(peak - reach), 1) + stride * np.arange(_TERMS)
-        y, rate, scale = (x[some, None] for x in (y, rate, scale))
-        terms = count * (np.log(rate) + each * np.log(y / scale))
-        terms += np.log(stride / y) - y / scale - gammaln(count + 1) - gammaln(count * each)
-        return total + float(logsumexp(terms, axis=1).sum())
+        y, rate, size = (x[some, None] for x in (y, rate, size))
+        terms = count * (np.log(rate) + each * np.log(y / size))
+        terms += np.log(stride / y) - y / size - gammaln(count + 1) - gammaln(count * each)
+        total[some] += logsumexp(terms, axis=1)
+        return total
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
