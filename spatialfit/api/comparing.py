@@ -27,6 +27,6 @@ def compare(
     if not named or not all(isinstance(fit, Fit) for fit in named.values()):
         raise UsageError("compare needs fits", remedy="Pass what load(...).fit() returns.")
     check_comparable({name: fit._problem for name, fit in named.items()})
-    rivals = {name: Rival(x._outcome, x._statistics, x._time_limit) for name, x in named.items()}
+    rivals = {name: Rival(x._reading, x._statistics, x._time_limit) for name, x in named.items()}
     workers = Workers(jobs, scheduler, Monitor(progress=progress))
     return compare_rivals(rivals, folds, workers)

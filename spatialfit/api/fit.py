@@ -12,24 +12,29 @@ import numpy as np
 
 from spatialfit.api.arguments import PathLike, check_count, check_number
 from spatialfit.api.outputs import Outputs
+from spatialfit.arrays import Floats
 from spatialfit.backends.base import DEFAULT_GAP
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.uncertainty import Uncertainty, assess
+from spatialfit.inference.profiles import Interval
+from spatialfit.inference.uncertainty import Request, Uncertainty, assess, effect_intervals
 from spatialfit.monitor import Monitor
-from spatialfit.results.autocorrelation import Moran, morans_i
+from spatialfit.results.autocorrelation import Moran, Variogram, morans_i, variogram
 from spatialfit.results.cautions import cautions
-from spatialfit.results.information import Statistics, statistics
+from spatialfit.results.information import Statistics, settled
 from spatialfit.results.nesting import nested, plain
 from spatialfit.results.precision import Precision, precision, remarks
 from spatialfit.results.provenance import FORMAT
+from spatialfit.results.reading import Reading, read
 from spatialfit.results.spreadsheet import beside_points
 from spatialfit.results.wording import EstimateRow
 from spatialfit.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_BLOCK_RESAMPLES = 400  # with few blocks an interval's ends are far out in the resamples' tails
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,19 +81,56 @@ class Fit:
 
     @property
     def std_errors(self) -> dict[str, Any]:
-        return nested(self._problem.parameters, self._precision.errors)
+        return nested(self._problem.parameters, self._errors)
 
     @property
     def intervals(self) -> dict[str, Any] | None:
-        """Profile intervals, shaped like `estimates`; None before `with_uncertainty`."""
-        traced = self._uncertainty.profiles
-        if traced is None:
+        """Shaped like `estimates`; None before `with_uncertainty`."""
+        found = self._uncertainty.intervals
+        if found is None:
             return None
-        return nested(self._problem.parameters, (each and each.to_dict() for each in traced))
+        return nested(self._problem.parameters, (each and each.to_dict() for each in found))
+
+    @property
+    def random(self) -> dict[str, float]:
+        """The spread of each random estimate: the standard deviation of its levels."""
+        unknowns, values = self._reading.unknowns, self._reading.values
+        effects = unknowns.effects if unknowns else ()
+        return {each.estimate.name: float(values[each.spread]) for each in effects}
+
+    @property
+    def correlation(self) -> dict[str, float] | None:
+        """The `range` and the `nugget` of correlated errors."""
+        unknowns, values = self._reading.unknowns, self._reading.values
+        if unknowns is None or unknowns.range is None:
+            return None
+        return {"range": float(values[unknowns.range]), "nugget": float(values[unknowns.nugget])}
+
+    @property
+    def error_parameters(self) -> dict[str, dict[str, Any]]:
+        """Each spread, range and nugget, with its `value`, `std_error` and `interval`."""
+        reading, found = self._reading, self._uncertainty.intervals
+        return {
+            reading.parameters[p].name: {
+                "value": plain(reading.values[p]),
+                "std_error": plain(self._errors[p]),
+                "interval": each.to_dict() if found and (each := found[p]) else None,
+            }
+            for p in range(len(self._problem.parameters), len(reading.parameters))
+        }
+
+    @cached_property
+    def quantile_residuals(self) -> Floats | None:
+        """One for each row of `fitted`: standard normal if the model's errors are right."""
+        if self._reading.is_exact:
+            return None
+        found = self._reading.distribution.quantile_residuals(self._problem.response)
+        return None if found is None else np.where(self._problem.weights > 0, found, np.nan)
 
     @property
     def warnings(self) -> list[str]:
-        return [*cautions(self._outcome, self._precision, self._moran), *self._uncertainty.warnings]
+        found = cautions(self._reading, self._precision, self._moran, self._uncertainty.blocked)
+        return [*found, *self._uncertainty.warnings]
 
     @property
     def r_squared(self) -> float | None:
@@ -126,20 +168,31 @@ class Fit:
         *,
         intervals: bool = True,
         bootstrap: int = 0,
+        blocks: int | bool = False,
         level: float = 0.95,
         seed: int = 0,
         jobs: int | None = None,
         scheduler: str | None = None,
         progress: bool = False,
     ) -> Fit:
-        """This fit with profile intervals, and with `bootstrap` resamples for the curves' bands."""
+        """This fit with profile intervals, and with `bootstrap` resamples for the curves' bands.
+
+        With `blocks` (their number, or True to choose it), whole plots or blocks of the map are
+        resampled, and the standard errors and intervals are those of that bootstrap.
+        """
+        if not isinstance(blocks, bool):
+            check_count("blocks", blocks, 2)
         check_count("bootstrap", bootstrap, 0)
         check_count("the seed", seed, 0)
         check_count("jobs", jobs, 1)
         check_number("the level", level, 0.5, 1)
         workers = Workers(jobs, scheduler, Monitor(progress=progress))
         known = self._precision if intervals else None
-        found = assess(self._outcome, known, bootstrap, level, seed, self._time_limit, workers)
+        request = Request(level, seed, bootstrap)
+        if blocks:
+            count = 0 if blocks is True else blocks
+            request = Request(level, seed, bootstrap or _BLOCK_RESAMPLES, count)
+        found = assess(self._reading, known, request, self._time_limit, workers)
         result = replace(self, _uncertainty=found)
         if known is not None:
             vars(result)["_precision"] = known  # the cached property, which has not changed
@@ -179,28 +232,47 @@ class Fit:
     def _problem(self) -> Problem:
         return self._outcome.separable.problem
 
+    @cached_property
+    def _reading(self) -> Reading:
+        return read(self._outcome)
+
     @property
-    def _values(self) -> Any:
-        return np.where(self._problem.parameters.informed, self._outcome.solution.values, np.nan)
+    def _values(self) -> Floats:
+        """A random level that the data do not inform is at the mean of all, which is 0."""
+        own = self._reading.parameters
+        random = [item.estimate.random for item in own.items]
+        return np.where(own.informed | np.array(random, dtype=bool), self._reading.values, np.nan)
+
+    @cached_property
+    def _errors(self) -> Floats:
+        errors, drawn = self._precision.errors, self._uncertainty.drawn
+        if drawn is None or not self._uncertainty.blocked:
+            return errors
+        return np.where(settled(self._reading.parameters), drawn.errors(), errors)
 
     @cached_property
     def _precision(self) -> Precision:
+        reading = self._reading
+
         def work() -> Precision:
             with one_blas_thread():
-                return precision(self._problem, self._outcome.solution.values, self.objective)
+                return precision(reading.information())
 
         left = None if self._time_limit is None else self._time_limit - self._seconds
         found = None if self._hurried else Monitor(left).attempt(work)
-        return found or Precision.unknown(self._problem)
+        return found or Precision.unknown(reading.parameters, reading.estimated, self.points)
 
     @cached_property
     def _statistics(self) -> Statistics:
-        count = self._precision.estimated
-        return statistics(self._problem, self._outcome.fitted, self.objective, count)
+        return self._reading.statistics(self._precision.estimated)
 
     @cached_property
     def _moran(self) -> Moran | None:
-        return morans_i(self._problem, self._outcome.fitted)
+        return morans_i(self._reading)
+
+    @cached_property
+    def _variogram(self) -> Variogram | None:
+        return variogram(self._reading)
 
     def _core(self) -> dict[str, Any]:
         result = {
@@ -215,6 +287,9 @@ class Fit:
             "std_errors": self.std_errors,
             "intervals": self.intervals,
             "criterion": self._problem.model.criterion.name,
+            "random": self.random,
+            "correlation": self.correlation,
+            "error_parameters": self.error_parameters,
             "points_left_out": self._problem.dataset.left_out,
             **{key: plain(value) for key, value in asdict(self._statistics).items()},
             "moran": self._moran and asdict(self._moran),
@@ -229,21 +304,30 @@ class Fit:
         return result | {key: plain(x) for key, x in details.items() if key not in result}
 
     def _estimate_rows(self) -> list[EstimateRow]:
-        items = self._problem.parameters.items
-        traced = self._uncertainty.profiles or [None] * len(items)
-        notes = remarks(self._problem, self._outcome.solution.values, self._precision)
+        """The model's parameters, and then the errors'."""
+        return self._rows(self._uncertainty.intervals or [None] * len(self._values))
+
+    def _random_effects(self) -> list[EstimateRow]:
+        """The levels of the random estimates that the data inform, always with intervals."""
+        own, level = self._reading.parameters, self._uncertainty.level
+        rows = self._rows(effect_intervals(self._reading, self._precision.errors, level))
+        return [row for p, row in enumerate(rows) if own[p].estimate.random and own.informed[p]]
+
+    def _rows(self, intervals: Sequence[Interval | None]) -> list[EstimateRow]:
+        own = self._reading.parameters
+        notes = remarks(own, self._reading.values, self._precision)
         return [
             EstimateRow(
                 item.estimate.name,
                 ", ".join(item.levels),
                 plain(value),
                 plain(error),
-                profile.lower if profile else None,
-                profile.upper if profile else None,
-                "; ".join(own + (profile.notes() if profile else [])),
+                interval.lower if interval else None,
+                interval.upper if interval else None,
+                "; ".join(note + (interval.notes() if interval else [])),
             )
-            for item, value, error, profile, own in zip(
-                items, self._values, self._precision.errors, traced, notes
+            for item, value, error, interval, note in zip(
+                own.items, self._values, self._errors, intervals, notes
             )
         ]
 

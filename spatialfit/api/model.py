@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 from spatialfit.api.arguments import PathLike, as_text, check_count, check_number
 from spatialfit.api.fit import Fit
 from spatialfit.backends.base import Settings
-from spatialfit.backends.running import solve
 from spatialfit.compiler.problem import Problem, bind
 from spatialfit.errors import UsageError, suggest
 from spatialfit.formulations import FORMULATIONS
@@ -18,6 +17,7 @@ from spatialfit.geometry.dataset import load_dataset
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model
 from spatialfit.language.sources import make_source, read_source
+from spatialfit.likelihood import fitting
 from spatialfit.monitor import Monitor, Stopped, out_of_time
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def fit_problem(
     monitor = settings.monitor
     try:
         with monitor.watching():
-            outcome = solve(problem, backend, settings)
+            outcome = fitting.fit(problem, backend, settings)
     except Stopped as stop:
         if stop.status == "interrupted":
             raise KeyboardInterrupt from None

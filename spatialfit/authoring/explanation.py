@@ -7,7 +7,8 @@ from typing import TypedDict
 import numpy as np
 
 from spatialfit.backends import selection
-from spatialfit.compiler.grids import Entangled
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.compiler.grids import FEW_COLUMNS, Entangled
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
@@ -18,10 +19,15 @@ from spatialfit.formulations.layout import obstacle
 from spatialfit.geometry.pairing import Reach
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
+from spatialfit.likelihood.correlation import NEIGHBOURS
+from spatialfit.likelihood.fitting import exact_form, prepared
+from spatialfit.likelihood.inner import Inner
+from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.results.provenance import FORMAT
 from spatialfit.results.wording import aligned
 
 _MOST_COEFFICIENTS = 10_000_000  # a larger program is not built just to be measured
+_NO_PROGRAM = "none, since the errors are not plain"
 
 
 class Role(TypedDict):
@@ -49,6 +55,7 @@ class Explanation(TypedDict):
     points: int
     objects: dict[str, int]
     criterion: str
+    errors: list[str]  # what the fit estimates of them, and how; empty for plain ones
     estimates: dict[str, Role]
     grid_points: int
     columns: int
@@ -61,7 +68,14 @@ class Explanation(TypedDict):
 
 
 def explain(problem: Problem) -> Explanation:
-    separable, parameters = separate(problem), problem.parameters
+    parameters, plain, errors = problem.parameters, problem.model.plain, []
+    if plain:
+        separable, exact = separate(problem), True
+    else:  # what follows describes the plain fit that the exact search makes on its behalf
+        likelihood, inner = prepared(problem), Inner(problem)
+        held = exact_form(likelihood, inner)
+        separable, exact = separate(held.problem) if held else inner.first, held is not None
+        errors = _errors(likelihood, exact)
     if separable.obstacle and not isinstance(separable.obstacle, Entangled):
         raise separable.obstacle
     _try_grid_ends(separable)
@@ -71,7 +85,7 @@ def explain(problem: Problem) -> Explanation:
     silent = [
         x.name
         for x, ok in zip(parameters.items, parameters.informed)
-        if not ok and x.estimate.name in used
+        if not ok and x.estimate.name in used and not x.estimate.random
     ]
     if silent:
         warnings.append(f"the data cannot inform {some(silent, 20)}")
@@ -80,7 +94,8 @@ def explain(problem: Problem) -> Explanation:
         "points": len(problem.points),
         "objects": {name: len(table) for name, table in problem.dataset.objects.items()},
         "criterion": problem.model.criterion.name,
-        "estimates": {name: _role(separable, name) for name in problem.model.estimates},
+        "errors": errors,
+        "estimates": {name: _role(problem, separable, name) for name in problem.model.estimates},
         "grid_points": separable.work.points,
         "columns": separable.work.columns,
         "sums": [
@@ -88,12 +103,27 @@ def explain(problem: Problem) -> Explanation:
             for over in problem.model.neighbourhoods
             if over.word != "mean"
         ],
-        "programs": _programs(separate(problem, for_solver=True)),
-        "backends": selection.able(separable),
+        "programs": _programs(separate(problem, FEW_COLUMNS)) if plain else _NO_PROGRAM,
+        "backends": [
+ name for name in selection.able(separable) if exact or not isinstance(selection.get_backend(name), SolverBackend)],
         "auto": backend,
         "auto_reason": reason,
         "warnings": warnings,
     }
+
+
+def _errors(likelihood: Likelihood, exact: bool) -> list[str]:
+    model, field, lines = likelihood.problem.model, likelihood.field, []
+    for effect in likelihood.unknowns.effects:
+        levels = counted(len(effect.levels), "level")
+        lines.append(f"Random estimate {effect.estimate.name}: one spread for {levels}.")
+    if field:
+        method = f"Vecchia's approximation ({NEIGHBOURS} neighbours)" if field.approximate else "exact"
+        largest = counted(field.largest, "point")
+        lines.append(f"Correlation: {model.correlation}, {method}; the largest plot has {largest}.")
+    if not exact:
+        lines.append("The errors and the mean are fitted in turn, so the fit will not be proven.")
+    return lines
 
 
 def _try_grid_ends(separable: Separable) -> None:
@@ -110,12 +140,16 @@ def _try_grid_ends(separable: Separable) -> None:
                 raise found.error
 
 
-def _role(separable: Separable, name: str) -> Role:
-    parameters = separable.problem.parameters
+def _role(problem: Problem, separable: Separable, name: str) -> Role:
+    parameters, model = problem.parameters, problem.model
     own = [p for p, item in enumerate(parameters.items) if item.estimate.name == name]
     size = max((len(separable.grids[p]) for p in own if p in separable.grids), default=None)
     automatic = size is not None and parameters[own[0]].estimate.grid_size is None
     role = "linear" if size is None else "gridded"
+    if model.estimates[name].random:
+        role = "random"
+    elif any(name in x.estimates - model.prediction.estimates for x in model.arguments):
+        role, size = "criterion", model.estimates[name].grid_size
     return {"role": role, "levels": len(own), "grid_size": size, "automatic": automatic}
 
 
@@ -177,6 +211,7 @@ def explanation_text(facts: Explanation) -> str:
         rows.append([name, kind, str(role["levels"]), size])
     size = many(facts["grid_points"])
     lines += [aligned(rows, left=2), f"Grid points: {size}. Columns: {facts['columns']:,}."]
+    lines += facts["errors"]
     for each in facts["sums"]:
         within = f" within {each['radius'][:60]}" if each["radius"] else ""
         lines += [

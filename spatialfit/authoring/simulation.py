@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.authoring.noise import Noise
 from spatialfit.authoring.random_tables import Surface, random_tables
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.squares import Squares
@@ -41,7 +42,9 @@ def simulate(
     surface: Surface | None,
 ) -> tuple[Tables, tuple[str, ...]]:
     """The points with their response filled in, any random tables, and warnings."""
-    values = _checked_values(model, values)
+    given = dict(values)
+    errors = Noise.described(noise, model, given)
+    values = _checked_values(model, given)
     target = next((node for node in model.response.walk() if isinstance(node, e.Column)), None)
     if target is None:
         remedy = "Write: fit POINTS.COLUMN = ...;"
@@ -63,18 +66,29 @@ def simulate(
         points=replace(model.points, where=where),
         response=e.chain("+", others, e.ZERO),
         constraints=(),
+        arguments=model.arguments,
+        correlation=model.correlation,
     )
     problem, vector = bind_estimates(blank, values, supplied | {model.points.name: sheet})
-    if (lacking := np.isnan(vector) & problem.parameters.informed).any():
+    errors.effects(model, problem, vector, rng)
+    needed = problem.parameters.informed
+    if errors.kind != "model":  # the criterion's own estimates then play no part
+        mean = model.prediction.estimates
+        needed = needed & [item.estimate.name in mean for item in problem.parameters.items]
+    if (lacking := np.isnan(vector) & needed).any():
         names = [problem.parameters[p] for p in np.flatnonzero(lacking)]
         example = ".".join([names[0].estimate.name, *names[0].levels])
         message = f"no value was given for {some([each.name for each in names])}"
         raise UsageError(message, remedy=f"Give each one, as in --value {example}=1.5.")
-    mean = problem.checked_prediction(np.nan_to_num(vector))
+    if errors.kind == "model" or model.correlation:
+        items = [
+            replace(x, estimate=model.estimates[x.estimate.name]) for x in problem.parameters.items
+        ]
+        parameters = replace(problem.parameters, items=tuple(items))
+        problem = replace(problem, model=model, parameters=parameters)
     with np.errstate(all="ignore"):
-        column = _solve_for(
-            target, model.response, _noisy(mean, noise, problem.weights, rng), problem
-        )
+        response = errors.responses(problem, np.nan_to_num(vector), rng)
+        column = _solve_for(target, model.response, response, problem)
     if not np.isfinite(column).all():
         raise DataError(
             f"'{show(model.response)}' cannot take the simulated value at "
@@ -82,7 +96,7 @@ def simulate(
             model.response.span,
             "Use less noise, or values that keep the model within the left side's range.",
         )
-    whole = np.abs(column - column.round()) < 1e-9 * (noise in ("poisson", "binomial"))
+    whole = np.abs(column - column.round()) < 1e-9 * (errors.kind not in ("none", "uniform"))
     filled = column.round().astype(int).tolist() if whole.all() else column.tolist()
     tables = {name: _columns(Table.whole(name, each)) for name, each in drawn.items()}
     tables[model.points.name] = _columns(problem.dataset.points) | {target.name: filled}
@@ -127,30 +141,6 @@ def _checked_values(model: Model, values: Mapping[str, Any]) -> dict[str, Any]:
             remedy = suggest(name, model.estimates, "estimates")
             raise UsageError(f"the model has no estimate '{name}'", remedy=remedy)
     return {name: tidy(name, x, len(model.estimates[name].per)) for name, x in values.items()}
-
-
-def _noisy(mean: Floats, noise: str | None, weights: Floats, rng: np.random.Generator) -> Floats:
-    kind, _, text = (noise or "none").partition(":")
-    weights = np.where(weights > 0, weights, 1.0)
-    try:
-        size = float(text or 0.2) if kind == "uniform" else float(text) if kind == "gaussian" else 0
-        if kind == "uniform" and size >= 0:
-            return mean * rng.uniform(1 - size, 1 + size, len(mean))
-        if kind == "gaussian" and math.isfinite(size):
-            return mean + rng.normal(0, size, len(mean)) / np.sqrt(weights)
-        if noise == "poisson":
-            return rng.poisson(mean * weights) / weights
-        if noise == "binomial":
-            trials = np.maximum(weights.round(), 1)
-            return np.asarray(rng.binomial(trials.astype(int), mean) / trials)
-    except (ValueError, OverflowError) as error:
-        if kind in ("poisson", "binomial"):
-            message = f"the model gives {mean.min():.3g} to {mean.max():.3g}: no {kind} mean"
-            raise UsageError(message, remedy="Choose other values.") from error
-    if kind == "none":
-        return mean
-    remedy = "Write uniform:0.2 (each value times 0.8 to 1.2), gaussian:SD, poisson or binomial."
-    raise UsageError(f"unknown noise '{noise}'", remedy=remedy)
 
 
 def _solve_for(target: e.Column, expr: e.Expr, value: Floats, problem: Problem) -> Floats:

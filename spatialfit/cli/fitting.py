@@ -29,6 +29,14 @@ from spatialfit.cli.delivery import Delivery, result_options
 @click.option("--intervals/--no-intervals", default=None, help="Profile-likelihood intervals.")
 @click.option("--bootstrap", type=click.IntRange(0), metavar="N", help="Resamples for the bands.")
 @click.option(
+    "--blocks",
+    type=click.IntRange(0),
+    is_flag=False,
+    flag_value=0,
+    metavar="[N]",
+    help="Errors and intervals from resampling whole plots, or N blocks of the map.",
+)
+@click.option(
     "--level", type=click.FloatRange(0.5, 1, max_open=True), default=0.95, show_default=True
 )
 @options.seed
@@ -46,6 +54,7 @@ def fit(
     report: Path | None,
     intervals: bool | None,
     bootstrap: int | None,
+    blocks: int | None,
     level: float,
     jobs: int | None,
     scheduler: str | None,
@@ -56,15 +65,19 @@ def fit(
     loaded, progress = delivery.load(model, overrides, data), options.on_terminal()
     left = None if time_limit is None else delivery.clock.remaining
     result = loaded.fit(data, options=settings, progress=progress, time_limit=left, **solving)
-    intervals, bootstrap = delivery.uncertainty_wanted(intervals, bootstrap)
+    if blocks is None:
+        intervals, bootstrap = delivery.uncertainty_wanted(intervals, bootstrap)
+    else:
+        intervals, bootstrap = intervals is not False, bootstrap or 0
     assess = partial(
         result.with_uncertainty,
         intervals=intervals,
         bootstrap=bootstrap,
+        blocks=blocks is not None and (blocks or True),
         level=level,
         seed=solving["seed"],
         jobs=jobs,
         scheduler=scheduler,
         progress=progress,
     )
-    delivery.deliver(result, assess if intervals or bootstrap else None)
+    delivery.deliver(result, assess if intervals or bootstrap or blocks is not None else None)

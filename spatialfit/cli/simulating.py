@@ -18,7 +18,11 @@ from spatialfit.errors import UsageError
 @options.model
 @options.repeated("--value", "given", "NAME[.LEVEL]=NUMBER", "An estimate's true value.")
 @click.option("--values", "file", type=options.FILE, help="A fit.json, or JSON like its estimates.")
-@click.option("--noise", metavar="KIND", help="uniform:0.2, gaussian:SD, poisson or binomial.")
+@click.option(
+    "--noise",
+    metavar="KIND",
+    help="uniform:0.2, gaussian:SD, poisson, binomial, none, or model[:SD] for its own errors.",
+)
 @options.seed
 @options.data
 @options.overrides
@@ -72,6 +76,10 @@ def _values(file: Path | None, given: dict[str, str], depths: dict[str, int]) ->
         try:
             document = json.loads(file.read_bytes())
             values = dict(document["estimates"] if "format" in document else document)
+            if "format" in document:  # random effects are drawn anew, from their spreads
+                own = document.get("error_parameters", {})
+                values = {k: x for k, x in values.items() if f"sd({k})" not in own}
+                values |= {name: each["value"] for name, each in own.items()}
         except (OSError, ValueError, LookupError, TypeError) as error:
             remedy = 'Write JSON such as {"a": 1.5, "b": {"pine": 2}}.'
             raise UsageError(f"cannot read values from {file}: {error}", remedy=remedy) from error

@@ -59,6 +59,11 @@ class Family(Criterion):
         """What the exact search can minimise in its place, if anything."""
         return None
 
+    @property
+    def spread_is_even(self) -> bool:
+        """Whether it says, as least squares does, that all points err alike."""
+        return False
+
     def expected(self, mean: Floats) -> Floats:
         """The response's expected value, where the right side of `fit` is something else."""
         return mean

@@ -36,6 +36,10 @@ class Normal(Family):
     def held(self, measured: Floats) -> Plain | None:
         return Plain(Squares(), measured, 1 / self.arguments[0] ** 2)
 
+    @property
+    def spread_is_even(self) -> bool:
+        return not np.ptp(self.arguments[0])
+
     def variance(self, mean: Floats) -> Floats:
         return np.broadcast_to(self.arguments[0] ** 2, mean.shape)
 

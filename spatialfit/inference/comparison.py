@@ -4,32 +4,29 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
-from spatialfit.criteria.links import IDENTITY
-from spatialfit.data.usage import uses
-from spatialfit.errors import UsageError, counted
+from spatialfit.criteria.family import Family
+from spatialfit.errors import UsageError
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refitter
-from spatialfit.language import expressions as e
+from spatialfit.inference.validation import Scores, cross_validate
 from spatialfit.language.printing import show
-from spatialfit.numerics.misfit import Misfit
 from spatialfit.results.information import Statistics
 from spatialfit.results.nesting import plain
 from spatialfit.results.provenance import FORMAT
+from spatialfit.results.reading import Reading
 from spatialfit.results.wording import aligned, number
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    outcome: Outcome
+    reading: Reading
     statistics: Statistics
     seconds: float | None  # the limit for one refit
 
@@ -45,6 +42,7 @@ class Standing:
     weight: float | None
     cv_rmse: float | None
     cv_loss: float | None  # the criterion's own loss, for each unit of weight
+    cv_log_score: float | None = None  # the mean log-likelihood of a point that the fit did not see
 
 
 @dataclass(frozen=True)
@@ -65,12 +63,13 @@ class Comparison:
         }
 
     def __str__(self) -> str:
-        rows = [["Model", "Status", "k", "Objective", "AICc", "Delta", "Weight", "CV RMSE"]]
+        rows = [["Model", "Status", "k", "Objective", "AICc", "Delta", "Weight"]]
+        rows[0] += ["CV RMSE", "CV log score"]
         for row in self.models:
             exact = [str(row.parameters), number(row.objective, 7), number(row.aicc)]
-            short = [number(x, 4) for x in (row.delta_aicc, row.weight, row.cv_rmse)]
-            rows.append([row.model, row.status, *exact, *short])
-        return aligned([row if self.folds else row[:-1] for row in rows], left=2)
+            short = [row.delta_aicc, row.weight, row.cv_rmse, row.cv_log_score]
+            rows.append([row.model, row.status, *exact, *(number(x, 4) for x in short)])
+        return aligned([row if self.folds else row[:-2] for row in rows], left=2)
 
 
 def check_comparable(problems: Mapping[str, Problem]) -> None:
@@ -78,7 +77,7 @@ def check_comparable(problems: Mapping[str, Problem]) -> None:
     for (name, first), (other, problem) in itertools.combinations(problems.items(), 2):
         ours, theirs = first.weights > 0, problem.weights > 0
         places = [each.dataset.places for each in (first, problem)]
-        kinds = [each.model.criterion.kind for each in (first, problem)]
+        kinds = {_kind(first), _kind(problem)} - {None}
         rows = [each.dataset.points.kept for each in (first, problem)]
         same_file = first.dataset.points.origin == problem.dataset.points.origin
         if not np.array_equal(ours, theirs):
@@ -90,10 +89,10 @@ def check_comparable(problems: Mapping[str, Problem]) -> None:
         elif not np.allclose(first.response, problem.response, 1e-12, 0):
             cause = f"fit different responses, {show(first.model.response)} and "
             cause += show(problem.model.response)
-        elif kinds[0] != kinds[1] or (
-            not first.model.criterion.scaled and not np.array_equal(first.weights, problem.weights)
-        ):
+        elif len(kinds) > 1:
             cause = "treat the response as different kinds of measurement or count"
+        elif not _weighted_alike(first, problem):
+            cause = "give the weights different values or meanings"
         else:
             continue
         raise UsageError(
@@ -102,62 +101,59 @@ def check_comparable(problems: Mapping[str, Problem]) -> None:
         )
 
 
-def spatial_folds(problem: Problem, count: int) -> Ints:
-    """Each point's fold: whole plots if there are enough, or else compact blocks of equal size."""
-    groups, places = problem.dataset.plots.codes, problem.dataset.places
-    folds = np.zeros(len(groups), dtype=np.intp)
-    codes, sizes = np.unique(groups, return_counts=True)
-    if len(codes) >= count:
-        loads = np.zeros(count)
-        for i in np.argsort(-sizes, kind="stable"):
-            folds[groups == codes[i]] = lightest = loads.argmin()
-            loads[lightest] += sizes[i]
-        return folds
-    xy = np.arange(len(groups), dtype=float)[:, None] if places is None else places.cartesian()
-
-    def divide(members: Ints, first: int, parts: int) -> None:
-        folds[members] = first
-        if parts > 1 and len(members) > 1:
-            along = xy[members, np.ptp(xy[members], axis=0).argmax()]
-            ordered, half = members[np.lexsort([along, groups[members]])], parts // 2
-            cut = len(members) * half // parts
-            divide(ordered[:cut], first, half)
-            divide(ordered[cut:], first + half, parts - half)
-
-    divide(np.arange(len(groups)), 0, count)
-    return folds
+def _kind(problem: Problem) -> str | None:
+    """None for a density that the model writes out, whose kind only its fit can show."""
+    criterion = problem.model.criterion
+    written = isinstance(criterion, Family) and not criterion.sees_predictor
+    return None if written else criterion.kind
 
 
-def _held_out(refitters: list[Refitter], task: tuple[int, Ints]) -> Floats:
-    """Predictions for some points from a fit without them; NaN where they need an unseen level."""
-    refitter, points = refitters[task[0]], task[1]
-    problem = refitter.separable.problem
-    weights = problem.weights.copy()
-    weights[points] = 0
-    values = refitter.reweighted(weights, afresh=True).values
-    fitted = problem.predict(np.where(np.isnan(values), refitter.values, values))
-    for use in uses(problem.model.prediction, problem.points, problem.dataset.pairs, None, True):
-        if isinstance(use.leaf, e.Ref):
-            unseen = use.entries & np.isnan(
-                values[problem.parameters.positions(use.leaf, use.rows)]
-            )
-            fitted[use.rows.index[problem.model.points.name][unseen]] = np.nan
-    return fitted[points]
+def _weighted_alike(first: Problem, second: Problem) -> bool:
+    """Precisions are part of a model. Exposures, trials and repeats are part of the data."""
+    one, other = (
+        None
+        if each.model.criterion.scaled or np.isin(each.weights, (0, 1)).all()
+        else (each.model.criterion.varying, each.weights.tobytes())
+        for each in (first, second)
+    )
+    return one == other
+
+
+def _doubts(readings: Mapping[str, Reading]) -> Iterator[str]:
+    """Why these likelihoods may not be of one kind after all."""
+    kinds = {}
+    for name, reading in readings.items():
+        own, problem = reading.distribution, reading.problem
+        if own.kind is None:
+            yield f"the density of {name} does not add up to 1, so its AICc and score mean nothing"
+        elif own.kind != "measurement":
+            kinds[name] = "counts"
+        elif own.criterion.link.lowest == 0 and (problem.response[problem.weights > 0] == 0).any():
+            kinds[name] = "amounts with a chance of exactly 0"
+        else:
+            kinds[name] = "measurements"
+    if len(set(kinds.values())) > 1:
+        each = "; ".join(f"{name} as {kind}" for name, kind in kinds.items())
+        yield (
+            f"the models treat the response differently ({each}), so their AICc and log scores "
+            "depend on its unit. Go by the CV RMSE"
+        )
 
 
 def compare_rivals(rivals: Mapping[str, Rival], folds: int, workers: Workers) -> Comparison:
     """Nothing in the result depends on the order of the rivals."""
     rivals = dict(sorted(rivals.items()))
-    outcomes = {name: rival.outcome for name, rival in rivals.items()}
+    outcomes = {name: rival.reading.outcome for name, rival in rivals.items()}
     warnings = [
         f"{name} has status {outcome.solution.status}, so its AICc may be too high"
         for name, outcome in outcomes.items()
         if outcome.solution.status not in ("optimal", "refined")
     ]
-    scores: list[tuple[float | None, float | None]] = [(None, None)] * len(rivals)
+    warnings += _doubts({name: rival.reading for name, rival in rivals.items()})
+    scores = [Scores()] * len(rivals)
     if folds:
-        refitters = [Refitter.of(rival.outcome, rival.seconds) for rival in rivals.values()]
-        scores = _cross_validate(refitters, folds, workers, warnings)
+        refitters = [Refitter.of(x.reading.outcome, x.seconds) for x in rivals.values()]
+        scores = cross_validate(refitters, folds, workers, warnings)
     found = [rival.statistics for rival in rivals.values()]
     aicc = np.array([math.nan if each.aicc is None else each.aicc for each in found])
     delta = aicc - np.fmin.reduce(aicc)
@@ -172,51 +168,3 @@ def compare_rivals(rivals: Mapping[str, Rival], folds: int, workers: Workers) ->
     return Comparison(
         tuple(rows[i] for i in np.argsort(aicc, kind="stable")), folds, tuple(warnings)
     )
-
-
-def _cross_validate(
-    refitters: list[Refitter], count: int, workers: Workers, warnings: list[str]
-) -> list[tuple[float | None, float | None]]:
-    problems = [refitter.separable.problem for refitter in refitters]
-    # The folds follow the model that knows most of where the points are.
-    mapped = max(
-        problems,
-        key=lambda each: (
-            each.dataset.places is not None,
-            len(np.unique(each.dataset.plots.codes)),
-            each.dataset.plots.codes.tobytes(),
-        ),
-    )
-    used = np.flatnonzero(mapped.weights)
-    folds = spatial_folds(mapped, count)[used]
-    if count > len(used) or len(np.unique(folds)) < 2:
-        raise UsageError(
-            f"{counted(len(used), 'point')} make no {count} folds", remedy="Use fewer."
-        )
-    if mapped.dataset.places is None:
-        warnings.append("the points have no coordinates, so the folds are runs of rows")
-    tasks = [(m, used[folds == f]) for m in range(len(refitters)) for f in np.unique(folds)]
-    predicted = np.full((len(refitters), len(mapped.weights)), np.nan)
-    for task, fitted in zip(tasks, workers.map("cross-validation", _held_out, refitters, tasks)):
-        predicted[task] = fitted
-    scored = np.isfinite(predicted).all(axis=0)
-    if lost := len(used) - int(scored.sum()):
-        warnings.append(
-            f"cross-validation leaves out {counted(lost, 'point')} for every model: they need a "
-            "level that the other folds do not have"
-        )
-    if not scored.any():
-        return [(None, None)] * len(refitters)
-    y, weights = mapped.response[scored], mapped.weights[scored]
-    if any(not np.array_equal(each.weights, mapped.weights) for each in problems):
-        weights = np.ones(len(y))
-        warnings.append("the models weight the points differently, so CV errors weight all alike")
-    return [
-        (
-            math.sqrt(np.average((y - fitted) ** 2, weights=weights)),
-            float(
-                Misfit(problem.model.criterion, IDENTITY, y, weights).total(fitted) / weights.sum()
-            ),
-        )
-        for problem, fitted in zip(problems, predicted[:, scored])
-    ]

@@ -10,33 +10,24 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import spread
 from spatialfit.compiler.linearity import abrupt_estimates
-from spatialfit.compiler.problem import Problem
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
+from spatialfit.results.information import settled
 from spatialfit.results.nesting import plain
-from spatialfit.results.precision import Precision
 
-_SCAN = 13  # values across a nonlinear estimate's range, to find separate pieces
 _LISTED = 60  # a radius's grid, or a list, of up to this many values is tried whole
 _WIDENINGS = 14  # these reach ten million first steps; an interval still open then has no end
 _NARROWINGS = 12  # interpolation needs about three; the rest are for a profile with a jump
 
 
 @dataclass(frozen=True, eq=False)
-class Profile:
-    """The best `objectives` with a parameter held at `values`, and where they pass `threshold`.
+class Interval:
+    """An end of a piece is infinite where the data set no limit."""
 
-    An end of a piece is infinite where the profile never rises enough. `proven` is false if a
-    refit was local or ran out of time, when the interval may be too narrow.
-    """
-
-    values: Floats
-    objectives: Floats
-    threshold: float
     pieces: tuple[tuple[float, float], ...]
-    at_lower_bound: bool
-    at_upper_bound: bool
-    proven: bool
+    at_lower_bound: bool = False
+    at_upper_bound: bool = False
+    proven: bool = False
 
     @property
     def lower(self) -> float:
@@ -69,28 +60,34 @@ class Profile:
         if len(self.pieces) > 1:
             pieces = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in self.pieces)
             notes.append(f"{len(self.pieces)} separate pieces: {pieces}")
-        return notes if self.proven else [*notes, "from local searches"]
+        return notes
 
 
-def threshold(
-    problem: Problem, values: Floats, objective: float, count: int, level: float
-) -> float:
-    """The worst objective that the criterion's test accepts."""
-    fit = problem.fitted(problem.predict(values), objective, count)
-    return objective + max(problem.model.criterion.allowance(fit, level), problem.negligible())
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Profile(Interval):
+    """The best `objectives` with a parameter held at `values`, and where they pass `threshold`.
+
+    `proven` is false if a refit was local or ran out of time, when it may be too narrow.
+    """
+
+    name: str
+    estimate: float
+    values: Floats
+    objectives: Floats
+    threshold: float
+
+    def notes(self) -> list[str]:
+        return super().notes() + ([] if self.proven else ["from local searches"])
 
 
 def profile_all(
-    refitter: Refitter, precision: Precision, level: float, workers: Workers
+    refitter: Refitter, errors: Floats, threshold: float, workers: Workers
 ) -> list[Profile | None]:
-    """A profile for each parameter that was estimated. Standard errors size the first steps."""
-    problem = refitter.separable.problem
-    parameters = problem.parameters
-    limit = threshold(problem, refitter.values, refitter.objective, precision.estimated, level)
-    free = np.flatnonzero(parameters.informed & (parameters.lower < parameters.upper)).tolist()
-    tasks = [(p, float(precision.errors[p]), limit) for p in free]
+    """A profile for each parameter that was estimated. Standard `errors` size the first steps."""
+    free = np.flatnonzero(settled(refitter.parameters)).tolist()
+    tasks = [(p, float(errors[p]), threshold) for p in free]
     found = dict(zip(free, workers.map("profiles", _profile, refitter, tasks)))
-    return [found.get(p) for p in range(len(parameters))]
+    return [found.get(p) for p in range(len(refitter.parameters))]
 
 
 def _profile(refitter: Refitter, task: tuple[int, float, float]) -> Profile:
@@ -100,11 +97,10 @@ def _profile(refitter: Refitter, task: tuple[int, float, float]) -> Profile:
 class _Tracer:
     def __init__(self, refitter: Refitter, position: int, error: float, limit: float) -> None:
         self.refitter, self.position, self.limit = refitter, position, limit
-        self.separable, problem = refitter.separable, refitter.separable.problem
-        self.estimate = problem.parameters[position].estimate
+        self.estimate = refitter.parameters[position].estimate
         self.centre = float(refitter.values[position])
         self.known = {self.centre: Refit(refitter.objective, refitter.values, True)}
-        abrupt = self.estimate.name in abrupt_estimates(problem.model.prediction)
+        abrupt = self.estimate.name in abrupt_estimates(refitter.problem.model.prediction)
         size = self.estimate.grid_size
         self.listed = self.estimate.choices is not None or (abrupt and size is not None)
         width = self.estimate.upper - self.estimate.lower
@@ -123,15 +119,13 @@ class _Tracer:
     def trace(self) -> Profile:
         lower, upper = self.estimate.lower, self.estimate.upper
         if self.listed:
-            grid = self.separable.grids[self.position]
+            grid = np.array(self.estimate.grid())
             scan = grid[np.linspace(0, len(grid) - 1, min(len(grid), _LISTED)).round().astype(int)]
         else:
             self.widen(lower)
             self.widen(upper)
-            # A linear estimate has separate pieces only by way of the gridded ones.
-            count = _SCAN if self.position in self.separable.grids else 4
-            scan = np.empty(0)
-            if self.estimate.bounded and self.separable.grids:
+            scan, count = np.empty(0), self.refitter.probes(self.position)
+            if self.estimate.bounded and count:
                 scan = np.union1d(spread(lower, upper, count), [lower, upper])
         for value in sorted(scan.tolist(), key=lambda x: abs(x - self.centre)):
             self.inside(value)
@@ -146,13 +140,15 @@ class _Tracer:
         ends += [last] if within[-1] else []
         values = sorted(self.known)
         return Profile(
-            np.array(values),
-            np.array([self.known[value].objective for value in values]),
-            self.limit,
             tuple(zip(ends[::2], ends[1::2])),
             within[0],
             within[-1],
             all(refit.proven for refit in self.known.values()),
+            name=self.refitter.parameters[self.position].name,
+            estimate=self.centre,
+            values=np.array(values),
+            objectives=np.array([self.known[value].objective for value in values]),
+            threshold=self.limit,
         )
 
     def widen(self, bound: float) -> None:
@@ -172,7 +168,7 @@ class _Tracer:
     def crossing(self, inner: float, outer: float) -> float:
         """Where the profile passes the threshold, between a value inside and one outside."""
         if self.listed:
-            grid = self.separable.grids[self.position]
+            grid = np.array(self.estimate.grid())
             while len(left := grid[(grid - inner) * (outer - grid) > 0]):
                 middle = float(left[len(left) // 2])
                 inner, outer = (middle, outer) if self.inside(middle) else (inner, middle)

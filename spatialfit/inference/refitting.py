@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Mask
 from spatialfit.backends import selection
 from spatialfit.backends.base import Settings
 from spatialfit.backends.running import Outcome, solve_separable
+from spatialfit.compiler.parameters import Parameters
+from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.landscape import Landscape
 from spatialfit.descent.polish import ROUGH, Polisher
 from spatialfit.descent.starts import nearest_feasible
-from spatialfit.errors import DataError, InfeasibleError
+from spatialfit.errors import DataError, InfeasibleError, ModelError
+from spatialfit.likelihood.climbing import Climber, replaced
+from spatialfit.likelihood.distribution import Distribution, distribution
+from spatialfit.likelihood.fitting import LikelihoodOutcome, fit
+from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.monitor import Monitor
+from spatialfit.results.information import observations
 
 _AUTOMATIC_VALUES = 21  # enough to land in the right valley, which refinement then descends
+_PROBES = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
+_FEW_PROBES = 4  # where separate pieces are unlikely, or a local refit would seldom find them
+_NEW_LEVELS = 64  # quantiles of a random effect that a forecast for a new level averages over
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,51 +42,86 @@ class Refit:
 
 
 @dataclass(frozen=True, eq=False)
-class Refitter:
+class Forecast:
+    """An even mixture of distributions, which holds unless a point needs an `unknown` parameter."""
+
+    mixture: list[Distribution]
+    unknown: Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Refitter(ABC):
+    problem: Problem
+    parameters: Parameters  # the model's, and then the errors'
+    values: Floats
+    objective: float
+    seconds: float | None  # the limit for one refit
+
+    @staticmethod
+    def of(outcome: Outcome, seconds: float | None) -> Refitter:
+        separable, problem = outcome.separable, outcome.separable.problem
+        if isinstance(outcome, LikelihoodOutcome):
+            parameters = outcome.likelihood.unknowns.parameters
+            return _Climbing(problem, parameters, outcome.values, outcome.objective, seconds)
+        name = "local"
+        if outcome.solution.status != "local" and (not separable.obstacle or separable.substituted):
+            name = selection.automatic(separable)[0]
+        values, grids = outcome.solution.values, dict(separable.grids)
+        for p in separable.automatic:  # refinement follows, so a coarser grid will do
+            grids[p] = np.union1d(grids[p][:: -(-len(grids[p]) // _AUTOMATIC_VALUES)], values[p])
+        separable = replace(separable, grids=grids).keeping()
+        common = problem, problem.parameters, values, outcome.objective, seconds
+        return _Searching(*common, separable, name)
+
+    @abstractmethod
+    def probes(self, position: int) -> int:
+        """At how many values across its range a profile should look for separate pieces."""
+
+    @abstractmethod
+    def pinned(self, position: int, value: float, start: Floats) -> Refit:
+        """The best fit with one parameter held. A local refit goes on from `start`."""
+
+    @abstractmethod
+    def resampled(self, counts: Floats, copies: Floats) -> Refit:
+        """With each point `counts` times, and each random level `copies` times."""
+
+    @abstractmethod
+    def forecast(self, weights: Floats) -> Forecast:
+        """From a fit under these weights, which owes nothing to the points of weight 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Searching(Refitter):
     """Refits exactly where an exact backend applies, and otherwise descends from the fit."""
 
     separable: Separable
-    values: Floats
-    objective: float
     backend: str
-    seconds: float | None  # the limit for one refit
 
-    @classmethod
-    def of(cls, outcome: Outcome, seconds: float | None) -> Refitter:
-        separable, name = outcome.separable, "local"
-        if not separable.obstacle and outcome.solution.status != "local":
-            name = selection.automatic(separable)[0]
-        values = outcome.solution.values
-        grids = dict(separable.grids)
-        for p in separable.automatic:  # refinement follows, so a coarser grid will do
-            grids[p] = np.union1d(grids[p][:: -(-len(grids[p]) // _AUTOMATIC_VALUES)], values[p])
-        return cls(
-            replace(separable, grids=grids).keeping(), values, outcome.objective, name, seconds
-        )
+    def probes(self, position: int) -> int:
+        # A linear estimate has separate pieces only by way of the gridded ones.
+        grids = self.separable.grids
+        return _PROBES if position in grids else _FEW_PROBES if grids else 0
 
     def pinned(self, position: int, value: float, start: Floats) -> Refit:
-        """The best fit with one parameter held. A local refit goes on from `start`."""
-        begin = start.copy()
-        begin[position] = value
-        return self._fit(self.separable.pinned(position, value), begin)
+        return self._fit(self.separable.pinned(position, value), replaced(start, position, value))
 
-    def reweighted(self, weights: Floats, afresh: bool = False) -> Refit:
-        """The best fit under other weights; its values are NaN where those inform nothing.
+    def resampled(self, counts: Floats, copies: Floats) -> Refit:
+        return self._fit(self.separable.reweighted(self.problem.weights * counts), self.values)
 
-        With `afresh`, a local refit may not start from a fit that saw the other points.
-        """
-        separable = self.separable.reweighted(weights)
-        found = self._fit(separable, None if afresh else self.values)
-        informed = separable.problem.parameters.informed
-        return replace(found, values=np.where(informed, found.values, np.nan))
+    def forecast(self, weights: Floats) -> Forecast:
+        separable, problem = self.separable.reweighted(weights), self.problem
+        found, criterion = self._fit(separable, None), problem.model.criterion
+        scale = found.objective / observations(separable.problem) if criterion.scaled else 1.0
+        mean = problem.misfit.onto_edges(problem.predict(found.values))
+        own = Distribution(criterion, mean, problem.weights, scale or math.nan)
+        return Forecast([own], ~separable.problem.parameters.informed)
 
     def _fit(self, separable: Separable, start: Floats | None) -> Refit:
         monitor = Monitor(self.seconds)
         try:
             if self.backend != "local" or start is None:
-                outcome = solve_separable(
-                    separable, self.backend, Settings(monitor, thorough=False)
-                )
+                settings = Settings(monitor, thorough=False, start=start)
+                outcome = solve_separable(separable, self.backend, settings)
                 proven = outcome.solution.status in ("optimal", "refined")
                 return Refit(outcome.objective, outcome.solution.values, proven)
         except (InfeasibleError, DataError):  # held at a value that the model cannot take
@@ -82,3 +131,55 @@ class Refitter:
             landscape.solved(nearest_feasible(landscape, start)), ROUGH
         )
         return Refit(best.objective, best.values, False)
+
+
+@dataclass(frozen=True, eq=False)
+class _Climbing(Refitter):
+    """Refits a likelihood, from the fit and along its declared grids."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process builds the columns and factors faster than they could be sent to it.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @cached_property
+    def _likelihood(self) -> Likelihood:
+        return Likelihood(self.problem)
+
+    def probes(self, position: int) -> int:
+        return _FEW_PROBES if self.parameters[position].estimate.grid_size else 0
+
+    def _climbed(self, likelihood: Likelihood, start: Floats) -> Refit:
+        climber = Climber(likelihood, Monitor(self.seconds))
+        best = climber.climb(climber.settle(climber.on_grids(start)))
+        return Refit(best.objective, best.values, False)
+
+    def pinned(self, position: int, value: float, start: Floats) -> Refit:
+        pinned = self._likelihood.pinned(position, value)
+        return self._climbed(pinned, replaced(start, position, value))
+
+    def resampled(self, counts: Floats, copies: Floats) -> Refit:
+        likelihood = self._likelihood
+        own = copies[likelihood.unknowns.random]
+        return self._climbed(likelihood.resampled(counts, own), self.values)
+
+    def forecast(self, weights: Floats) -> Forecast:
+        from scipy.special import ndtri
+
+        whole, training = self._likelihood, self.problem.reweighted(weights)
+        try:
+            found = fit(training, "auto", Settings(Monitor(self.seconds), thorough=False))
+        except (ModelError, DataError):  # such as one level of a random estimate left
+            return Forecast([], np.ones(len(self.values), dtype=bool))
+        assert isinstance(found, LikelihoodOutcome)
+        unknowns, seen = whole.unknowns, found.likelihood.unknowns.parameters.informed
+        new = ~seen[unknowns.random]
+        effects = np.zeros((0, 1))
+        if new.any():
+            quantiles = ndtri((np.arange(_NEW_LEVELS) + 0.5) / _NEW_LEVELS)
+            effects = np.tile(quantiles / quantiles.std(), (int(new.sum()), 1))
+            effects = np.random.default_rng(0).permuted(effects, axis=1)
+        mixture = [
+            distribution(whole, replaced(found.values, unknowns.random[new], each))
+            for each in effects.T * found.values[unknowns.spread_of[new]]
+        ]
+        return Forecast(mixture, ~seen & ~unknowns.is_random)

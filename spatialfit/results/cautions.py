@@ -7,31 +7,34 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialfit.arrays import Mask
-from spatialfit.backends.running import Outcome
-from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.parameters import Parameters
 from spatialfit.errors import counted, some
+from spatialfit.results.advice import advice
 from spatialfit.results.autocorrelation import Moran
-from spatialfit.results.information import estimated, observations
+from spatialfit.results.information import observations, settled
 from spatialfit.results.outliers import extreme_residuals
 from spatialfit.results.precision import Precision
+from spatialfit.results.reading import Reading
 
-_SIGNIFICANT = 0.01  # one sound model in a hundred gets a needless warning
-_OVERDISPERSED = 2.0  # standard errors are then too small by a factor of 1.4
 _CERTAIN = 1e-9  # a mean this near the end of its range has a predictor beyond 20
+_FEW_LEVELS = 5  # with fewer, a spread is often estimated as 0 and its interval is very wide
 
 
-def cautions(outcome: Outcome, precision: Precision, moran: Moran | None) -> Iterator[str]:
-    problem = outcome.separable.problem
+def cautions(
+    reading: Reading, precision: Precision, moran: Moran | None, blocked: bool
+) -> Iterator[str]:
+    """If `blocked`, standard errors and intervals come from a block bootstrap."""
+    problem, outcome = reading.problem, reading.outcome
     yield from problem.warnings
     yield from outcome.solution.warnings
-    yield from _about_estimates(outcome, precision)
-    n, k = observations(problem), estimated(problem)
+    yield from _about_estimates(reading, precision)
+    yield from _about_errors(reading)
+    n, k = observations(problem), reading.estimated
     if n <= k:
         yield f"{counted(n, 'point')} cannot settle {counted(k, 'estimate')}"
     else:
         yield from extreme_residuals(outcome, precision)
-        yield from _overdispersion(outcome, precision.estimated)
-    if not problem.model.criterion.scaled:
+    if problem.model.criterion.kind != "measurement":
         link, fitted = problem.misfit.link, outcome.fitted
         extreme = (fitted < link.lowest + _CERTAIN) | (fitted > link.highest - _CERTAIN)
         if extreme.any():
@@ -39,40 +42,65 @@ def cautions(outcome: Outcome, precision: Precision, moran: Moran | None) -> Ite
                 f"the fit is all but certain at {counted(int(extreme.sum()), 'point')}; if the "
                 "model separates them completely, an estimate has no finite best value"
             )
-    if moran and moran.p < _SIGNIFICANT:
-        yield (
-            f"the residuals are spatially autocorrelated (Moran's I = {moran.i:.3f}, "
-            f"p = {moran.p:.1g}), so standard errors and intervals are too narrow"
-        )
+    yield from advice(reading, precision.estimated if n > k else n, moran, blocked)
 
 
-def _names(problem: Problem, which: Mask) -> str:
-    return some([problem.parameters[p].name for p in np.flatnonzero(which)], 20)
+def _names(parameters: Parameters, which: Mask) -> str:
+    return some([parameters[p].name for p in np.flatnonzero(which)], 20)
 
 
-def _about_estimates(outcome: Outcome, precision: Precision) -> Iterator[str]:
-    problem = outcome.separable.problem
-    parameters, mentioned = problem.parameters, problem.model.prediction.estimates
-    used = np.array([item.estimate.name in mentioned for item in parameters.items], dtype=bool)
+def _about_errors(reading: Reading) -> Iterator[str]:
+    unknowns, values = reading.unknowns, reading.values
+    if unknowns is None:
+        return
+    for effect in unknowns.effects:
+        name = effect.estimate.name
+        if values[effect.spread] == 0:
+            yield (
+                f"the spread of '{name}' is estimated as 0: its levels differ no more than chance "
+                "explains. The fit is the same without it"
+            )
+        elif len(effect.levels) < _FEW_LEVELS:
+            yield (
+                f"the random estimate '{name}' has only {len(effect.levels)} levels, so its spread "
+                "is poorly known and probably too small. Consider removing the word 'random'"
+            )
+    if unknowns.range is not None:
+        reach, own = values[unknowns.range], reading.parameters
+        if values[unknowns.nugget] == 1 or reach <= own.lower[unknowns.range]:
+            yield "the errors show no correlation, so its range means nothing. Remove 'correlated'"
+        elif reach >= own.upper[unknowns.range]:
+            yield (
+                "the correlation does not fade within a plot, so its range is only a limit. Try a "
+                "random estimate for each plot, or a trend in the coordinates"
+            )
+
+
+def _about_estimates(reading: Reading, precision: Precision) -> Iterator[str]:
+    parameters, mentioned = reading.parameters, reading.problem.model.prediction.estimates
+    fixed = [item.estimate for item in parameters.items]
+    used = np.array([x.name in mentioned and not x.random for x in fixed], dtype=bool)
+    own = np.arange(len(parameters)) < len(reading.problem.parameters)
     if (unknown := used & ~parameters.informed).any():
         yield (
-            f"the data cannot inform {_names(problem, unknown)}: no point has such a neighbour "
-            "within reach or depends on it otherwise, so it is null. Pool rare levels, or ignore it"
+            f"the data cannot inform {_names(parameters, unknown)}: no point has such a "
+            "neighbour within reach or depends on it otherwise, so it is null. Pool rare "
+            "levels, or ignore it"
         )
-    yield from _at_bounds(outcome, precision)
+    yield from _at_bounds(reading, precision)
     if precision.skipped:
         yield (
             "stopped before the standard errors and the check that the estimates can be told "
             "apart, so AIC counts them all. Allow more time to get them"
         )
-    if precision.idle.any():
+    if (idle := precision.idle & own).any():
         yield (
-            f"{_names(problem, precision.idle)}: no effect on this fit (an amplitude is 0, or "
+            f"{_names(parameters, idle)}: no effect on this fit (an amplitude is 0, or "
             "nothing is within the fitted radius), so the value is arbitrary. Do not report it"
         )
     if precision.confounded.any():
         yield (
-            f"{_names(problem, precision.confounded)}: not identifiable; other values fit exactly "
+            f"{_names(parameters, precision.confounded)}: not identifiable; other values fit exactly "
             "as well. Make one of them a constant, or fix one level with 'subject to'"
         )
     if precision.trade_offs:
@@ -86,45 +114,17 @@ def _about_estimates(outcome: Outcome, precision: Precision) -> Iterator[str]:
         )
 
 
-def _at_bounds(outcome: Outcome, precision: Precision) -> Iterator[str]:
-    problem, values = outcome.separable.problem, outcome.solution.values
-    parameters = problem.parameters
-    free = parameters.informed & (parameters.lower < parameters.upper)
-    free &= ~precision.idle & ~precision.confounded
+def _at_bounds(reading: Reading, precision: Precision) -> Iterator[str]:
+    parameters, values = reading.parameters, reading.values
+    free = settled(parameters) & ~precision.idle & ~precision.confounded
     owners = np.array([item.estimate.name for item in parameters.items])
     for side, limits in (("lower", parameters.lower), ("upper", parameters.upper)):
-        for name in problem.model.estimates:
+        for name in reading.problem.model.estimates:
             if (held := (owners == name) & free & (values == limits)).any():
                 verb, limit = "is at its" if held.sum() == 1 else "are at their", limits[held][0]
                 # A bound of 0 states a sign, which is the user's knowledge and not a search range.
-                advice = "a wider range may fit better"
+                todo = "a wider range may fit better"
                 if limit == 0:
                     sign = "positive" if side == "lower" else "negative"
-                    advice = f"the data show no {sign} value, so report it as 0 or drop it"
-                yield f"{_names(problem, held)} {verb} {side} bound, {limit + 0.0:g}; {advice}"
-
-
-def _overdispersion(outcome: Outcome, count: int) -> Iterator[str]:
-    from scipy.special import chdtrc
-
-    problem = outcome.separable.problem
-    criterion, weights, n = problem.model.criterion, problem.weights, observations(problem)
-    if criterion.kind == "count" and outcome.objective > _OVERDISPERSED * (n - count):
-        yield (
-            f"the deviance is {outcome.objective / (n - count):.1f} times its degrees of freedom: "
-            "the counts are overdispersed, and standard errors and intervals are too narrow"
-        )
-    # A single trial cannot vary more than its mean implies, so only groups of trials are judged.
-    if criterion.kind == "proportion" and (groups := weights > 1).any():
-        freedom = groups.sum() * (1 - count / n)
-        residuals = criterion.residuals(problem.response, outcome.fitted, weights)[groups]
-        with np.errstate(over="ignore"):
-            # Pearson's statistic alone is blown up by one surprise where the fit is near 0 or 1.
-            ratio = float(residuals @ residuals) / freedom
-        least = min(ratio * freedom, outcome.objective)
-        if least > _OVERDISPERSED * freedom and chdtrc(freedom, least) < _SIGNIFICANT:
-            yield (
-                f"the proportions vary {ratio:.3g} times as much as independent trials would: "
-                "they are overdispersed, and standard errors and intervals are too narrow. Add a "
-                f"random estimate for each point, or multiply the errors by {ratio**0.5:.2g}"
-            )
+                    todo = f"the data show no {sign} value, so report it as 0 or drop it"
+                yield f"{_names(parameters, held)} {verb} {side} bound, {limit + 0.0:g}; {todo}"

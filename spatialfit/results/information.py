@@ -7,8 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Mask
+from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
+from spatialfit.numerics.constraints import Constraints
 
 
 @dataclass(frozen=True)
@@ -28,34 +30,29 @@ def observations(problem: Problem) -> int:
     return int(np.count_nonzero(problem.weights))
 
 
-def estimated(problem: Problem) -> int:
-    """How many parameters the data had to settle, whether or not they can tell them apart."""
-    parameters, constraints = problem.parameters, problem.constraints
-    free = parameters.informed & (parameters.lower < parameters.upper)
+def settled(parameters: Parameters) -> Mask:
+    """The parameters that the data have to settle. A random effect's levels are not."""
+    random = np.array([item.estimate.random for item in parameters.items], dtype=bool)
+    return np.asarray(parameters.informed & (parameters.lower < parameters.upper) & ~random)
+
+
+def estimated(parameters: Parameters, constraints: Constraints) -> int:
+    """How many of those are free, whether or not the data can tell them apart."""
+    free = settled(parameters)
     tied = constraints.matrix[constraints.lower == constraints.upper][:, free]
     return int(free.sum()) - (int(np.linalg.matrix_rank(tied)) if tied.size else 0)
 
 
-def statistics(problem: Problem, fitted: Floats, objective: float, count: int) -> Statistics:
-    """`count` is the number of parameters that the data can tell apart."""
+def statistics(problem: Problem, fitted: Floats, likelihood: float | None, k: int) -> Statistics:
     y, weights = problem.response, problem.weights
     with np.errstate(over="ignore"):  # a count model's mean can be astronomically wrong
         error = float(np.average((y - fitted) ** 2, weights=weights))
     spread = float(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
     r_squared = 1 - error / spread if np.ptp(y[weights > 0]) and spread else None
     n = observations(problem)
-    k = count + problem.model.criterion.scaled
-    likelihood = _log_likelihood(problem, fitted, objective, count)
     if likelihood is None:
         return Statistics(r_squared, math.sqrt(error), k, None, None, None, None)
     aic = 2 * k - 2 * likelihood
     aicc = aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else None
     bic = k * math.log(n) - 2 * likelihood
     return Statistics(r_squared, math.sqrt(error), k, likelihood, aic, aicc, bic)
-
-
-def _log_likelihood(problem: Problem, fitted: Floats, objective: float, count: int) -> float | None:
-    criterion = problem.model.criterion
-    if criterion.scaled and objective <= problem.negligible():
-        return None
-    return criterion.log_likelihood(problem.fitted(fitted, objective, count))

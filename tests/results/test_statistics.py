@@ -125,7 +125,7 @@ def test_processes_and_a_dask_cluster_give_identical_results():
 
 
 def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
-    from spatialfit.inference.comparison import spatial_folds
+    from spatialfit.inference.blocks import spatial_folds
 
     (project / "linear.sfit").write_text(LINEAR)
     best, other = small.run_json("compare", "linear.sfit", "model.sfit", "--folds", 4)["models"]

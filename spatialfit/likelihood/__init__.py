@@ -1,0 +1,1 @@
+"""Fit models whose errors have a structure: families, random effects and spatial correlation."""

@@ -1,0 +1,201 @@
+"""What a model, at given values, says that each point's response should be."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.criteria.base import Criterion
+from spatialfit.criteria.family import Family
+from spatialfit.language import expressions as e
+from spatialfit.likelihood.correlated import Correlated
+from spatialfit.likelihood.correlation import Factor
+from spatialfit.likelihood.jets import Jet
+from spatialfit.likelihood.marginal import Likelihood
+
+_DRAWS = 2e7  # random numbers for a set of quantile residuals: about a second
+_MOST_DRAWS = 2000  # for each point, which resolves residuals out to 3.3
+_FEWEST_DRAWS = 20
+# Steps of 4% in the distance from the fit, from a millionth of its size to 10,000 times that.
+_NODES = np.sinh(np.linspace(-24, 24, 1200)) * 1e-6
+_LOGS = np.sinh(np.linspace(-13.5, 13.5, 700)) * 1e-4  # likewise, out to a ratio of 1e16
+_MOST_COUNTS = 5000  # a larger count is as good as continuous
+_TAIL = 1e-9  # the nodes resolve no smaller probability
+_MASS = 0.02  # how far from 1 the integral on those nodes may be
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """The criterion holds its arguments. `factor` correlates the errors."""
+
+    criterion: Criterion
+    mean: Floats
+    weights: Floats
+    dispersion: float
+    factor: Factor | None = None
+
+    @property
+    def expected(self) -> Floats:
+        own = self.criterion
+        return own.expected(self.mean) if isinstance(own, Family) else self.mean
+
+    @property
+    def kind(self) -> str | None:
+        """As `Criterion.kind`; None for a density that does not add up to 1."""
+        return self.criterion.kind
+
+    @cached_property
+    def _precisions(self) -> Floats:
+        """A family's weights repeat a point, and say nothing of its spread."""
+        repeats = self.criterion.varying or self.weights == 0
+        return np.where(repeats, 1.0, self.weights)
+
+    def standardised(self, measured: Floats) -> Floats:
+        """Pearson's residuals over the root of the dispersion, still correlated."""
+        with np.errstate(all="ignore"):
+            known = self.criterion.information(self.mean, self._precisions) / self.dispersion
+            return np.asarray((measured - self.expected) * np.sqrt(known))
+
+    def independent(self, measured: Floats) -> Floats:
+        """The same, less the correlation that the model explains."""
+        if self.factor is None:
+            return self.standardised(measured)
+        return np.asarray(self.factor.whiten(measured - self.mean) / self.dispersion**0.5)
+
+    def log_densities(self, measured: Floats) -> Floats | None:
+        """Of each point on its own."""
+        with np.errstate(all="ignore"):
+            own = self.criterion.log_densities(
+                measured, self.mean, self._precisions, self.dispersion
+            )
+        for rule in self.criterion.argument_rules():
+            own = None if own is None else np.where(rule.broken, -np.inf, own)
+        return own
+
+    def draw(self, rng: np.random.Generator) -> Floats | None:
+        if self.factor is None:
+            return self.criterion.draw(self.mean, self._precisions, self.dispersion, rng)
+        return self.mean + self.factor.colour(rng.normal(0, self.dispersion**0.5, len(self.mean)))
+
+    def quantile_residuals(self, measured: Floats) -> Floats | None:
+        """Standard normal if the model is right, whatever its family; None if it names none."""
+        from scipy.special import ndtri
+
+        if self.criterion.quadratic:
+            return self.independent(measured)
+        shares = None if self.criterion.prices else self._shares(measured, np.random.default_rng(0))
+        return None if shares is None else np.asarray(ndtri(shares))
+
+    def _shares(self, measured: Floats, rng: np.random.Generator) -> Floats | None:
+        """Each response's rank among simulated ones, with ties broken at random."""
+        count = int(np.clip(_DRAWS / len(measured), _FEWEST_DRAWS, _MOST_DRAWS))
+        below, ties = np.zeros((2, len(measured)))
+        slack = 1e-3 / self._precisions * (self.kind != "measurement")  # of a saved rate
+        for _ in range(count):
+            try:
+                drawn = self.draw(rng)
+            except ValueError:  # a mean too large to draw from
+                return None
+            if drawn is None:
+                return None
+            below += drawn < measured - slack
+            ties += np.abs(drawn - measured) <= slack
+        return np.asarray((below + rng.random(len(measured)) * (ties + 1)) / (count + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Table:
+    """Nodes by points: each node's value, and the probability up to and including it."""
+
+    kind: str
+    nodes: Floats
+    cumulative: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Written(Distribution):
+    """A density that the model writes out. Its range is the first on which it adds up to 1."""
+
+    density: Callable[[Floats], Floats]  # the logarithm, at a response for each point
+    counts_first: bool
+
+    def _ranges(self) -> Iterator[tuple[str, Floats]]:
+        mean, size = self.mean, np.abs(self.mean).max() or 1.0
+        counts = np.arange(min(30 * size + 300, _MOST_COUNTS))[:, None] + 0 * mean
+        if self.counts_first:
+            yield "count", counts
+        yield "measurement", mean + size * _NODES[:, None]
+        yield "measurement", np.where(mean > 0, mean, 1.0) * np.exp(_LOGS[:, None])
+        odds = np.where((mean > 0) & (mean < 1), mean / (1 - mean), 1.0) * np.exp(_LOGS[:, None])
+        yield "measurement", odds / (1 + odds)
+        yield "proportion", counts[:2]
+        yield "count", counts
+
+    @cached_property
+    def _table(self) -> _Table | None:
+        with np.errstate(all="ignore"):
+            for kind, nodes in self._ranges():
+                mass = np.exp([self.density(row) for row in nodes])
+                mass[np.isnan(mass)] = 0
+                if kind == "measurement":
+                    mass[1:] = (mass[1:] + mass[:-1]) / 2 * np.diff(nodes, axis=0)
+                    mass[0] = 0
+                total = np.cumsum(np.where(np.isinf(mass) & (nodes >= 0), 0, mass), axis=0)
+                if np.abs(total[-1] - 1)[self.weights > 0].max() < _MASS:
+                    return _Table(kind, nodes, total / total[-1])
+        return None
+
+    @property
+    def kind(self) -> str | None:
+        return self._table.kind if self._table else None
+
+    def log_densities(self, measured: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.density(measured), nan=-np.inf, neginf=-np.inf)
+
+    def draw(self, rng: np.random.Generator) -> Floats | None:
+        if (table := self._table) is None:
+            return None
+        shares = rng.random(len(self.mean))
+        if table.kind != "measurement":
+            return np.asarray((table.cumulative < shares).sum(axis=0), dtype=float)
+        return np.array(list(map(np.interp, shares, table.cumulative.T, table.nodes.T)))
+
+    def _shares(self, measured: Floats, rng: np.random.Generator) -> Floats | None:
+        if (table := self._table) is None:
+            return None
+        if table.kind != "measurement":  # evenly within the step up to the count
+            measured = measured - rng.random(len(measured))
+        columns = zip(measured, table.nodes.T, table.cumulative.T)
+        shares = [np.interp(y, [x[0] - 1, *x], [0, *own]) for y, x, own in columns]
+        return np.asarray(np.clip(shares, _TAIL, 1 - _TAIL))
+
+
+def distribution(likelihood: Likelihood, values: Floats) -> Distribution:
+    """Given the random effects that `values` hold."""
+    problem, position = likelihood.problem, likelihood.unknowns.residual
+    model, errors = problem.model, likelihood.errors
+    with np.errstate(all="ignore"):
+        jets = likelihood.expressions.at(values)
+        mean = np.broadcast_to(jets.value(model.prediction).value, len(problem.points))
+        criterion = likelihood.independent.criterion(jets)
+    parts = criterion, problem.misfit.onto_edges(mean), problem.weights
+    if not isinstance(criterion, Family) or criterion.sees_predictor:
+        factor = errors.factor(values) if isinstance(errors, Correlated) else None
+        return Distribution(*parts, 1.0 if position is None else values[position] ** 2, factor)
+
+    def density(measured: Floats) -> Floats:
+        supposed = likelihood.expressions.at(values).supposing(model.response, Jet(measured))
+        loss = likelihood.independent.criterion(supposed).loss(measured, mean)
+        return -loss / 2
+
+    nodes = [node for argument in model.arguments for node in argument.walk()]
+    factorial = any(
+        isinstance(node, e.Call) and node.function == "lgamma" and model.response in node.walk()
+        for node in nodes
+    )
+    return _Written(*parts, 1.0, density=density, counts_first=factorial)

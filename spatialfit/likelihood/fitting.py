@@ -1,0 +1,225 @@
+"""Fit any model. One that is not plain alternates the exact search with Newton's method.
+
+The search finds the best mean for given errors, and Newton's method the best errors nearby.
+Each step is sound, but the two together prove nothing, unless the errors have nothing to estimate.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.backends import selection
+from spatialfit.backends.base import Settings, Solution, Status
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.backends.running import Outcome, solve, solve_separable
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.separable import Separable
+from spatialfit.criteria.family import Family
+from spatialfit.descent.linear_part import solve_at
+from spatialfit.errors import BackendError, DataError, ModelError, UsageError
+from spatialfit.language.expressions import Ref, operands
+from spatialfit.likelihood.climbing import Climber, best_of, replaced
+from spatialfit.likelihood.correlation import NEIGHBOURS
+from spatialfit.likelihood.inner import Inner
+from spatialfit.likelihood.marginal import Likelihood, Point
+from spatialfit.likelihood.newton import FINE, ROUGH
+from spatialfit.likelihood.starts import correlations, impossible, starts
+from spatialfit.likelihood.unknowns import check_effects
+from spatialfit.threads import one_blas_thread
+
+_ROUNDS = 6  # of the alternation, which has always ended within three
+_ALTERNATIVES = 4  # other peaks of the inner problem that are tried
+_FAR = 4  # values across each declared grid that are tried besides, for a peak that it misses
+_CHEAP_POINTS = 5000  # up to which those further starts cost less than the fit itself
+_SAME_RANGE = 1.5  # a start within this ratio of the fitted range would only come back to it
+_PROMISED = 1e-6  # the relative gap of a proof
+
+
+@dataclass(frozen=True, eq=False)
+class LikelihoodOutcome(Outcome):
+    """The objective is -2 log L. `values` go on past the solution's, as `Unknowns` says."""
+
+    likelihood: Likelihood
+    values: Floats
+
+
+def fit(problem: Problem, backend: str, settings: Settings) -> Outcome:
+    if problem.model.plain:
+        return solve(problem, backend, settings)
+    likelihood, inner = prepared(problem), Inner(problem)
+    with one_blas_thread():
+        if exact := _exact(likelihood, inner, backend, settings):
+            return exact
+        return search(likelihood, inner, backend, settings)
+
+
+def prepared(problem: Problem) -> Likelihood:
+    """The likelihood of a model that is not plain, or the reason why it has none."""
+    model, criterion = problem.model, problem.model.criterion
+    if model.arguments and not isinstance(criterion, Family):
+        remedy = "A criterion that is `varying` must subclass spatialfit.criteria.Family."
+        raise UsageError(f"the plugin '{criterion.name}' is no family", remedy=remedy)
+    likelihood = Likelihood(problem)
+    unknowns = likelihood.unknowns
+    check_effects(problem, unknowns)
+    span = unknowns.effects[0].estimate.span if unknowns.effects else None
+    if unknowns.effects and (criterion.prices or likelihood.errors.kinked):
+        raise ModelError(
+            f"a random estimate needs a smooth likelihood, and this {criterion} has a corner",
+            span,
+            "Remove the word 'random' and use --blocks, or choose another criterion: a Student's t "
+            "in log_density also resists outliers.",
+        )
+    used = problem.weights > 0
+    y, weights = problem.response[used], problem.weights[used]
+    if not model.arguments:
+        with np.errstate(all="ignore"):
+            each = criterion.log_densities(y, criterion.first_guess(y, weights), weights, 1.0)
+        if each is None:
+            remedy = "Remove the word 'random', or choose another criterion."
+            raise ModelError(f"{criterion} has no likelihood for a random estimate", span, remedy)
+    intercepts = {x.name for x in operands("+", model.prediction) if isinstance(x, Ref)}
+    for effect in unknowns.effects if criterion.quadratic and np.ptp(weights) == 0 else ():
+        own = effect.estimate
+        if own.name in intercepts and len(effect.levels) == len(y):
+            raise ModelError(
+                f"each point has its own level of '{own.name}', so its spread cannot be told "
+                "from the errors'",
+                own.span,
+                "Use a column that groups the points, or remove the estimate.",
+            )
+    if not unknowns.effects and not any(x.refs for x in model.arguments) and model.arguments:
+        values = unknowns.parameters.neutral()
+        with np.errstate(all="ignore"):
+            held = likelihood.independent.criterion(likelihood.expressions.at(values))
+        if any((rule.broken & used).any() for rule in held.argument_rules()):
+            raise impossible(likelihood, values)
+    return likelihood
+
+
+def _outcome(
+    likelihood: Likelihood, inner: Inner, backend: str, solution: Solution, best: Point
+) -> LikelihoodOutcome:
+    problem = likelihood.problem
+    own = best.values[: len(problem.parameters)]
+    separable, fitted = replace(inner.first, problem=problem), problem.checked_prediction(own)
+    solution = replace(solution, values=own, alternatives=())
+    return LikelihoodOutcome(
+        separable, backend, solution, fitted, best.objective, likelihood, best.values
+    )
+
+
+def exact_form(likelihood: Likelihood, inner: Inner) -> Separable | None:
+    """The plain fit that has the same optimum, if the errors have nothing to estimate."""
+    if any(each.refs for each in likelihood.problem.model.arguments):
+        return None
+    return inner.held(likelihood, likelihood.unknowns.parameters.neutral())
+
+
+def _exact(
+    likelihood: Likelihood, inner: Inner, backend: str, settings: Settings
+) -> LikelihoodOutcome | None:
+    """Solve the exact form, whose proof carries over."""
+    if (plain := exact_form(likelihood, inner)) is None:
+        return None
+    found = solve(plain.problem, backend, settings)
+    solution, best = found.solution, likelihood.at(found.solution.values)
+    if math.isinf(best.objective):
+        raise impossible(likelihood, best.values)
+    shift = best.objective - found.objective
+    details = dict(solution.details)
+    if isinstance(on_grid := details.get("grid_objective"), float):
+        details["grid_objective"] = on_grid + shift
+    bound = None if solution.bound is None else solution.bound + shift
+    solution = replace(solution, bound=bound, details=details)
+    # The gap was relative to the plain objective, which may be far the larger of the two.
+    allowed = max(_PROMISED, settings.gap or 0) * abs(best.objective)
+    if solution.proven and bound is not None and best.objective - bound > allowed:
+        status: Status = "refined" if solution.status == "refined" else "local"
+        solution = replace(solution, status=status, proven=None)
+    return _outcome(likelihood, inner, found.backend, solution, best)
+
+
+def search(
+    likelihood: Likelihood, inner: Inner, backend: str, settings: Settings
+) -> LikelihoodOutcome:
+    if backend != "auto" and isinstance(selection.get_backend(backend), SolverBackend):
+        raise BackendError(
+            f"the backend '{backend}' cannot solve this model: it fits no random estimates, "
+            "correlated errors or estimates in the criterion",
+            remedy="Leave --backend out.",
+        )
+    monitor, climber = settings.monitor, Climber(likelihood, settings.monitor)
+    quick = replace(settings, thorough=False)
+    first = solve_separable(inner.first, backend, quick)
+    tries = starts(climber, first.solution.values, settings.seed)
+    best = best_of(map(climber.settle, tries))
+    if math.isinf(best.objective):
+        raise impossible(likelihood, tries[0])
+    cheap, rounds = len(likelihood.problem.points) <= _CHEAP_POINTS, 0
+    proposals = list(_proposals(first, best.values))[1:]
+    while rounds < _ROUNDS and not monitor.stop:
+        rounds, before = rounds + 1, best
+        monitor.report("alternating", rounds, note=f"best {best.objective:.7g}")
+        posed = inner.held(likelihood, best.values) or inner.working(likelihood, best.values)
+        proposals += _searched(posed, backend, quick, best.values)
+        best = climber.climb(best, proposals)
+        if rounds == 1 and cheap:
+            best = climber.climb(climber.better(best, _far(climber, best.values)))
+            best = _other_ranges(climber, best)
+        proposals = []
+        if not best.objective < before.objective - 100 * ROUGH:
+            break
+    best = climber.settle(best.values, tolerance=FINE)
+    field, warnings = likelihood.field, []
+    if field and field.approximate:
+        warnings.append(
+            f"a plot has {field.largest:,} points, so its correlation is fitted by Vecchia's "
+            f"approximation, from each point's {NEIGHBOURS} nearest"
+        )
+    details = {"rounds": rounds}
+    solution = Solution(monitor.stop or "local", best.values, None, details=details)
+    solution = replace(solution, warnings=tuple(warnings))
+    return _outcome(likelihood, inner, first.backend, solution, best)
+
+
+def _searched(
+    posed: Separable | None, backend: str, settings: Settings, values: Floats
+) -> list[Floats]:
+    if posed is None or posed.work.points == 1:
+        return []
+    try:
+        name = "local" if backend == "local" else "auto"
+        return list(_proposals(solve_separable(posed, name, settings), values))
+    except (DataError, ModelError):  # the stand-in is only a guide, and the fit has a start
+        return []
+
+
+def _proposals(found: Outcome, values: Floats) -> Iterator[Floats]:
+    """These values with the mean of the inner problem's best point, and of its other peaks."""
+    separable, solution = found.separable, found.solution
+    own = np.flatnonzero(separable.problem.parameters.informed)
+    yield replaced(values, own, solution.values[own])
+    for other in solution.alternatives[1 : 1 + _ALTERNATIVES]:
+        if solved := solve_at(separable, other):
+            yield replaced(values, own, solved[0][own])
+
+
+def _far(climber: Climber, values: Floats) -> Iterator[Floats]:
+    for position, grid in climber.grids.items():
+        for index in np.linspace(0, len(grid) - 1, _FAR).round().astype(int):
+            yield replaced(values, position, grid[index])
+
+
+def _other_ranges(climber: Climber, best: Point) -> Point:
+    field, position = climber.likelihood.field, climber.unknowns.range
+    for values in correlations(climber.likelihood, best.values) if field else ():
+        ratio = values[position] / best.values[position]
+        if field and (field.bumpy or not 1 / _SAME_RANGE < ratio < _SAME_RANGE):
+            best = climber.climb(best, [values])
+    return best
