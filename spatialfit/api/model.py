@@ -17,7 +17,7 @@ from spatialfit.geometry.dataset import load_dataset
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model
 from spatialfit.language.sources import make_source, read_source
-from spatialfit.likelihood import fitting
+from spatialfit.likelihood.fitting import solve
 from spatialfit.monitor import Monitor, Stopped, out_of_time
 
 if TYPE_CHECKING:
@@ -50,7 +50,7 @@ def fit_problem(
     monitor = settings.monitor
     try:
         with monitor.watching():
-            outcome = fitting.fit(problem, backend, settings)
+            outcome = solve(problem, backend, settings)
     except Stopped as stop:
         if stop.status == "interrupted":
             raise KeyboardInterrupt from None

@@ -105,7 +105,10 @@ def explain(problem: Problem) -> Explanation:
         ],
         "programs": _programs(separate(problem, FEW_COLUMNS)) if plain else _NO_PROGRAM,
         "backends": [
- name for name in selection.able(separable) if exact or not isinstance(selection.get_backend(name), SolverBackend)],
+            name
+            for name in selection.able(separable)
+            if exact or not isinstance(selection.get_backend(name), SolverBackend)
+        ],
         "auto": backend,
         "auto_reason": reason,
         "warnings": warnings,
@@ -118,7 +121,9 @@ def _errors(likelihood: Likelihood, exact: bool) -> list[str]:
         levels = counted(len(effect.levels), "level")
         lines.append(f"Random estimate {effect.estimate.name}: one spread for {levels}.")
     if field:
-        method = f"Vecchia's approximation ({NEIGHBOURS} neighbours)" if field.approximate else "exact"
+        method = (
+            f"Vecchia's approximation ({NEIGHBOURS} neighbours)" if field.approximate else "exact"
+        )
         largest = counted(field.largest, "point")
         lines.append(f"Correlation: {model.correlation}, {method}; the largest plot has {largest}.")
     if not exact:

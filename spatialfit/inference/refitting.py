@@ -23,7 +23,7 @@ from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError
 from spatialfit.likelihood.climbing import Climber, replaced
 from spatialfit.likelihood.distribution import Distribution, distribution
-from spatialfit.likelihood.fitting import LikelihoodOutcome, fit
+from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.monitor import Monitor
 from spatialfit.results.information import observations
@@ -167,7 +167,7 @@ class _Climbing(Refitter):
 
         whole, training = self._likelihood, self.problem.reweighted(weights)
         try:
-            found = fit(training, "auto", Settings(Monitor(self.seconds), thorough=False))
+            found = solve(training, "auto", Settings(Monitor(self.seconds), thorough=False))
         except (ModelError, DataError):  # such as one level of a random estimate left
             return Forecast([], np.ones(len(self.values), dtype=bool))
         assert isinstance(found, LikelihoodOutcome)

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.backends import selection
+from spatialfit.backends import running, selection
 from spatialfit.backends.base import Settings, Solution, Status
 from spatialfit.backends.mixed_integer import SolverBackend
-from spatialfit.backends.running import Outcome, solve, solve_separable
+from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.family import Family
@@ -48,9 +48,9 @@ class LikelihoodOutcome(Outcome):
     values: Floats
 
 
-def fit(problem: Problem, backend: str, settings: Settings) -> Outcome:
+def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:
     if problem.model.plain:
-        return solve(problem, backend, settings)
+        return running.solve(problem, backend, settings)
     likelihood, inner = prepared(problem), Inner(problem)
     with one_blas_thread():
         if exact := _exact(likelihood, inner, backend, settings):
@@ -127,7 +127,7 @@ def _exact(
     """Solve the exact form, whose proof carries over."""
     if (plain := exact_form(likelihood, inner)) is None:
         return None
-    found = solve(plain.problem, backend, settings)
+    found = running.solve(plain.problem, backend, settings)
     solution, best = found.solution, likelihood.at(found.solution.values)
     if math.isinf(best.objective):
         raise impossible(likelihood, best.values)

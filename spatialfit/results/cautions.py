@@ -95,8 +95,8 @@ def _about_estimates(reading: Reading, precision: Precision) -> Iterator[str]:
         )
     if (idle := precision.idle & own).any():
         yield (
-            f"{_names(parameters, idle)}: no effect on this fit (an amplitude is 0, or "
-            "nothing is within the fitted radius), so the value is arbitrary. Do not report it"
+            f"{_names(parameters, idle)}: no effect on this fit (an amplitude is 0, "
+            "or nothing is within the fitted radius), so the value is arbitrary. Do not report it"
         )
     if precision.confounded.any():
         yield (
