@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from spatialfit.data.readers import read_sheet
+from spatialfit.data.readers import raster, read_sheet
 from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Sheet, Table
 from spatialfit.errors import DataError, Span, SpatialfitError, UsageError, raise_all, suggest
@@ -25,7 +25,7 @@ def needs_places(model: Model, spec: TableSpec) -> bool:
     if spec is not model.points:
         return True
     mapped = any(objects.place.kind != "distance" for objects in table_specs(model)[1:])
-    return mapped or spec.inside is not None
+    return mapped or spec.inside is not None or model.correlation is not None
 
 
 def expressions(model: Model) -> list[e.Expr]:
@@ -84,7 +84,16 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
     columns = [*named_columns(model, spec)]
     columns += spec.place.columns if needs_places(model, spec) else ()
     request = Request(spec.name, columns, spec.span, spec.settings, _factors(model, spec))
-    return read_sheet(source, request)
+    if not raster.is_raster(source):
+        try:
+            return read_sheet(source, request)
+        except DataError:
+            if not raster.may_be_raster(source):
+                raise
+    if spec is model.points:
+        remedy = "Give a table of points. To predict at a raster's cells, use predict --grid."
+        raise DataError(f"the points '{spec.name}' cannot be a raster", spec.span, remedy)
+    return raster.read_raster(source, request)
 
 
 def _factors(model: Model, spec: TableSpec) -> list[str]:
@@ -132,7 +141,8 @@ def stands_at_origin(model: Model, spec: TableSpec, table: Table) -> bool:
 
 
 def _check_place_columns(spec: TableSpec, table: Table) -> None:
-    for column in () if uses_geometry(spec, table) else spec.place.columns:
+    placed = uses_geometry(spec, table) or isinstance(table.sheet, raster.RasterSheet)
+    for column in () if placed else spec.place.columns:
         if spec.place.span is None and not table.has(column):
             raise DataError(
                 f"{table.origin} has no column '{column}' for its coordinates",

@@ -71,7 +71,6 @@ def load_dataset(
     supplied = supplied or {}
     whole = loading.read_tables(model, supplied)
     warnings = [warning for table in whole.values() for warning in table.sheet.warnings]
-    warnings += about_cells(model, whole)
     gaps = Gaps(model)
     layers = {}
     for spec in loading.table_specs(model)[1:]:
@@ -99,6 +98,10 @@ def load_dataset(
         if chosen.points is points:
             break
 
+    # A raster's table has no rows but those that its pairs have found.
+    warnings += about_cells(
+        model, {name: t if len(t) else objects[name] for name, t in whole.items()}
+    )
     warnings += survey.warnings
     for over, query in queries.items():
         warnings += suspicions.about_geometry(query, found[over].reach, pairs[over])

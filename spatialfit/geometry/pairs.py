@@ -53,6 +53,11 @@ class Pairs(Rows):
         assert self.distance is not None
         return self.distance
 
+    @property
+    def amounts(self) -> Floats:
+        """`measure`, or 1 for each pair that has none."""
+        return self.value(e.Measure())
+
     def take(self, entries: Ints | Mask | slice) -> Pairs:
         index = {name: rows[entries] for name, rows in self.index.items()}
         measure, direction = (

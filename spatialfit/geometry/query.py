@@ -12,7 +12,7 @@ from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.gaps import Gaps
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
-from spatialfit.errors import DataError, Span
+from spatialfit.errors import DataError, Span, counted
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.plots import shared_plots
 from spatialfit.geometry.radii import largest
@@ -123,6 +123,22 @@ class Query:
         if self.places.crs is None:
             there = measured(there, origin, warnings)
         return reconcile(there, origin, self.places, self.points.origin, warnings)
+
+    def extents(self, there: Places) -> str:
+        """Where the points and these places lie, for a message that they do not meet."""
+        ours, theirs = (
+            " by ".join(f"{axis.min():.8g} to {axis.max():.8g}" for axis in places.xy.T)
+            for places in (self.places, there)
+        )
+        return f"the points span {ours}, the objects {theirs}"
+
+    def note_off_the_map(self, points: Mask, origin: str) -> None:
+        if points.any():
+            self.survey.warnings.append(
+                f"the reach of {counted(int(points.sum()), 'point')} runs off the edge of {origin} "
+                f"({self.points.origin}, {self.points.rows_text(points)}), and what lies beyond is "
+                "left out. Use a wider map, a smaller radius, or 'inside ... margin'"
+            )
 
     def limits(self, pairs: Pairs, radii: Floats) -> Floats:
         """Each pair's largest radius, given its object's."""

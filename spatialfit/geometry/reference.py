@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -59,7 +59,22 @@ class Places:
         """The coordinates in another reference system."""
         return _transformed(self.crs, crs, *self.xy.T)
 
+    def differs_from(self, other: Places) -> bool:
+        """Whether both name a reference system, and not the same one."""
+        named = self.crs is not None and other.crs is not None
+        return named and not self.crs.equals(other.crs, ignore_axis_order=True)
+
+    def seen_from(self, other: Places) -> Floats:
+        """The coordinates in the other's system. One that names none is taken to share ours."""
+        if self.differs_from(other):
+            return self.to(other.crs)
+        return self.xy if self.is_bare or other.is_bare else self.xy * (self.unit / other.unit)
+
     def lonlat(self) -> Floats:
+        return self._lonlat
+
+    @cached_property
+    def _lonlat(self) -> Floats:
         plain = self.crs.equals("EPSG:4326", ignore_axis_order=True)
         return self.xy if plain else self.to("EPSG:4326")
 
@@ -167,7 +182,7 @@ def reconcile(places: Places, origin: str, to: Places, other: str, warnings: lis
     if places.crs is None and to.crs is None:
         if places.is_bare and not to.is_bare:
             warnings.append(f"{origin} names no unit; it is taken to be in {_unit_name(to.unit)}")
-        return replace(to, xy=places.xy * (1 if places.is_bare else places.unit / to.unit))
+        return replace(to, xy=places.seen_from(to))
     if places.crs is None or to.crs is None:
         (plain, mapped), known = ((origin, other), to) if to.crs else ((other, origin), places)
         if known.geodesic or not (places.is_bare or np.isclose(places.unit, to.unit, 1e-5)):
@@ -177,7 +192,7 @@ def reconcile(places: Places, origin: str, to: Places, other: str, warnings: lis
             )
         warnings.append(f"{plain} names no reference system; it is taken to be {known.crs.name}")
         return replace(to, xy=places.xy)
-    if places.crs.equals(to.crs, ignore_axis_order=True):
+    if not places.differs_from(to):
         return replace(to, xy=places.xy)
     moved = places.to(to.crs)
     if not np.isfinite(moved).all():

@@ -51,10 +51,7 @@ def _about_places(query: Query, reach: Reach, theirs: Places) -> Iterator[str]:
     here, there = ours.flattened(ours), theirs.flattened(ours)
     centres = not np.ptp(here, axis=0).any() and query.spec.place.kind == "polar"
     if not _overlap(here, there) and not centres:
-        yield (
-            f"{points.origin} and {objects.origin} do not overlap: the points span "
-            f"{_extent(ours.xy)}, the objects {_extent(theirs.xy)}"
-        )
+        yield (f"{points.origin} and {objects.origin} do not overlap: {query.extents(theirs)}")
     else:
         strays = _strays(ours.cartesian(), theirs.cartesian(), reach.radii)
         for table, places, far, others in zip(
@@ -132,10 +129,6 @@ def _far_away(table: Table, places: Places, far: Mask, others: str) -> str:
 
 def _overlap(a: Floats, b: Floats) -> bool:
     return all(p.min() <= q.max() and q.min() <= p.max() for p, q in zip(a.T, b.T))
-
-
-def _extent(xy: Floats) -> str:
-    return " by ".join(f"{axis.min():.8g} to {axis.max():.8g}" for axis in xy.T)
 
 
 def _like_degrees(xy: Floats, radii: Floats) -> bool:

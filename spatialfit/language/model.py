@@ -46,11 +46,6 @@ class TableSpec:
     where: Expr | None
     span: Span
 
-    @property
-    def by(self) -> str | None:
-        """The first of `by_columns`."""
-        return next(iter(self.by_columns), None)
-
 
 @dataclass(frozen=True)
 class Estimate:

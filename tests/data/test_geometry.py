@@ -103,9 +103,9 @@ def test_reference_systems_are_respected(trees, plots, words):
 def test_degrees_and_bare_coordinates_are_not_mixed():
     with pytest.raises(spatialfit.DataError, match="names none"):
         small.fit(trees=layer(small.trees(), 4326))
-    areas = layer(small.trees())
+    areas = layer(small.plots())
     with pytest.raises(spatialfit.DataError, match="a Polygon is no point"):
-        small.fit(trees=areas.set_geometry(areas.buffer(1)), plots=layer(small.plots()))
+        small.fit(trees=layer(small.trees()), plots=areas.set_geometry(areas.buffer(1)))
 
 
 def test_geometry_warnings():
