@@ -100,8 +100,8 @@ def _about_estimates(reading: Reading, precision: Precision) -> Iterator[str]:
         )
     if precision.confounded.any():
         yield (
-            f"{_names(parameters, precision.confounded)}: not identifiable; other values fit exactly "
-            "as well. Make one of them a constant, or fix one level with 'subject to'"
+            f"{_names(parameters, precision.confounded)}: not identifiable; other values fit "
+            "exactly as well. Make one of them a constant, or fix one level with 'subject to'"
         )
     if precision.trade_offs:
         pairs = [
