@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -45,6 +45,7 @@ class Dataset:
     omissions: tuple[Omission, ...]  # every row of the points' file that is not in `points`
     plot_columns: tuple[str, ...]
     tolerance: float  # the checked relative error of integrals and means; 0 if they are exact
+    in_rings: tuple[e.Neighbourhood, ...]  # where that error is large: see `focused`
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -117,4 +118,15 @@ def load_dataset(
         omissions=tuple(chosen.omissions),
         plot_columns=plot_columns(model),
         tolerance=max((each.tolerance for each in found.values()), default=0.0),
+        in_rings=tuple(over for over, each in found.items() if each.in_rings),
     )
+
+
+def focused(model: Model, dataset: Dataset, focus: Values) -> Dataset:
+    """The dataset, made exact at these estimates where it follows a radius in thin rings."""
+    survey = Survey(model, dataset.points, dataset.places, Gaps(model), focus=focus)
+    anew = {
+        over: pair_up(dataset.layers[over.table], Query(survey, over)).pairs
+        for over in dataset.in_rings
+    }
+    return replace(dataset, pairs={**dataset.pairs, **anew})

@@ -37,13 +37,18 @@ class Reach:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """One pass over the points. It collects warnings, and the points that lack a value."""
+    """One pass over the points. It collects warnings, and the points that lack a value.
+
+    Integrals are made for just the `values`, if there are any. Otherwise they are made for all
+    that the estimates allow, and are exact for a radius in `focus` even if it has no step.
+    """
 
     model: Model
     points: Table
     places: Places | None
     gaps: Gaps
     values: Values | None = None
+    focus: Values = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     lost: list[Ints] = field(default_factory=list)
 

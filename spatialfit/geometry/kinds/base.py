@@ -20,11 +20,15 @@ from spatialfit.language.model import TableSpec
 
 @dataclass(frozen=True, eq=False)
 class Paired:
-    """A neighbourhood's pairs. `tolerance` is the checked relative error of sums over them."""
+    """A neighbourhood's pairs. `tolerance` is the checked relative error of sums over them.
+
+    With `in_rings`, they follow a radius that has no step only from one thin ring to the next.
+    """
 
     pairs: Pairs
     reach: Reach
     tolerance: float = 0.0
+    in_rings: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -113,7 +113,8 @@ class Cells(Layer):
 
         end = float(scan.radii.max()) * (1 + 1e-11) + 4 * scan.slack + 1e-100
         ground = Ground(end, 2, scan.usual_area(), scan.slack)
-        return scan.paired(*integrate(query, ground, of_cells, merge))
+        nodes, error, _ = integrate(query, ground, of_cells, merge)
+        return scan.paired(nodes, error)
 
     def settle(
         self, pairs: Mapping[e.Neighbourhood, Pairs]

@@ -216,10 +216,10 @@ class Outlined(Layer):
             return merger.nodes()
 
         used = Rows.of(self.table.take(np.unique(pairs.item)))
-        nodes, error = integrate(
+        nodes, error, in_rings = integrate(
             query, Ground(float(limits.max()), self.dimension), used.value, merge
         )
-        return Paired(nodes, reach, error)
+        return Paired(nodes, reach, error, in_rings)
 
     def parts(self, shapes: Shapes) -> tuple[Shapes, Ints]:
         """The single lines or polygons. A collection may also hold lesser shapes, of no measure."""

@@ -30,8 +30,8 @@ def integrate(
     ground: Ground,
     of_objects: Callable[[e.Expr], Floats],
     merge: Callable[[Panels], Pairs],
-) -> tuple[Pairs, float]:
-    """The nodes that `merge` gives for good enough panels, and their checked relative error."""
+) -> tuple[Pairs, float, bool]:
+    """The nodes that `merge` gives for good enough panels, their error, and if they have rings."""
     # A raster's cells are tested before they merge. Shapes have no pairs to test until after.
     tests = [] if ground.cell else [test for test in query.pair_tests if "" in test.inputs]
     kernels = Kernels(query, tests, of_objects)
@@ -50,7 +50,7 @@ def integrate(
             break
         trials, sparseness = trials.joined(fresh), sparseness * (_TARGET / error) ** attempt
     if ground.cell and (best is None or best[0] > _ACCEPTED):
-        return merge(Panels.unmerged(ground.end)), 0.0
+        return merge(Panels.unmerged(ground.end)), 0.0, False
     if best is None:
         raise ModelError(
             "this curve is too narrow, or too abrupt in bearing, to integrate over shapes",
@@ -66,7 +66,7 @@ def integrate(
             "A curve such as distance^-2 has no integral around a point that lies on a shape. "
             "Use shifted_power, add 'where distance > 1', or narrow the bounds.",
         )
-    if check.layout.rings.any():
+    if in_rings := bool(check.layout.rings.any()):
         error = check.error(rings=True)
         query.survey.warnings.append(
             f"{query.span}: over shapes, a radius with no step is followed in rings {RING - 1:.1%} "
@@ -74,7 +74,11 @@ def integrate(
         )
     elif error > _ACCEPTED:
         query.survey.warnings.append(f"{query.span}: this integral is only accurate to {error:.0e}")
-    return query.passing(nodes, tests), error * (2 if query.over.word != "integral" else 1)
+    return (
+        query.passing(nodes, tests),
+        error * (2 if query.over.word != "integral" else 1),
+        in_rings,
+    )
 
 
 class _Check:

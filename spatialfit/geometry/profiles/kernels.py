@@ -108,7 +108,8 @@ class Kernels:
                     f"Add the range to search: estimate {leaf.name} ... in [LO, HI];",
                 )
             grid = estimate.grid()
-            return Unknown(np.unique(grid or estimate.ends()), continuous=not grid)
+            listed = grid or [*estimate.ends(), *query.survey.focus.get(leaf.name, ())]
+            return Unknown(np.unique(listed), continuous=not grid)
         if len(leaf.inputs) > 1:  # a comparison of a point's label with an object's
             return Unknown(np.array([0.0, 1.0]))
         of_points = query.points.name in leaf.inputs
