@@ -17,23 +17,98 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy import optimize
+from scipy.special import expit, kl_div
 
 from spatialfit.api.model import loads
 from spatialfit.arrays import Floats
+from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.selection import get_backend
+from spatialfit.criteria.absolute import Absolute
+from spatialfit.criteria.base import Criterion
+from spatialfit.criteria.binomial import Binomial
+from spatialfit.criteria.gamma import Gamma
+from spatialfit.criteria.links import IDENTITY
+from spatialfit.criteria.poisson import Poisson
+from spatialfit.criteria.quantile import Quantile
+from spatialfit.criteria.squares import Squares
+from spatialfit.criteria.tweedie import Tweedie
 from spatialfit.errors import InfeasibleError
 
 __all__ = ["cases", "check"]
 
 _SCALES = (2.0, 5.0, 8.0, 11.0)
 _RADIUS = 18.0
-_CRITERIA = ("squares", "absolute", "poisson", "binomial")
+_TOLERANCE = 2e-6  # twice the widest gap that a backend may use by default
+_Loss = Callable[[Floats, Floats], Floats]
+
+
+@dataclass(frozen=True)
+class _Family:
+    """A criterion, written out again so that no expected answer depends on the compiler's.
+
+    `loss` and `variance` take the mean; `prices` are a loss's two slopes. The objective is in
+    the response's unit to the power `degree`, where a case may change that unit.
+    """
+
+    criterion: Criterion
+    draw: Callable[[np.random.Generator, Floats], Any]
+    wrapper: str = ""
+    degree: int | None = None
+    prices: tuple[float, float] | None = None
+    loss: _Loss | None = None
+    variance: Callable[[Floats], Floats] = np.ones_like
+
+
+def _normal(rng: np.random.Generator, mean: Floats) -> Floats:
+    return mean + rng.normal(0, 0.2, len(mean))
+
+
+_MEANS: dict[str, Callable[[Floats], Floats]] = {"": np.asarray, "exp": np.exp, "logistic": expit}
+_FAMILIES = {
+    family.criterion.name: family
+    for family in (
+        _Family(Squares(), _normal, degree=2),
+        _Family(Absolute(), _normal, degree=1, prices=(1, 1)),
+        _Family(Quantile(0.8), _normal, degree=1, prices=(0.8, 0.2)),
+        _Family(
+            Poisson(),
+            lambda rng, mean: rng.poisson(mean),
+            "exp",
+            loss=lambda y, mean: 2 * kl_div(y, mean),
+            variance=lambda mean: mean,
+        ),
+        _Family(
+            Binomial(),
+            lambda rng, mean: rng.binomial(1, mean),
+            "logistic",
+            loss=lambda y, mean: 2 * (kl_div(y, mean) + kl_div(1 - y, 1 - mean)),
+            variance=lambda mean: mean * (1 - mean),
+        ),
+        _Family(
+            Gamma(),
+            lambda rng, mean: rng.gamma(4, mean / 4),
+            "exp",
+            loss=lambda y, mean: 2 * (y / mean - np.log(y / mean) - 1),
+            variance=np.square,
+        ),
+        _Family(
+            Tweedie(1.5),
+            lambda rng, mean: rng.gamma(rng.poisson(2 * np.sqrt(mean)), np.sqrt(mean) / 2),
+            "exp",
+            loss=lambda y, mean: 4 * (np.sqrt(y) - np.sqrt(mean)) ** 2 / np.sqrt(mean),
+            variance=lambda mean: mean**1.5,
+        ),
+    )
+}
 
 
 @dataclass(frozen=True)
 class _Case:
     lower: float = -10.0
     upper: float = 10.0
+    base: tuple[float, float] = (-math.inf, math.inf)
+    linked: bool = True
     unit: float = 1.0
     weighted: bool = False
     shared_scale: bool = False
@@ -46,6 +121,9 @@ _CASES = {
     "either-sign": _Case(),
     "active-bounds": _Case(lower=0.1, upper=0.4),
     "negative-amplitudes": _Case(lower=-5.0, upper=0.0),
+    "no-bounds": _Case(lower=-math.inf, upper=math.inf),
+    "far-too-wide": _Case(lower=-1e11, upper=1e11),
+    "identity-link": _Case(lower=0.0, upper=0.1, base=(0.05, 0.5), linked=False),
     "weighted": _Case(weighted=True),
     "shared-grid": _Case(shared_scale=True),
     "shared-amplitude": _Case(shared_amplitude=True),
@@ -58,15 +136,20 @@ _CASES = {
 
 def cases(backend: str) -> list[str]:
     """The cases, named CRITERION/CASE, that a backend's declared abilities call for."""
-    solves = get_backend(backend).solves
+    chosen = get_backend(backend)
     return [
         f"{criterion}/{name}"
-        for criterion in _CRITERIA
+        for criterion, family in _FAMILIES.items()
         for name, case in _CASES.items()
-        if criterion in solves
-        and (not case.constraint or "constraints" in solves)
-        and (case.unit == 1 or criterion in ("squares", "absolute"))
+        if chosen.takes(family.criterion)
+        and (not case.constraint or "constraints" in chosen.solves)
+        and (case.unit == 1 or family.degree)
+        and (case.linked or (isinstance(chosen, SolverBackend) and _takes_plain_mean(family)))
     ]
+
+
+def _takes_plain_mean(family: _Family) -> bool:
+    return bool(family.wrapper) and IDENTITY in family.criterion.convex_in
 
 
 def check(backend: str, case: str, **settings: Any) -> None:
@@ -85,8 +168,10 @@ def check(backend: str, case: str, **settings: Any) -> None:
     _require(math.isfinite(best), "an infeasible model was given a fit")
     status = "optimal" if get_backend(backend).exact else "local"
     _require(fit.status == status, f"the status is {fit.status}: {fit.warnings}")
-    _require(math.isclose(fit.objective, best, rel_tol=2e-6), f"{fit.objective} is not {best}")
-    _require(fit.bound is None or fit.bound <= best * (1 + 2e-6), f"the bound is {fit.bound}")
+    _require(
+        math.isclose(fit.objective, best, rel_tol=_TOLERANCE), f"{fit.objective} is not {best}"
+    )
+    _require(fit.bound is None or fit.bound <= best * (1 + _TOLERANCE), f"the bound is {fit.bound}")
 
 
 def _require(holds: bool, failure: str) -> None:
@@ -94,17 +179,22 @@ def _require(holds: bool, failure: str) -> None:
         raise AssertionError(failure)
 
 
+def _range(lower: float, upper: float) -> str:
+    return f"in [{lower}, {upper}]" if math.isfinite(lower) else ""
+
+
 def _text(criterion: str, case: _Case) -> str:
     predictor = f"base + sum(trees within {_RADIUS}: b * exp(-distance / s))"
-    link = {"poisson": "exp", "binomial": "logistic"}.get(criterion, "")
+    family = _FAMILIES[criterion]
+    link = family.wrapper if case.linked else ""
     return f"""
         objects trees; points plots;
-        estimate base;
+        estimate base {_range(*case.base)};
         estimate b {"" if case.shared_amplitude else "per trees.type"}
-            in [{case.lower * case.unit}, {case.upper * case.unit}];
+            {_range(case.lower * case.unit, case.upper * case.unit)};
         estimate s {"" if case.shared_scale else "per trees.type"} in [2, 11] step 3;
         fit plots.value = {link}({predictor});
-        minimize {criterion} {"weighted by plots.weight" if case.weighted else ""};
+        minimize {family.criterion} {"weighted by plots.weight" if case.weighted else ""};
         {f"subject to {case.constraint};" if case.constraint else ""}
     """
 
@@ -125,18 +215,14 @@ def _tables(criterion: str, unit: float) -> tuple[dict[str, Any], dict[str, Any]
     plots: dict[str, Any] = {"x": rng.uniform(0, 60, 40), "y": rng.uniform(0, 60, 40)}
     plots["weight"] = rng.integers(1, 5, 40)
     truth = 0.5 + _columns(trees, plots, (8.0, 5.0)) @ [0.7, -1.2]
-    if criterion == "poisson":
-        plots["value"] = rng.poisson(np.exp(truth))
-    elif criterion == "binomial":
-        plots["value"] = rng.binomial(1, 1 / (1 + np.exp(-truth)))
-    else:
-        plots["value"] = (truth + rng.normal(0, 0.2, 40)) * unit
+    family = _FAMILIES[criterion]
+    plots["value"] = family.draw(rng, _MEANS[family.wrapper](truth)) * unit
     return trees, plots
 
 
 @cache
 def _enumerated(criterion: str, name: str) -> float:
-    case = _CASES[name]
+    case, family = _CASES[name], _FAMILIES[criterion]
     trees, plots = _tables(criterion, 1.0)
     weights = plots["weight"] if case.weighted else np.ones(len(plots["value"]))
     best = math.inf
@@ -145,31 +231,43 @@ def _enumerated(criterion: str, name: str) -> float:
             columns = _columns(trees, plots, scales)
             columns = columns.sum(axis=1, keepdims=True) if case.shared_amplitude else columns
             matrix = np.column_stack([np.ones(len(columns)), columns])
-            bounds = [(-math.inf, math.inf), *[(case.lower, case.upper)] * columns.shape[1]]
-            best = min(best, _minimum(criterion, matrix, plots["value"], weights, bounds))
-    return best * case.unit ** (2 if criterion == "squares" else 1)
+            bounds = [case.base, *[_box(case)] * columns.shape[1]]
+            best = min(best, _minimum(family, case.linked, matrix, plots["value"], weights, bounds))
+    return best * case.unit ** (family.degree or 0)
+
+
+def _box(case: _Case) -> tuple[float, float]:
+    """Bounds that no fit comes near are left out, as they only trouble the solvers here."""
+    return (case.lower, case.upper) if case.upper < 1e6 else (-math.inf, math.inf)
 
 
 def _minimum(
-    criterion: str, matrix: Floats, y: Floats, weights: Floats, bounds: list[tuple[float, float]]
+    family: _Family,
+    linked: bool,
+    matrix: Floats,
+    y: Floats,
+    weights: Floats,
+    bounds: list[tuple[float, float]],
 ) -> float:
-    from scipy import optimize, special
-
-    if criterion == "squares":
+    if family.prices:
+        rows = np.hstack([matrix, np.eye(len(y)), -np.eye(len(y))])
+        cost = [*[0] * len(bounds), *np.outer(family.prices, weights).ravel()]
+        sides = [(0, math.inf)] * (2 * len(y))
+        return float(optimize.linprog(cost, A_eq=rows, b_eq=y, bounds=bounds + sides).fun)
+    if (loss := family.loss) is None:
         root, box = np.sqrt(weights), tuple(zip(*bounds))
         return 2 * float(optimize.lsq_linear(matrix * root[:, None], y * root, box, tol=1e-14).cost)
-    if criterion == "absolute":
-        rows = np.hstack([matrix, np.eye(len(y)), -np.eye(len(y))])
-        cost, sides = [*[0] * len(bounds), *weights, *weights], [(0, math.inf)] * (2 * len(y))
-        return float(optimize.linprog(cost, A_eq=rows, b_eq=y, bounds=bounds + sides).fun)
+    wrapper = family.wrapper if linked else ""
 
     def deviance(x: Floats) -> tuple[float, Floats]:
-        mean = np.exp(matrix @ x) if criterion == "poisson" else special.expit(matrix @ x)
-        each = special.kl_div(y, mean)
-        if criterion == "binomial":
-            each = np.logaddexp(0, (1 - 2 * y) * (matrix @ x))
-        return 2 * float(weights @ each), 2 * matrix.T @ (weights * (mean - y))
+        mean = _MEANS[wrapper](matrix @ x)
+        rate = {"": np.ones_like(mean), "exp": mean, "logistic": mean * (1 - mean)}[wrapper]
+        slopes = 2 * weights * (mean - y) * rate / family.variance(mean)
+        return float(weights @ loss(y, mean)) / len(y), slopes @ matrix / len(y)
 
     start = [max(low, min(high, 0.0)) for low, high in bounds]
-    found = optimize.minimize(deviance, start, method="SLSQP", jac=True, bounds=bounds, tol=1e-13)
-    return float(found.fun)
+    with np.errstate(all="ignore"):  # a trial step may overflow
+        found = optimize.minimize(
+            deviance, start, method="SLSQP", jac=True, bounds=bounds, tol=1e-14
+        )
+    return float(found.fun) * len(y)

@@ -8,20 +8,28 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from spatialfit.compiler.grids import FEW_COLUMNS
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
-from spatialfit.descent.feasibility import feasible_point
-from spatialfit.descent.linear_part import solve_feasible
+from spatialfit.descent.incumbent import good_start
+from spatialfit.errors import UsageError
 from spatialfit.files import write_text
-from spatialfit.formulations.layout import lay_out, obstacle
+from spatialfit.formulations.big_m import derive_bounds
+from spatialfit.formulations.known_fit import known_fit
+from spatialfit.formulations.layout import Derived, lay_out
 from spatialfit.formulations.linearization import formulate
+from spatialfit.formulations.obstacles import obstacle
 from spatialfit.formulations.program import Program
+from spatialfit.monitor import Monitor
 from spatialfit.results.provenance import FORMAT, provenance
 from spatialfit.threads import one_blas_thread
-from spatialfit.writers import writer_for
+from spatialfit.writers import CURVED_SUFFIX, writer_for
 
 # Prices outside this range make CPLEX, SCIP or Gurobi misjudge the small example's optimum.
 _SAFE_PRICES = (2.0**-9, 2.0**15)
+_LISTED = 6  # derived bounds in a warning, which should fit a few lines; the name map has all
 
 
 @dataclass(frozen=True)
@@ -42,16 +50,54 @@ def build_program(separable: Separable, formulation: str) -> Program:
     if found := obstacle(separable):
         raise found
     with one_blas_thread():
-        _, reference = solve_feasible(separable, feasible_point(separable))
-        return formulate(lay_out(separable, formulation, reference, exported=True))
+        separable, monitor = separable.keeping(), Monitor()
+        known = known_fit(separable, good_start(separable, monitor))
+        return _exported(separable, formulation, derive_bounds(separable, *known, monitor))
+
+
+def _exported(separable: Separable, formulation: str, derived: Derived) -> Program:
+    reference = known_fit(separable, None)[1]
+    return formulate(lay_out(separable, formulation, reference, True, derived))
+
+
+def sketch_program(separable: Separable, formulation: str) -> Program:
+    """A program to count, never to solve: its missing bounds are placeholders."""
+    parameters = separable.problem.parameters
+    boxes = {p: (parameters.lower[p], parameters.upper[p]) for p in separable.solved.tolist()}
+    bounds = {
+        p: (float(np.clip(-1, *box)), float(np.clip(1, *box)))
+        for p, box in boxes.items()
+        if np.isinf(box).any()
+    }
+    with one_blas_thread():
+        return _exported(separable, formulation, Derived(bounds))
+
+
+def _check_format(problem: Problem, path: Path) -> None:
+    criterion = problem.model.criterion
+    if criterion.quadratic or criterion.prices:
+        return
+    written = criterion.formula(problem.misfit.link) is not None
+    if not (written and path.suffix.lower() == CURVED_SUFFIX):
+        remedy = "'spatialfit fit --backend highs' solves it as linear programs, as others can."
+        raise UsageError(
+            f"{path.name} cannot hold the {criterion.wording}, which is neither linear nor "
+            "quadratic",
+            remedy=f"AMPL's format can: end the name in {CURVED_SUFFIX}.\n" * written + remedy,
+        )
 
 
 def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulation: str) -> Export:
     write = writer_for(path)
-    separable = separate(problem, for_solver=True)
+    separable = separate(problem, FEW_COLUMNS)
+    if found := obstacle(separable):
+        raise found
+    _check_format(problem, path)
     program = build_program(separable, formulation)
+    layout = program.layout
     document = {"format": FORMAT, "formulation": formulation, **_meanings(program)}
-    document["well_scaled"] = _SAFE_PRICES[0] <= program.layout.price <= _SAFE_PRICES[1]
+    priced = _SAFE_PRICES[0] <= layout.price <= _SAFE_PRICES[1]
+    document["well_scaled"] = priced or layout.loss.curved
     document |= provenance(problem, supplied, path.parent)
     files = write(program, path)
     write_text(name_map_path(path), json.dumps(document, indent=1, ensure_ascii=False) + "\n")
@@ -62,6 +108,16 @@ def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulatio
         warnings.append(
             f"{', '.join(names)} has no step, so the file holds a coarse automatic grid; "
             "'spatialfit decode' refines its optimum"
+        )
+    if derived := layout.derived.bounds:
+        ranges = [
+            f"{problem.parameters[p].name} in [{low:.4g}, {high:.4g}]"
+            for p, (low, high) in derived.items()
+        ]
+        more = f", and {len(ranges) - _LISTED} more" if len(ranges) > _LISTED else ""
+        warnings.append(
+            f"the file has bounds derived from the data: {', '.join(ranges[:_LISTED])}{more}. "
+            "An optimum is proven to meet them, for this data only"
         )
     if not document["well_scaled"]:
         warnings.append(
@@ -77,7 +133,7 @@ def export(problem: Problem, supplied: Mapping[str, Any], path: Path, formulatio
 def _meanings(program: Program) -> dict[str, Any]:
     layout = program.layout
     separable, parameters = layout.separable, layout.separable.problem.parameters
-    estimates = {
+    estimates: dict[str, dict[str, Any]] = {
         f"p_{p + 1}": {
             "estimate": parameters[p].estimate.name,
             "levels": parameters[p].levels,
@@ -85,6 +141,8 @@ def _meanings(program: Program) -> dict[str, Any]:
         }
         for p, unit in layout.units.items()
     }
+    for p, bounds in layout.derived.bounds.items():
+        estimates[f"p_{p + 1}"]["derived_bounds"] = bounds
     choices = [
         {
             program.names[w]: {

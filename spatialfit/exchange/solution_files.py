@@ -7,23 +7,45 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
+from spatialfit.backends.adapters import cplex, gurobi
+from spatialfit.backends.solver_calls import Limit
 from spatialfit.errors import UsageError
 from spatialfit.language.sources import decode
 
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
-_DEFAULT_GAP = 1e-4  # of CPLEX, Gurobi and HiGHS, whose files do not record the one used
+# Words in the status lines of HiGHS, SCIP and CBC. HiGHS says "solution limit" of a limit on
+# nodes too, and CBC says "iterations".
+_LIMIT_WORDS: dict[str, Limit] = {
+    "time": "time",
+    "node": "node",
+    "gap": "gap",
+    "stopped on iterations": "node or iteration",
+    "iteration": "iteration",
+    "memory": "memory",
+    "solution limit": "node or solution",
+    "improvement limit": "solution",
+    "stopped on solutions": "solution",
+    "for objective": "objective",
+    "on objective": "objective",
+    "primal limit": "objective",
+    "dual limit": "objective",
+}
 
 
 @dataclass(frozen=True)
 class SolutionFile:
-    """`gap` is None unless the file says that the solver finished; `bound` is seldom recorded."""
+    """`finished` is the solver's word; it is `gapless` if that rules out a stop at some gap.
+
+    `bound` is seldom recorded. `limit` is what stopped the solver, if the file says.
+    """
 
     solver: str
     values: dict[str, float]
     objective: float | None
-    gap: float | None
+    finished: bool = False
+    gapless: bool = False
     bound: float | None = None
-    timed_out: bool = False
+    limit: Limit = ""
 
 
 def read_solution(path: Path) -> SolutionFile:
@@ -52,14 +74,19 @@ def _pairs(pattern: str, text: str) -> dict[str, float]:
     return {name: float(value) for name, value in re.findall(pattern, text, re.MULTILINE)}
 
 
+def _limit(status: str) -> Limit:
+    return next((limit for words, limit in _LIMIT_WORDS.items() if words in status.lower()), "")
+
+
 def _cplex(text: str) -> SolutionFile | None:
     if "<CPLEXSolution" not in text:
         return None
     best = text[: text.index("</CPLEXSolution>")]
     values = _pairs(r'<variable\s+name="([^"]+)"[^>]*?\svalue="([^"]+)"', best)
-    status = _after('solutionStatusValue="', best)
-    gap = 0.0 if status in (1, 101) else _DEFAULT_GAP if status == 102 else None
-    return SolutionFile("cplex", values, _after('objectiveValue="', best), gap, None, status == 107)
+    status, objective = int(_after('StatusValue="', best) or 0), _after('objectiveValue="', best)
+    limit: Limit = "gap" if status == 102 else cplex.LIMITS.get(status, "")
+    finished, gapless = status in (1, 101, 102), status in (1, 101)
+    return SolutionFile("cplex", values, objective, finished, gapless, limit=limit)
 
 
 def _gurobi(text: str) -> SolutionFile | None:
@@ -68,12 +95,13 @@ def _gurobi(text: str) -> SolutionFile | None:
         info = document["SolutionInfo"]
         values = {each["VarName"]: float(each["X"]) for each in document.get("Vars", [])}
         objective, bound = (float(info[k]) if k in info else None for k in ("ObjVal", "ObjBound"))
-        gap = _DEFAULT_GAP if info["Status"] == 2 else None
-        return SolutionFile("gurobi", values, objective, gap, bound, info["Status"] == 9)
+        finished = info["Status"] == 2
+        limit: Limit = "gap" if finished else gurobi.LIMITS.get(info["Status"], "")
+        return SolutionFile("gurobi", values, objective, finished, bound=bound, limit=limit)
     if not re.search(r"(?m)^# Objective value =", text):
         return None
     values = _pairs(rf"^(\w+)\s+({_NUMBER})\s*$", text)
-    return SolutionFile("gurobi", values, _after("# Objective value =", text), None)
+    return SolutionFile("gurobi", values, _after("# Objective value =", text))
 
 
 def _highs(text: str) -> SolutionFile | None:
@@ -87,9 +115,9 @@ def _highs(text: str) -> SolutionFile | None:
     else:
         columns = text.partition("# Columns")[2].partition("# Rows")[0].partition("# Dual")[0]
         values = _pairs(rf"^(\w+) ({_NUMBER})(?: \d+)?$", columns)
-    gap = _DEFAULT_GAP if status[1].strip() == "Optimal" else None
+    finished = status[1].strip() == "Optimal"
     objective = _after(r"Objective(?: value:)?", text)
-    return SolutionFile("highs", values, objective, gap, None, "time limit" in status[1].lower())
+    return SolutionFile("highs", values, objective, finished, limit=_limit(status[1]))
 
 
 def _scip(text: str) -> SolutionFile | None:
@@ -97,9 +125,9 @@ def _scip(text: str) -> SolutionFile | None:
         return None
     status = text.partition("\n")[0]
     values = _pairs(rf"^(\w+)\s+({_NUMBER})\s+\(obj:", text)
-    gap = 0.0 if "optimal solution found" in status else None
+    finished = "optimal solution found" in status
     objective = _after("objective value:", text)
-    return SolutionFile("scip", values, objective, gap, None, "time limit" in status)
+    return SolutionFile("scip", values, objective, finished, finished, limit=_limit(status))
 
 
 def _cbc(text: str) -> SolutionFile | None:
@@ -109,8 +137,8 @@ def _cbc(text: str) -> SolutionFile | None:
     values = _pairs(rf"^(?:\*\*)? *\d+ +(\w+) +({_NUMBER})", text)
     if "infeasible" in status.lower() or "no integer solution" in status:
         values = {}
-    gap = 0.0 if status == "Optimal" else None
-    return SolutionFile("cbc", values, _after("objective value", text), gap, None, "time" in status)
+    objective, finished = _after("objective value", text), status.startswith("Optimal")
+    return SolutionFile("cbc", values, objective, finished, limit=_limit(status))
 
 
 _READERS = (_cplex, _gurobi, _highs, _scip, _cbc)

@@ -9,21 +9,41 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.grids import Entangled
-from spatialfit.compiler.separable import Separable, log_transform_advice
+from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.terms import Term
+from spatialfit.criteria.links import IDENTITY
 from spatialfit.errors import ModelError, UsageError, suggest
-from spatialfit.formulations import FORMULATIONS
+from spatialfit.formulations import FORMULATIONS, obstacles
+from spatialfit.formulations.losses import Loss
 from spatialfit.memory import memory_bytes
 
-_RANGE_TOLERANCE = 1e-10  # singular values below it are outside the columns' numerical range
+RANGE_TOLERANCE = 1e-10  # singular values below it are outside the columns' numerical range
 _DROPPED = 1e-13  # scaled coefficients below it are rounding
-_BYTES_AN_ENTRY = 120
+_BYTES_AN_ENTRY = 120  # a coefficient's copies in the layout, the builder, the matrix and a solver
+_ORDINARY = 300  # numbers within this factor of 1 are no trouble to a solver
+_FEWEST_ROWS = 100  # the objective is scaled to at least this, far above absolute tolerances
+_FINEST = 1e-3  # of the response: a smaller unit of residuals would make the targets too large
+_FAINT = 1e-3  # a column that can add less than this to a residual is not scaled up any further
+_LEAST_WORTH = 1e4  # times a negligible objective, so that rounding stays below the tolerances
+
+
+@dataclass(frozen=True, eq=False)
+class Derived:
+    """What `big_m` has proven of the fits that are worth finding.
+
+    `bounds` replace the user's, by parameter. `reach` has the greatest length of what a term
+    adds to the weighted predictor, with a negative and with a positive amplitude.
+    """
+
+    bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
+    reach: Mapping[Term, Floats] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,13 +58,16 @@ class Choice:
 class Block:
     """A gridded term: v[r] = size[r] * amplitude * w[r], which adds `columns[:, r] * v[r]`.
 
-    Without an amplitude there is no v, and w[r] takes its place.
+    Without an amplitude there is no v, and w[r] takes its place. `ends` has the least and the
+    greatest v[r] when w[r] is 1, if derived bounds hold it closer than the amplitude's do.
     """
 
     amplitude: int | None
     choice: int
     size: Floats
     columns: Floats
+    term: Term
+    ends: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,14 +75,16 @@ class Layout:
     """Residual j is `target[j]` less the fixed columns and the blocks.
 
     A parameter's value is its variable times `units[parameter]`. The program's objective is
-    `price * (constant + the sum of weights * residual^2, or of weights * |residual|)`, and the
-    fit's is `scale` times that.
+    `price * (constant + the sum of the residuals' losses)`, and the fit's is `scale` times that.
+    A residual of 1 is `unit` in the weighted predictor.
     """
 
     separable: Separable
     formulation: str
     target: Floats
-    weights: Floats
+    unit: float
+    loss: Loss
+    derived: Derived
     price: float
     scale: float
     constant: float
@@ -73,8 +98,16 @@ class Layout:
         return self.separable.problem.model.criterion.quadratic
 
     def bounds(self, position: int) -> tuple[float, float]:
-        parameters, unit = self.separable.problem.parameters, self.units[position]
-        return float(parameters.lower[position] / unit), float(parameters.upper[position] / unit)
+        low, high = _bounds(self.separable.problem, self.derived, position)
+        return low / self.units[position], high / self.units[position]
+
+    @property
+    def prices(self) -> tuple[Floats, Floats] | None:
+        """For a loss of two straight lines, the cost of each positive and negative residual."""
+        if (prices := self.loss.misfit.criterion.prices) is None:
+            return None
+        weights = self.loss.misfit.weights * self.unit / self.loss.worth
+        return prices[0] * weights, prices[1] * weights
 
     @property
     def big_m(self) -> float:
@@ -88,6 +121,12 @@ class Layout:
             default=0.0,
         )
 
+    def ends(self, block: Block) -> Floats:
+        """The least and the greatest value of each v whose w is 1."""
+        assert block.amplitude is not None
+        box = np.outer(self.bounds(block.amplitude), block.size)
+        return box if block.ends is None else block.ends
+
     def constraint_rows(self) -> tuple[Floats, Floats, Floats]:
         """`subject to` on the variables of `units`, each row with a largest coefficient near 1."""
         constraints = self.separable.problem.constraints
@@ -97,43 +136,17 @@ class Layout:
 
 
 def obstacle(separable: Separable) -> ModelError | None:
-    """What keeps a model from being written as a mixed-integer program."""
-    problem = separable.problem
-    criterion = problem.model.criterion
-    if not problem.model.plain:
-        return ModelError(
-            "random estimates, correlated errors and estimates in the criterion cannot be "
-            "written as a mixed-integer program",
-            problem.model.prediction.span,
-            "Fit it with 'spatialfit fit'.",
-        )
-    if not criterion.quadratic and criterion.prices != (1, 1):
-        return ModelError(
-            f"the {criterion.wording} cannot be written as a mixed-integer program",
-            problem.model.prediction.span,
-            "Fit it with 'spatialfit fit', or minimize squares or absolute.",
-        )
-    if isinstance(found := separable.obstacle, Entangled):
-        advice = log_transform_advice(problem) or found.remedy
-        remedy = f"{advice}\n'spatialfit fit' solves the model as it is, with the local backend."
-        return ModelError(f"the model is not separable enough: {found.message}", found.span, remedy)
-    if found:
-        return found
-    for term in separable.terms:
-        if term.amplitude is not None and separable.work.size(term) > 1:
-            position, parameters = term.amplitude, problem.parameters
-            if (
-                problem.relevant[position]
-                and not np.isfinite(parameters.upper - parameters.lower)[position]
-            ):
-                estimate = parameters[position].estimate
-                return ModelError(
-                    f"'{estimate.name}' ({estimate.span}) multiplies a gridded column, so the "
-                    "big-M rows need a finite lower and upper bound for it",
-                    estimate.span,
-                    f"Add them: estimate {estimate.name} ... in [LO, HI];",
-                )
-    return None
+    """For `check`, until it uses `sketch_program`."""
+    parameters = separable.problem.parameters
+    gridded = [t.amplitude for t in separable.terms if t.axes and t.amplitude is not None]
+    if np.isinf(parameters.upper - parameters.lower)[gridded].any():
+        return obstacles.obstacle(separable) or ModelError("a big-M bound has to be derived")
+    return obstacles.obstacle(separable)
+
+
+def _bounds(problem: Problem, derived: Derived, position: int) -> tuple[float, float]:
+    given = float(problem.parameters.lower[position]), float(problem.parameters.upper[position])
+    return derived.bounds.get(position, given)
 
 
 def _power_of_two(size: Any) -> Any:
@@ -142,38 +155,57 @@ def _power_of_two(size: Any) -> Any:
 
 def _unit(size: float) -> float:
     """Ordinary sizes keep the user's own unit, so that a solver's answer reads directly."""
-    return 1.0 if 1 / 300 < size < 300 else float(_power_of_two(size))
+    return 1.0 if 1 / _ORDINARY < size < _ORDINARY else float(_power_of_two(size))
 
 
-def lay_out(
-    separable: Separable, formulation: str, reference: float, exported: bool = False
-) -> Layout:
-    """`reference` is the objective of some fit; it sets the unit of the residuals.
+def _scaled_loss(problem: Problem, reference: float, exported: bool) -> tuple[Loss, float]:
+    """The loss, and the unit of its residuals.
 
     An `exported` program has the fit's own objective, so its costs cannot be near 1 too. Solvers
     take it best when costs and variables share what is left over.
     """
+    used, criterion = problem.weights > 0, problem.model.criterion
+    response, weights = problem.response[used], problem.weights[used]
+    misfit = replace(problem.misfit, measured=response, weights=weights)
+    root = np.sqrt(weights) if criterion.quadratic else np.ones(len(weights))
+    share = reference / max(len(weights), _FEWEST_ROWS) if math.isfinite(reference) else 0.0
+    if not (criterion.quadratic or criterion.prices):
+        unit = float(_power_of_two(_rms(response))) if misfit.link == IDENTITY else 1.0
+        worth = float(_power_of_two(max(share, _LEAST_WORTH * misfit.negligible)))
+        return Loss(misfit, used, 0 * response, root / unit, worth), unit
+    typical = math.sqrt(share) if criterion.quadratic else reference / weights.sum()
+    typical = max(typical, _FINEST * _rms(response * root))
+    unit = float(_power_of_two(math.sqrt(typical) if exported else typical))
+    worth = unit**2 if criterion.quadratic else unit * float(_power_of_two(weights.mean()))
+    return Loss(misfit, used, response, root / unit, worth), unit
+
+
+def lay_out(
+    separable: Separable,
+    formulation: str,
+    reference: float,
+    exported: bool = False,
+    derived: Derived | None = None,
+) -> Layout:
+    """`reference` is the objective of some fit; it sets the unit of the residuals."""
     if formulation not in FORMULATIONS:
         remedy = suggest(formulation, FORMULATIONS, "formulations")
         raise UsageError(f"unknown formulation '{formulation}'", remedy=remedy)
-    if found := obstacle(separable):
+    if found := obstacles.obstacle(separable):
         raise found
     _check_size(separable)
     problem, size = separable.problem, separable.work.size
-    squares, rows = problem.model.criterion.quadratic, problem.weights > 0
-    weights, count = problem.weights[rows], int(rows.sum())
-    root = np.sqrt(weights) if squares else np.ones(count)
-    typical = math.sqrt(reference / max(count, 100)) if squares else reference / weights.sum()
-    typical = max(typical, 1e-3 * _rms(problem.response[rows] * root))
-    unit = float(_power_of_two(math.sqrt(typical) if exported else typical))
+    derived = derived or Derived()
+    loss, unit = _scaled_loss(problem, reference, exported)
 
-    target = problem.response[rows] * root / unit
+    target = loss.centre * loss.stretch
     fixed: dict[int, Floats] = {}
     gridded = []
     for term in separable.terms:
         if term.amplitude is not None and not problem.relevant[term.amplitude]:
             continue
-        columns = separable.columns(term).reshape(len(rows), -1)[rows] * (root / unit)[:, None]
+        columns = separable.columns(term).reshape(len(loss.used), -1)[loss.used]
+        columns = columns * loss.stretch[:, None]
         if size(term) > 1:
             gridded.append((term, columns))
         elif term.amplitude is None:
@@ -185,7 +217,7 @@ def lay_out(
     units = {p: each for p, each in units.items() if problem.relevant[p]}
     for p in separable.solved.tolist():
         typical_sizes = [np.median(_rms(x)) for term, x in gridded if term.amplitude == p]
-        reach = max(abs(problem.parameters.lower[p]), abs(problem.parameters.upper[p]))
+        reach = max(map(abs, _bounds(problem, derived, p)))
         with np.errstate(divide="ignore"):
             natural = min(
                 reach, 1 / np.max([*typical_sizes, _rms(fixed[p]) if p in fixed else 0.0])
@@ -199,37 +231,48 @@ def lay_out(
     choices = {axes: _choice(separable, axes) for axes in [*spans, *alone]}
     blocks = []
     for (term, columns), axes in zip(gridded, spans):
-        sizes = np.ones(columns.shape[1])
+        sizes, ends = np.ones(columns.shape[1]), None
         if (p := term.amplitude) is not None:
-            reach = max(abs(problem.parameters.lower[p]), abs(problem.parameters.upper[p]))
+            reach = max(map(abs, _bounds(problem, derived, p)))
             columns = columns * units[p]
-            sizes = _power_of_two(np.maximum(_rms(columns), 1e-3 * units[p] / (reach or 1)))
-        blocks.append(Block(p, list(choices).index(axes), sizes, columns / sizes))
+            sizes = _power_of_two(np.maximum(_rms(columns), _FAINT * units[p] / (reach or 1)))
+            if term in derived.reach:
+                box = np.outer(_bounds(problem, derived, p), sizes / units[p])
+                ends = _within(box, derived.reach[term] / unit, columns / sizes)
+        blocks.append(Block(p, list(choices).index(axes), sizes, columns / sizes, term, ends))
 
     constant = 0.0
     parts = [*(x[:, None] for x in fixed.values()), *(block.columns for block in blocks)]
-    if squares and formulation == "compact" and parts:
+    if problem.model.criterion.quadratic and formulation == "compact" and parts:
         basis = _numerical_range(np.hstack(parts))
         constant = float(((target - basis @ (basis.T @ target)) ** 2).sum())
         target, fixed = basis.T @ target, {p: basis.T @ x for p, x in fixed.items()}
-        blocks = [Block(b.amplitude, b.choice, b.size, basis.T @ b.columns) for b in blocks]
+        blocks = [replace(block, columns=basis.T @ block.columns) for block in blocks]
+        loss = replace(loss, basis=basis)
     for columns in (*fixed.values(), *(block.columns for block in blocks)):
         columns[np.abs(columns) < _DROPPED] = 0
-    weight_unit = float(_power_of_two(weights.mean()))
-    worth = unit**2 if squares else unit * weight_unit
     return Layout(
         separable,
         formulation,
         target,
-        np.ones(len(target)) if squares else weights / weight_unit,
-        worth if exported else 1.0,
-        1.0 if exported else worth,
+        unit,
+        loss,
+        derived,
+        loss.worth if exported else 1.0,
+        1.0 if exported else loss.worth,
         constant,
         dict(sorted(units.items())),
         fixed,
         tuple(choices.values()),
         tuple(blocks),
     )
+
+
+def _within(box: Floats, reach: Floats, columns: Floats) -> Floats:
+    """Each v's `box`, cut down to what keeps its column's length within `reach`."""
+    lengths = np.linalg.norm(columns, axis=0)
+    most = np.where(lengths > 0, reach[:, None] / np.where(lengths > 0, lengths, 1.0), np.inf)
+    return np.array([np.maximum(box[0], -most[0]), np.minimum(box[1], most[1])])
 
 
 def _check_size(separable: Separable) -> None:
@@ -245,7 +288,8 @@ def _check_size(separable: Separable) -> None:
 
 
 def _rms(columns: Floats) -> Any:
-    return np.sqrt(np.mean(np.square(columns), axis=0))
+    largest = _power_of_two(np.abs(columns).max(axis=0))  # a faint column's squares would vanish
+    return largest * np.sqrt(np.mean(np.square(columns / largest), axis=0))
 
 
 def _choice(separable: Separable, axes: tuple[int, ...]) -> Choice:
@@ -256,5 +300,5 @@ def _choice(separable: Separable, axes: tuple[int, ...]) -> Choice:
 def _numerical_range(columns: Floats) -> Floats:
     sizes = np.maximum(_rms(columns), 1.0)  # an offset's column can be far longer than 1
     left, singular, _ = np.linalg.svd(columns / sizes, full_matrices=False)
-    tolerance = _RANGE_TOLERANCE * math.sqrt(len(columns)) / sizes.max()
+    tolerance = RANGE_TOLERANCE * math.sqrt(len(columns)) / sizes.max()
     return np.asarray(left[:, : max(1, int((singular > tolerance).sum()))])

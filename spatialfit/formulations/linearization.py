@@ -17,6 +17,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.formulations.layout import Block, Layout
+from spatialfit.formulations.losses import Tangents
 from spatialfit.formulations.program import Builder, Program
 
 _INF = math.inf
@@ -26,7 +27,8 @@ def _numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}_{i}" for i in range(1, count + 1)]
 
 
-def formulate(layout: Layout) -> Program:
+def formulate(layout: Layout, tangents: Tangents | None = None) -> Program:
+    """With `tangents` the program is linear. Without, a curved loss is left to the writer."""
     build = Builder()
     price = layout.price
     (one,) = build.variables(["one"], 1, 1, cost=layout.constant * price)
@@ -45,14 +47,19 @@ def formulate(layout: Layout) -> Program:
         parts.append((carriers, block.columns))
 
     count = len(layout.target)
-    if layout.squares:
-        residual = build.variables(_numbered("r", count), -_INF, _INF, quadratic=price)
-        parts.append((residual[:, None], 1))
-    else:
-        for stem, sign in (("under", 1), ("over", -1)):
-            costs = layout.weights * price
-            side = build.variables(_numbered(stem, count), 0, _INF, cost=costs)
+    if layout.prices:
+        for stem, sign, costs in zip(("under", "over"), (1, -1), layout.prices):
+            side = build.variables(_numbered(stem, count), 0, _INF, cost=costs * price)
             parts.append((side[:, None], sign))
+    else:
+        quadratic = price if layout.squares and tangents is None else 0.0
+        residual = build.variables(_numbered("r", count), *layout.loss.limits, quadratic=quadratic)
+        parts.append((residual[:, None], 1))
+        if tangents is not None:
+            loss = build.variables(_numbered("loss", count), 0, _INF, cost=price)
+            at, slopes = tangents.rows[:, None], tangents.slopes[:, None]
+            names = _numbered("tangent", len(at))
+            build.rows(names, tangents.levels, _INF, (loss[at], 1), (residual[at], -slopes))
     build.rows(_numbered("fit", count), layout.target, layout.target, *parts)
 
     matrix, lower, upper = layout.constraint_rows()
@@ -62,7 +69,7 @@ def formulate(layout: Layout) -> Program:
     build.rows(
         _numbered("side", len(matrix)), lower + empty, upper + empty, *sides[not parameter :]
     )
-    return build.program(layout, selectors)
+    return build.program(layout, selectors, tangents)
 
 
 def _choose(build: Builder, layout: Layout, parameter: Mapping[int, int]) -> list[Ints]:
@@ -88,12 +95,13 @@ def _multiply(build: Builder, layout: Layout, block: Block, number: int, b: int,
     low, high = layout.bounds(block.amplitude)
     size: Floats = block.size
     count = len(size)
-    v = build.variables(_numbered(f"v_{number}", count), min(low, 0) * size, max(high, 0) * size)
+    least, most = layout.ends(block)
+    v = build.variables(_numbered(f"v_{number}", count), least.clip(max=0), most.clip(0))
     own, switch, scale = (v[:, None], 1), w[:, None], size[:, None]
     if high:
-        build.rows(_numbered(f"off_upper_{number}", count), -_INF, 0, own, (switch, -high * scale))
+        build.rows(_numbered(f"off_upper_{number}", count), -_INF, 0, own, (switch, -most[:, None]))
     if low:
-        build.rows(_numbered(f"off_lower_{number}", count), 0, _INF, own, (switch, -low * scale))
+        build.rows(_numbered(f"off_lower_{number}", count), 0, _INF, own, (switch, -least[:, None]))
     if layout.formulation == "compact":
         build.rows([f"total_{number}"], 0, 0, (v, 1 / size), (b, -1))
         return v

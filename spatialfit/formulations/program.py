@@ -10,6 +10,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.formulations.layout import Layout
+from spatialfit.formulations.losses import Tangents
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,7 +19,8 @@ class Program:
 
     `matrix` is a SciPy CSR array with no empty row, and no row has two different finite limits.
     The objective times `scale` is the fit's. Its constant is the cost of `one`, fixed at 1.
-    `selectors` has the binary variables of each of the layout's choices.
+    `selectors` has the binary variables of each of the layout's choices. If `tangents` stand for
+    the loss, the objective is a lower bound on the fit's.
     """
 
     names: tuple[str, ...]
@@ -34,6 +36,7 @@ class Program:
     scale: float
     layout: Layout
     selectors: tuple[Ints, ...]
+    tangents: Tangents | None = None
 
     @property
     def senses(self) -> list[str]:
@@ -91,7 +94,9 @@ class Builder:
             used = value != 0
             self._entries.append((row[used], column[used], value[used].astype(float)))
 
-    def program(self, layout: Layout, selectors: Sequence[Ints]) -> Program:
+    def program(
+        self, layout: Layout, selectors: Sequence[Ints], tangents: Tangents | None
+    ) -> Program:
         from scipy.sparse import csr_array
 
         rows, columns, values = map(np.concatenate, zip(*self._entries))
@@ -101,5 +106,5 @@ class Builder:
         return Program(
             tuple(self.names), lower, upper, binary > 0, cost, quadratic,
             matrix, tuple(self.row_names), row_lower, row_upper,
-            layout.scale, layout, tuple(selectors),
+            layout.scale, layout, tuple(selectors), tangents,
         )  # fmt: skip

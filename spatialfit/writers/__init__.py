@@ -15,6 +15,8 @@ from spatialfit.plugins import load_plugin, registered
 if TYPE_CHECKING:
     from spatialfit.formulations.program import Program
 
+CURVED_SUFFIX = ".mod"  # the one format that can hold a loss that is not linear or quadratic
+
 
 def writer_for(path: Path) -> Callable[[Program, Path], list[Path]]:
     """The writer with the longest suffix that the file's name ends in."""

@@ -23,7 +23,8 @@ from spatialfit.writers.stream import joined, number, numbers, words
 
 # The integrality tolerance is 0 because a w of 1e-7 times a big M lets a second column in.
 # Bound strengthening can cut off the optimum of a quadratic objective.
-CPLEX_OPTIONS = {"mipgap": "1e-7", "mipgapabs": "0", "inttol": "0", "boundstr": "0"}
+# Both of AMPL's drivers for CPLEX know these names.
+CPLEX_OPTIONS = {"mipgap": "1e-7", "absmipgap": "0", "integrality": "0", "boundstr": "0"}
 
 
 @dataclass
@@ -34,10 +35,21 @@ class _Estimate:
     stem: str
     members: dict[int, str]
     gridded: bool
-    lower: float
-    upper: float
+    bounds: Floats  # for each member, its lower and its upper bound
+    derived: bool
     fixed: list[int] = field(default_factory=list)
     blocks: list[tuple[int, Block]] = field(default_factory=list)
+
+    def has_bound(self, side: int) -> bool:
+        return bool(np.isfinite(self.bounds[:, side]).any())
+
+    def default(self, side: int) -> str:
+        """For the levels that have no bound where others do. GLPK takes no Infinity as data."""
+        return f" default {'-+'[side]}Infinity" if np.isinf(self.bounds[:, side]).any() else ""
+
+    @property
+    def capped(self) -> bool:
+        return any(block.ends is not None for _, block in self.blocks)
 
     def at(self, member: str) -> str:
         """The subscript for one level, which an estimate without levels does not have."""
@@ -74,7 +86,9 @@ def _estimates(layout: Layout) -> list[_Estimate]:
     for stem, own in zip(ampl_names.identifiers(by_name), by_name.values()):
         labels = ampl_names.members(", ".join(problem.parameters[p].levels) for p in own)
         source, gridded = problem.parameters[own[0]].estimate, own[0] in layout.separable.grids
-        each = _Estimate(source, stem, dict(zip(own, labels)), gridded, source.lower, source.upper)
+        bounds = np.array([layout.bounds(p) for p in own])
+        derived = any(p in layout.derived.bounds for p in own)
+        each = _Estimate(source, stem, dict(zip(own, labels)), gridded, bounds, derived)
         each.fixed = [p for p in own if p in layout.fixed]
         each.blocks = [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude in own]
         found.append(each)
@@ -117,6 +131,8 @@ def _context(program: Program) -> dict[str, Any]:
         "fit": f"{show(model.response)} = {show(model.prediction)}",
         "compact": layout.formulation == "compact",
         "estimates": estimates,
+        "tangents": program.tangents,
+        "curve": _curve(layout) if layout.loss.curved and program.tangents is None else None,
         "offsets": [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude is None],
         "axes": axes,
         "shared": [axis for axis in axes if axis["choice"] != axis["leader"]],
@@ -124,6 +140,23 @@ def _context(program: Program) -> dict[str, Any]:
         "options": " ".join(f"{key}={value}" for key, value in CPLEX_OPTIONS.items()),
         "finite": math.isfinite,
         "listing": _listing,
+    }
+
+
+def _curve(layout: Layout) -> dict[str, Any]:
+    """A loss that is written as it is, of the predictor and not of a residual."""
+    misfit = layout.loss.misfit
+    formula, own = misfit.criterion.formula(misfit.link), misfit.criterion.link
+    assert formula is not None, "the export has refused a criterion without one"
+    sides = ((">=", own.lowest), ("<=", own.highest)) if misfit.has_edges else ()
+    return {
+        "loss": formula.format(y="measured[j]", x="predictor[j]"),
+        "wording": misfit.criterion.wording,
+        "meaning": "mean" if not misfit.link.wrapper else f"mean's {misfit.link.name}",
+        "range": ",".join(f" {sign} {number(x)}" for sign, x in sides if math.isfinite(x)),
+        "measured": misfit.measured,
+        "weights": misfit.weights,
+        "known": -layout.target * layout.unit,
     }
 
 

@@ -11,7 +11,15 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.formulations.program import Program
-from spatialfit.writers.stream import formatted, joined, number, numbers, words, write_stream
+from spatialfit.writers.stream import (
+    derived_notes,
+    formatted,
+    joined,
+    number,
+    numbers,
+    words,
+    write_stream,
+)
 
 _TERMS_A_LINE = 6
 _RELATIONS = {"E": "=", "L": "<=", "G": ">="}
@@ -24,7 +32,9 @@ def write(program: Program, path: Path) -> list[Path]:
 
 
 def _objective(program: Program) -> Iterator[str]:
-    yield f"\\ Written by spatialfit: the {program.layout.formulation} formulation\nMinimize\n"
+    yield f"\\ Written by spatialfit: the {program.layout.formulation} formulation\n"
+    yield from derived_notes(program, "\\")
+    yield "Minimize\n"
     # Readers disagree on a constant term, so it is the cost of the fixed variable `one`.
     yield f" obj: {number(program.cost[0])} {program.names[0]}\n"
     for i in np.flatnonzero(program.cost[1:]) + 1:

@@ -13,12 +13,21 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.formulations.program import Program
-from spatialfit.writers.stream import formatted, joined, number, numbers, words, write_stream
+from spatialfit.writers.stream import (
+    derived_notes,
+    formatted,
+    joined,
+    number,
+    numbers,
+    words,
+    write_stream,
+)
 
 
 def write(program: Program, path: Path) -> list[Path]:
     sections = (section(program) for section in (_rows, _columns, _limits, _bounds, _quadratic))
-    write_stream(path, chain(["NAME spatialfit FREE\n"], *sections, ["ENDATA\n"]))
+    head = [*derived_notes(program, "*"), "NAME spatialfit FREE\n"]
+    write_stream(path, chain(head, *sections, ["ENDATA\n"]))
     return [path]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.files import atomic_path
+from spatialfit.formulations.program import Program
 from spatialfit.threads import in_order
 
 _CHUNK = 60_000  # coefficients formatted at once
@@ -28,6 +29,12 @@ def write_stream(path: Path, pieces: Iterable[str | bytes]) -> None:
 def number(value: float) -> str:
     """The shortest text that reads back as the same number."""
     return repr(float(value) + 0.0).removesuffix(".0")
+
+
+def derived_notes(program: Program, mark: str) -> Iterator[str]:
+    """Comments that name the variables whose bounds are not the user's."""
+    for p in program.layout.derived.bounds:
+        yield f"{mark} The bounds of p_{p + 1} are derived from the data. An optimum meets them.\n"
 
 
 def numbers(values: Floats) -> Any:

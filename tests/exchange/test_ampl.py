@@ -10,6 +10,7 @@ import pytest
 from support import readers, small
 
 import spatialfit
+from spatialfit import conformance
 from spatialfit.backends.adapters.ampl import AmplBackend
 
 PRESENT = AmplBackend().unusable() is None
@@ -21,33 +22,46 @@ def declared(owner):
     return {node.name for node in found.body if isinstance(node, ast.FunctionDef)}
 
 
+# From each driver's own list of options. One that ends in = needs a value, and others take none.
+SHARED = "timelimit= threads= "
+NEW_CPLEX = SHARED + "mipgap= absmipgap= mipgapabs= integrality= inttol= boundstr= bestbound="
+OLD_CPLEX = SHARED + "mipgap= absmipgap= integrality= boundstr= bestbound"
+HIGHS = SHARED + "mip_rel_gap= mip_abs_gap= intfeastol= bestbound="
+CBC = SHARED + "ratioGap= integerTolerance="
+
+
 class StandIn:
     """Answers only what the installed `amplpy.AMPL` has, with arguments that it would take."""
 
     real = amplpy.AMPL
 
-    def __init__(self, code=0, log=""):
+    def __init__(self, code=0, log="", knows=NEW_CPLEX, broken=None):
         self.code, self.log, self.calls = code, log, {}
+        self.knows, self.broken, self.words = set(knows.split()), broken or {}, set()
 
     def __getattr__(self, name):
         assert name in declared("AMPL")
         if name == "solve_result_num":
-            return self.code
+            return self.code if self.words <= self.knows else -1
 
         def method(*args, **keywords):
             inspect.signature(getattr(self.real, name)).bind(self, *args, **keywords)
             self.calls[name] = args or keywords
-            return self.answer(name, *args)
+            if name in self.broken:
+                raise self.broken[name]
+            return self.answer(name, *args, **keywords)
 
         return method
 
-    def answer(self, name, *args):
+    def answer(self, name, *args, solver=None, **options):
         if name == "solve":
+            self.words = {re.sub("=.*", "=", x) for x in options[f"{solver}_options"].split()}
             self.objective, self.values = readers.mathprog(
                 *self.calls["read"], *self.calls["read_data"]
             )
             return self.log
         if name == "get_value":
+            assert self.words & {"bestbound", "bestbound="}
             return {"misfit.bestbound": self.objective}[args[0]]
         return Variable(self.values, args[0]) if name == "get_variable" else None
 
@@ -78,20 +92,65 @@ def test_calls_fit_amplpys_signatures_and_reach_the_optimum(monkeypatch):
     assert fit.to_dict()["formulation"] == "glover"
     assert ampl.calls["solve"]["solver"] == "cplex"
     options = dict(pair.split("=") for pair in ampl.calls["solve"]["cplex_options"].split())
-    assert options.items() >= {"inttol": "0", "bestbound": "1", "threads": "2"}.items()
+    assert options.items() >= {"integrality": "0", "bestbound": "1", "threads": "2"}.items()
     assert 80 < int(options["timelimit"]) <= 90
     assert isinstance(ampl.calls["set_error_handler"][0], amplpy.ErrorHandler)
 
 
-def test_another_solver_on_request(monkeypatch):
-    ampl = stand_in(monkeypatch)
-    small.fit(small.ABSOLUTE, backend="ampl", options={"solver": "highs"})
-    assert "mipgap=" in ampl.calls["solve"]["highs_options"]
+@pytest.mark.parametrize(
+    ("solver", "knows", "criterion"),
+    [
+        ("cplexasl", OLD_CPLEX, "absolute"),
+        ("cplex", OLD_CPLEX, "absolute"),
+        ("highs", HIGHS, "squares"),
+        ("cbc", CBC, "squares"),
+        ("unheard_of", SHARED, "absolute"),
+    ],
+)
+def test_each_driver_gets_words_that_it_knows(monkeypatch, solver, knows, criterion):
+    stand_in(monkeypatch, knows=knows)
+    text = f"{small.TEXT} minimize {criterion};"
+    fit = small.fit(text, backend="ampl", options={"solver": solver}, formulation="compact")
+    assert (fit.status, fit.objective) == ("optimal", pytest.approx(small.optimum(criterion)))
+
+
+@pytest.mark.parametrize("case", ["poisson/either-sign", "binomial/identity-link"])
+def test_deviances_reach_ampl_as_linear_programs(monkeypatch, case):
+    stand_in(monkeypatch)
+    conformance.check("ampl", case, formulation="compact")
+
+
+def test_a_bad_licence_is_reported_wherever_it_shows(monkeypatch):
+    stand_in(monkeypatch, broken={"set_error_handler": SystemError("License has expired")})
+    listed = next(each for each in small.run_json("backends") if each["name"] == "ampl")
+    assert (listed["usable"], "has expired" in listed["problem"]) == (False, True)
+    for call in ("set_error_handler", "solve", "get_value"):
+        stand_in(monkeypatch, broken={call: SystemError("License has expired")})
+        with pytest.raises(spatialfit.BackendError, match=r"(?s)has expired.*activate"):
+            small.fit(small.ABSOLUTE, backend="ampl")
+
+
+def test_a_missing_bound_is_replaced_by_a_second_solvers(monkeypatch):
+    stand_in(monkeypatch, broken={"get_value": RuntimeError("Bad suffix .bestbound for misfit")})
+    fit = small.fit(small.ABSOLUTE, backend="ampl")
+    assert (fit.status, fit.bound) == ("optimal", pytest.approx(small.optimum("absolute")))
+
+
+def test_options_that_might_weaken_the_proof_are_left_out_of_it(monkeypatch):
+    ampl = stand_in(monkeypatch, knows=NEW_CPLEX + " uppercutoff=")
+    fit = small.fit(small.ABSOLUTE, backend="ampl", options={"uppercutoff": 1, "threads": 2})
+    assert "uppercutoff=1" in fit.warnings[0]
+    assert ampl.words & {"uppercutoff=", "threads="} == {"threads="}
+    with pytest.raises(spatialfit.UsageError, match="each option by itself"):
+        small.fit(small.ABSOLUTE, backend="ampl", options={"threads": "2 uppercutoff=1"})
 
 
 def test_result_codes(monkeypatch):
-    stand_in(monkeypatch, code=470)
+    stand_in(monkeypatch, code=472)
     assert small.fit(small.ABSOLUTE, backend="ampl").status == "time_limit"
+    stand_in(monkeypatch, code=474)
+    fit = small.fit(small.ABSOLUTE, backend="ampl")
+    assert (fit.status, "node limit" in fit.warnings[0]) == ("local", True)
     stand_in(monkeypatch, code=200)  # we hold a feasible point, so the claim is not believed
     assert small.fit(small.ABSOLUTE, backend="ampl").status == "local"
     stand_in(

@@ -113,7 +113,7 @@ def test_users_words_stay_harmless(tmp_path, labels):
     levels = {
         x["levels"][0] for x in json.loads(names.read_text())["variables"].values() if x["levels"]
     }
-    assert levels == set(labels)
+    assert levels == {" ".join(label.split()) for label in labels}
     lp = model.compile(tmp_path / "a.lp", trees=trees)[0]
     assert lp.read_text().isascii()
     assert readers.glpk_file(lp) == best
@@ -127,7 +127,7 @@ def test_the_mod_holds_no_data_and_the_run_file_prints_the_estimates(tmp_path):
     )
     assert mod.read_text() == other[0].read_text()
     assert "# Line 6: estimate b per trees.type in [-10, 10]" in mod.read_text()
-    assert "inttol=0" in run.read_text()
+    assert "integrality=0" in run.read_text()
     printing = [line for line in run.read_text().splitlines() if line.startswith("printf")]
     assert len(printing) == 4
     mod.write_text(mod.read_text() + "solve;\n" + "\n".join(printing) + "\n")
@@ -164,6 +164,8 @@ def test_numbers_are_written_at_full_precision(tmp_path):
 def test_a_failed_compile_keeps_the_earlier_file(project):
     (project / "a.lp").write_text("precious")
     small.edit("model.sfit", " in [-10, 10]", "")
+    small.edit("model.sfit", "exp(-distance / scale)", "(distance <= 20 * scale)")
+    small.edit("model.sfit", "= base +", "= sum(trees within 20: base) +")
     assert "'b' (model.sfit:6:1)" in small.run("compile", "model.sfit", "-o", "a.lp", code=2).stderr
     assert (project / "a.lp").read_text() == "precious"
     assert ".mps" in small.run("compile", "model.sfit", "-o", "a.txt", code=2).stderr

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, bad_option
-from spatialfit.backends.mixed_integer import Answer, Limits, SizeLimit, SolverBackend
+from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among, bad_option
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit
 from spatialfit.errors import SolverError
 from spatialfit.formulations.program import Program
 
@@ -17,13 +20,37 @@ _SIZE_LIMIT_CODE = 1016
 _SOLVED = {1, 101, 102}
 _INACCURATE = {5, 115}
 _INFEASIBLE = {3, 4, 103, 119}
-_STOPPED = {10, 11, 13, 104, 105, 106, 107, 108, 111, 112, 113, 114, 131, 132}
+_CAUSES: dict[Limit, tuple[int, ...]] = {
+    "time": (11, 107, 108),
+    "node": (105, 106),
+    "solution": (104,),
+    "iteration": (10,),
+    "work": (25, 131, 132),
+    "memory": (111, 112),
+    "objective": (12, 21, 22),
+    "": (13, 113, 114),
+}
+LIMITS = {status: limit for limit, statuses in _CAUSES.items() for status in statuses}
+HARMLESS = """
+    threads parallel randomseed timelimit dettimelimit clocktype workmem workdir emphasis.*
+    lpmethod qpmethod mip.strategy.* mip.limits.* mip.cuts.* mip.display mip.interval
+    mip.tolerances.mipgap mip.tolerances.absmipgap
+"""
+TIGHTEST = {
+    "mip.tolerances.integrality": 0,
+    "mip.tolerances.absmipgap": 0,
+    "preprocessing.boundstrength": 0,  # it can cut off a quadratic's optimum
+}
+_INFINITY = 1e20  # CPLEX's own
 
 
 class CplexBackend(SolverBackend):
     solves = SQUARES_AND_ABSOLUTE
     description = "IBM CPLEX"
     requires = "cplex"
+
+    def harmless(self, key: str, options: Mapping[str, str]) -> bool:
+        return among(key, HARMLESS)
 
     def run(self, program: Program, limits: Limits) -> Answer:
         import cplex
@@ -37,16 +64,22 @@ class CplexBackend(SolverBackend):
             try:
                 limits.watch(model.solve, aborter.abort)
             except cplex.exceptions.CplexSolverError as error:
-                if error.args[2] == _SIZE_LIMIT_CODE:
-                    raise SizeLimit(1000, 1000) from error
-                raise SolverError(
-                    f"CPLEX failed: {error}", remedy="Try another backend."
-                ) from error
-            return _answer(model.solution, bool(program.binary.any()))
+                raise failure(error) from error
+            answer, solution = verdict(model), model.solution
+            found = solution.is_primal_feasible() or solution.get_status() in _INACCURATE
+            return replace(answer, x=np.array(solution.get_values()) if found else None)
+
+
+def failure(error: Exception) -> Exception:
+    if error.args[2:] == (_SIZE_LIMIT_CODE,):
+        return SizeLimit(1000, 1000)
+    return SolverError(f"CPLEX failed: {error}", remedy="Try another backend.")
 
 
 def _load(model: Any, program: Program) -> None:
-    lower, upper = (np.clip(x, -1e20, 1e20).tolist() for x in (program.lower, program.upper))
+    lower, upper = (
+        np.clip(x, -_INFINITY, _INFINITY).tolist() for x in (program.lower, program.upper)
+    )
     types = "".join(np.where(program.binary, "B", "C")) if program.binary.any() else ""
     model.variables.add(obj=program.cost.tolist(), lb=lower, ub=upper, types=types)
     rows = [program.row(i) for i in range(len(program.row_names))]
@@ -56,16 +89,18 @@ def _load(model: Any, program: Program) -> None:
 
 
 def _configure(model: Any, limits: Limits) -> None:
+    from cplex.callbacks import MIPInfoCallback
     from cplex.exceptions import CplexError
 
-    tolerances = model.parameters.mip.tolerances
-    tolerances.integrality.set(0)
-    tolerances.mipgap.set(limits.gap)
-    tolerances.absmipgap.set(0)
-    model.parameters.preprocessing.boundstrength.set(0)  # it can cut off a quadratic's optimum
+    class Progress(MIPInfoCallback):  # type: ignore[misc]
+        def __call__(self) -> None:
+            limits.show(self.get_best_objective_value())
+
+    model.register_callback(Progress)
+    ours: dict[str, Any] = TIGHTEST | {"mip.tolerances.mipgap": limits.gap}
     if math.isfinite(limits.seconds):
-        model.parameters.timelimit.set(limits.seconds)
-    for key, value in limits.options.items():
+        ours["timelimit"] = limits.seconds
+    for key, value in (ours | dict(limits.options)).items():
         try:
             parameter = reduce(getattr, key.split("."), model.parameters)
             parameter.set(parameter.type()(value))
@@ -73,17 +108,19 @@ def _configure(model: Any, limits: Limits) -> None:
             raise bad_option("CPLEX", key, value, "threads=2") from error
 
 
-def _answer(solution: Any, mixed: bool) -> Answer:
+def verdict(model: Any) -> Answer:
+    """How a solve ended, and its bound."""
+    solution, kinds = model.solution, model.problem_type
     status = solution.get_status()
     if status in _INFEASIBLE:
         return Answer("infeasible")
     if status in _INACCURATE:  # with no bound, the grid is cut around this point and solved again
-        return Answer("solved", np.array(solution.get_values()))
-    if status not in _SOLVED | _STOPPED:
+        return Answer("solved")
+    if status not in _SOLVED and status not in LIMITS:
         raise SolverError(f"CPLEX ended with: {solution.get_status_string()}")
-    x = np.array(solution.get_values()) if solution.is_primal_feasible() else None
-    if mixed:
+    if model.get_problem_type() in (kinds.MILP, kinds.MIQP):
         bound = solution.MIP.get_best_objective()
     else:
         bound = solution.get_objective_value() if status in _SOLVED else 0.0
-    return Answer("solved" if status in _SOLVED else "stopped", x, bound if bound < 1e20 else 0.0)
+    state: Literal["solved", "stopped"] = "solved" if status in _SOLVED else "stopped"
+    return Answer(state, None, bound if bound < _INFINITY else 0.0, LIMITS.get(status, ""))

@@ -2,16 +2,43 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, bad_option
-from spatialfit.backends.mixed_integer import Answer, Limits, SizeLimit, SolverBackend
+from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among, bad_option
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit
 from spatialfit.errors import SolverError
 from spatialfit.formulations.program import Program
 
 _SIZE_LIMIT_CODE = 10010
+LIMITS: dict[int, Limit] = {
+    6: "objective",
+    7: "iteration",
+    8: "node",
+    9: "time",
+    10: "solution",
+    15: "objective",
+    16: "work",
+    17: "memory",
+}
+HARMLESS = """
+    threads seed *limit mipgap mipgapabs bestobjstop bestbdstop mipfocus method nodemethod
+    numericfocus integralityfocus presolve heuristics *cuts cutpasses branchdir varbranch symmetry
+    rins norel* improvestart* concurrent* nodefile* log* outputflag displayinterval
+"""
+# The last three are Gurobi's defaults, which a gurobi.env file in the folder could loosen.
+TIGHTEST = {
+    "IntFeasTol": 1e-9,
+    "MIPGapAbs": 0,
+    "Cutoff": math.inf,
+    "OptimalityTol": 1e-6,
+    "FeasibilityTol": 1e-6,
+}
 
 
 def _environment() -> Any:
@@ -36,6 +63,9 @@ class GurobiBackend(SolverBackend):
             return f"Gurobi has no valid licence ({error}). Renew it, or upgrade gurobipy"
         return None
 
+    def harmless(self, key: str, options: Mapping[str, str]) -> bool:
+        return among(key, HARMLESS)
+
     def run(self, program: Program, limits: Limits) -> Answer:
         import gurobipy
         from scipy import sparse
@@ -48,26 +78,42 @@ class GurobiBackend(SolverBackend):
             quadratic = sparse.diags(program.quadratic).tocsr() if program.quadratic.any() else None
             model.setMObjective(quadratic, program.cost, 0.0)
             _configure(model, limits)
+
+            def progress(model: Any, where: int) -> None:
+                if where == gurobipy.GRB.Callback.MIP:
+                    limits.show(model.cbGet(gurobipy.GRB.Callback.MIP_OBJBND))
+
             try:
-                limits.watch(model.optimize, model.terminate)
+                limits.watch(lambda: model.optimize(progress), model.terminate)
             except gurobipy.GurobiError as error:
-                if error.errno == _SIZE_LIMIT_CODE:
-                    raise SizeLimit(2000 if quadratic is None else 200, 2000) from error
-                raise SolverError(f"Gurobi failed: {error}") from error
-            codes = gurobipy.GRB
-            if model.Status in (codes.INFEASIBLE, codes.INF_OR_UNBD):
-                return Answer("infeasible")
-            if model.Status in (codes.UNBOUNDED, codes.NUMERIC):
-                raise SolverError(f"Gurobi ended with status {model.Status}")
-            solved = model.Status == codes.OPTIMAL
-            bound = model.ObjBound if model.IsMIP else model.ObjVal if solved else 0.0
-            return Answer("solved" if solved else "stopped", x.X if model.SolCount else None, bound)
+                raise failure(error, quadratic is not None) from error
+            return replace(verdict(model), x=x.X if model.SolCount else None)
+
+
+def failure(error: Exception, squares: bool = False) -> Exception:
+    if getattr(error, "errno", None) == _SIZE_LIMIT_CODE:
+        return SizeLimit(200 if squares else 2000, 2000)
+    return SolverError(f"Gurobi failed: {error}")
+
+
+def verdict(model: Any) -> Answer:
+    """How a solve ended, and its bound."""
+    from gurobipy import GRB
+
+    if model.Status in (GRB.INFEASIBLE, GRB.INF_OR_UNBD):
+        return Answer("infeasible")
+    if model.Status in (GRB.LOADED, GRB.UNBOUNDED, GRB.NUMERIC):
+        raise SolverError(f"Gurobi ended with status {model.Status}")
+    if model.Status == GRB.OPTIMAL:
+        return Answer("solved", None, model.ObjBound if model.IsMIP else model.ObjVal)
+    bound = getattr(model, "ObjBound", 0.0) if model.IsMIP else 0.0
+    return Answer("stopped", None, bound, LIMITS.get(model.Status, ""))
 
 
 def _configure(model: Any, limits: Limits) -> None:
     import gurobipy
 
-    ours = {"IntFeasTol": 1e-9, "MIPGap": limits.gap, "MIPGapAbs": 0, "TimeLimit": limits.seconds}
+    ours = TIGHTEST | {"MIPGap": limits.gap, "TimeLimit": limits.seconds}
     for name, number in ours.items():
         model.setParam(name, number)
     for key, value in limits.options.items():

@@ -1,24 +1,65 @@
-"""Any solver that PuLP knows, CBC by default. It uses what PuLP 3.3 and 4 have in common."""
+"""Any solver that PuLP knows. It uses what PuLP 3.3 and 4 have in common.
+
+PuLP gives no bound, and its status calls many stopped solves optimal. So both are read from
+the solver itself, where PuLP drives it in this process. For a solver that runs as a command the
+bound is HiGHS's. That also covers CBC, which on about 1 in 100 small random programs, old or
+new and under any options, calls a wrong point optimal.
+"""
 
 from __future__ import annotations
 
+import inspect
 import math
+import os
+import tempfile
 import warnings
 from ast import literal_eval
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import ABSOLUTE, bad_option
-from spatialfit.backends.adapters.highs import HighsBackend
-from spatialfit.backends.mixed_integer import Answer, Limits, SolverBackend
+from spatialfit.backends.adapters import ABSOLUTE, among, bad_option, cplex, gurobi, highs, scip
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import BackendError, SolverError
 from spatialfit.formulations.program import Program
 
-_OPTIMAL, _INFEASIBLE, _WITHIN_GAP = 1, -1, -7
 _CBC = ("COIN_CMD", "PULP_CBC_CMD")
+_OPTIMAL = 1
+# Version 4's statuses. Version 3 has none for these.
+_LIMITS: dict[int, Limit] = {-4: "time", -5: "memory", -6: "node", -8: "iteration", -9: "solution"}
+_HARMLESS = """
+    solver msg timelimit gaprel gapabs threads maxnodes logpath warmstart manageenv envoptions
+"""
+
+
+@dataclass(frozen=True)
+class _Linked:
+    """A solver that PuLP drives in this process, and whose own model it leaves behind."""
+
+    verdict: Callable[[Any], Answer]
+    harmless: str
+    arguments: Mapping[str, object]
+    abort: str  # the model's method that stops a solve, if it has one
+    failure: Callable[[Exception], Exception] | None = None
+
+
+_LINKED = {
+    "CPLEX_PY": _Linked(cplex.verdict, cplex.HARMLESS, cplex.TIGHTEST, "", cplex.failure),
+    "GUROBI": _Linked(
+        gurobi.verdict,
+        gurobi.HARMLESS,
+        {**gurobi.TIGHTEST, "manageEnv": True},  # the shared environment prints a banner
+        "terminate",
+        gurobi.failure,
+    ),
+    "HiGHS": _Linked(highs.verdict, highs.HARMLESS, highs.TIGHTEST, ""),
+    "SCIP_PY": _Linked(scip.verdict, "", {}, ""),
+}
 
 
 class PulpBackend(SolverBackend):
@@ -26,45 +67,60 @@ class PulpBackend(SolverBackend):
     description = "CBC confirmed by HiGHS, or with --option solver=NAME another"
     requires = "pulp"
 
+    def harmless(self, key: str, options: Mapping[str, str]) -> bool:
+        linked = _LINKED.get(_name(options))
+        return linked is None or among(key, _HARMLESS + linked.harmless)
+
     def run(self, program: Program, limits: Limits) -> Answer:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _plain_folder() as folder:
             warnings.simplefilter("ignore", DeprecationWarning)  # 3.3 announces version 4
-            answer = _solve(program, limits)
-        if limits.options.get("solver", _CBC[0]) not in _CBC or answer.state == "stopped":
-            return answer
-        # On about 1 in 100 small random programs CBC, old or new and under any options, calls a
-        # wrong point optimal. So its proof is not taken: the bound is HiGHS's.
-        seconds = max(limits.monitor.remaining, 0.01)
-        second = HighsBackend().run(program, replace(limits, seconds=seconds, options={}))
-        found = [each.x for each in (answer, second) if each.x is not None]
-        return replace(second, x=min(found, key=program.objective, default=None))
+            problem, x = _build(program)
+            solver = _solver(limits)
+            solver.tmpDir = folder
+            answer = _solve(problem, solver, limits)
+            values = [each.value() for each in x]
+        if answer.state != "infeasible" and any(value is not None for value in values):
+            answer = replace(answer, x=np.array([value or 0.0 for value in values]))
+        return answer if solver.name in _LINKED else highs.confirmed(answer, program, limits)
 
 
-def _solve(program: Program, limits: Limits) -> Answer:
-    import pulp
+@contextmanager
+def _plain_folder() -> Iterator[str]:
+    """A scratch folder with no space in its path: PuLP splits its commands at spaces."""
+    places = (tempfile.gettempdir(), "/tmp", "/var/tmp")
+    plain = (x for x in places if len(x.split()) == 1 and os.access(x, os.W_OK))
+    parent = next(plain, os.curdir)
+    with tempfile.TemporaryDirectory(dir=parent) as folder:
+        yield str(Path(parent, Path(folder).name))
 
-    problem, x = _build(program)
-    solver = _solver(limits)
+
+def _solve(problem: Any, solver: Any, limits: Limits) -> Answer:
+    linked = _LINKED.get(solver.name)
+    result: Any = None
     if limits.monitor.interrupted:
         return Answer("stopped")
+
+    def abort() -> None:
+        if linked and (stop := getattr(getattr(problem, "solverModel", None), linked.abort, None)):
+            stop()
+
     try:
-        result = limits.watch(lambda: problem.solve(solver), lambda: None)
-    except pulp.PulpSolverError as error:
+        result = limits.watch(lambda: highs.afresh(lambda: problem.solve(solver)), abort)
+    except Exception as error:  # each solver's own exceptions come through
         if limits.monitor.stop:  # Ctrl-C reaches a solver's own process too
             return Answer("stopped")
-        raise SolverError(f"{solver.name} failed: {error}") from error
+        if not (linked and isinstance(error, KeyError)):  # a status that PuLP has no word for
+            other = SolverError(f"{solver.name} failed: {error}")
+            raise (linked.failure(error) if linked and linked.failure else other) from error
+    if linked:
+        return linked.verdict(problem.solverModel)
     status = int(getattr(result, "status", result))
-    if status == _INFEASIBLE and not limits.monitor.stop:
-        return Answer("infeasible")
     # Version 3 calls a solve that was stopped optimal, and tells the truth in sol_status.
-    solved = status in (_OPTIMAL, _WITHIN_GAP) and getattr(problem, "sol_status", 1) == 1
-    if not getattr(result, "has_solution", status == _OPTIMAL):
-        return Answer("stopped")
-    values = np.array([each.value() or 0.0 for each in x])
-    if not solved or limits.monitor.stop:
-        return Answer("stopped", values)
-    # PuLP has no portable bound; a solve that finished is within the gap that it was given.
-    return Answer("solved", values, program.objective(values) * (1 - limits.gap))
+    if status == _OPTIMAL and getattr(problem, "sol_status", _OPTIMAL) == _OPTIMAL:
+        return Answer("solved")
+    asked: dict[str, Limit] = {"maxNodes": "node", "timeLimit": "time"}
+    limit: Limit = next((asked[key] for key in asked if key in limits.options), "")
+    return Answer("stopped", limit=_LIMITS.get(status, limit if status >= 0 else ""))
 
 
 def _build(program: Program) -> tuple[Any, list[Any]]:
@@ -90,32 +146,71 @@ def _build(program: Program) -> tuple[Any, list[Any]]:
     return problem, x
 
 
+def _name(options: Mapping[str, str]) -> str:
+    """The user's solver; or else CBC where there is one, and HiGHS where there is none."""
+    import pulp
+
+    if "solver" in options or "path" in options:
+        return options.get("solver", _CBC[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        known = (name for name in _CBC if name in pulp.listSolvers())
+        return next((x for x in known if pulp.getSolver(x, **_located(x)).available()), "HiGHS")
+
+
+def _located(name: str) -> dict[str, Any]:
+    """PuLP 3 finds the `cbc` extra's executable only in an environment that is activated."""
+    with suppress(ImportError):
+        if name == _CBC[0]:
+            import cbcbox
+
+            return {"path": cbcbox.cbc_bin_path()}
+    return {}
+
+
 def _solver(limits: Limits) -> Any:
     import pulp
 
-    options: dict[str, Any] = dict(limits.options)
-    known = pulp.listSolvers()
-    names = [options.pop("solver")] if "solver" in options else _CBC
-    arguments: dict[str, Any] = {"msg": False, "gapRel": limits.gap}
-    if math.isfinite(limits.seconds):
-        arguments["timeLimit"] = max(limits.monitor.remaining, 0.01)
+    name = _name(limits.options)
+    options: dict[str, Any] = {k: text for k, text in limits.options.items() if k != "solver"}
     for key, text in options.items():
         with suppress(ValueError, SyntaxError):
             options[key] = literal_eval(text)
-    for name in (name for name in names if name in known):
+    if name in pulp.listSolvers():
+        declared = inspect.signature(getattr(pulp, name)).parameters
+        wanted: dict[str, Any] = {"msg": False, "gapRel": limits.gap, "gapAbs": 0}
+        if math.isfinite(limits.seconds):
+            wanted["timeLimit"] = limits.seconds
         if name in _CBC:
-            arguments |= {"gapAbs": 0, "options": ["integerTolerance 1e-9"]}
-        elif name == "GLPK_CMD":  # it takes no gap, and solves to 0
-            del arguments["gapRel"]
+            wanted |= {"options": ["integerTolerance 1e-9"], **_located(name)}
+        arguments = {key: value for key, value in wanted.items() if key in declared}
+        arguments |= {**(_LINKED[name].arguments if name in _LINKED else {}), **options}
         try:
-            solver = pulp.getSolver(name, **arguments | options)
+            if name == "GLPK_CMD" and "timeLimit" in arguments:  # it takes whole seconds only
+                arguments["timeLimit"] = math.ceil(arguments["timeLimit"])
+            if name == "HiGHS":
+                _check_for_highs(arguments, declared)
+            solver = pulp.getSolver(name, **arguments)
         except TypeError as error:
-            key = next(iter(options), "solver")
-            raise bad_option(name, key, limits.options.get(key, name), "threads=2") from error
+            key = next((key for key in options if key not in declared), next(iter(options), ""))
+            raise bad_option(name, key, limits.options.get(key, ""), "threads=2") from error
         if solver.available():
             return solver
     raise BackendError(
-        f"PuLP cannot run the solver {names[0]} here",
+        f"PuLP cannot run the solver {name} here",
         remedy=f"It can run: {', '.join(pulp.listSolvers(onlyAvailable=True))}. "
         "For CBC: pip install 'pulp[cbc]'.",
     )
+
+
+def _check_for_highs(arguments: dict[str, Any], declared: Mapping[str, object]) -> None:
+    """PuLP passes over what HiGHS refuses. CBC's node limit is kept, as HiGHS stands in for it."""
+    import highspy
+
+    if "maxNodes" in arguments:
+        arguments["mip_max_nodes"] = arguments.pop("maxNodes")
+    trial = highspy.Highs()
+    trial.setOptionValue("output_flag", False)
+    for key, value in arguments.items():
+        if key not in declared and trial.setOptionValue(key, value) != highspy.HighsStatus.kOk:
+            raise bad_option("HiGHS", key, value, "threads=2")

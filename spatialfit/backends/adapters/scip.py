@@ -1,22 +1,45 @@
-"""SCIP, which needs no licence and takes both criteria."""
+"""SCIP, which needs no licence."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, bad_option
-from spatialfit.backends.mixed_integer import Answer, Limits, SolverBackend
+from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among, bad_option
+from spatialfit.backends.mixed_integer import SolverBackend
+from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import SolverError
 from spatialfit.formulations.program import Program
+
+_LIMITS: dict[str, Limit] = {
+    "timelimit": "time",
+    "nodelimit": "node",
+    "totalnodelimit": "node",
+    "stallnodelimit": "node",
+    "sollimit": "solution",
+    "bestsollimit": "solution",
+    "restartlimit": "work",
+    "memlimit": "memory",
+    "primallimit": "objective",
+    "duallimit": "objective",
+}
+HARMLESS = """
+    limits/* randomization/* heuristics/* branching/* nodeselection/* display/* timing/*
+    parallel/* lp/threads separating/max* separating/*/freq
+"""
 
 
 class ScipBackend(SolverBackend):
     solves = SQUARES_AND_ABSOLUTE
     description = "SCIP; needs no licence"
     requires = "pyscipopt"
+
+    def harmless(self, key: str, options: Mapping[str, str]) -> bool:
+        return among(key, HARMLESS)
 
     def run(self, program: Program, limits: Limits) -> Answer:
         import pyscipopt
@@ -25,16 +48,25 @@ class ScipBackend(SolverBackend):
         model.hideOutput()
         x = _load(model, program)
         _configure(model, limits, bool(program.quadratic.any()))
+        events = [pyscipopt.SCIP_EVENTTYPE.NODEBRANCHED]
+        model.attachEventHandlerCallback(lambda own, _: limits.show(own.getDualbound()), events)
         try:
             limits.watch(model.optimizeNogil, model.interruptSolve)
         except Exception as error:  # PySCIPOpt raises nothing more specific
             raise SolverError(f"SCIP failed: {error}", remedy="Try another backend.") from error
-        status = model.getStatus()
-        if status in ("infeasible", "inforunbd"):
-            return Answer("infeasible")
         values = np.array([model.getVal(each) for each in x]) if model.getNSols() else None
-        solved = status in ("optimal", "gaplimit")
-        return Answer("solved" if solved else "stopped", values, max(model.getDualbound(), 0.0))
+        return replace(verdict(model), x=values)
+
+
+def verdict(model: Any) -> Answer:
+    """How a solve ended, and its bound."""
+    status = model.getStatus()
+    if status in ("infeasible", "inforunbd"):
+        return Answer("infeasible")
+    bound = max(model.getDualbound(), 0.0)
+    if status in ("optimal", "gaplimit"):
+        return Answer("solved", None, bound)
+    return Answer("stopped", None, bound, _LIMITS.get(status, ""))
 
 
 def _load(model: Any, program: Program) -> list[Any]:
