@@ -22,6 +22,7 @@ from scipy.special import expit, kl_div
 
 from spatialfit.api.model import loads
 from spatialfit.arrays import Floats
+from spatialfit.backends.base import Backend
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.selection import get_backend
 from spatialfit.criteria.absolute import Absolute
@@ -141,11 +142,16 @@ def cases(backend: str) -> list[str]:
         f"{criterion}/{name}"
         for criterion, family in _FAMILIES.items()
         for name, case in _CASES.items()
-        if chosen.takes(family.criterion)
+        if criterion in criteria_of(chosen)
         and (not case.constraint or "constraints" in chosen.solves)
         and (case.unit == 1 or family.degree)
         and (case.linked or (isinstance(chosen, SolverBackend) and _takes_plain_mean(family)))
     ]
+
+
+def criteria_of(backend: Backend) -> list[str]:
+    """The names of the convex criteria that a backend takes."""
+    return [name for name, family in _FAMILIES.items() if backend.takes(family.criterion)]
 
 
 def _takes_plain_mean(family: _Family) -> bool:
