@@ -20,9 +20,10 @@ from spatialfit.geometry.pairing import Reach
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 from spatialfit.likelihood.correlation import NEIGHBOURS
-from spatialfit.likelihood.fitting import exact_form, prepared
+from spatialfit.likelihood.fitting import exact_form
 from spatialfit.likelihood.inner import Inner
 from spatialfit.likelihood.marginal import Likelihood
+from spatialfit.likelihood.refusals import prepared
 from spatialfit.results.provenance import FORMAT
 from spatialfit.results.wording import aligned
 

@@ -19,7 +19,7 @@ from spatialfit.errors import UsageError, suggest
 from spatialfit.language.model import Model
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.marginal import Likelihood
-from spatialfit.likelihood.starts import impossible
+from spatialfit.likelihood.refusals import impossible
 from spatialfit.likelihood.unknowns import NUGGET, RANGE, RESIDUAL
 
 _NAMED = {"gaussian": Squares(), "poisson": Poisson(), "binomial": Binomial()}

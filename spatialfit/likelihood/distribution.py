@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,7 @@ _NODES = np.sinh(np.linspace(-24, 24, 1200)) * 1e-6
 _LOGS = np.sinh(np.linspace(-13.5, 13.5, 700)) * 1e-4  # likewise, out to a ratio of 1e16
 _MOST_COUNTS = 5000  # a larger count is as good as continuous
 _TAIL = 1e-9  # the nodes resolve no smaller probability
+_HIGH = 1e100  # stands for a density that overflows, so that sums stay finite
 _MASS = 0.02  # how far from 1 the integral on those nodes may be
 
 
@@ -108,71 +110,91 @@ class Distribution:
 
 
 @dataclass(frozen=True, eq=False)
-class _Table:
-    """Nodes by points: each node's value, and the probability up to and including it."""
+class _Support:
+    """Rising values for every point's response: `node(step)` for each of `steps`."""
 
     kind: str
-    nodes: Floats
-    cumulative: Floats
+    steps: Floats
+    node: Callable[[float], Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Written(Distribution):
-    """A density that the model writes out. Its range is the first on which it adds up to 1."""
+    """A density that the model writes out. Its support is the first on which it adds up to 1."""
 
     density: Callable[[Floats], Floats]  # the logarithm, at a response for each point
     counts_first: bool
 
-    def _ranges(self) -> Iterator[tuple[str, Floats]]:
+    def _supports(self) -> Iterator[_Support]:
         mean, size = self.mean, np.abs(self.mean).max() or 1.0
-        counts = np.arange(min(30 * size + 300, _MOST_COUNTS))[:, None] + 0 * mean
+        positive = np.where(mean > 0, mean, 1.0)
+        against = 1 / np.where(positive < 1, positive, 0.5) - 1
+        whole = np.arange(min(30 * size + 300, _MOST_COUNTS), dtype=float)
+        counts = _Support("count", whole, lambda count: np.full(len(mean), count))
         if self.counts_first:
-            yield "count", counts
-        yield "measurement", mean + size * _NODES[:, None]
-        yield "measurement", np.where(mean > 0, mean, 1.0) * np.exp(_LOGS[:, None])
-        odds = np.where((mean > 0) & (mean < 1), mean / (1 - mean), 1.0) * np.exp(_LOGS[:, None])
-        yield "measurement", odds / (1 + odds)
-        yield "proportion", counts[:2]
-        yield "count", counts
+            yield counts
+        yield _Support("measurement", _NODES, lambda step: mean + size * step)
+        yield _Support("measurement", _LOGS, lambda step: positive * math.exp(step))
+        yield _Support("measurement", _LOGS, lambda step: 1 / (1 + against * math.exp(-step)))
+        yield _Support("proportion", whole[:2], counts.node)
+        yield counts
+
+    def _slices(self, support: _Support) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """The start, the end and the probability of each stretch. A count's begins 1 below it."""
+        before = None
+        for node in map(support.node, support.steps.tolist()):
+            with np.errstate(all="ignore"):
+                height = np.nan_to_num(np.exp(self.density(node)), posinf=_HIGH)
+            if support.kind != "measurement":
+                yield node - 1, node, height
+            elif before:
+                yield before[0], node, (height + before[1]) / 2 * (node - before[0])
+            before = node, height
 
     @cached_property
-    def _table(self) -> _Table | None:
-        with np.errstate(all="ignore"):
-            for kind, nodes in self._ranges():
-                mass = np.exp([self.density(row) for row in nodes])
-                mass[np.isnan(mass)] = 0
-                if kind == "measurement":
-                    mass[1:] = (mass[1:] + mass[:-1]) / 2 * np.diff(nodes, axis=0)
-                    mass[0] = 0
-                total = np.cumsum(np.where(np.isinf(mass) & (nodes >= 0), 0, mass), axis=0)
-                if np.abs(total[-1] - 1)[self.weights > 0].max() < _MASS:
-                    return _Table(kind, nodes, total / total[-1])
+    def _support(self) -> tuple[_Support, Floats] | None:
+        used = self.weights > 0
+        for support in self._supports():
+            total = np.zeros(len(used))
+            for *_, mass in self._slices(support):
+                if (total := total + mass)[used].max() > 1 + _MASS:
+                    break
+            if np.abs(total[used] - 1).max() < _MASS:
+                return support, np.where(used, total, 1.0)
         return None
 
     @property
     def kind(self) -> str | None:
-        return self._table.kind if self._table else None
+        return self._support[0].kind if self._support else None
 
     def log_densities(self, measured: Floats) -> Floats:
         with np.errstate(all="ignore"):
             return np.nan_to_num(self.density(measured), nan=-np.inf, neginf=-np.inf)
 
     def draw(self, rng: np.random.Generator) -> Floats | None:
-        if (table := self._table) is None:
+        if self._support is None:
             return None
-        shares = rng.random(len(self.mean))
-        if table.kind != "measurement":
-            return np.asarray((table.cumulative < shares).sum(axis=0), dtype=float)
-        return np.array(list(map(np.interp, shares, table.cumulative.T, table.nodes.T)))
+        support, total = self._support
+        left, drawn = rng.random(len(total)) * total, self.mean
+        for start, end, mass in self._slices(support):
+            if (here := (left >= 0) & (left < mass)).any():
+                drawn = np.where(
+                    here, start + (end - start) * left / np.where(here, mass, 1), drawn
+                )
+            left = left - mass
+        return drawn if support.kind == "measurement" else np.floor(drawn) + 1
 
     def _shares(self, measured: Floats, rng: np.random.Generator) -> Floats | None:
-        if (table := self._table) is None:
+        if self._support is None:
             return None
-        if table.kind != "measurement":  # evenly within the step up to the count
+        support, total = self._support
+        if support.kind != "measurement":
             measured = measured - rng.random(len(measured))
-        columns = zip(measured, table.nodes.T, table.cumulative.T)
-        shares = [np.interp(y, [x[0] - 1, *x], [0, *own]) for y, x, own in columns]
-        return np.asarray(np.clip(shares, _TAIL, 1 - _TAIL))
+        below = sum(
+            mass * np.clip((measured - start) / np.where(end > start, end - start, 1), 0, 1)
+            for start, end, mass in self._slices(support)
+        )
+        return np.asarray(np.clip(below / total, _TAIL, 1 - _TAIL))
 
 
 def distribution(likelihood: Likelihood, values: Floats) -> Distribution:

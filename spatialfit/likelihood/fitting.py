@@ -19,17 +19,15 @@ from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.criteria.family import Family
 from spatialfit.descent.linear_part import solve_at
-from spatialfit.errors import BackendError, DataError, ModelError, UsageError
-from spatialfit.language.expressions import Ref, operands
+from spatialfit.errors import BackendError, DataError, ModelError
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.correlation import NEIGHBOURS
 from spatialfit.likelihood.inner import Inner
 from spatialfit.likelihood.marginal import Likelihood, Point
 from spatialfit.likelihood.newton import FINE, ROUGH
-from spatialfit.likelihood.starts import correlations, impossible, starts
-from spatialfit.likelihood.unknowns import check_effects
+from spatialfit.likelihood.refusals import check_spread, impossible, prepared
+from spatialfit.likelihood.starts import correlations, starts
 from spatialfit.threads import one_blas_thread
 
 _ROUNDS = 6  # of the alternation, which has always ended within three
@@ -56,50 +54,6 @@ def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:
         if exact := _exact(likelihood, inner, backend, settings):
             return exact
         return search(likelihood, inner, backend, settings)
-
-
-def prepared(problem: Problem) -> Likelihood:
-    """The likelihood of a model that is not plain, or the reason why it has none."""
-    model, criterion = problem.model, problem.model.criterion
-    if model.arguments and not isinstance(criterion, Family):
-        remedy = "A criterion that is `varying` must subclass spatialfit.criteria.Family."
-        raise UsageError(f"the plugin '{criterion.name}' is no family", remedy=remedy)
-    likelihood = Likelihood(problem)
-    unknowns = likelihood.unknowns
-    check_effects(problem, unknowns)
-    span = unknowns.effects[0].estimate.span if unknowns.effects else None
-    if unknowns.effects and (criterion.prices or likelihood.errors.kinked):
-        raise ModelError(
-            f"a random estimate needs a smooth likelihood, and this {criterion} has a corner",
-            span,
-            "Remove the word 'random' and use --blocks, or choose another criterion: a Student's t "
-            "in log_density also resists outliers.",
-        )
-    used = problem.weights > 0
-    y, weights = problem.response[used], problem.weights[used]
-    if not model.arguments:
-        with np.errstate(all="ignore"):
-            each = criterion.log_densities(y, criterion.first_guess(y, weights), weights, 1.0)
-        if each is None:
-            remedy = "Remove the word 'random', or choose another criterion."
-            raise ModelError(f"{criterion} has no likelihood for a random estimate", span, remedy)
-    intercepts = {x.name for x in operands("+", model.prediction) if isinstance(x, Ref)}
-    for effect in unknowns.effects if criterion.quadratic and np.ptp(weights) == 0 else ():
-        own = effect.estimate
-        if own.name in intercepts and len(effect.levels) == len(y):
-            raise ModelError(
-                f"each point has its own level of '{own.name}', so its spread cannot be told "
-                "from the errors'",
-                own.span,
-                "Use a column that groups the points, or remove the estimate.",
-            )
-    if not unknowns.effects and not any(x.refs for x in model.arguments) and model.arguments:
-        values = unknowns.parameters.neutral()
-        with np.errstate(all="ignore"):
-            held = likelihood.independent.criterion(likelihood.expressions.at(values))
-        if any((rule.broken & used).any() for rule in held.argument_rules()):
-            raise impossible(likelihood, values)
-    return likelihood
 
 
 def _outcome(
@@ -176,6 +130,7 @@ def search(
         if not best.objective < before.objective - 100 * ROUGH:
             break
     best = climber.settle(best.values, tolerance=FINE)
+    check_spread(likelihood, best.values)
     field, warnings = likelihood.field, []
     if field and field.approximate:
         warnings.append(

@@ -20,7 +20,6 @@ from spatialfit.criteria.family import Family
 from spatialfit.criteria.links import IDENTITY, LOG, LOGIT
 from spatialfit.criteria.poisson import Poisson
 from spatialfit.criteria.squares import Squares
-from spatialfit.criteria.tweedie import Tweedie
 from spatialfit.language import expressions as e
 from spatialfit.likelihood.channels import Matrix
 from spatialfit.likelihood.correlated import Correlated
@@ -62,9 +61,7 @@ def _stand_in(problem: Problem) -> Criterion:
             within = guess.link.lowest <= y.min() and y.max() <= guess.link.highest
             if linked and within and _under(problem, guess).predictor != problem.predictor:
                 return guess
-    if own.link == LOG:
-        return Poisson() if y.min() == 0 or own.kind == Poisson.kind else Tweedie(2.0)
-    return Binomial() if own.link == LOGIT else Squares()
+    return Poisson() if own.link == LOG else Binomial() if own.link == LOGIT else Squares()
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,6 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.grids import spread
-from spatialfit.compiler.nonfinite import diagnose
-from spatialfit.errors import DataError, ModelError, SpatialfitError
-from spatialfit.language.printing import show
 from spatialfit.likelihood.climbing import Climber, replaced
 from spatialfit.likelihood.correlated import Correlated
 from spatialfit.likelihood.marginal import Likelihood
@@ -117,41 +114,3 @@ def correlations(likelihood: Likelihood, values: Floats) -> list[Floats]:
     rows = [min(scored(reach, nugget) for nugget in _NUGGETS) for reach in ranges]
     peaks = [row for i, row in enumerate(rows) if row == min(rows[max(i - 1, 0) : i + 2])]
     return [replaced(values, where, row[1:]) for row in sorted(peaks)[:_PEAKS]]
-
-
-def impossible(likelihood: Likelihood, values: Floats) -> SpatialfitError:
-    """Why the likelihood is 0 at the best values that could be found."""
-    problem = likelihood.problem
-    model, points, used = problem.model, problem.dataset.points, problem.weights > 0
-    own = values[: len(problem.parameters)]
-    mean = problem.checked_prediction(own)
-    for expr in model.arguments:
-        if not np.isfinite(problem.evaluator(own).value(expr)).all():
-            return diagnose(model, expr, problem.evaluator(own)).error
-    with np.errstate(all="ignore"):
-        jets = likelihood.expressions.at(values)
-        criterion = likelihood.independent.criterion(jets)
-        lost = used & ~np.isfinite(likelihood.independent.losses(jets).value)
-    for rule, expr, value in zip(criterion.argument_rules(), model.arguments, criterion.arguments):
-        if (bad := used & rule.broken).any():
-            found = np.broadcast_to(value, len(bad))[bad][0]
-            where = f"{points.origin}, {points.rows_text(bad)}"
-            text = expr.span.text if expr.span else show(expr)
-            message = f"{where}: '{text}' is {found:g}, but {rule.text}"
-            if not expr.refs:
-                return DataError(message, expr.span, "Correct it, or leave such points out.")
-            remedy = "No values that were tried avoid that. Change the bounds, or use exp(...)."
-            return ModelError(message, expr.span, remedy)
-    if lost.any():
-        return DataError(
-            f"{points.origin}, {points.rows_text(lost)}: '{show(model.response)}' is "
-            f"{problem.response[lost][0]:g}, which {criterion} rules out where the model gives "
-            f"{mean[lost][0]:g}",
-            model.prediction.span,
-            "Add a background term, or wrap the model in exp().",
-        )
-    return ModelError(
-        "no values were found at which the likelihood is above 0",
-        model.prediction.span,
-        "Check the bounds and constraints, and that the model leaves some residual.",
-    )

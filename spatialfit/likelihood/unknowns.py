@@ -11,9 +11,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.parameters import Parameter, Parameters
 from spatialfit.compiler.problem import Problem
-from spatialfit.errors import ModelError
 from spatialfit.language.model import Estimate
-from spatialfit.language.printing import show
 from spatialfit.numerics.constraints import Constraints
 
 # No user's name has brackets, so these hide none.
@@ -145,22 +143,3 @@ def unknowns_of(problem: Problem, ranges: tuple[float, float] | None) -> Unknown
     matrix = np.pad(problem.constraints.matrix, ((0, 0), (0, len(added))))
     constraints = replace(problem.constraints, matrix=matrix)
     return Unknowns(parameters, constraints, effects, residual, reach, nugget)
-
-
-def check_effects(problem: Problem, unknowns: Unknowns) -> None:
-    """Refuse a random estimate whose spread these data or this criterion cannot tell."""
-    for effect in unknowns.effects:
-        name, span = effect.estimate.name, effect.estimate.span
-        by = ", ".join(map(show, effect.estimate.per))
-        if len(effect.levels) < 2:
-            only = "".join(f", {problem.parameters[p].name}" for p in effect.levels)
-            raise ModelError(
-                f"the random estimate '{name}' has {'only one level' if only else 'no level'} in "
-                f"the rows used{only}, so its spread cannot be estimated",
-                span,
-                f"It needs at least 2 levels of {by}, and better 5 or more. Remove it, or "
-                "check the filters.",
-            )
-        if unknowns.constraints.involved[effect.levels].any():
-            remedy = "Remove the constraint, or the word 'random'."
-            raise ModelError(f"the random estimate '{name}' cannot be constrained", span, remedy)

@@ -18,7 +18,7 @@ from spatialfit.results.reading import Reading
 _SIGNIFICANT = 0.01  # one sound model in a hundred gets a needless warning
 _SURE = 1e-3  # for the checks that most fits undergo besides, so that few get any
 _OVERDISPERSED = 2.0  # standard errors are then too small by a factor of 1.4
-_UNEVEN = 2.0  # the ratio of spreads between the outer thirds of the fit that is worth a remedy
+_UNEVEN = 1.5  # the ratio of spreads between the outer thirds of the fit that is worth a remedy
 _EXTRA_ZEROS = 0.05  # of the points: fewer move no estimate
 _ROUNDED = 1e-3  # residuals this small beside the response's spread are rounding, not errors
 _WORD = re.compile(r"\w+")

@@ -17,6 +17,7 @@ from spatialfit.results.precision import Precision
 from spatialfit.results.reading import Reading
 
 _CERTAIN = 1e-9  # a mean this near the end of its range has a predictor beyond 20
+_INTEGRATED = 10_000  # points, up to which checking a user's density takes about a second
 _FEW_LEVELS = 5  # with fewer, a spread is often estimated as 0 and its interval is very wide
 
 
@@ -53,6 +54,12 @@ def _about_errors(reading: Reading) -> Iterator[str]:
     unknowns, values = reading.unknowns, reading.values
     if unknowns is None:
         return
+    if len(reading.problem.points) <= _INTEGRATED and reading.distribution.kind is None:
+        yield (
+            "the density does not add up to 1 over the response, so the log-likelihood and AIC "
+            "compare with no other model's, and the estimates are wrong if what it leaves out "
+            "depends on them. Write it with all its constants"
+        )
     for effect in unknowns.effects:
         name = effect.estimate.name
         if values[effect.spread] == 0:

@@ -1,0 +1,154 @@
+"""Say why a model has no likelihood, or no maximum of it, on these data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Mask
+from spatialfit.compiler.nonfinite import diagnose
+from spatialfit.compiler.problem import Problem
+from spatialfit.criteria.family import Family
+from spatialfit.errors import DataError, ModelError, SpatialfitError, UsageError
+from spatialfit.language.expressions import Ref, operands
+from spatialfit.language.printing import show
+from spatialfit.likelihood.distribution import distribution
+from spatialfit.likelihood.marginal import Likelihood
+from spatialfit.likelihood.unknowns import Effect
+
+_COLLAPSED = 1e-9  # of the response: no measurement has a spread as small
+
+
+def prepared(problem: Problem) -> Likelihood:
+    """The likelihood of a model that is not plain, or the reason why it has none."""
+    model, criterion = problem.model, problem.model.criterion
+    if model.arguments and not isinstance(criterion, Family):
+        remedy = "A criterion that is `varying` must subclass spatialfit.criteria.Family."
+        raise UsageError(f"the plugin '{criterion.name}' is no family", remedy=remedy)
+    likelihood = Likelihood(problem)
+    for effect in likelihood.unknowns.effects:
+        _check_levels(likelihood, effect)
+        _check_criterion(likelihood, effect)
+    if model.arguments and not any(each.refs for each in model.arguments):
+        values = likelihood.unknowns.parameters.neutral()
+        if error := _bad_argument(likelihood, values):
+            raise error
+    return likelihood
+
+
+def _check_levels(likelihood: Likelihood, effect: Effect) -> None:
+    problem, name, span = likelihood.problem, effect.estimate.name, effect.estimate.span
+    if len(effect.levels) < 2:
+        only = "".join(f", {problem.parameters[p].name}" for p in effect.levels)
+        raise ModelError(
+            f"the random estimate '{name}' has {'only one level' if only else 'no level'} in "
+            f"the rows used{only}, so its spread cannot be estimated",
+            span,
+            f"It needs at least 2 levels of {', '.join(map(show, effect.estimate.per))}, and "
+            "better 5 or more. Remove it, or check the filters.",
+        )
+    if likelihood.unknowns.constraints.involved[effect.levels].any():
+        remedy = "Remove the constraint, or the word 'random'."
+        raise ModelError(f"the random estimate '{name}' cannot be constrained", span, remedy)
+    weights = problem.weights[problem.weights > 0]
+    added = Ref(name, effect.estimate.per) in operands("+", problem.model.prediction)
+    alike = problem.model.criterion.quadratic and not np.ptp(weights)
+    if added and alike and len(effect.levels) == len(weights):
+        raise ModelError(
+            f"each point has its own level of '{name}', so its spread and that of the errors "
+            "cannot be told apart",
+            span,
+            "Use a column that groups the points, or remove the estimate.",
+        )
+
+
+def _check_criterion(likelihood: Likelihood, effect: Effect) -> None:
+    problem, span = likelihood.problem, effect.estimate.span
+    criterion, used = problem.model.criterion, problem.weights > 0
+    if criterion.prices or likelihood.errors.kinked:
+        raise ModelError(
+            f"a random estimate needs a smooth likelihood, and that of {criterion} has a corner",
+            span,
+            "Remove the word 'random' and use --blocks, or choose another criterion: Student's t "
+            "in log_density also resists outliers.",
+        )
+    if not criterion.varying:
+        y, weights = problem.response[used], problem.weights[used]
+        with np.errstate(all="ignore"):
+            each = criterion.log_densities(y, criterion.first_guess(y, weights), weights, 1.0)
+        if each is None:
+            remedy = "Remove the word 'random', or choose another criterion."
+            raise ModelError(f"{criterion} has no likelihood for a random estimate", span, remedy)
+
+
+def _bad_argument(likelihood: Likelihood, values: Floats) -> SpatialfitError | None:
+    problem = likelihood.problem
+    model, points = problem.model, problem.dataset.points
+    evaluator = problem.evaluator(values[: len(problem.parameters)])
+    for expr in model.arguments:
+        if not np.isfinite(evaluator.value(expr)).all():
+            return diagnose(model, expr, evaluator).error
+    with np.errstate(all="ignore"):
+        criterion = likelihood.independent.criterion(likelihood.expressions.at(values))
+    for rule, expr, value in zip(criterion.argument_rules(), model.arguments, criterion.arguments):
+        if (bad := (problem.weights > 0) & rule.broken).any():
+            found = np.broadcast_to(value, len(bad))[bad][0]
+            where = (
+                f"{points.origin}, {points.rows_text(bad)}: " if expr.inputs or expr.has_sum else ""
+            )
+            text = expr.span.text if expr.span else show(expr)
+            message = f"{where}'{text}' is {found:g}, but {rule.text}"
+            if expr.refs:
+                remedy = "No values that were tried avoid that. Change the bounds, or use exp(...)."
+                return ModelError(message, expr.span, remedy)
+            if where:
+                return DataError(message, expr.span, "Correct it, or leave such points out.")
+            return ModelError(f"{rule.text}, and it is {found:g}", expr.span, "Correct the number.")
+    return None
+
+
+def impossible(likelihood: Likelihood, values: Floats) -> SpatialfitError:
+    """Why the likelihood is 0, or has no bound, at the best values that could be found."""
+    problem, residual = likelihood.problem, likelihood.unknowns.residual
+    model, points = problem.model, problem.dataset.points
+    mean = problem.checked_prediction(values[: len(problem.parameters)])
+    if error := _bad_argument(likelihood, values):
+        return error
+    with np.errstate(all="ignore"):
+        losses = likelihood.independent.losses(likelihood.expressions.at(values)).value
+    if (lost := (problem.weights > 0) & ~np.isfinite(losses)).any():
+        return DataError(
+            f"{points.origin}, {points.rows_text(lost)}: '{show(model.response)}' is "
+            f"{problem.response[lost][0]:g}, which {model.criterion} rules out where the model "
+            f"gives {mean[lost][0]:g}",
+            model.prediction.span,
+            "Add a background term, or wrap the model in exp().",
+        )
+    if residual is not None and values[residual] == 0:
+        return _collapsed(likelihood, problem.weights > 0)
+    return ModelError(
+        "no values were found at which the likelihood is above 0",
+        model.prediction.span,
+        "Check the bounds and the constraints.",
+    )
+
+
+def check_spread(likelihood: Likelihood, values: Floats) -> None:
+    """A spread that can reach 0 where the model fits exactly makes the likelihood endless."""
+    own, y = distribution(likelihood, values), np.abs(likelihood.problem.response)
+    written = isinstance(own.criterion, Family) and not own.criterion.sees_predictor
+    if own.criterion.kind == "measurement" and not written:
+        # Where 0 is the end of the response's range, it has a probability, which cannot pass 1.
+        least = _COLLAPSED * np.where(y > 0, y, y.mean() * (own.criterion.link.lowest < 0))
+        if (gone := (own.standardised(own.expected + least) > 1) & (own.weights > 0)).any():
+            raise _collapsed(likelihood, gone)
+
+
+def _collapsed(likelihood: Likelihood, where: Mask) -> ModelError:
+    model, points = likelihood.problem.model, likelihood.problem.dataset.points
+    return ModelError(
+        f"{points.origin}, {points.rows_text(where)}: the model fits exactly there and the spread "
+        "falls to 0, so the likelihood has no maximum",
+        (model.arguments[0] if model.arguments else model.prediction).span,
+        "Give the spread a lower bound above 0. For data with no noise, minimize squares with no "
+        "random estimate or correlation.",
+    )
