@@ -72,6 +72,7 @@ class Backend(ABC):
     description: ClassVar[str] = ""
     requires: ClassVar[str | None] = None  # a module that must be installed
     exact: ClassVar[bool] = True  # whether it searches the grid, and so needs one it can hold
+    substitutes: ClassVar[bool] = False  # whether to give it `Separable.substituted`, if any
     grid_budget: int | None = None  # columns that an automatic grid may have; None for any
 
     def takes(self, criterion: Criterion) -> bool:
@@ -89,6 +90,12 @@ class Backend(ABC):
     def refusal(self, separable: Separable) -> str | None:
         """A reason beyond `solves` not to take this model."""
         return None
+
+    def prove(
+        self, separable: Separable, fit: Solution, objective: float, settings: Settings
+    ) -> Solution:
+        """A refined fit, with whatever can be proven of it over the whole range."""
+        return fit
 
     @abstractmethod
     def solve(self, separable: Separable, settings: Settings) -> Solution: ...

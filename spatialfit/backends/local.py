@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from spatialfit.backends.base import Backend, Settings, Solution
+from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point
@@ -14,8 +15,9 @@ from spatialfit.descent.landscape import Candidate, Landscape
 from spatialfit.descent.polish import FINE, ROUGH, Polisher, best_of
 from spatialfit.descent.starts import promising_starts
 from spatialfit.errors import ModelError
+from spatialfit.search.radii import scan_radii
 
-_STARTS = 40
+_STARTS = 40  # half of them reach the best fit of the eight-parameter growth model
 _SAME = 1e-5  # objectives this close, relatively, count as one optimum
 
 
@@ -56,6 +58,7 @@ class LocalBackend(Backend):
         best = polisher.finish(best_of([*ends, landscape.solved(fallback)]), FINE)
         if math.isinf(best.objective):
             raise _hopeless(separable, best)
+        best = scan_radii(polisher, best)
         close = best.objective * (1 + _SAME) + 1e6 * separable.problem.negligible()
         reached = max(1, sum(end.objective <= close for end in ends))
         warnings = []
@@ -70,7 +73,7 @@ class LocalBackend(Backend):
             "interrupted" if monitor.interrupted else "local",
             best.values,
             0.0 if monitor.interrupted else None,
-            details={"starts": len(ends), "starts_at_best": reached},
+            details=Details(starts=len(ends), starts_at_best=reached),
             warnings=tuple(warnings),
         )
 

@@ -5,13 +5,17 @@ from __future__ import annotations
 from dataclasses import replace
 
 from spatialfit.backends.base import Settings, Solution
+from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.landscape import Landscape
 from spatialfit.descent.polish import FINE, ROUGH, Polisher, best_of
 from spatialfit.descent.starts import promising_starts
+from spatialfit.search.radii import scan_radii
 
 _CHEAP_ENTRIES = 20_000  # points and pairs, up to which a few starts off the grid cost little
-_EXTRA_STARTS = 6
+_EXTRA_STARTS = 6  # where three or more axes leave the automatic grid coarse
+_UNPROVEN_STARTS = 30  # where not even the grid was proven: most of a full local search
+_GRID_STARTS = {True: 12, False: 3}  # distinct grid points, for one fit and for one of many
 
 
 def refine(separable: Separable, solution: Solution, settings: Settings) -> Solution:
@@ -22,18 +26,18 @@ def refine(separable: Separable, solution: Solution, settings: Settings) -> Solu
     first = landscape.at(solution.values)
     entries = len(problem.points) + sum(map(len, problem.dataset.pairs.values()))
     generous = settings.thorough and entries <= 10 * _CHEAP_ENTRIES
-    others = solution.alternatives[: 12 if generous else 3]
+    others = solution.alternatives[: _GRID_STARTS[generous]]
     starts = [first, *map(landscape.solved, others[1:])]
     coarse = generous and entries <= _CHEAP_ENTRIES and len(separable.automatic) > 2
     if solution.status == "local" or coarse:
-        count = 30 if solution.status == "local" else _EXTRA_STARTS
+        count = _UNPROVEN_STARTS if solution.status == "local" else _EXTRA_STARTS
         starts += promising_starts(landscape, count, settings.seed)
     ends = [first]
     for start in starts:
         monitor.report("refining", len(ends) - 1, len(starts))
         if not monitor.stop:
             ends.append(polisher.finish(start, ROUGH))
-    best = polisher.finish(best_of(ends), FINE)
+    best = scan_radii(polisher, polisher.finish(best_of(ends), FINE))
     status = monitor.stop or ("refined" if solution.status == "optimal" else solution.status)
     return replace(
         solution,
@@ -41,5 +45,5 @@ def refine(separable: Separable, solution: Solution, settings: Settings) -> Solu
         proven=None,
         values=best_of([first, best]).values,
         bound=0.0 if status in ("time_limit", "interrupted") else None,
-        details={**solution.details, "grid_objective": first.objective},
+        details=replace(Details.of(solution.details), grid_objective=first.objective),
     )

@@ -9,10 +9,9 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends import selection
-from spatialfit.backends.base import Proven, Settings, Solution
+from spatialfit.backends.base import Backend, Proven, Settings, Solution
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.off_grid import refine
-from spatialfit.compiler.grids import FEW_COLUMNS
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import ModelError, SolverError, UsageError
@@ -32,9 +31,9 @@ class Outcome:
 
 def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:
     """Compile and solve with the named backend, or with "auto"."""
-    chosen = None if backend == "auto" else selection.get_backend(backend)
-    budget = FEW_COLUMNS if isinstance(chosen, SolverBackend) else None
-    return solve_separable(separate(problem, budget), backend, settings)
+    budget = None if backend == "auto" else selection.get_backend(backend).grid_budget
+    separable = settings.monitor.require("compiling the model", lambda: separate(problem, budget))
+    return solve_separable(separable, backend, settings)
 
 
 def solve_separable(separable: Separable, name: str, settings: Settings) -> Outcome:
@@ -46,13 +45,29 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         remedy = "Leave it out, or choose a solver with --backend."
         raise UsageError(f"--split is for solvers with a size limit, not '{name}'", remedy=remedy)
     with one_blas_thread():
-        solution = backend.solve(separable, settings)
-        outcome = conclude(separable, name, solution, settings, from_grid=backend.exact)
+        if backend.substitutes and separable.substituted:
+            substitution, inner = separable.substituted
+            start = None if settings.start is None else substitution.forward(settings.start)
+            found = _run(backend, name, inner, replace(settings, start=start)).solution
+            outcome = _checked(
+                separable, name, replace(found, values=substitution.back(found.values))
+            )
+        else:
+            outcome = _run(backend, name, separable, settings)
     if reason is None:
         return outcome
     note = f"no exact method applies, so the local backend was used: {reason}"
     solution = replace(outcome.solution, warnings=(note, *outcome.solution.warnings))
     return replace(outcome, solution=solution)
+
+
+def _run(backend: Backend, name: str, separable: Separable, settings: Settings) -> Outcome:
+    solution = replace(backend.solve(separable, settings), proven=None)
+    outcome = conclude(separable, name, solution, settings, from_grid=backend.exact)
+    if separable.automatic and outcome.solution.status in ("refined", "local") and backend.exact:
+        proved = backend.prove(separable, outcome.solution, outcome.objective, settings)
+        return outcome if proved is outcome.solution else _checked(separable, name, proved)
+    return outcome
 
 
 def conclude(
@@ -77,8 +92,10 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
         raise ModelError("the best fit found has an infinite objective", remedy=remedy)
     bound, noise = solution.bound, problem.model.criterion.noise(problem.negligible(), objective)
     contradicted = bound is not None and bound > objective * (1 + max(solution.gap, 1e-6)) + noise
+    if bound and problem.dataset.tolerance:
+        bound = max(bound - _integration_error(problem, solution.values), 0.0)
     met = bound is not None and objective * (1 - solution.gap) - noise <= bound
-    if contradicted or (solution.status == "optimal" and not met):
+    if contradicted or ((solution.status == "optimal" or solution.proven) and not met):
         warning = (
             f"the objective recomputed from the data, {objective:.10g}, does not meet the bound "
             f"of '{name}' ({bound}), so this fit is not proven to be the best"
@@ -89,10 +106,23 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
     return Outcome(separable, name, solution, fitted, objective)
 
 
+def _integration_error(problem: Problem, values: Floats) -> float:
+    """How far the stated error of the integrals can move the objective near these values."""
+    here = problem.evaluator(values)
+    predictor = np.broadcast_to(here.value(problem.predictor), len(problem.points))
+    moved = np.zeros(len(predictor))
+    for total in problem.model.sums:
+        off = here.value(total) * (1 + problem.dataset.tolerance)
+        moved += np.abs(
+            problem.evaluator(values).assuming(total, off).value(problem.predictor) - predictor
+        )
+    return float(np.abs(problem.misfit.derivatives(predictor)[0]) @ moved)
+
+
 def _covered(separable: Separable, solution: Solution) -> Proven | None:
-    if solution.status != "optimal":
-        return solution.proven if solution.status == "refined" else None
-    return "grid" if separable.work.points > 1 else "range"
+    if solution.status == "optimal":
+        return solution.proven or ("grid" if separable.work.points > 1 else "range")
+    return solution.proven if solution.status == "refined" else None
 
 
 def _check_values(separable: Separable, name: str, values: Floats) -> None:

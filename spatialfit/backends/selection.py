@@ -25,6 +25,12 @@ def get_backend(name: str) -> Backend:
     return backend
 
 
+def prepared(backend: Backend, separable: Separable) -> Separable:
+    """The form in which a backend is given this model."""
+    found = separable.substituted if backend.substitutes and separable.problem.model.plain else None
+    return found[1] if found else separable
+
+
 def refusal(backend: Backend, separable: Separable) -> str | None:
     """Why a backend cannot take this model, or None if it can."""
     model = separable.problem.model
@@ -35,6 +41,7 @@ def refusal(backend: Backend, separable: Separable) -> str | None:
         return f"it does not minimize the {model.criterion.wording}{shape}"
     if model.constraints and "constraints" not in backend.solves:
         return "it takes no 'subject to' constraints"
+    separable = prepared(backend, separable)
     if backend.exact and separable.obstacle:
         return separable.obstacle.message
     return backend.refusal(separable)
@@ -57,12 +64,9 @@ def automatic(separable: Separable) -> tuple[str, str | None]:
     """What `auto` takes, and the reason if that is `local`."""
     if separable.obstacle and not isinstance(separable.obstacle, Entangled):
         raise separable.obstacle
-    criterion = separable.problem.model.criterion
-    name = "builtin" if criterion.quadratic else "highs" if criterion.prices else "glm"
-    backend = get_backend(name)
-    if name == "highs" and not separable.obstacle:  # a missing bound is better mended
-        return name, None
-    reason = refusal(backend, separable)
+    # Exact fits of counts and presences are reported under the name glm.
+    name = "glm" if get_backend("glm").takes(separable.problem.model.criterion) else "builtin"
+    reason = refusal(get_backend(name), separable)
     return ("local" if reason else name), reason
 
 

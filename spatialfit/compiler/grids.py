@@ -74,6 +74,11 @@ class Work:
         """Whether some term spans about the whole grid, so that a search cannot divide it."""
         return self.points <= 4 * max(map(self.size, self.terms), default=1)
 
+    @property
+    def storable(self) -> bool:
+        """Whether all the columns can be held at once, as a search needs."""
+        return self.columns * len(self.problem.points) <= _STORED
+
     def kernel_values(self, term: Term) -> int:
         return self.size(term) * term.entries
 

@@ -40,6 +40,8 @@ class Patch:
     least: Floats
     most: Floats
     live: Term
+    missed: float  # the errors' total, but for what no smaller cell would lessen
+    improvable: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +86,15 @@ class Patcher:
         coefficients[(0,) * len(self.counts)] += rough
         with np.errstate(invalid="ignore", over="ignore"):
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
-            error = error + size * _ROUNDING
+            missed, floor = float(error.sum()), size * (_ROUNDING + self.problem.dataset.tolerance)
+            improvable, error = not missed <= floor.sum(), error + floor
         if not (size + error).max() < 1 / _VANISHED:
-            coefficients[:], error[:], least[:], most[:] = 0, np.inf, -np.inf, np.inf
+            coefficients[:], error[:], improvable = 0, np.inf, True
+            least, most = np.fmax(least, -np.inf), np.fmin(most, np.inf)
         elif (size + error).max() < _VANISHED:
-            coefficients[:], error[:], least[:], most[:] = 0, 0, 0, 0
-        return Patch(coefficients, error, least, most, replace(self.term, pieces=tuple(alive)))
+            coefficients[:], error[:], least[:], most[:], improvable = 0, 0, 0, 0, False
+        live = replace(self.term, pieces=tuple(alive))
+        return Patch(coefficients, error, least, most, live, missed, improvable)
 
     def error(self, low: Floats, high: Floats, live: Term) -> float:
         """What a patch would miss in all, without the work of making it."""

@@ -10,11 +10,11 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.descent.landscape import Candidate, Landscape
 
-_STEPS = 400
-_SWEEPS = 8
-_SCAN = 17  # values tried at once for a radius or a threshold
-FINE = 1e-14
-ROUGH = 1e-8
+_STEPS = 400  # the curved valleys of the NIST problems take up to half as many
+_SWEEPS = 8  # over radii and declared grids; few fits still gain after the third
+_SCAN = 17  # values tried at once for a radius or a threshold, each pass 8 times closer
+FINE = 1e-14  # relative gain at which the last descent stops: rounding
+ROUGH = 1e-8  # the same for one of many, which only has to rank its optimum
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
@@ -38,7 +38,7 @@ class Polisher:
             relaxed = landscape.descend(start, landscape.nonlinear, _STEPS, ROUGH)
             rounded = (landscape.solved(self.on_grids(each.values)) for each in (relaxed, start))
             return best_of([self.finish(each, tolerance) for each in rounded])
-        here = self._descend(start, tolerance)
+        here = self.descend(start, tolerance)
         for _ in range(_SWEEPS):
             before = here.objective
             for position in self.abrupt:
@@ -47,7 +47,7 @@ class Polisher:
                 here = self._walk(here, position)
             if not here.objective < before * (1 - ROUGH):
                 break
-            here = self._descend(here, tolerance)
+            here = self.descend(here, tolerance)
         return here
 
     def on_grids(self, values: Floats) -> Floats:
@@ -57,7 +57,7 @@ class Polisher:
             rounded[position] = grid[np.abs(grid - values[position]).argmin()]
         return rounded
 
-    def _descend(self, start: Candidate, tolerance: float) -> Candidate:
+    def descend(self, start: Candidate, tolerance: float) -> Candidate:
         return self.landscape.descend(start, self.continuous, _STEPS, tolerance)
 
     def _with(self, here: Candidate, position: int | Ints, value: float) -> Candidate:
@@ -89,7 +89,7 @@ class Polisher:
                 <= (i := int(np.searchsorted(grid, here.values[position])) + direction)
                 < len(grid)
             ):
-                trial = self._descend(self._with(here, position, grid[i]), ROUGH)
+                trial = self.descend(self._with(here, position, grid[i]), ROUGH)
                 if not trial.objective < here.objective:
                     break
                 here = trial

@@ -20,7 +20,8 @@ from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.piecewise import least_piecewise
 
 SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
-_MOST_STEPS = 1000  # an exponential's tail is crossed one unit a step, and floats end at 709
+# An exponential's tail is crossed one unit a step: floats end at 709, and digits at 37.
+_MOST_STEPS = {True: 1000, False: 50}
 _LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
 # Each stage leaves the next a start that is ten doublings from its answer. The last is as near
 # to the edge as a mean can be while its curvature stays finite.
@@ -87,14 +88,19 @@ def newton(
     x: Floats,
     step: Callable[[Floats, Floats, Floats], Floats],
     penalty: Callable[[Floats], float] = lambda x: 0.0,
+    patient: bool = True,
 ) -> tuple[Floats, Misfit]:
     """Minimise the misfit plus a convex `penalty` from x. Also the misfit, as it was softened.
 
     `step(x, root, residual)` is the best step under `Misfit.working`'s parabola and the penalty.
+    Unless `patient`, a few dozen steps will do, whether or not they reach the minimum.
     """
     for softness in _SOFTNESS:
         soft = misfit.softened(softness if misfit.convex or softness == _SOFTNESS[0] else 0.0)
-        x = _steps(soft, offset, matrix, x, step, penalty)
+        x, settled = _steps(soft, offset, matrix, x, step, penalty, _MOST_STEPS[patient])
+        if patient and misfit.convex and not settled:
+            remedy = "Give them bounds, or use --backend local."
+            raise SolverError("the linear estimates did not settle", remedy=remedy)
         if not soft.is_softened_at(offset + matrix @ x):
             break
     return x, soft
@@ -107,12 +113,13 @@ def _steps(
     x: Floats,
     step: Callable[[Floats, Floats, Floats], Floats],
     penalty: Callable[[Floats], float],
-) -> Floats:
+    most: int,
+) -> tuple[Floats, bool]:
     def objective(x: Floats) -> float:
         return float(misfit.total(offset + matrix @ x)) + penalty(x)
 
     value = objective(x)
-    for _ in range(_MOST_STEPS if math.isfinite(value) else 0):
+    for _ in range(most if math.isfinite(value) else 0):
         root, residual = misfit.working(offset + matrix @ x)
         change = step(x, root, residual)
         moved = root * (matrix @ change)
@@ -124,13 +131,8 @@ def _steps(
             if (found := objective(x + length * change)) <= worst:
                 break
         else:
-            return x
+            return x, True
         stalled, x, value = found == value, x + float(length) * change, found
         if stalled or promise <= enough:
-            return x
-    if math.isinf(value) or not misfit.convex:
-        return x
-    raise SolverError(
-        "the linear estimates did not settle",
-        remedy="Give them bounds, or use --backend local.",
-    )
+            return x, True
+    return x, math.isinf(value)

@@ -24,7 +24,6 @@ _EXACT = 1e-16  # residuals this small, relative to the target, are rounding
 class Vertex:
     x: Floats
     pull: Floats  # what each point would gain by a unit more of its fitted value
-    prices: Floats  # of the rows
 
 
 def least_piecewise(
@@ -65,13 +64,17 @@ def vertex(
     upper: Floats,
     rows: Floats,
     limits: Floats,
+    data: int | None = None,
 ) -> Vertex | None:
-    """The best x within its bounds and `rows @ x <= limits`; None if none was found."""
+    """The best x within its bounds and `rows @ x <= limits`; None if none was found.
+
+    The first `data` rows of the matrix set the units, if the others are far heavier.
+    """
     import highspy
 
     count, width = matrix.shape
-    unit = float(weights @ np.abs(target)) / count or 1.0
-    scale = unit / lengths(matrix * weights[:, None])
+    unit = float(np.abs(weights * target)[:data].mean()) or 1.0
+    scale = unit / lengths((matrix * weights[:, None])[:data])
     norms = lengths((rows * scale).T)
     # A bound of 0 turns its row into an inequality. Any other is one more constraint.
     low, high = (np.flatnonzero(np.isfinite(x) & (x != 0)) for x in (lower, upper))
@@ -103,6 +106,6 @@ def vertex(
             solution = solver.getSolution()
             x, dual = -np.array(solution.row_dual) * scale, np.array(solution.col_value)
             pull = dual[:count].clip(-prices[1], prices[0]) * weights
-            return Vertex(x.clip(lower, upper), pull, dual[count:][: len(rows)] * unit / norms)
+            return Vertex(x.clip(lower, upper), pull)
         solver.clearSolver()
     return None

@@ -1,176 +1,231 @@
-"""Best-first branch and bound over boxes of grid indexes and signs of amplitudes."""
+"""Best-first branch and bound, over boxes of nonlinear values and signs of amplitudes."""
 
 from __future__ import annotations
 
 import heapq
 import itertools
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import Pause
+from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import misses_held_rows, solve_at
+from spatialfit.errors import DataError
 from spatialfit.monitor import Monitor
-from spatialfit.numerics.constraints import FEASIBILITY, Constraints
-from spatialfit.numerics.least_squares import bounded_least_squares
-from spatialfit.search.cuts import choose_cut, round_mix
+from spatialfit.numerics.constraints import Constraints
+from spatialfit.numerics.convex import Region, minimise
+from spatialfit.search import nearby
+from spatialfit.search.cuts import Rounding
+from spatialfit.search.narrowing import Narrower
 from spatialfit.search.record import Record
-from spatialfit.search.reduction import reduce_problem
-from spatialfit.search.relaxation import Box, Mix, Relaxation
+from spatialfit.search.reduction import Reduced
+from spatialfit.search.relaxation import Mix, Relaxation
+from spatialfit.search.space import Box
 
-_SURE = 2e-9  # a residual's length known this well, relatively, needs no exact columns
-
-
-def branch_and_bound(
-    separable: Separable, record: Record, monitor: Monitor, start: Ints, most_nodes: int
-) -> bool:
-    """Search until the record is proven (True) or `most_nodes` are spent (False)."""
-
-    def pause() -> None:
-        monitor.report("building columns", 0)
-        monitor.check()
-
-    return _Search(separable, record, pause).run(monitor, start, most_nodes)
+_SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
+_HOPEFUL = 1e-4  # a mix this near the cutoff, relatively, may pass it once it is solved in full
+_QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
+_STALE = 2  # times the room that its parent's mix left: a bound that is worth renewing
 
 
-class _Search:
-    def __init__(self, separable: Separable, record: Record, pause: Pause) -> None:
-        self.separable, self.record = separable, record
-        self.reduced = reduce_problem(separable, pause)
-        self.grids = list(separable.grids.values())
-        self.tried: set[bytes] = set()
-        matrix, self.limits = separable.problem.constraints.one_sided()
-        # Each constraint as: on_grid @ gridded values + on_amplitudes @ amplitudes <= limits.
-        self.on_grid = matrix[:, list(separable.grids)]
-        fixed = len(self.reduced.lower) - len(self.reduced.parameters)
-        self.on_amplitudes = np.pad(matrix[:, self.reduced.parameters], [(0, 0), (0, fixed)])
+@dataclass(order=True)
+class _Node:
+    """`promise` is its parent's objective, and `start` its parent's mix."""
 
-    def run(self, monitor: Monitor, start: Ints, most_nodes: int) -> bool:
-        record, order = self.record, itertools.count()
-        high = np.array([len(grid) - 1 for grid in self.grids], dtype=np.intp)
-        root = Box(0 * high, high, self.reduced.lower, self.reduced.upper)
-        self.evaluate(start)
-        queue: list[tuple[float, int, float, Box, Mix | None]] = [(0.0, 0, 0.0, root, None)]
+    promise: float
+    order: int
+    bound: float = field(compare=False)
+    box: Box = field(compare=False)
+    start: Mix = field(compare=False)
+
+
+class Search:
+    """`improve` is given each new best set of values, and may offer the record a better one."""
+
+    def __init__(
+        self,
+        separable: Separable,
+        reduced: Reduced,
+        record: Record,
+        improve: Callable[[Floats], None] = lambda values: None,
+    ) -> None:
+        self.separable, self.reduced, self.record, self.improve = (
+            separable,
+            reduced,
+            record,
+            improve,
+        )
+        self.narrower = Narrower(reduced, separable.problem.constraints)
+        self._nearby = nearby.suits(reduced)
+        self._tried: set[bytes] = set()
+        self._order = itertools.count(0, -1)
+        self._nodes = 0
+        parameters, ones = (
+            separable.problem.parameters,
+            np.ones(reduced.amplitudes - len(reduced.parameters)),
+        )
+        ends = np.array([(axis.first, axis.last) for axis in reduced.axes]).reshape(-1, 2).T
+        sizes = (
+            np.concatenate([x[reduced.parameters], ones])
+            for x in (parameters.lower, parameters.upper)
+        )
+        self.root = Box(*ends, *sizes)
+        self._queue = [_Node(0.0, 0, 0.0, self.root, Mix(0.0, 0.0, [], np.empty(0)))]
+
+    def begin_at(self, values: Floats) -> None:
+        """Try these values, and let the first box start from their columns."""
+        point = np.array([axis.coordinate(values[axis.position]) for axis in self.reduced.axes])
+        self.evaluate(point)
+        signs = np.ones(self.reduced.amplitudes)
+        signs[: len(self.reduced.parameters)] = np.sign(values[self.reduced.parameters])
+        self._queue[0].start.members[:] = [
+            (index, tuple(point[family.axes].tolist()), int(signs[family.amplitude]))
+            for index, family in enumerate(self.reduced.families)
+        ]
+
+    def run(self, monitor: Monitor, task: str, most_nodes: float = math.inf) -> bool:
+        """Search until the record is proven (True) or has `most_nodes` (False), for now."""
+        record, queue, node = self.record, self._queue, None
         try:
             while queue and record.nodes < most_nodes:
-                if record.nodes:
-                    note = f"best {record.value:.7g}, {len(queue):,} boxes open"
-                    monitor.report("nodes", record.nodes, note=note)
+                if self._nodes:
+                    if self._nodes % 20 == 0:
+                        record.open_bound = min(each.bound for each in queue)
+                    monitor.report(task, record.nodes, note=record.progress())
                     monitor.check()
-                _, _, bound, box, parent = heapq.heappop(queue)
-                for child, mix, known in self.visit(box, parent, bound):
-                    heapq.heappush(queue, (mix.value, -next(order), known, child, mix))
+                node = heapq.heappop(queue)
+                for child in self._visit(node):
+                    heapq.heappush(queue, child)
+                node = None
         finally:
-            record.open_bound = min((entry[2] for entry in queue), default=math.inf)
+            if node is not None:
+                heapq.heappush(queue, node)
+            record.open_bound = min((each.bound for each in queue), default=math.inf)
         return not queue
 
-    def visit(self, box: Box, parent: Mix | None, bound: float) -> list[tuple[Box, Mix, float]]:
-        """Close the box, or return its two halves with their start and their bound."""
+    def _visit(self, node: _Node) -> list[_Node]:
+        """Close a box, or return its two halves. The node's bound rises as it is found to."""
         record = self.record
-        if bound >= record.cutoff:
-            record.close(bound)
-            return []
-        narrowed = self.narrow(box)
+        narrowed = None if self._closes(node) else self.narrower.narrow(node.box)
         if narrowed is None:
             return []
         box, constraints = narrowed
-        record.nodes += 1
+        record.nodes, self._nodes = record.nodes + 1, self._nodes + 1
         if (box.low == box.high).all():
-            self.evaluate(box.low)
+            record.close(self.evaluate(box.low, again=True))
             return []
-        # Now and then a full solve, which keeps the bound at a time limit close to the truth.
-        relaxation = Relaxation(self.reduced, box, constraints)
-        mix = relaxation.solve(parent, record.cutoff, thorough=record.nodes % 16 == 1)
-        bound = max(bound, mix.bound)
-        if bound < record.cutoff:
-            point, losses = round_mix(relaxation, mix)
-            self.evaluate(point)
-            if bound < record.cutoff <= mix.value * (1 + 1e-4):  # the new best may settle it
-                mix = relaxation.solve(mix, record.cutoff, thorough=True)
-                bound = max(bound, mix.bound)
-                point, losses = round_mix(relaxation, mix)
-        if bound >= record.cutoff:
-            record.close(bound)
+        if self._nearby:
+            verdict = nearby.judge(self.reduced, box, constraints, record.cutoff)
+            node.bound = max(node.bound, verdict.bound)
+            if verdict.value < record.value:
+                self.evaluate(
+                    np.array(
+                        [x.middle(*ends) for x, *ends in zip(self.reduced.axes, box.low, box.high)]
+                    )
+                )
+            if self._closes(node):
+                return []
+            if verdict.axis is not None:
+                return self._children(
+                    node, box.halves(self.reduced.axes, verdict.axis, None), node.bound, node.start
+                )
+        return self._relax(node, Relaxation(self.reduced, box, constraints))
+
+    def _relax(self, node: _Node, relaxation: Relaxation) -> list[_Node]:
+        record = self.record
+        # A full solve keeps the bound at a time limit close to the truth.
+        stale = record.cutoff - node.bound > _STALE * (record.cutoff - node.promise)
+        mix = relaxation.solve(node.start, record.cutoff, stale and self._nodes > _QUICK_NODES)
+        node.bound = max(node.bound, mix.bound)
+        if self._closes(node):
             return []
-        halves = choose_cut(self.reduced, box, mix, point, losses, self.blamed(point, mix))
-        light = replace(mix, vectors=np.empty((0, 0)))
-        return [(half, light, bound) for half in halves]
+        rounding, before = Rounding(relaxation, mix), record.cutoff
+        self.evaluate(rounding.point)
+        if node.bound < record.cutoff <= mix.value * (1 + _HOPEFUL) and (
+            record.cutoff < before or not self.reduced.enclosed
+        ):
+            mix = relaxation.solve(mix, record.cutoff, thorough=not self.reduced.enclosed)
+            node.bound, rounding = max(node.bound, mix.bound), Rounding(relaxation, mix)
+        if self._closes(node):
+            return []
+        halves = rounding.cut(self.narrower.blamed(rounding.point, mix))
+        if halves is None:  # too small to cut, and yet not bounded: the proof falls short here
+            record.close(node.bound)
+            return []
+        return self._children(node, halves, mix.value, mix)
 
-    def narrow(self, box: Box) -> tuple[Box, Constraints] | None:
-        """The box less the grid values that miss a constraint, and what is left of those."""
-        if not len(self.limits):
-            return box, Constraints(self.on_amplitudes, self.limits, self.limits)
-        low, high = box.low.copy(), box.high.copy()
-        with np.errstate(invalid="ignore"):
-            easiest = self.on_amplitudes * np.where(self.on_amplitudes > 0, box.lower, box.upper)
-        easiest = np.where(self.on_amplitudes == 0, 0, easiest).sum(axis=1)
-        for row, limit, other in zip(self.on_grid, self.limits, easiest):
-            least = self.least(row, low, high)
-            room = limit - other - least.sum()
-            size = sum(abs(c) * np.abs(grid[[0, -1]]).max() for c, grid in zip(row, self.grids))
-            room += 2 * FEASIBILITY * (size + abs(limit))
-            if room < 0:
-                return None
-            for axis in np.flatnonzero(row):
-                values = self.grids[axis][low[axis] : high[axis] + 1]
-                allowed = low[axis] + np.flatnonzero(row[axis] * values - least[axis] <= room)
-                low[axis], high[axis] = allowed[0], allowed[-1]
-        left = self.limits - [self.least(row, low, high).sum() for row in self.on_grid]
-        rows = self.on_amplitudes.any(axis=1)
-        constraints = Constraints(self.on_amplitudes[rows], left[rows] - np.inf, left[rows])
-        return replace(box, low=low, high=high), constraints
+    def _closes(self, node: _Node) -> bool:
+        if closed := node.bound >= self.record.cutoff:
+            self.record.close(node.bound)
+        return closed
 
-    def least(self, row: Floats, low: Ints, high: Ints) -> Floats:
-        ends = np.where(row > 0, low, high)
-        return np.array([c * grid[end] for c, grid, end in zip(row, self.grids, ends)])
+    def _children(
+        self, node: _Node, halves: tuple[Box, Box], promise: float, start: Mix
+    ) -> list[_Node]:
+        return [_Node(promise, next(self._order), node.bound, half, start) for half in halves]
 
-    def blamed(self, point: Ints, mix: Mix) -> Ints:
-        """The axes of the constraints that the rounded point and the mix miss."""
-        if not len(self.limits):
-            return point[:0]
-        amplitudes, families = np.zeros(len(self.reduced.lower)), self.reduced.families
-        terms = np.bincount([family.amplitude for family in families], minlength=len(amplitudes))
-        for (index, column, sign), amount in zip(mix.members, mix.amounts):
-            amplitudes[families[index].amplitude] += sign * amount / families[index].scale[column]
-        values = np.array([grid[i] for grid, i in zip(self.grids, point)])
-        level = self.on_grid @ values + self.on_amplitudes @ (amplitudes / np.maximum(terms, 1))
-        missed = level - self.limits > 1e-6 * (np.abs(self.on_grid) @ np.abs(values))
-        return np.flatnonzero(self.on_grid[missed].any(axis=0))
+    def evaluate(self, point: Floats, again: bool = False) -> float:
+        """Offer one point to the record, and return the least that its objective can be."""
+        if point.tobytes() in self._tried and not again:
+            return 0.0
+        self._tried.add(point.tobytes())
+        separable, record = self.separable, self.record
+        values = separable.problem.parameters.neutral()
+        values[[axis.position for axis in self.reduced.axes]] = self.narrower.values(point)
+        value, doubt = self._solved(point, values)
+        if value - doubt < record.value and (doubt > _SURE * value or self.reduced.enclosed):
+            try:
+                values, value = solve_at(separable, values) or (values, math.inf)
+            except DataError:
+                if not self.reduced.enclosed:
+                    raise
+                value = math.inf  # the model is not finite here, so this is no fit
+            doubt = 0.0
+        if value + doubt < record.value:
+            record.offer(values, value + doubt)
+            self.improve(values)
+        if not self.reduced.enclosed:
+            record.note(point[None].astype(np.intp), np.array([value + doubt]))
+        return max(value - doubt, 0.0)
 
-    def evaluate(self, point: Ints) -> None:
-        """Solve one grid point, with exact columns if the reduced ones leave its rank in doubt."""
-        if point.tobytes() in self.tried:
-            return
-        self.tried.add(point.tobytes())
-        separable, reduced, record = self.separable, self.reduced, self.record
-        constraints = None
-        if len(self.limits):
-            values, given = separable.values_at(point), separable.problem.constraints
-            if misses_held_rows(given, values, reduced.parameters):
-                return
-            given = given.given(values, reduced.parameters)
-            padding = [(0, 0), (0, len(reduced.lower) - len(reduced.parameters))]
-            constraints = replace(given, matrix=np.pad(given.matrix, padding))
-        errors = np.zeros(len(reduced.lower))
-        rows = np.zeros((len(errors), len(reduced.target)))
+    def _solved(self, point: Floats, values: Floats) -> tuple[float, float]:
+        """The objective from the reduced columns, and how far their errors could move it."""
+        reduced, given = self.reduced, self.separable.problem.constraints
+        if misses_held_rows(given, values, reduced.parameters):
+            return math.inf, 0.0
+        count, free = reduced.amplitudes, reduced.free.shape[1]
+        rows, errors = np.zeros((count + free, len(reduced.offset))), np.zeros(count + free)
+        rows[count:] = reduced.free.T
         for family in reduced.families:
-            column = family.column_at(point)
-            rows[family.amplitude] += family.scale[column] * family.vectors(np.array(column))
-            errors[family.amplitude] += family.error[column]
-        found = bounded_least_squares(
-            rows.T, reduced.target, reduced.lower, reduced.upper, constraints
+            column = family.column(tuple(point[family.axes].tolist()))
+            rows[family.amplitude] += column.scale * column.unit
+            errors[family.amplitude] += column.error
+        given, matrix = given.given(values, reduced.parameters), rows.T
+        padded = np.zeros((len(given), len(rows)))
+        padded[:, : len(reduced.parameters)] = given.matrix
+        endless = np.full(free, np.inf)
+        bounds = (
+            np.concatenate([self.root.lower, -endless]),
+            np.concatenate([self.root.upper, endless]),
         )
-        if found is None:
-            return
-        length = float(np.linalg.norm(reduced.target - found @ rows))
-        doubt = float(np.abs(found) @ errors) + reduced.target_error
-        least, value = max(0.0, length - doubt) ** 2, (length + doubt) ** 2
-        if least < record.value and doubt > _SURE * length:
-            exact = solve_at(separable, separable.values_at(point))
-            least = value = exact[1] if exact else math.inf
-        record.close(least)
-        record.offer(point.copy(), value)
-        record.note(point[None].copy(), np.array([value]))
+        misfit = reduced.misfit
+        reduced.meter.spend((1 if misfit.criterion.quadratic else 10) * (250_000 + 15 * rows.size))
+        x = minimise(
+            misfit,
+            reduced.offset,
+            matrix,
+            Region(*bounds, Constraints(padded, given.lower, given.upper)),
+        )
+        if x is None:
+            return math.inf, 0.0
+        predictor = reduced.offset + matrix @ x
+        moved = float(np.abs(x) @ errors) + reduced.target_error
+        value, (slope, curvature) = float(misfit.total(predictor)), misfit.derivatives(predictor)
+        if math.isinf(value):
+            return value, 0.0
+        with np.errstate(over="ignore"):
+            steepness = np.linalg.norm(misfit.weights if misfit.criterion.prices else slope)
+            return value, float(moved * (steepness + moved * curvature.max()))

@@ -1,100 +1,129 @@
-"""Round a mix to a grid point, and cut the box where the rounding loses most."""
+"""Round a mix to one place, and cut the box where the rounding loses most."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.search.reduction import Reduced
-from spatialfit.search.relaxation import Box, Mix, Relaxation
+from spatialfit.search.relaxation import Mix, Relaxation
+from spatialfit.search.space import Box
+
+_SLIVER = 0.05  # of a range: the least that a cut takes off, so that boxes surely shrink
 
 
-def round_mix(relaxation: Relaxation, mix: Mix) -> tuple[Ints, Floats]:
-    """The grid point closest to the mix, and how far each term's column is from its share.
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """One term's part of a mix: so many `amounts` of the `vectors` at these `places`."""
+
+    places: Floats
+    amounts: Floats
+    vectors: Floats
+
+
+class Rounding:
+    """The `point` that is closest to a mix, and how far each term's column is from its share.
 
     Where terms share an axis, the largest term decides it.
     """
-    reduced, box = relaxation.reduced, relaxation.box
-    shares = np.zeros((len(reduced.families), len(mix.members)))
-    shares[[index for index, _, _ in mix.members], np.arange(len(mix.members))] = mix.amounts
-    shares = shares @ mix.vectors
-    squares = np.einsum("ij,ij->i", shares, shares)
-    low, high = box.low.copy(), box.high.copy()
-    losses = np.zeros(len(squares))
-    for index in np.argsort(-squares)[: np.count_nonzero(squares)]:
-        family = reduced.families[index]
-        view = family.view(low, high)
-        along = view.unit @ family.project(shares[index])
-        signs = relaxation.sizes[family.amplitude]
-        along = np.abs(along) if len(signs) == 2 else along * next(iter(signs))
-        best = int(along.argmax())
-        losses[index] = max(squares[index] - max(along[best], 0) ** 2, 0) + 1e-18 * squares[index]
-        if len(family.axes):
-            low[family.axes] = high[family.axes] = np.unravel_index(
-                view.columns[best], family.shape
+
+    def __init__(self, relaxation: Relaxation, mix: Mix) -> None:
+        self.relaxation, self.mix = relaxation, mix
+        families, box = relaxation.reduced.families, relaxation.box
+        vectors, owners = relaxation.vectors(mix.members)[0], [x[0] for x in mix.members]
+        edges = np.searchsorted(owners, np.arange(len(families) + 1)).tolist()
+        self.shares = {
+            index: _Share(
+                np.array([x[1] for x in mix.members[a:b]]), mix.amounts[a:b], vectors[a:b]
             )
-    return (low + high) // 2, losses
+            for index, (a, b) in enumerate(zip(edges, edges[1:]))  # noqa: RUF007
+            if a < b and len(families[index].axes)
+        }
+        totals = {index: share.amounts @ share.vectors for index, share in self.shares.items()}
+        squares = {index: float(total @ total) for index, total in totals.items()}
+        left = replace(box, low=box.low.copy(), high=box.high.copy())
+        self.losses: dict[int, float] = {}
+        for index in sorted(squares, key=lambda index: -squares[index]):
+            share, signs = self.shares[index], list(relaxation.amplitudes.signs(index))
+            place, along = families[index].closest(
+                left, totals[index], signs, share.places, share.amounts
+            )
+            self.losses[index] = (
+                max(squares[index] - max(along, 0) ** 2, 0) + 1e-18 * squares[index]
+            )
+            left.low[families[index].axes] = left.high[families[index].axes] = place
+        ends = zip(relaxation.reduced.axes, left.low.tolist(), left.high.tolist())
+        self.point = np.array([axis.middle(low, high) for axis, low, high in ends])
+
+    def cut(self, blamed: Ints) -> tuple[Box, Box] | None:
+        """Two boxes that cover this one, if it can be cut. `blamed` axes break a constraint."""
+        reduced, box = self.relaxation.reduced, self.relaxation.box
+        if (amplitude := self._sign_in_doubt()) is not None:
+            return box.signs(amplitude)
+        widths = box.shares(reduced.axes)
+        if widths[blamed].any():
+            return box.halves(reduced.axes, int(blamed[widths[blamed].argmax()]), None)
+        for index in sorted(self.losses, key=lambda index: -self.losses[index]):
+            axes, share = reduced.families[index].axes.tolist(), self.shares[index]
+            if (gap := _widest_gap(share)) and widths[axes[gap[0]]]:
+                return self._halves(axes[gap[0]], *gap[1:])
+            for axis, place in zip(axes, share.places[0].tolist()):
+                # It is another term that wants a different value.
+                if (
+                    abs(place - self.point[axis]) > 1e-9 * (box.high - box.low)[axis]
+                    and widths[axis]
+                ):
+                    ends = sorted([place, float(self.point[axis])])
+                    return self._halves(axis, sum(ends) / 2, *ends)
+        # The mix is one point, and only rounding keeps its bound short: narrow in on it.
+        if len(unsigned := np.flatnonzero((box.lower < 0) & (box.upper > 0))) and reduced.enclosed:
+            return box.signs(int(unsigned[0]))
+        in_use = np.zeros(len(widths), dtype=bool)
+        for index in self.losses:
+            in_use[reduced.families[index].axes] = True
+        if not widths.any():
+            return None
+        axis = int((widths * in_use if (widths * in_use).any() else widths).argmax())
+        on_grid = reduced.axes[axis].grid is not None
+        return box.halves(reduced.axes, axis, self.point[axis] - 1 if on_grid else None)
+
+    def _sign_in_doubt(self) -> int | None:
+        """Mixing both signs spans a whole subspace, which bounds nothing: signs come first."""
+        amplitudes, box = self.relaxation.amplitudes, self.relaxation.box
+        by_sign = np.zeros((len(box.lower), 2))
+        for (index, _, sign), amount in zip(self.mix.members, self.mix.amounts.tolist()):
+            by_sign[amplitudes.families[index].amplitude, int(sign > 0)] += amount
+        shared = [len(terms) > 1 for terms in amplitudes.terms]
+        doubt = np.where(shared, by_sign.sum(axis=1), by_sign.min(axis=1))
+        doubt *= (box.lower < 0) & (box.upper > 0)
+        return int(doubt.argmax()) if doubt.any() else None
+
+    def _halves(self, which: int, near: float, below: float, above: float) -> tuple[Box, Box]:
+        axes, box = self.relaxation.reduced.axes, self.relaxation.box
+        if axes[which].grid is not None:
+            return box.halves(axes, which, min(max(near, below), above - 1))
+        low, high = float(box.low[which]), float(box.high[which])
+        near = min(max(near, below + (above - below) / 4), above - (above - below) / 4)
+        middle = axes[which].middle(low, high)
+        least, most = (end + 2 * _SLIVER * (middle - end) for end in (low, high))
+        return box.halves(axes, which, min(max(near, least), most))
 
 
-def choose_cut(
-    reduced: Reduced, box: Box, mix: Mix, point: Ints, losses: Floats, blamed: Ints
-) -> tuple[Box, Box]:
-    """Two boxes that cover this one. `blamed` axes are in a constraint that `point` misses."""
-    members = np.array(mix.members, dtype=np.intp).reshape(-1, 3)
-    amplitudes = np.array([family.amplitude for family in reduced.families], dtype=np.intp)
+def _widest_gap(share: _Share) -> tuple[int, float, float, float] | None:
+    """The cut that parts a term's mix into its most unlike halves.
 
-    # Mixing both signs spans a whole subspace, which bounds nothing: settle signs first.
-    by_sign = np.zeros((len(box.lower), 2))
-    np.add.at(by_sign, (amplitudes[members[:, 0]], (members[:, 2] > 0).astype(int)), mix.amounts)
-    shared = np.bincount(amplitudes, minlength=len(box.lower)) > 1
-    doubt = np.where(shared, by_sign.sum(axis=1), by_sign.min(axis=1))
-    doubt *= (box.lower < 0) & (box.upper > 0)
-    if doubt.any():
-        zeroed = np.arange(len(doubt)) == doubt.argmax()
-        positive = replace(box, lower=np.where(zeroed, 0.0, box.lower))
-        return replace(box, upper=np.where(zeroed, 0.0, box.upper)), positive
-
-    widths = box.high - box.low
-    if widths[blamed].any():
-        axis = int(blamed[widths[blamed].argmax()])
-        return _halves(box, axis, (box.low[axis] + box.high[axis]) // 2)
-    for index in np.argsort(-losses)[: np.count_nonzero(losses)]:
-        family, own = reduced.families[index], members[:, 0] == index
-        if not len(family.axes):
-            continue
-        places = np.array(np.unravel_index(members[own, 1], family.shape))
-        if cut := _widest_gap(places, mix.amounts[own], mix.vectors[own]):
-            return _halves(box, int(family.axes[cut[0]]), cut[1])
-        for axis, place in zip(family.axes.tolist(), places[:, 0].tolist()):
-            if place != point[axis]:  # it is another term that wants a different value
-                return _halves(box, axis, (place + point[axis]) // 2)
-    # The mix is a grid point, and only rounding keeps its bound short: narrow in on it.
-    in_use = np.zeros(len(widths), dtype=bool)
-    for index in np.flatnonzero(losses):
-        in_use[reduced.families[index].axes] = True
-    axis = int((widths * in_use if (widths * in_use).any() else widths).argmax())
-    return _halves(box, axis, max(point[axis] - 1, box.low[axis]))
-
-
-def _widest_gap(places: Ints, amounts: Floats, vectors: Floats) -> tuple[int, int] | None:
-    """The axis and last index of the cut that parts a term's mix into its most unlike halves."""
-    shares = amounts / amounts.sum()
-    pulls = (vectors - shares @ vectors) * shares[:, None]
+    That is its axis, the mix's centre on that axis, and the places on each side of the gap.
+    """
+    parts = share.amounts / share.amounts.sum()
+    pulls = (share.vectors - parts @ share.vectors) * parts[:, None]
     best, found = -1.0, None
-    for axis, along in enumerate(places):
+    for axis, along in enumerate(share.places.T):
         order = np.argsort(along)
         if len(gaps := np.flatnonzero(np.diff(along[order]))):
-            left, moment = np.cumsum(shares[order])[gaps], np.cumsum(pulls[order], axis=0)[gaps]
+            left, moment = np.cumsum(parts[order])[gaps], np.cumsum(pulls[order], axis=0)[gaps]
             scores = np.einsum("ij,ij->i", moment, moment) / (left * (1 - left) + 1e-300)
             if scores.max() > best:
-                below, above = along[order][gaps[scores.argmax()] :][:2]
-                best, found = scores.max(), (axis, int(np.clip(along @ shares, below, above - 1)))
+                below, above = along[order][gaps[scores.argmax()] :][:2].tolist()
+                best, found = scores.max(), (axis, float(along @ parts), below, above)
     return found
-
-
-def _halves(box: Box, axis: int, last_of_first: int) -> tuple[Box, Box]:
-    high, low = box.high.copy(), box.low.copy()
-    high[axis], low[axis] = last_of_first, last_of_first + 1
-    return replace(box, high=high), replace(box, low=low)

@@ -1,7 +1,7 @@
 """Solve every point of a small or shared grid, a block at a time.
 
-One batched QR gives each point's residual without bounds or constraints. That is a lower bound,
-so only the few points where it beats the best so far need the bounded solve.
+Batched solves give each point's objective without bounds or constraints. That is a lower bound,
+so only the few points where it beats the best so far need to be solved in full.
 """
 
 from __future__ import annotations
@@ -15,13 +15,14 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.linear_part import misses_held_rows
+from spatialfit.descent.linear_part import fit_linear, misses_held_rows
 from spatialfit.monitor import Monitor
-from spatialfit.numerics.least_squares import bounded_least_squares, r_factor
+from spatialfit.numerics.least_squares import r_factor
 from spatialfit.search.grid_walk import blocks, triangles
 from spatialfit.search.record import Record
+from spatialfit.search.screening import lower_bounds
 
-_KEPT_NUMBERS = 20_000_000
+_KEPT_NUMBERS = 20_000_000  # of R factors, for the next refit: 160 MB
 
 
 @dataclass(frozen=True)
@@ -30,35 +31,65 @@ class _Triangles:
 
 
 def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> None:
-    problem, solved = separable.problem, separable.solved
-
     def pause() -> None:
         monitor.report("grid points", record.nodes, separable.work.points)
         monitor.check()
 
-    for points, squares in _reduced_blocks(separable, pause):
-        scores = squares[:, -1, -1] ** 2
-        scores[~np.isfinite(squares).all(axis=(1, 2))] = math.inf
-        sharpen_at = 2
-        waiting = np.argsort(scores, kind="stable")
-        for turn in range(len(points)):
-            index = waiting[turn]
-            if scores[index] >= record.cutoff:
-                record.close(scores[index])
-                break
-            scores[index], amplitudes = _solve(separable, points[index], squares[index])
-            record.offer(points[index], scores[index])
-            if turn + 1 >= sharpen_at and amplitudes is not None:
-                sharpen_at, rest = 4 * sharpen_at, waiting[turn + 1 :]
-                hopeful = rest[scores[rest] < record.cutoff]
-                bounds = problem.parameters.lower[solved], problem.parameters.upper[solved]
-                sharper = _bounds_like(squares[hopeful], amplitudes, *bounds)
-                scores[hopeful] = np.fmax(scores[hopeful], sharper)
-                rest[:] = rest[np.argsort(scores[rest], kind="stable")]
-            pause()
+    if separable.problem.model.criterion.quadratic:
+        scored = (_squares(separable, record, *x, pause) for x in _reduced_blocks(separable, pause))
+    else:
+        scored = (
+            _others(separable, record, *x, pause) for x in blocks(separable, pause, lambda x: x)
+        )
+    for points, scores in scored:
         record.note(points, scores)
         record.nodes += len(points)
     record.open_bound = math.inf
+
+
+def _others(
+    separable: Separable, record: Record, points: Ints, tables: Floats, pause: Pause
+) -> tuple[Ints, Floats]:
+    scores = lower_bounds(separable.problem.misfit, tables, pause)
+    for index in np.argsort(scores, kind="stable"):
+        if scores[index] >= record.cutoff:
+            record.close(scores[index])
+            break
+        values, table = separable.values_at(points[index]), tables[index]
+        values, scores[index] = fit_linear(separable, values, table[-1], table[:-1].T) or (
+            values,
+            math.inf,
+        )
+        record.offer(values, scores[index])
+        pause()
+    return points, scores
+
+
+def _squares(
+    separable: Separable, record: Record, points: Ints, squares: Floats, pause: Pause
+) -> tuple[Ints, Floats]:
+    parameters, solved = separable.problem.parameters, separable.solved
+    with np.errstate(over="ignore"):
+        scores = squares[:, -1, -1] ** 2
+    scores[~np.isfinite(squares).all(axis=(1, 2))] = math.inf
+    sharpen_at, waiting = 2, np.argsort(scores, kind="stable")
+    for turn in range(len(points)):
+        index = waiting[turn]
+        if scores[index] >= record.cutoff:
+            record.close(scores[index])
+            break
+        values = separable.values_at(points[index])
+        scores[index], amplitudes = _solve(separable, values, squares[index])
+        record.offer(values, scores[index])
+        if turn + 1 >= sharpen_at and amplitudes is not None:
+            sharpen_at, rest = 4 * sharpen_at, waiting[turn + 1 :]
+            hopeful = rest[scores[rest] < record.cutoff]
+            bounds = parameters.lower[solved], parameters.upper[solved]
+            sharper = _bounds_like(squares[hopeful], amplitudes, *bounds)
+            scores[hopeful] = np.fmax(scores[hopeful], sharper)
+            rest[:] = rest[np.argsort(scores[rest], kind="stable")]
+        pause()
+    return points, scores
 
 
 def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, Floats]]:
@@ -73,10 +104,14 @@ def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, 
     root, done = np.sqrt(problem.weights), []
 
     def reduce(tables: Floats) -> Floats:
-        tables[:, -1] = problem.response - tables[:, -1]
-        if (root != 1).any():
-            tables *= root
-        return triangles(tables)
+        with np.errstate(all="ignore"):
+            tables[:, -1] = problem.response - tables[:, -1]
+            if problem.whiten:
+                rows = problem.whiten(tables.reshape(-1, len(root)).T)
+                tables = rows.T.reshape(*tables.shape[:2], -1)
+            elif (root != 1).any():
+                tables *= root
+            return triangles(tables)
 
     for block in blocks(separable, pause, reduce):
         if store and small:
@@ -86,19 +121,17 @@ def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, 
         store.remember(key, _Triangles(done))
 
 
-def _solve(separable: Separable, point: Ints, square: Floats) -> tuple[float, Floats | None]:
-    problem, solved, values = separable.problem, separable.solved, separable.values_at(point)
+def _solve(separable: Separable, values: Floats, square: Floats) -> tuple[float, Floats | None]:
+    problem, solved = separable.problem, separable.solved
     if misses_held_rows(problem.constraints, values, solved):
         return math.inf, None
     matrix, target = square[:, :-1], square[:, -1]
-    bounds = problem.parameters.lower[solved], problem.parameters.upper[solved]
-    found = bounded_least_squares(
-        matrix, target, *bounds, problem.constraints.given(values, solved)
-    )
+    found = problem.region(values, solved).least_squares(matrix, target)
     if found is None:
         return math.inf, None
-    residual = target - matrix @ found
-    return float(residual @ residual), found
+    with np.errstate(over="ignore"):
+        residual = target - matrix @ found
+        return float(residual @ residual), found
 
 
 def _bounds_like(squares: Floats, amplitudes: Floats, lower: Floats, upper: Floats) -> Floats:
@@ -111,9 +144,10 @@ def _bounds_like(squares: Floats, amplitudes: Floats, lower: Floats, upper: Floa
     if not held.any() or not len(squares):
         return np.zeros(len(squares))
     free, pinned = squares[:, :, :-1][:, :, ~held], squares[:, :, :-1][:, :, held]
-    target = squares[:, :, -1] - pinned @ amplitudes[held]
-    rest = r_factor(np.dstack([free, target, pinned]))[:, free.shape[2], free.shape[2] :]
-    pull = rest[:, :1] * rest[:, 1:]
-    with np.errstate(invalid="ignore"):
+    with np.errstate(all="ignore"):
+        target = squares[:, :, -1] - pinned @ amplitudes[held]
+        rest = r_factor(np.dstack([free, target, pinned]))[:, free.shape[2], free.shape[2] :]
+        pull = rest[:, :1] * rest[:, 1:]
         gain = pull * (np.where(pull > 0, upper[held], lower[held]) - amplitudes[held])
-    return np.asarray(rest[:, 0] ** 2 - 2 * np.where(pull == 0, 0, gain).sum(axis=1))
+        bounds = rest[:, 0] ** 2 - 2 * np.where(pull == 0, 0, gain).sum(axis=1)
+    return np.where(np.isfinite(bounds), bounds, 0.0)

@@ -1,169 +1,179 @@
-"""Shrink the least-squares problem to what the search needs.
+"""Shrink the problem to what the search needs: a family of unit columns for each term.
 
-Rows are weighted, unbounded amplitudes with fixed columns are projected out, and one QR turns
-the points into as few rows as there are distinct columns. Columns then get length 1.
+Unbounded amplitudes with fixed columns are projected out. For squares on a grid, one QR then turns
+the points into as few rows as there are distinct columns.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.columns import Pause
+from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
-from spatialfit.numerics.least_squares import RANK_TOLERANCE, lengths
+from spatialfit.numerics.least_squares import RANK_TOLERANCE
+from spatialfit.numerics.misfit import Misfit
+from spatialfit.search.atlas import Atlas
+from spatialfit.search.curves import Curve
+from spatialfit.search.families import Family, Table
+from spatialfit.search.frame import Frame
+from spatialfit.search.meter import Meter
+from spatialfit.search.space import Axis
 from spatialfit.threads import in_order
 
 _ROUNDING = 1e-15  # of a column that went through the QR, relative to its length before
-_QR_ROWS = 4000
-_THREADED_ENTRIES = 200_000
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """The part of a family within a box, whose `ranges` include both ends."""
-
-    ranges: tuple[tuple[int, int], ...]
-    columns: Ints
-    unit: Floats
-    scale: Floats
-    error: Floats
-
-    def nearest(self, column: int, shape: tuple[int, ...]) -> int:
-        moved, stride = 0, 1
-        for (first, last), size in zip(self.ranges[::-1], shape[::-1]):
-            column, index = divmod(column, size)
-            moved, stride = moved + stride * min(max(index, first), last), stride * size
-        return moved
-
-
-@dataclass(frozen=True, eq=False)
-class Family:
-    """One term's columns. Column j is `scale[j] * basis @ unit[j]`, give or take `error[j]`.
-
-    `basis` is orthonormal, or None for the identity. A column that vanished has `unit` 0.
-    """
-
-    amplitude: int  # a position in `Reduced.lower` and `Reduced.upper`
-    axes: Ints  # positions in a grid point
-    shape: tuple[int, ...]
-    basis: Floats | None
-    unit: Floats
-    scale: Floats
-    error: Floats
-    _views: dict[object, View] = field(default_factory=dict)
-
-    def vectors(self, columns: Ints) -> Floats:
-        """Unit columns, as rows."""
-        return self.unit[columns] if self.basis is None else self.unit[columns] @ self.basis.T
-
-    def project(self, vector: Floats) -> Floats:
-        return vector if self.basis is None else vector @ self.basis
-
-    def column_at(self, point: Ints) -> int:
-        column = 0
-        for axis, size in zip(self.axes, self.shape):
-            column = column * size + int(point[axis])
-        return column
-
-    def view(self, low: Ints, high: Ints) -> View:
-        """The columns in a box of grid indexes. A child box differs in few of its families."""
-        ranges = tuple(zip(low[self.axes].tolist(), high[self.axes].tolist()))
-        if ranges not in self._views:
-            columns: Ints = np.zeros(1, dtype=np.intp)
-            for (first, last), size in zip(ranges, self.shape):
-                columns = (columns[:, None] * size + np.arange(first, last + 1)).ravel()
-            unbroken = columns[-1] - columns[0] + 1 == len(columns)
-            part = slice(columns[0], columns[-1] + 1) if unbroken else columns
-            if sum(len(view.columns) for view in self._views.values()) > 8 * len(self.scale):
-                self._views.clear()
-            self._views[ranges] = View(
-                ranges, columns, self.unit[part], self.scale[part], self.error[part]
-            )
-        return self._views[ranges]
+_QR_ROWS = 4000  # taken in at a time, which keeps the stack in the processor's cache
+_WORTH_QR = 1.2  # rows for each column, below which the QR would save nothing
+_THREADED_ENTRIES = 200_000  # fewer pairs are evaluated before threads have started
+_Columns = tuple[Floats, Floats | None, Floats | float]  # a basis, coefficients and errors
 
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """Minimise |target - sum of amplitude * column|^2. A term without amplitude has one of 1."""
+    """Minimise `misfit` at offset + free columns + the sum of amplitude * column.
 
-    target: Floats
+    A term without amplitude has one of 1. For squares the offset and the free columns are
+    already taken out of the misfit's response, which is then off by `target_error`.
+    """
+
+    misfit: Misfit
+    offset: Floats
+    free: Floats
     target_error: float
+    axes: tuple[Axis, ...]
     families: tuple[Family, ...]
     parameters: Ints  # of the first amplitudes; the others are those fixed at 1
-    lower: Floats
-    upper: Floats
+    amplitudes: int
+    meter: Meter
+
+    @property
+    def enclosed(self) -> bool:
+        return any(isinstance(family, Curve) for family in self.families)
 
 
-def reduce_problem(separable: Separable, pause: Pause) -> Reduced:
-    problem, root = separable.problem, np.sqrt(separable.problem.weights)[:, None]
-    lower, upper, size = problem.parameters.lower, problem.parameters.upper, separable.work.size
+def reduce_grid(separable: Separable, pause: Pause) -> Reduced:
+    """The reduction for the grid. A profile changes only bounds, so it reuses the last one."""
+    problem, store = separable.problem, separable.store
+    arrays = (problem.response, problem.weights, _free(separable), *separable.grids.values())
+    key = (problem.whiten, problem.model.criterion, *(array.tobytes() for array in arrays))
+    if store and (known := store.recall(Reduced, key)):
+        return known
+    axes = tuple(map(Axis.of_grid, separable.grids, separable.grids.values()))
+    reduced = reduce_problem(separable, axes, {}, Meter(), pause)
+    if store:
+        store.remember(key, reduced)
+    return reduced
+
+
+def _free(separable: Separable) -> Ints:
+    problem, size = separable.problem, separable.work.size
     varying = {term.amplitude for term in separable.terms if size(term) > 1}
-    loose = np.isinf(lower) & np.isinf(upper) & ~problem.constraints.involved
-    free = {
-        p: np.zeros(len(root)) for p in separable.solved.tolist() if loose[p] and p not in varying
-    }
-    kept = [p for p in separable.solved.tolist() if p not in free]
+    loose = np.isinf(problem.parameters.lower) & np.isinf(problem.parameters.upper)
+    loose &= ~problem.constraints.involved
+    return np.array([p for p in separable.solved if loose[p] and p not in varying], dtype=np.intp)
 
-    response, terms = problem.response, []
+
+def reduce_problem(
+    separable: Separable,
+    axes: tuple[Axis, ...],
+    patchers: Mapping[Term, Patcher],
+    meter: Meter,
+    pause: Pause,
+) -> Reduced:
+    """The terms that have `patchers` become curves, and the others tables of their grids."""
+    problem, misfit = separable.problem, separable.problem.misfit
+    free = {p: np.zeros(len(problem.points)) for p in _free(separable).tolist()}
+    kept = {p: i for i, p in enumerate(p for p in separable.solved.tolist() if p not in free)}
+    offset, terms = np.zeros(len(problem.points)), []
     for term in separable.terms:
         if term.amplitude in free:
-            free[term.amplitude] += separable.columns(term).ravel()
-        elif term.amplitude is None and size(term) == 1:
-            response = response - separable.columns(term).ravel()
+            free[term.amplitude] += separable.columns(term, pause=pause).ravel()
+        elif term.amplitude is None and separable.work.size(term) == 1:
+            offset += separable.columns(term).ravel()
         elif term.amplitude is None or term.amplitude in kept:
             terms.append(term)
     # An amplitude that only a constraint mentions still needs a column to carry its value.
-    terms += [Term(p, (), ()) for p in kept if all(term.amplitude != p for term in terms)]
-    large = sum(term.entries for term in terms) > _THREADED_ENTRIES
-    parts = list(in_order(lambda term: _columns(separable, term, pause), terms, large * len(terms)))
-    blocks = [*(x[:, None] for x in free.values()), *(x[0] for x in parts), response[:, None]]
-    table = _compressed(blocks, root, pause)
-    del blocks
-    before = np.sqrt(np.einsum("ij,ij->j", table, table))
-    pause()
-    table = _without(table[:, : len(free)], table[:, len(free) :])
-    before = before[len(free) :]
+    terms += [Term(p, (), ()) for p in sorted(kept.keys() - {term.amplitude for term in terms})]
+    listed = [term for term in terms if term not in patchers]
+    large = sum(term.entries for term in listed) > _THREADED_ENTRIES
+    parts = list(in_order(lambda x: _columns(separable, x, pause), listed, large * len(listed)))
 
-    families, start, fixed = [], 0, 0
-    axes = list(separable.grids)
-    for term, (block, coefficients, errors) in zip(terms, parts):
+    squares = misfit.criterion.quadratic
+    root = np.sqrt(problem.weights) if squares else np.sign(problem.weights)
+    blocks = [*(x[:, None] for x in free.values()), *(x[0] for x in parts)]
+    blocks.append((problem.response - offset)[:, None])
+    if problem.whiten:
+        blocks = [problem.whiten(block) for block in blocks]
+        root = np.ones(len(blocks[0]))
+    table = _side_by_side(blocks, root, squares and not patchers, pause)
+    del blocks
+    before = np.sqrt(np.einsum("ij,ij->j", table, table))[len(free) :]
+    pause()
+    frame = Frame.of(root, table[:, : len(free)])
+    table = frame.project(table[:, len(free) :])
+
+    families: list[Family] = []
+    index, found = {axis.position: i for i, axis in enumerate(axes)}, dict(zip(listed, parts))
+    start, amplitudes = 0, len(kept)
+    for term in terms:
         pause()
-        own = slice(start, start + block.shape[1])
-        start, fixed = own.stop, fixed + (term.amplitude is None)
-        amplitude = len(kept) + fixed - 1 if term.amplitude is None else kept.index(term.amplitude)
-        if coefficients is None:
-            basis, rows, raw = None, table[:, own].T.copy(), before[own]
-        else:
-            basis, triangle = np.linalg.qr(table[:, own])
-            rows, raw = coefficients @ triangle.T, np.abs(coefficients) @ before[own]
-        error = errors * root.max() + _ROUNDING * raw
-        scale = np.sqrt(np.einsum("ij,ij->i", rows, rows))
-        vanished = scale <= np.maximum(RANK_TOLERANCE * raw / 10, 2 * error)
-        error[vanished], scale[vanished] = (
-            0.0,
-            np.median(scale[~vanished]) if not vanished.all() else 1,
+        amplitude = amplitudes if term.amplitude is None else kept[term.amplitude]
+        amplitudes += term.amplitude is None
+        own = np.array([index[axis] for axis in term.axes], dtype=np.intp)
+        if term in patchers:
+            atlas = Atlas(patchers[term], [axes[i] for i in own], frame, meter)
+            families.append(Curve(amplitude, own, atlas))
+            continue
+        block, coefficients, errors = found[term]
+        part, start = slice(start, start + block.shape[1]), start + block.shape[1]
+        # Whitening may stretch the interpolation's error as much as it does a column.
+        stretch = (
+            (before[part] / (np.linalg.norm(block, axis=0) + 1e-300)).max()
+            if problem.whiten
+            else root.max()
         )
-        rows *= (~vanished / scale)[:, None]
-        place = np.array([axes.index(axis) for axis in term.axes], dtype=np.intp)
-        families.append(Family(amplitude, place, separable.shape(term), basis, rows, scale, error))
-    ones = np.ones(fixed)
+        units = _units(table[:, part], before[part], coefficients, errors * stretch)
+        families.append(Table(amplitude, own, separable.shape(term), *units))
+    directions, error = frame.free, 0.0
+    if squares:
+        misfit = replace(
+            misfit, measured=table[:, -1].copy(), weights=np.ones(len(table)), whiten=None
+        )
+        offset, directions, error = (
+            np.zeros(len(table)),
+            table[:, :0].copy(),
+            _ROUNDING * before[-1],
+        )
+    parameters = np.array(list(kept), dtype=np.intp)
     return Reduced(
-        table[:, -1].copy(),
-        _ROUNDING * before[-1],
-        tuple(families),
-        np.array(kept, dtype=np.intp),
-        np.concatenate([lower[kept], ones]),
-        np.concatenate([upper[kept], ones]),
+        misfit, offset, directions, error, axes, tuple(families), parameters, amplitudes, meter
     )
 
 
-def _columns(
-    separable: Separable, term: Term, pause: Pause
-) -> tuple[Floats, Floats | None, Floats | float]:
+def _units(
+    columns: Floats, before: Floats, coefficients: Floats | None, errors: Floats | float
+) -> tuple[Floats | None, Floats, Floats, Floats]:
+    """A `Table`'s basis, unit columns, scales and errors."""
+    if coefficients is None:
+        basis, rows, raw = None, columns.T.copy(), before
+    else:
+        basis, triangle = np.linalg.qr(columns)
+        rows, raw = coefficients @ triangle.T, np.abs(coefficients) @ before
+    error = errors + _ROUNDING * raw
+    scale = np.sqrt(np.einsum("ij,ij->i", rows, rows))
+    vanished = scale <= np.maximum(RANK_TOLERANCE * raw / 10, 2 * error)
+    if vanished.any():
+        error[vanished], scale[vanished] = 0, 1 if vanished.all() else np.median(scale[~vanished])
+    rows *= (~vanished / scale)[:, None]
+    return basis, rows, scale, error
+
+
+def _columns(separable: Separable, term: Term, pause: Pause) -> _Columns:
     count = len(separable.problem.points)
     if not term.pieces:
         return np.zeros((count, 1)), None, 0.0
@@ -174,32 +184,21 @@ def _columns(
     return separable.columns(term, pause=pause).reshape(count, -1), None, 0.0
 
 
-def _compressed(blocks: list[Floats], root: Floats, pause: Pause) -> Floats:
-    """The weighted blocks side by side, as their R factor if that has clearly fewer rows."""
+def _side_by_side(blocks: list[Floats], root: Floats, compress: bool, pause: Pause) -> Floats:
+    """The weighted blocks; or if we may `compress`, their R factor where that has fewer rows."""
     from scipy.linalg.lapack import dgeqrt
 
     width = sum(block.shape[1] for block in blocks)
-    if len(root) <= 1.2 * width:
+    if not compress or len(root) <= _WORTH_QR * width:
         table = np.hstack(blocks)
-        table *= root
+        table *= root[:, None]
         return table
     triangle, stride = np.empty((0, width)), max(_QR_ROWS, 4 * width)
     for start in range(0, len(root), stride):
         pause()
         rows = slice(start, start + stride)
-        stack = np.vstack([triangle, np.hstack([block[rows] for block in blocks]) * root[rows]])
+        stack = np.vstack(
+            [triangle, np.hstack([block[rows] for block in blocks]) * root[rows, None]]
+        )
         triangle = np.triu(dgeqrt(min(32, width), stack)[0][:width])
     return triangle
-
-
-def _without(free: Floats, others: Floats) -> Floats:
-    """`others` with every direction of the `free` columns taken out."""
-    if not free.shape[1]:
-        return others
-    left, singular, _ = np.linalg.svd(free / lengths(free), full_matrices=False)
-    span = left[:, singular > RANK_TOLERANCE * singular.max()]
-    for _ in range(2):  # the second pass removes what rounding left of a large component
-        along = span.T @ others
-        for start in range(0, len(others), 64):  # in place, as the columns can fill the memory
-            others[start : start + 64] -= span[start : start + 64] @ along
-    return others

@@ -1,16 +1,7 @@
-"""A lower bound for a box of the grid: each term may use any mix of its columns, of one sign.
+"""A lower bound for a box: each term may use any mix of its columns, of one sign.
 
-The mix is found by non-negative least squares on a working set of columns. Bounds on an
-amplitude, its being shared by terms, and constraints enter as heavily weighted rows.
-
-The bound does not trust that solve. For any residual r and prices m of the constraints,
-
-    minimum >= 2 r.y - r.r - 2 (m.limits + the most that each amplitude can make of r and m),
-
-and this is evaluated over every column of the box, allowing for each column's error. Once no
-column improves the mix, what is left of the slopes is rounding, which an unbounded amplitude
-would multiply without end. Only then is a term taken to be at most `_REACH` times longer than
-the data or the mix.
+This is the loop of steps 2 to 4 in docs/method.md: mix a working set of columns, price every
+column of the box against what is left, and let in those that would improve the mix.
 """
 
 from __future__ import annotations
@@ -20,266 +11,157 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats
 from spatialfit.numerics.constraints import Constraints
+from spatialfit.search.amplitudes import Amplitudes, Member, Tight
+from spatialfit.search.mixing import blend
+from spatialfit.search.pricing import Prices, Trial, price
 from spatialfit.search.reduction import Reduced
+from spatialfit.search.space import Box
 
-_REACH = 1e3
-_HEAVY = 1e4
-_MOST_ROUNDS = 60
-_SETTLED = 1e-13  # a gradient this small, relative to the residual, is rounding
-Member = tuple[int, int, int]  # of a working set: family, column and sign
-
-
-@dataclass(frozen=True, eq=False)
-class Box:
-    """Grid indexes from `low` to `high`, and amplitudes from `lower` to `upper`."""
-
-    low: Ints
-    high: Ints
-    lower: Floats
-    upper: Floats
+_MOST_ROUNDS = 60  # a box that needs more is closed sooner by cutting it
+_STALLED = 1e-15  # a change of the objective this small, relatively, is rounding
+_MARGIN = 0.25  # of the room above the aim; the enclosures' errors may take as much again
+_MOST_ROOM = 0.2  # of the objective: a wider margin would change the mix that it is to bound
+_LEAST_ROOM = 1e-8  # likewise: a narrower one could not be told from rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Mix:
-    """The relaxation's solution: `amounts` of the unit columns `members`, which are `vectors`."""
+    """The relaxation's solution: `amounts` of `members`, whose objective is `value`."""
 
     bound: float
     value: float
     members: list[Member]
     amounts: Floats
-    vectors: Floats
-    tight: frozenset[tuple[int, int]]  # amplitudes held by a bound: (amplitude, 1 for the upper)
+    tight: frozenset[Tight] = frozenset()
 
 
 class Relaxation:
     """The relaxation of one box. `constraints` are on the amplitudes."""
 
     def __init__(self, reduced: Reduced, box: Box, constraints: Constraints) -> None:
-        self.reduced, self.box, self.constraints = reduced, box, constraints
-        self.views = [family.view(box.low, box.high) for family in reduced.families]
-        self.terms: list[list[int]] = [[] for _ in box.lower]
-        for index, family in enumerate(reduced.families):
-            self.terms[family.amplitude].append(index)
-        # For each amplitude and sign that it may have: the least and the most of its size.
-        self.sizes = [
-            {
-                sign: (max(least, 0.0), most)
-                for sign, least, most in ((1, lower, upper), (-1, -upper, -lower))
-                if most > 0 or (sign == 1 and least == most == 0)
-            }
-            for lower, upper in zip(box.lower.tolist(), box.upper.tolist())
+        self.reduced, self.box = reduced, box
+        self.amplitudes = Amplitudes(reduced, box, constraints)
+        self._ends = [
+            (box.low[x.axes].tolist(), box.high[x.axes].tolist()) for x in reduced.families
         ]
+        self._tight: set[Tight] = set()
 
-    def solve(self, start: Mix | None, cutoff: float, thorough: bool) -> Mix:
+    def solve(self, start: Mix, cutoff: float, thorough: bool) -> Mix:
         """Unless `thorough`, stop once it is clear that the box cannot be set aside."""
-        members = self._inherited(start)
-        tight = set(start.tight if start else ())
-        best = -math.inf
-        previous = math.inf
-        mix = Mix(best, 0.0, [], np.empty(0), self._vectors([]), frozenset())
+        self._tight = set(start.tight)
+        members = {self._inside(x) for x in start.members if x[2] in self.amplitudes.signs(x[0])}
+        bound, previous, margin, trial = 0.0, math.inf, 0.0, None
         for turn in range(_MOST_ROUNDS):
-            vectors = self._vectors(members)
-            rows, limits, slacks = self._heavy_rows(members, tight)
-            amounts, prices = _mix(vectors, self.reduced.target, rows, limits, slacks)
-            if missed := self._missed_bounds(members, amounts) - tight:
-                tight |= missed
-                continue
-            used = amounts > 0
-            residual = self.reduced.target - amounts @ vectors
-            value = float(residual @ residual)
-            shifts, credit = self._priced(prices, rows[:, used], vectors[used] @ residual)
-            members = [member for member, keep in zip(members, used) if keep]
-            amounts, vectors = amounts[used], vectors[used]
-            bounds, entering = self._bounds(residual, amounts, members, shifts, credit)
-            settled = not entering or abs(value - previous) <= 1e-15 * value
-            best = max(best, bounds[settled])
-            mix = Mix(best, value, members, amounts, vectors, frozenset(tight))
-            if best >= cutoff or settled or (turn > 1 and _mixes_signs(members)):
-                return mix
-            if value < cutoff and not thorough and previous - value < (cutoff - value) / 2:
-                return mix
-            previous, members = value, sorted({*members, *entering, *self._needed(members)})
-        return mix
+            trial = self._mix(self._completed(members), margin, trial)
+            value = min(trial.value, previous)
+            aim = self._aim(value, cutoff, thorough)
+            stalled = self.reduced.misfit.criterion.quadratic and not margin
+            stalled &= abs(trial.value - previous) <= _STALLED * value
+            prices = self._price(trial, stalled)
+            settled = stalled or not prices.entering
+            bound = max(bound, prices.settled if settled else prices.strict)
 
-    def _inherited(self, start: Mix | None) -> list[Member]:
-        """The parent's columns, each moved to the nearest one in this box."""
-        members = set()
-        for index, column, sign in start.members if start else ():
-            family = self.reduced.families[index]
-            if sign in self.sizes[family.amplitude]:
-                members.add((index, self.views[index].nearest(column, family.shape), sign))
-        return sorted(members | self._needed(list(members)))
+            margin = self._margin(trial, value, aim)
+            retilted = margin and not trial.margin / 2 <= margin <= 2 * trial.margin
+            hopeless = value < cutoff and not thorough and previous - value < (cutoff - value) / 2
+            if bound >= (aim if margin else cutoff) or (settled and not retilted) or hopeless:
+                break
+            if turn > 1 and _mixes_signs(_used(trial)):
+                break
+            # Unused columns go, but not while the objective stands still: they might come back.
+            kept = _used(trial) if value < previous else trial.members
+            members, previous = {*kept, *prices.leading, *prices.entering}, value
+        assert trial is not None
+        amounts = trial.blend.amounts
+        return Mix(bound, value, _used(trial), amounts[amounts > 0], frozenset(self._tight))
 
-    def _needed(self, members: list[Member]) -> set[Member]:
-        """A column for each term that has none, so that the heavy rows can be met."""
-        present = {index for index, _, _ in members}
-        return {
-            (index, int(view.columns[len(view.columns) // 2]), sign)
-            for index, view in enumerate(self.views)
-            for sign in self.sizes[self.reduced.families[index].amplitude]
-            if index not in present
-        }
+    def vectors(self, members: list[Member]) -> tuple[Floats, list[float]]:
+        """The members' signed unit columns, as rows, and their scales."""
+        columns = [self.reduced.families[index].column(place) for index, place, _ in members]
+        vectors = np.array([x.unit for x in columns]).reshape(
+            len(members), len(self.reduced.offset)
+        )
+        vectors[[sign < 0 for _, _, sign in members]] *= -1
+        return vectors, [x.scale for x in columns]
 
-    def _vectors(self, members: list[Member]) -> Floats:
-        vectors = np.empty((len(members), len(self.reduced.target)))
-        if members:
-            families, columns, signs = np.array(members).T
-            edges = np.searchsorted(families, np.arange(len(self.views) + 1)).tolist()
-            for family, start, end in zip(self.reduced.families, edges, edges[1:]):
-                vectors[start:end] = family.vectors(columns[start:end])
-            vectors *= signs[:, None]
-        return vectors
+    def _mix(self, members: list[Member], margin: float, last: Trial | None) -> Trial:
+        """Step 2. A bound on an amplitude becomes a side row once a mix has broken it."""
+        reduced, amplitudes = self.reduced, self.amplitudes
+        vectors, scales = self.vectors(members)
+        tilts, toward = np.zeros(len(members)), reduced.offset
+        if margin and last:
+            # Mixing both signs of a tilted column would gain without end.
+            tilts[[len(amplitudes.signs(index)) == 1 for index, _, _ in members]] = margin
+            tilts, toward = tilts * vectors.any(axis=1), self._toward_data(last)
+        tilted = vectors + np.outer(tilts, toward) if tilts.any() else vectors
+        while True:
+            side = amplitudes.side_rows(members, scales, self._tight)
+            found = blend(reduced, tilted, side, last.blend if last else None)
+            if not (missed := amplitudes.missed(members, scales, found.amounts) - self._tight):
+                break
+            self._tight |= missed
+        if reduced.misfit.criterion.quadratic and not margin:
+            value = float(found.pull @ found.pull)
+        else:
+            value = float(found.misfit.total(found.predictor - (tilts @ found.amounts) * toward))
+        return Trial(members, vectors, scales, side, found, margin, value)
 
-    def _shares(self, members: list[Member]) -> Floats:
-        """What one unit of each member adds to its term's amplitude."""
-        families = self.reduced.families
-        shares = np.zeros((len(families), len(members)))
-        for place, (index, column, sign) in enumerate(members):
-            shares[index, place] = sign / families[index].scale[column]
-        return shares
+    def _price(self, trial: Trial, stalled: bool) -> Prices:
+        """Step 3. Curves are first looked along, and only enclosed once that finds nothing."""
+        prices = price(self.reduced, self.box, self.amplitudes, trial, certify=False)
+        if trial.margin and (stalled or not prices.entering):
+            return price(self.reduced, self.box, self.amplitudes, trial, certify=True)
+        return prices
 
-    def _missed_bounds(self, members: list[Member], amounts: Floats) -> set[tuple[int, int]]:
-        families = self.reduced.families
-        load, size = [0.0] * len(families), [0.0] * len(families)
-        for (index, column, sign), amount in zip(members, amounts.tolist()):
-            share = amount / families[index].scale[column]
-            size[index] += share
-            load[index] += share / (self.sizes[families[index].amplitude][sign][1] or 1e-300)
-        missed = set()
-        for amplitude, (terms, sizes) in enumerate(zip(self.terms, self.sizes)):
-            if any(load[index] > 1 for index in terms):
-                missed.add((amplitude, 1))
-            if size[terms[0]] < max(least for least, _ in sizes.values()):
-                missed.add((amplitude, 0))
-        return missed
+    def _aim(self, value: float, cutoff: float, thorough: bool) -> float:
+        """The bound to reach: the cutoff, or where that is beyond the mix, one a little below."""
+        if value > cutoff * (1 + _LEAST_ROOM):
+            return cutoff
+        return value - max((cutoff - value) / 4, 10 * _LEAST_ROOM * value) if thorough else value
 
-    def _heavy_rows(
-        self, members: list[Member], tight: set[tuple[int, int]]
-    ) -> tuple[Floats, Floats, Floats]:
-        """`rows @ amounts + slacks * s = limits` for some s >= 0. Constraints come first."""
-        linked = [a for a, terms in enumerate(self.terms) if len(terms) > 1 == len(self.sizes[a])]
-        if not (tight or linked or self.constraints):
-            return np.empty((0, len(members))), np.empty(0), np.empty(0)
-        shares, found = self._shares(members), []
-        if self.constraints:
-            totals = shares[[terms[0] for terms in self.terms]]
-            for row, upper in zip(self.constraints.matrix @ totals, self.constraints.upper):
-                found.append((row, upper, 1.0))
-        for first, *others in (self.terms[amplitude] for amplitude in linked):
-            found += [(shares[first] - shares[other], 0.0, 0.0) for other in others]
-        for amplitude, is_upper in sorted(tight):
-            terms, sizes = self.terms[amplitude], self.sizes[amplitude]
-            if len(sizes) == 1:
-                ((least, most),) = sizes.values()
-                if math.isfinite(limit := most if is_upper else least):
-                    found.append((np.abs(shares[terms[0]]), limit, 1.0 if is_upper else -1.0))
-            elif is_upper:
-                for row in shares[terms]:
-                    found.append((np.maximum(row / sizes[1][1], -row / sizes[-1][1]), 1.0, 1.0))
-        rows, limits, slacks = zip(*found) if found else ([], [], [])
-        return np.reshape(rows, (len(found), len(members))), np.array(limits), np.array(slacks)
+    def _margin(self, trial: Trial, value: float, aim: float) -> float:
+        """Step 4. Slopes that are pushed below 0 by this much leave room for an enclosure."""
+        if not self.reduced.enclosed or not aim < value < math.inf:
+            return 0.0
+        length = max(
+            trial.blend.amounts.sum(), np.linalg.norm(self._toward_data(trial)) * value / 2
+        )
+        return float(_MARGIN * min(value - aim, _MOST_ROOM * value) / (2 * length))
 
-    def _priced(self, prices: Floats, rows: Floats, pulls: Floats) -> tuple[Floats, float]:
-        """What the constraints charge each amplitude, and what their limits give back."""
-        count = len(self.constraints)
-        if not count:
-            return np.zeros(len(self.terms)), 0.0
-        # The heavy rows give prices to half the digits; the pull on the mix gives the rest.
-        active = np.flatnonzero(prices)
-        norms = np.linalg.norm(rows[active], axis=1) + 1e-300
-        lacking = pulls - prices @ rows
-        prices[active] += np.linalg.lstsq(rows[active].T / norms, lacking, rcond=1e-10)[0] / norms
-        prices = np.maximum(prices[:count], 0)
-        return prices @ self.constraints.matrix, float(prices @ self.constraints.upper)
+    def _toward_data(self, trial: Trial) -> Floats:
+        """A change of the predictor with a slope of 1, which stays within the criterion's range."""
+        pull, toward = trial.blend.pull, self.reduced.misfit.first_guess() - trial.blend.predictor
+        if not pull @ toward > trial.value / 10:
+            toward = pull
+        return toward / max(float(pull @ toward), 1e-300)
 
-    def _bounds(
-        self,
-        residual: Floats,
-        amounts: Floats,
-        members: list[Member],
-        shifts: Floats,
-        credit: float,
-    ) -> tuple[list[float], list[Member]]:
-        """The dual bound without and with `_REACH`, and the columns that would improve the mix."""
-        reduced = self.reduced
-        length = math.sqrt(residual @ residual)
-        reach = _REACH * max(math.sqrt(reduced.target @ reduced.target), amounts.max(initial=0))
-        present, entering = set(members), []
-        # A constraint can ask more of an amplitude than the length of its own column suggests.
-        tied = _REACH * np.abs(self._shares(members) @ amounts).max() if self.constraints else 0.0
-        strict = limited = credit
-        for amplitude, terms in enumerate(self.terms):
-            pulls = [
-                self.views[index].unit @ reduced.families[index].project(residual)
-                for index in terms
-            ]
-            gains = []
-            for sign, (least, most) in self.sizes[amplitude].items():
-                slopes = []
-                for index, pull in zip(terms, pulls):
-                    view = self.views[index]
-                    scale, error = view.scale, view.error
-                    slope = sign * pull * scale
-                    if index == terms[0] and shifts[amplitude]:
-                        slope -= sign * shifts[amplitude]
-                    slopes.append(slope + error * length)
-                    # A free amplitude wants the steepest column; a held one the largest gain.
-                    steep = int((slope / scale).argmax())
-                    picks = [steep] if slope[steep] > _SETTLED * length * scale[steep] else []
-                    if len(terms) > 1 or least > 0 or (picks and most < math.inf):
-                        picks.append(int(slope.argmax()))
-                    for pick in picks:
-                        member = (index, int(view.columns[pick]), sign)
-                        if member not in present:
-                            entering.append(member)
-                total = float(sum(slope.max() for slope in slopes))
-                gain = capped = (most if total > 0 else least) * total
-                if total > 0 and not self.constraints and len(terms) == 1:
-                    sizes = np.minimum(np.maximum(reach / scale, least), most)
-                    capped = float((sizes * slopes[0]).max())
-                elif total > 0:
-                    shortest = max(self.views[index].scale.min() for index in terms)
-                    largest = max(least, reach / shortest, tied)
-                    capped = min(most, largest) * total
-                gains.append((gain, capped))
-            strict += max(gain for gain, _ in gains)
-            limited += max(capped for _, capped in gains)
-        along = float(residual @ reduced.target) - reduced.target_error * length
-        # The best multiple of the residual and the prices gives the square of this ratio.
-        ratios = [max(along - gain, 0) / length if length else 0.0 for gain in (strict, limited)]
-        return [ratio**2 for ratio in ratios], entering
+    def _inside(self, member: Member) -> Member:
+        """A parent's column, moved to the nearest one in this box."""
+        index, place, sign = member
+        return (
+            index,
+            tuple(map(min, map(max, place, self._ends[index][0]), self._ends[index][1])),
+            sign,
+        )
+
+    def _completed(self, members: set[Member]) -> list[Member]:
+        """With a column for each term and sign that has none, so that side rows can be met."""
+        present, axes = {(index, sign) for index, _, sign in members}, self.reduced.axes
+        for index, family in enumerate(self.reduced.families):
+            signs = self.amplitudes.signs(index)
+            if not any((index, sign) in present for sign in signs):
+                middle = tuple(axes[i].middle(*x) for i, *x in zip(family.axes, *self._ends[index]))
+                members.update((index, middle, sign) for sign in signs)
+        return sorted(members)
+
+
+def _used(trial: Trial) -> list[Member]:
+    return [member for member, amount in zip(trial.members, trial.blend.amounts) if amount > 0]
 
 
 def _mixes_signs(members: list[Member]) -> bool:
     """Columns of both signs span ever more of a subspace; the sign had better be settled first."""
     signed = {(index, sign) for index, _, sign in members}
     return any((index, -sign) in signed for index, sign in signed)
-
-
-def _mix(
-    vectors: Floats, target: Floats, rows: Floats, limits: Floats, slacks: Floats
-) -> tuple[Floats, Floats]:
-    """The non-negative amounts that fit best under the heavy rows, and those rows' prices."""
-    from scipy.optimize import nnls
-
-    count = len(vectors)
-    matrix = vectors.T
-    if len(rows):
-        weights = _HEAVY / np.array([np.median(np.abs(r[r != 0])) if r.any() else 1 for r in rows])
-        heavy = np.hstack([rows * weights[:, None], np.diag(slacks)])
-        matrix = np.vstack([heavy, np.pad(matrix, [(0, 0), (0, len(rows))])])
-        target = np.concatenate([limits * weights, target])
-    try:
-        found = (
-            nnls(matrix, target, maxiter=10 * matrix.shape[1] + 50)[0]
-            if count
-            else np.zeros(len(rows))
-        )
-    except RuntimeError:  # any mix gives a valid bound, so a failed solve only costs time
-        found = np.zeros(matrix.shape[1])
-    if not len(rows):
-        return found, np.empty(0)
-    prices = (heavy @ found - target[: len(rows)]) * weights
-    return found[:count], np.where(found[count:] > 0, 0.0, prices)

@@ -19,7 +19,8 @@ def test_refinement_reaches_the_continuous_optimum_and_its_standard_errors():
     peer = least_squares(residual, [1, 2, -1, 5, 5], xtol=1e-14, ftol=1e-14, jac="3-point")
     errors = np.sqrt(np.diag(np.linalg.inv(peer.jac.T @ peer.jac)) * 2 * peer.cost / 55)
     fit = small.fit(AUTOMATIC)
-    assert (fit.status, fit.bound) == ("refined", None)
+    assert (fit.status, fit.proven) == ("refined", "range")
+    assert 2 * peer.cost * (1 - 1e-6) <= fit.bound <= 2 * peer.cost
     assert fit.objective == pytest.approx(2 * peer.cost, rel=1e-10)
     for found, expected in ((fit.estimates, peer.x), (fit.std_errors, errors)):
         flat = [found["base"], *found["b"].values(), *found["scale"].values()]
@@ -146,8 +147,9 @@ def test_counts_with_an_additive_mean_match_statsmodels():
             + sum(trees within 20 where trees.type == 1: b * exp(-distance / 4));"""
     family = sm.families.Poisson(sm.families.links.Identity())
     peer = sm.GLM(small.plots().seeds, small.design([4, 4])[:, :2], family).fit(tol=1e-12)
-    fit = small.fit(small.TABLES + text)
-    assert (fit.status, fit.objective) == ("local", pytest.approx(peer.deviance))
+    for backend, status in (("auto", "optimal"), ("local", "local")):
+        fit = small.fit(small.TABLES + text, backend=backend)
+        assert (fit.status, fit.objective) == (status, pytest.approx(peer.deviance))
 
 
 @pytest.mark.parametrize(

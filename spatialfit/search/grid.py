@@ -1,0 +1,55 @@
+"""Prove the best point of a grid: by enumeration if that is cheap, otherwise by branching."""
+
+from __future__ import annotations
+
+from typing import Literal
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.grids import ENUMERATION_WORK
+from spatialfit.compiler.interpolation import exponent_of
+from spatialfit.compiler.separable import Separable
+from spatialfit.descent.incumbent import good_start
+from spatialfit.monitor import Monitor
+from spatialfit.search.branching import Search
+from spatialfit.search.record import Record
+from spatialfit.search.reduction import reduce_grid
+
+Method = Literal["enumerate", "branch"]
+_QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes would take
+_LONGEST_TABLE = 10**6  # columns of one low-rank term that a node can look through in time
+_PATIENCE = 60  # nodes, which take about as long as a short local search
+
+
+def best_method(separable: Separable) -> Method:
+    work = separable.work
+    if work.points == 1 or work.enumeration <= (
+        ENUMERATION_WORK if separable.automatic else _QUICK
+    ):
+        return "enumerate"
+    gridded = [term for term in separable.terms if work.size(term) > 1]
+    if len(gridded) == 1 and exponent_of(gridded[0]) is not None and work.points <= _LONGEST_TABLE:
+        return "branch"
+    if not work.shared:
+        return "branch"
+    # Without a batched screening each point is a solve of its own, which few signs repay.
+    misfit = separable.problem.misfit
+    slow = misfit.criterion.prices or misfit.has_edges
+    return "branch" if slow and 2 ** len(gridded) < work.points and work.storable else "enumerate"
+
+
+def branch_on_grid(
+    separable: Separable, record: Record, monitor: Monitor, start: Floats, most_nodes: float
+) -> bool:
+    """Search until the record is proven (True) or `most_nodes` are spent (False)."""
+
+    def pause() -> None:
+        monitor.report("building columns", 0)
+        monitor.check()
+
+    search = Search(separable, reduce_grid(separable, pause), record)
+    search.begin_at(start)
+    if search.run(monitor, "nodes", min(most_nodes, _PATIENCE)):
+        return True
+    if found := good_start(separable, monitor):
+        search.evaluate(separable.nearest(found[0]).astype(float))
+    return search.run(monitor, "nodes", most_nodes)

@@ -1,0 +1,146 @@
+"""The best non-negative mix of a few columns, under any convex criterion and some side rows.
+
+Side rows are not imposed but heavily weighted, so that there is always an answer. No bound relies
+on that answer being the best: it only supplies a `pull`, and every pull gives a valid bound.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.numerics.convex import newton
+from spatialfit.numerics.misfit import Misfit
+from spatialfit.numerics.piecewise import vertex
+from spatialfit.search.frame import Frame
+from spatialfit.search.reduction import Reduced
+
+_HEAVY = 1e4  # a row is then met to 1e-8, and the other rows keep 12 digits
+_SOFT = 1e-2  # the first softness of `newton`, under which any start is finite
+
+
+@dataclass(frozen=True, eq=False)
+class SideRows:
+    """`rows @ amounts + slacks * s = limits`, for some s >= 0."""
+
+    rows: Floats
+    limits: Floats
+    slacks: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Blend:
+    """`pull` is half the objective's downhill slope at `predictor`; `prices` are the side rows'.
+
+    Any predictor p has an objective of at least `base - 2 * pull @ (p - offset)`.
+    """
+
+    amounts: Floats
+    predictor: Floats
+    pull: Floats
+    base: float
+    prices: Floats
+    misfit: Misfit
+
+
+def blend(reduced: Reduced, vectors: Floats, side: SideRows, near: Blend | None) -> Blend:
+    """`vectors` has a column in each row. Newton's method begins where `near` ended."""
+    misfit, count, extra = reduced.misfit, len(vectors), len(side.rows)
+    matrix, weights = vectors.T, np.empty(0)
+    if extra:
+        sizes = [np.median(np.abs(row[row != 0])) if row.any() else 1 for row in side.rows]
+        weights = _HEAVY / np.array(sizes)
+        matrix = np.hstack([matrix, np.zeros((len(matrix), extra))])
+    heavy = np.hstack([side.rows * weights[:, None], np.diag(side.slacks)])
+    work = 60_000 + matrix.size * (4 + count / 4)
+    if misfit.criterion.quadratic:
+        reduced.meter.spend(work)
+        x = _nnls(heavy, side.limits * weights, matrix, misfit.measured)
+        predictor = matrix @ x
+        pull, prices = misfit.measured - predictor, heavy @ x - side.limits * weights
+        base = float(pull @ pull + 2 * pull @ predictor)
+    elif misfit.criterion.prices:
+        reduced.meter.spend(20 * work)
+        x, predictor, pull, prices = _straight(reduced, heavy, side.limits * weights, matrix)
+        base = 2 * float(pull @ (misfit.measured - reduced.offset))
+    else:
+        begin = misfit.first_guess() if near is None else near.predictor
+        x, predictor, misfit, prices = _curved(reduced, heavy, side.limits * weights, matrix, begin)
+        pull = -misfit.derivatives(predictor)[0] / 2
+        base = float(misfit.total(predictor) + 2 * pull @ (predictor - reduced.offset))
+        if not math.isfinite(base):
+            predictor, pull, base, prices = misfit.first_guess(), 0 * pull, 0.0, 0 * prices
+    prices = np.where(x[count:] > 0, 0.0, prices * weights)
+    return Blend(x[:count], predictor, pull, base, prices, misfit)
+
+
+def _nnls(heavy: Floats, limits: Floats, matrix: Floats, target: Floats) -> Floats:
+    from scipy.optimize import nnls
+
+    if len(heavy):
+        matrix, target = np.vstack([heavy, matrix]), np.concatenate([limits, target])
+    try:
+        if matrix.shape[1]:
+            return np.asarray(nnls(matrix, target, maxiter=10 * matrix.shape[1] + 50)[0])
+    except (RuntimeError, ValueError):  # a failed solve only costs time
+        pass
+    return np.zeros(matrix.shape[1])
+
+
+def _straight(
+    reduced: Reduced, heavy: Floats, limits: Floats, matrix: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    misfit, free, width = reduced.misfit, reduced.free, matrix.shape[1]
+    assert misfit.criterion.prices is not None
+    whole = np.block([[matrix, free], [heavy, np.zeros((len(heavy), free.shape[1]))]])
+    lower = np.concatenate([np.zeros(width), np.full(free.shape[1], -np.inf)])
+    size = float(misfit.weights.max())
+    weights = np.concatenate([misfit.weights, np.full(len(heavy), size)])
+    target = np.concatenate([misfit.measured - reduced.offset, limits])
+    bounds = lower, np.full(len(lower), np.inf)
+    found = vertex(
+        whole, target, weights, misfit.criterion.prices, *bounds, whole[:0], lower[:0], len(matrix)
+    )
+    x, pull = (0 * bounds[0].clip(0), 0 * target) if found is None else (found.x, found.pull / 2)
+    count = len(matrix)
+    return x[:width], reduced.offset + whole[:count] @ x, pull[:count], -pull[count:]
+
+
+def _curved(
+    reduced: Reduced, heavy: Floats, limits: Floats, matrix: Floats, begin: Floats
+) -> tuple[Floats, Floats, Misfit, Floats]:
+    misfit, free, width = reduced.misfit.softened(_SOFT), reduced.free, matrix.shape[1]
+    whole, offset = np.hstack([matrix, free]), reduced.offset
+    guess = misfit.first_guess()
+    size = math.sqrt(np.mean(misfit.working(guess)[0] ** 2)) or 1.0  # of a weighted unit column
+    heavy, limits = heavy * size, limits * size
+
+    def fitted(root: Floats, target: Floats) -> Floats:
+        reduced.meter.spend(300_000 + whole.size * (10 + width / 4))
+        columns, weighted = matrix * root[:, None], free * root[:, None]
+        frame = Frame.of(root, weighted)
+        x = _nnls(heavy, limits, frame.project(columns.copy()), frame.project(target.copy()))
+        rest = np.linalg.lstsq(weighted, target - columns @ x)[0] if free.shape[1] else x[:0]
+        return np.concatenate([x, rest])
+
+    def step(x: Floats, root: Floats, residual: Floats) -> Floats:
+        return fitted(root, residual + root * (whole @ x)) - x
+
+    def penalty(x: Floats) -> float:
+        return float(np.square(heavy @ x[:width] - limits).sum())
+
+    def from_(predictor: Floats) -> Floats:
+        root, residual = misfit.working(predictor)
+        return fitted(root, root * (predictor - offset) + residual * (predictor is not guess))
+
+    def value(x: Floats) -> float:
+        return float(misfit.total(offset + whole @ x))
+
+    x = from_(begin)
+    if not value(x) <= 2 * float(misfit.total(begin)):  # the step overshot
+        x = min(x, from_(guess), from_(0 * guess + guess.mean()), key=value)
+    x, misfit = newton(reduced.misfit, offset, whole, x, step, penalty, patient=False)
+    return x[:width], offset + whole @ x, misfit, (heavy @ x[:width] - limits) * size

@@ -1,0 +1,111 @@
+"""Prove a fit over the whole range of its continuous estimates, within a budget of work."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.patches import Patcher
+from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.terms import Term
+from spatialfit.compiler.thresholds import jumps
+from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.polish import FINE, Polisher
+from spatialfit.language import expressions as e
+from spatialfit.language.operations import plugin_functions
+from spatialfit.monitor import Monitor, Stopped
+from spatialfit.search.branching import Search
+from spatialfit.search.meter import Meter, Spent
+from spatialfit.search.record import Record
+from spatialfit.search.reduction import reduce_problem
+from spatialfit.search.space import Axis
+
+RANGE_GAP = 1e-6
+_BUDGET = 8e9  # of `Meter`: some seconds, which is as long as a default fit should wait
+_BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each term
+# Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
+# hold a kernel to rounding while its exponent changes by some units.
+_NODES = (1, 20, 16, 8, 5)
+_LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only where needed
+
+
+def hindrance(separable: Separable) -> str | None:
+    """Why this model can have no proof over its range."""
+    nodes = separable.problem.predictor.walk()
+    calls = {node.function for node in nodes if isinstance(node, e.Call) and node.refs}
+    if plugins := sorted(calls.intersection(plugin_functions())):
+        return f"the plugin function '{plugins[0]}' cannot be bounded between its values"
+    free = set(separable.automatic)
+    if max(len(free.intersection(term.axes)) for term in separable.terms) >= len(_NODES):
+        return f"more than {len(_NODES) - 1} estimates without a step share one term"
+    return None
+
+
+def prove_range(
+    separable: Separable,
+    values: Floats,
+    objective: float,
+    effort: float,
+    gap: float,
+    monitor: Monitor,
+) -> Record:
+    """Search on from a fit. It is proven if the record's bound has reached its cutoff."""
+    problem, record = separable.problem, Record(separable, gap)
+    record.offer(values, objective)
+    if not record.cutoff:
+        return record
+    entries = sum(term.entries for term in separable.terms)
+    meter = Meter(effort * max(_BUDGET, _BUDGET_AN_ENTRY * entries))
+    axes, stepwise = _axes(separable)
+    grids = {x.position: separable.grids[x.position] if x.grid is None else x.grid for x in axes}
+    listed = replace(separable, grids=grids, store=None)
+    polisher = Polisher(Landscape(separable, monitor))
+
+    def pause() -> None:
+        monitor.report("enclosing", 0)
+        monitor.check()
+
+    def improve(found: Floats) -> None:
+        meter.spend(3e6 + 1000 * entries)
+        better = polisher.descend(polisher.landscape.solved(found), FINE)
+        record.offer(better.values, better.objective)
+
+    def patcher(term: Term) -> Patcher:
+        smooth = [len(grids[p]) > 1 and p not in stepwise for p in term.axes]
+        count = _NODES[min(sum(smooth), len(_NODES) - 1)]
+        return Patcher(problem, term, tuple(count if x else 1 for x in smooth), pause)
+
+    continuous = {axis.position for axis in axes if axis.grid is None}
+    enclosed = [
+        term
+        for term in separable.terms
+        if continuous.intersection(term.axes)
+        or (
+            stepwise.intersection(term.axes)
+            and listed.work.size(term) * len(problem.points) > _LISTED_NUMBERS
+        )
+    ]
+    with suppress(Spent, Stopped):
+        reduced = reduce_problem(listed, axes, {x: patcher(x) for x in enclosed}, meter, pause)
+        search = Search(listed, reduced, record, improve)
+        search.begin_at(values)
+        search.run(monitor, "proving the range")
+    return record
+
+
+def _axes(separable: Separable) -> tuple[tuple[Axis, ...], set[int]]:
+    """Also the parameters that only open and shut gates, so that their range is a grid."""
+    problem, axes, stepwise = separable.problem, [], set()
+    for position, grid in separable.grids.items():
+        found = jumps(problem, position) if len(grid) > 1 else None
+        if found and found.only:
+            stepwise.add(position)
+        ends = float(problem.parameters.lower[position]), float(problem.parameters.upper[position])
+        if position not in separable.automatic:
+            axes.append(Axis.of_grid(position, grid))
+        elif found and found.only and not problem.constraints.involved[position]:
+            axes.append(Axis.of_grid(position, found.values(*ends)))
+        else:
+            axes.append(Axis(position, None, *ends, found if found and found.one_sided else None))
+    return tuple(axes), stepwise

@@ -1,0 +1,96 @@
+"""What is searched: axes that are grids or whole ranges, and boxes on them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.thresholds import Jumps
+
+Place = tuple[float, ...]  # coordinates on some axes
+_WIDE = 4.0  # ends in this ratio are halved in the logarithm, as a scale acts by its ratio
+_FINEST = 1e-13  # of a range's own size: a few hundred floats, with nothing left to tell apart
+_NEAR_ZERO = 1e-6  # of the whole range: the size that a box at 0 is taken to have
+
+
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """One nonlinear parameter. A coordinate is an index of its `grid`, or with none its value."""
+
+    position: int
+    grid: Floats | None
+    first: float
+    last: float
+    jumps: Jumps | None = None
+
+    @classmethod
+    def of_grid(cls, position: int, grid: Floats) -> Axis:
+        return cls(position, grid, 0.0, len(grid) - 1.0)
+
+    def value(self, coordinate: float) -> float:
+        return coordinate if self.grid is None else float(self.grid[int(coordinate)])
+
+    def coordinate(self, value: float) -> float:
+        return value if self.grid is None else float(np.abs(self.grid - value).argmin())
+
+    def share(self, low: float, high: float) -> float:
+        """How much of the axis lies between two coordinates; 0 if that cannot be cut."""
+        whole = self.last - self.first
+        size = max(abs(low), abs(high), _NEAR_ZERO * whole)
+        return (high - low) / whole if high - low > _FINEST * size else 0.0
+
+    def middle(self, low: float, high: float) -> float:
+        if self.grid is not None:
+            return (low + high) // 2
+        if low * high > 0 and max(high / low, low / high) > _WIDE:
+            return math.copysign(math.sqrt(low * high), low)
+        return (low + high) / 2
+
+    def cut(self, low: float, high: float, near: float) -> tuple[float, float]:
+        """The end of a first part and the start of a second. A jump falls between them."""
+        if self.grid is not None:
+            last = min(max(math.floor(near), low), high - 1)
+            return last, last + 1
+        if self.jumps is not None:
+            before, after = self.jumps.before, self.jumps.after
+            first, end = np.searchsorted(after, low, "right"), np.searchsorted(before, high)
+            if first < end:
+                i = min(max(np.searchsorted(after, near), first), end - 1)
+                return max(float(before[i]), low), min(float(after[i]), high)
+        return near, near
+
+    def within(self, low: float, high: float, least: float, most: float) -> tuple[float, float]:
+        """The coordinates from `low` to `high` whose values are from `least` to `most`."""
+        if self.grid is not None:
+            least = float(np.searchsorted(self.grid, least))
+            most = np.searchsorted(self.grid, most, "right") - 1.0
+        return max(low, least), min(high, most)
+
+
+@dataclass(frozen=True, eq=False)
+class Box:
+    """Coordinates from `low` to `high`, and amplitudes from `lower` to `upper`."""
+
+    low: Floats
+    high: Floats
+    lower: Floats
+    upper: Floats
+
+    def halves(self, axes: tuple[Axis, ...], which: int, near: float | None) -> tuple[Box, Box]:
+        """Cut one axis near a coordinate, or in its middle."""
+        axis, ends = axes[which], (float(self.low[which]), float(self.high[which]))
+        high, low = self.high.copy(), self.low.copy()
+        high[which], low[which] = axis.cut(*ends, axis.middle(*ends) if near is None else near)
+        return replace(self, high=high), replace(self, low=low)
+
+    def signs(self, amplitude: int) -> tuple[Box, Box]:
+        zeroed = np.arange(len(self.lower)) == amplitude
+        positive = replace(self, lower=np.where(zeroed, 0.0, self.lower))
+        return replace(self, upper=np.where(zeroed, 0.0, self.upper)), positive
+
+    def shares(self, axes: tuple[Axis, ...]) -> Floats:
+        ends = zip(axes, self.low.tolist(), self.high.tolist())
+        return np.array([axis.share(low, high) for axis, low, high in ends])
