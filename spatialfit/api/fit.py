@@ -124,7 +124,7 @@ class Fit:
         """One for each row of `fitted`: standard normal if the model's errors are right."""
         if self._reading.is_exact:
             return None
-        found = self._reading.distribution.quantile_residuals(self._problem.response)
+        found = self._reading.quantile_residuals()
         return None if found is None else np.where(self._problem.weights > 0, found, np.nan)
 
     @property

@@ -112,8 +112,16 @@ class _Tracer:
         if value not in self.known:
             # A local refit follows the valley from the nearest value on the way out.
             between = (x for x in self.known if (x - self.centre) * (value - x) >= 0)
-            start = self.known[min(between, key=lambda x: abs(x - value))].values
-            self.known[value] = self.refitter.pinned(self.position, value, start)
+            nearest = min(between, key=lambda x: abs(x - value))
+            start = onward = self.known[nearest].values
+            if others := [
+                x for x in self.known if x != nearest and self.known[x].objective < math.inf
+            ]:
+                other = min(others, key=lambda x: abs(x - value))
+                onward = start + (self.known[other].values - start) * (value - nearest) / (
+                    other - nearest
+                )
+            self.known[value] = self.refitter.pinned(self.position, value, start, onward)
         return self.known[value].objective <= self.limit
 
     def trace(self) -> Profile:

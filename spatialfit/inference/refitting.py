@@ -21,7 +21,7 @@ from spatialfit.descent.landscape import Landscape
 from spatialfit.descent.polish import ROUGH, Polisher
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError
-from spatialfit.likelihood.climbing import Climber, replaced
+from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
 from spatialfit.likelihood.marginal import Likelihood
@@ -78,8 +78,8 @@ class Refitter(ABC):
         """At how many values across its range a profile should look for separate pieces."""
 
     @abstractmethod
-    def pinned(self, position: int, value: float, start: Floats) -> Refit:
-        """The best fit with one parameter held. A local refit goes on from `start`."""
+    def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
+        """The best fit with one parameter held. `start` is a fit nearby, and `onward` a guess."""
 
     @abstractmethod
     def resampled(self, counts: Floats, copies: Floats) -> Refit:
@@ -102,7 +102,7 @@ class _Searching(Refitter):
         grids = self.separable.grids
         return _PROBES if position in grids else _FEW_PROBES if grids else 0
 
-    def pinned(self, position: int, value: float, start: Floats) -> Refit:
+    def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
         return self._fit(self.separable.pinned(position, value), replaced(start, position, value))
 
     def resampled(self, counts: Floats, copies: Floats) -> Refit:
@@ -148,14 +148,14 @@ class _Climbing(Refitter):
     def probes(self, position: int) -> int:
         return _FEW_PROBES if self.parameters[position].estimate.grid_size else 0
 
-    def _climbed(self, likelihood: Likelihood, start: Floats) -> Refit:
-        climber = Climber(likelihood, Monitor(self.seconds))
-        best = climber.climb(climber.settle(climber.on_grids(start)))
+    def _climbed(self, likelihood: Likelihood, *starts: Floats) -> Refit:
+        climber, own = Climber(likelihood, Monitor(self.seconds)), likelihood.unknowns.parameters
+        allowed = (climber.feasible(climber.on_grids(x.clip(own.lower, own.upper))) for x in starts)
+        best = climber.climb(climber.settle(best_of(map(likelihood.at, allowed)).values))
         return Refit(best.objective, best.values, False)
 
-    def pinned(self, position: int, value: float, start: Floats) -> Refit:
-        pinned = self._likelihood.pinned(position, value)
-        return self._climbed(pinned, replaced(start, position, value))
+    def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
+        return self._climbed(self._likelihood.pinned(position, value), start, onward)
 
     def resampled(self, counts: Floats, copies: Floats) -> Refit:
         likelihood = self._likelihood

@@ -53,9 +53,10 @@ class Quadratic:
 
 @dataclass(frozen=True, eq=False)
 class Pivots:
-    """A factored positive definite matrix."""
+    """A positive definite matrix, factored. `colour` gives independent normals its covariance."""
 
     solve: Callable[[Floats], Floats]
+    colour: Callable[[Floats], Floats]
     pivots: Floats
 
 
@@ -72,15 +73,23 @@ def factored(stiffness: Matrix, spreads: Floats, diagonal: Floats, order: Ints) 
         if failed or not np.isfinite(root.diagonal()).all():
             return None
         return Pivots(
-            lambda b: dpotrs(root, b[order], lower=1)[0][back], root.diagonal()[back] ** 2
+            lambda b: dpotrs(root, b[order], lower=1)[0][back],
+            lambda z: (root @ z)[back],
+            root.diagonal()[back] ** 2,
         )
     matrix = (scaled + diags_array(diagonal)).tocsr()[order][:, order].tocsc()
     try:
         found = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
     except RuntimeError:
         return None
-    pivots = found.U.diagonal()[found.perm_c][back]
-    return Pivots(lambda b: found.solve(b[order])[back], pivots) if (pivots > 0).all() else None
+    pivots, placed = found.U.diagonal(), found.perm_c[back]
+    if not (pivots > 0).all():
+        return None
+    return Pivots(
+        lambda b: found.solve(b[order])[back],
+        lambda z: (found.L @ (np.sqrt(pivots) * z))[placed],
+        pivots[placed],
+    )
 
 
 class Likelihood:
@@ -114,6 +123,22 @@ class Likelihood:
     def factor(self, found: Expansion, values: Floats, damping: float = 0.0) -> Pivots | None:
         spreads = values[self.unknowns.spread_of]
         return factored(found.stiffness, spreads, self._copies * (1 + damping), self.order)
+
+    def posterior(self, values: Floats) -> Pivots:
+        """K at a fit: the inverse covariance of v, given the data and the other parameters."""
+        with np.errstate(all="ignore"):
+            factor = self.factor(self.errors.expand(values, _NONE), values)
+        assert factor is not None, "the objective is finite here"
+        return factor
+
+    def plausible(self, values: Floats, rng: np.random.Generator) -> Floats:
+        """The values with the random effects drawn around their modes."""
+        drawn, levels = values.copy(), self.unknowns.random
+        if len(levels):
+            factor = self.posterior(values)
+            noise = factor.solve(factor.colour(rng.normal(size=len(levels))))
+            drawn[levels] += values[self.unknowns.spread_of] * noise
+        return drawn
 
     def _determinant(self, factor: Pivots | None) -> float:
         return float(self._copies @ np.log(factor.pivots / self._copies)) if factor else math.inf

@@ -123,7 +123,7 @@ def impossible(likelihood: Likelihood, values: Floats) -> SpatialfitError:
             model.prediction.span,
             "Add a background term, or wrap the model in exp().",
         )
-    if residual is not None and values[residual] == 0:
+    if residual is not None and values[residual] <= _COLLAPSED * np.abs(mean).mean():
         return _collapsed(likelihood, problem.weights > 0)
     return ModelError(
         "no values were found at which the likelihood is above 0",

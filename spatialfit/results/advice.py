@@ -180,11 +180,15 @@ def _uneven_spread(reading: Reading) -> Iterator[str]:
     low, high = (float(sizes[part].mean()) for part in (order[:third], order[-third:]))
     if 2 * ndtr(-abs(z)) > _SURE or max(low, high) < _UNEVEN * min(low, high):
         return
-    s0, s1, size = _unused(model, "s0"), _unused(model, "s1"), np.abs(problem.response).max()
+    s0, s1, size = (
+        _unused(model, "s0"),
+        _unused(model, "s1"),
+        10 ** np.ceil(np.log10(np.abs(problem.response).max())),
+    )
     remedy = f"Write: estimate {s0}; estimate {s1}; minimize normal(exp({s0} + {s1} * fitted));"
     if high > low and mean.min() >= 0:
         remedy = (
-            f"Write: estimate {s0} in [{size / 1e5:.0e}, {2 * size:.1g}]; estimate {s1} in [0, 5]; "
+            f"Write: estimate {s0} in [{size / 1e6:g}, {size:g}]; estimate {s1} in [0, 5]; "
             f"minimize normal({s0} + {s1} * fitted);"
         )
     if model.correlation or model.weights:

@@ -48,9 +48,7 @@ class Curvature(Information):
             return found
         point, free = likelihood.at(values), found.free
         follow = likelihood.quadratic(point, free).follow * unknowns.rates(values, free)
-        with np.errstate(all="ignore"):
-            factor = likelihood.factor(likelihood.errors.expand(values, free[:0]), values)
-        assert factor is not None, "the objective is finite here"
+        factor = likelihood.posterior(values)
         own = np.concatenate(
             [
                 factor.solve(np.eye(count, min(_BATCH, count - first), -first)).diagonal(-first)

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import numpy as np
+
+from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome
@@ -37,6 +40,9 @@ class Reading:
         criterion, scale = problem.model.criterion, self.outcome.objective / observations(problem)
         dispersion = scale if criterion.scaled and not self.is_exact else 1.0
         return Distribution(criterion, self.outcome.fitted, problem.weights, dispersion)
+
+    def quantile_residuals(self) -> Floats | None:
+        return self.distribution.quantile_residuals(self.problem.response)
 
     def information(self) -> Information:
         return Jacobian(self.problem, self.values, self.outcome.objective)
@@ -78,6 +84,12 @@ class LikelihoodReading(Reading):
     @cached_property
     def distribution(self) -> Distribution:
         return distribution(self._likelihood, self.values)
+
+    def quantile_residuals(self) -> Floats | None:
+        """The modes fit too well: with one draw of the effects, the residuals' spread is right."""
+        values = self._likelihood.plausible(self.values, np.random.default_rng(0))
+        own = distribution(self._likelihood, values) if self.unknowns.effects else self.distribution
+        return own.quantile_residuals(self.problem.response)
 
     def information(self) -> Information:
         return Curvature(self._likelihood, self.values)
