@@ -185,7 +185,7 @@ class SolverSearch:
         bound = answer.bound * program.scale if math.isfinite(answer.bound) else 0.0
         if answer.x is None:
             return _Visit(bound, limit=limit or "")
-        if limit is None and self.options:
+        if limit is None and any("gap" in key.lower() for key in self.options):
             reached = program.objective(answer.x)
             limit = "gap" if 0 < answer.bound < reached - self.gap * max(reached, 1) else None
         return _Visit(bound, cut, limit)
