@@ -22,6 +22,7 @@ from spatialfit.geometry.radii import largest
 from spatialfit.geometry.raster_frame import Frame
 from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
+from spatialfit.language.model import TableSpec
 
 _TILE = 1024  # cells a side; a tile with all that is computed from it takes about 100 MB
 _BATCH = 80_000  # cells of several points' windows, so that the arrays stay in the cache
@@ -93,7 +94,7 @@ class Scan:
                 numbers = np.arange(top, bottom)[:, None] * raster.columns + np.arange(left, right)
                 bands = {k: v.ravel() for k, v in raster.read(dataset, window).items()}
                 cells = Table.whole(spec.name, raster.sheet(numbers.ravel() + 1, bands))
-                valid = np.any([self._has_data(cells, total) for total in query.sums], axis=0)
+                valid = np.any([has_data(spec, cells, total) for total in query.sums], axis=0)
                 objects = cells.take(valid)
                 if spec.where is not None:
                     objects = objects.take(
@@ -109,18 +110,6 @@ class Scan:
                     reaching[owner[own]],
                     clipped,
                 )
-
-    def _has_data(self, cells: Table, total: e.Sum) -> Mask:
-        """Where none of the bands that a sum reads is NoData, unless it tests them for that."""
-        nodes = [*total.walk(), *(self._query.spec.where or e.ONE).walk()]
-        own = [n for n in nodes if n.inputs == {cells.name}]
-        named = {*total.over.columns, *(n.name for n in own if isinstance(n, e.Column))}
-        needed = (named or {"value"}) - {n.column.name for n in own if isinstance(n, e.Missing)}
-        valid = np.ones(len(cells), dtype=bool)
-        for column in needed:
-            position = 0 if not named else cells.position(column)
-            valid &= ~np.isnan(cells.sheet.columns[position])
-        return valid
 
     def pairs(self, tile: Tile, wanted: Mask) -> Iterator[Pairs]:
         """Batches of the pairs with the `wanted` cells that pass the neighbourhood's tests."""
@@ -188,6 +177,19 @@ class Scan:
         rows = np.arange(len(cells))
         radius = float(self.radii.max()) if query.over.radius is not None else np.inf
         return Paired(pairs, Reach(cells, None, None, np.full(len(cells), radius), rows), tolerance)
+
+
+def has_data(spec: TableSpec, cells: Table, total: e.Sum) -> Mask:
+    """Where none of the bands that a sum reads is NoData, unless it tests them for that."""
+    nodes = [*total.walk(), *(spec.where or e.ONE).walk()]
+    own = [n for n in nodes if n.inputs == {cells.name}]
+    named = {*total.over.columns, *(n.name for n in own if isinstance(n, e.Column))}
+    needed = (named or {"value"}) - {n.column.name for n in own if isinstance(n, e.Missing)}
+    valid = np.ones(len(cells), dtype=bool)
+    for column in needed:
+        position = 0 if not named else cells.position(column)
+        valid &= ~np.isnan(cells.sheet.columns[position])
+    return valid
 
 
 def filled(windows: Ints) -> Mask:
