@@ -5,37 +5,44 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
 from spatialfit.data.rows import Rows
 from spatialfit.errors import DataError, counted
-from spatialfit.geometry.neighbours import nth_distance
+from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.query import Survey
 from spatialfit.geometry.selection import Selection
 from spatialfit.geometry.trials import AtValues
 from spatialfit.language import expressions as e
-from spatialfit.language.model import Estimate
 
 _MOST_ESTIMATES = 4  # in a weight, whose bounds are tried in all 16 combinations
+_NEAR_ZERO = 1e-3  # of the upper bound: tried for a lower bound of 0, which no search starts at
+_HALVINGS = 40  # of the bounds, far more than the four digits that are shown need
+_Corner = dict[str, float]
 
 
 def leave_out_empty(
-    survey: Survey, pairs: Mapping[e.Neighbourhood, Pairs], chosen: Selection
+    survey: Survey,
+    layers: Mapping[str, Layer],
+    pairs: Mapping[e.Neighbourhood, Pairs],
+    chosen: Selection,
 ) -> None:
     """Leave out the points of the first mean that has any with no weight at all."""
     points = Rows.of(survey.points)
     for weights, needed in _divisors(survey.model.prediction, points, np.ones(len(points), bool)):
-        own = pairs[weights.over]
-        empty = [needed & (total == 0) for total in _totals(survey, weights, own)]
-        always, sometimes = np.all(empty, axis=0), np.any(empty, axis=0)
-        if always.any():
+        trial = _Trial(survey, weights, pairs[weights.over], needed)
+        corners = list(trial.corners())
+        empty = [trial.empty(corner) for corner in corners]
+        if (always := np.all(empty, axis=0)).any():
             chosen.drop_empty(np.flatnonzero(always), weights)
             return
-        if sometimes.any() and survey.values is None:
-            raise _too_narrow(survey, weights, own, sometimes)
+        for corner, own in zip(corners, empty):
+            if own.any() and survey.values is None:
+                raise trial.error(corner, merged=layers[weights.over.table].dimension > 0)
 
 
 def _divisors(expr: e.Expr, points: Rows, needed: Mask) -> Iterator[tuple[e.Sum, Mask]]:
@@ -54,35 +61,55 @@ def _divisors(expr: e.Expr, points: Rows, needed: Mask) -> Iterator[tuple[e.Sum,
             yield from _divisors(child, points, needed)
 
 
-def _totals(survey: Survey, weights: e.Sum, pairs: Pairs) -> Iterator[Floats]:
-    """Each point's total weight, with the estimates at each corner of their bounds."""
-    names = sorted(weights.estimates)
-    ends = [survey.estimates[name].ends() for name in names]
-    corners = itertools.product(*ends) if len(names) <= _MOST_ESTIMATES else zip(*ends)
-    for corner in corners:
-        given: dict[e.Expr, Floats] = {
-            ref: np.array(corner[names.index(ref.name)]) for ref in weights.refs
-        }
-        each = np.broadcast_to(AtValues(given, pairs).value(weights.summand), len(pairs))
-        yield np.bincount(pairs.point, np.abs(each), len(survey.points)).astype(float)
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """A mean's weights at chosen values of their estimates, the same for all levels."""
 
+    survey: Survey
+    weights: e.Sum
+    pairs: Pairs
+    needed: Mask
 
-def _too_narrow(survey: Survey, weights: e.Sum, pairs: Pairs, empty: Mask) -> DataError:
-    points, radius = survey.points, weights.over.radius
-    counting = pairs if pairs.measure is None else pairs.take(pairs.measure != 0)
-    least = float(nth_distance(counting, 1)[empty].max())
-    least = _rounded_up(least - pairs.slack)
-    names = " or ".join(f"'{name}'" for name in sorted(weights.estimates))
-    remedy = f"The least radius that works is {least:g}. Narrow the bounds of {names} to suit it."
-    if isinstance(radius, e.Ref) and weights.estimates == {radius.name}:
-        least = _allowed(survey.estimates[radius.name], least)
-        remedy = f"The least radius that works is {least:g}: let '{radius.name}' start there."
-    return DataError(
-        f"for some values of {names}, this mean has nothing to average at "
-        f"{counted(int(empty.sum()), 'point')} ({points.origin}, {points.rows_text(empty)})",
-        weights.span,
-        remedy,
-    )
+    def corners(self) -> Iterator[_Corner]:
+        names = sorted(self.weights.estimates)
+        ends = []
+        for estimate in (self.survey.estimates[name] for name in names):
+            low, high = estimate.ends()
+            ends.append((low if low or estimate.grid_size else _NEAR_ZERO * high, high))
+        for corner in itertools.product(*ends) if len(names) <= _MOST_ESTIMATES else zip(*ends):
+            yield dict(zip(names, corner))
+
+    def empty(self, corner: _Corner) -> Mask:
+        given: dict[e.Expr, Floats] = {ref: np.array(corner[ref.name]) for ref in self.weights.refs}
+        each = AtValues(given, self.pairs).value(self.weights.summand)
+        counting = self.pairs.point[np.broadcast_to(each != 0, len(self.pairs))]
+        return np.asarray(self.needed & (np.bincount(counting, minlength=len(self.needed)) == 0))
+
+    def error(self, corner: _Corner, merged: bool) -> DataError:
+        """Merged pairs are at true distances only as far as an estimate's grid can tell."""
+        points, empty, radius = self.survey.points, self.empty(corner), self.weights.over.radius
+        remedy = "Narrow the bounds, so that some object near each point has a weight."
+        for name, low in corner.items():
+            estimate = self.survey.estimates[name]
+            if self.empty(corner | {name: (high := estimate.ends()[1])}).any():
+                continue
+            for _ in range(_HALVINGS):
+                middle = (low + high) / 2
+                low, high = (
+                    (middle, high) if self.empty(corner | {name: middle}).any() else (low, middle)
+                )
+            least = _rounded_up(high)
+            start = next((value for value in estimate.grid() if value >= high), least)
+            what = "radius" if isinstance(radius, e.Ref) and radius.name == name else "value"
+            remedy = f"The least {what} that works is {start if merged else least:g}: "
+            remedy += f"let '{name}' start at {start:g}."
+        values = ", ".join(f"{name} = {value:g}" for name, value in corner.items())
+        return DataError(
+            f"with {values}, this mean has nothing to average at "
+            f"{counted(int(empty.sum()), 'point')} ({points.origin}, {points.rows_text(empty)})",
+            self.weights.span,
+            remedy,
+        )
 
 
 def _rounded_up(value: float) -> float:
@@ -91,7 +118,3 @@ def _rounded_up(value: float) -> float:
         return 0.0
     unit = 10.0 ** (math.floor(math.log10(value)) - 3)
     return math.ceil(value / unit - 1e-10) * unit
-
-
-def _allowed(estimate: Estimate, least: float) -> float:
-    return next((value for value in estimate.grid() if value >= least), least)

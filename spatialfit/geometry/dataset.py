@@ -86,8 +86,7 @@ def load_dataset(
             causes = "\n".join([*warnings, *gaps.warnings(), "Check 'where' and the table."])
             raise DataError(f"no points of {points.origin} are left", model.points.span, causes)
         survey = Survey(model, points, chosen.places, gaps, values)
-        queries = {over: Query(survey, over) for over in model.neighbourhoods}
-        found = {over: pair_up(layers[over.table], query) for over, query in queries.items()}
+        found = pair_up(survey, layers, model.neighbourhoods)
         pairs, objects = {over: each.pairs for over, each in found.items()}, {}
         for name, layer in layers.items():
             objects[name], own = layer.settle({o: p for o, p in pairs.items() if o.table == name})
@@ -95,7 +94,7 @@ def load_dataset(
         survey.lost.append(gaps.check(model.prediction, Rows.of(points), pairs))
         chosen.drop_lacking(np.concatenate(survey.lost))
         if chosen.points is points:
-            leave_out_empty(survey, pairs, chosen)
+            leave_out_empty(survey, layers, pairs, chosen)
         if chosen.points is points:
             break
 
@@ -104,8 +103,8 @@ def load_dataset(
         model, {name: t if len(t) else objects[name] for name, t in whole.items()}
     )
     warnings += survey.warnings
-    for over, query in queries.items():
-        warnings += suspicions.about_geometry(query, found[over].reach, pairs[over])
+    for over, each in found.items():
+        warnings += suspicions.about_geometry(Query(survey, over), each.reach, pairs[over])
     return Dataset(
         points=points,
         places=chosen.places,
@@ -125,8 +124,5 @@ def load_dataset(
 def focused(model: Model, dataset: Dataset, focus: Values) -> Dataset:
     """The dataset, made exact at these estimates where it follows a radius in thin rings."""
     survey = Survey(model, dataset.points, dataset.places, Gaps(model), focus=focus)
-    anew = {
-        over: pair_up(dataset.layers[over.table], Query(survey, over)).pairs
-        for over in dataset.in_rings
-    }
-    return replace(dataset, pairs={**dataset.pairs, **anew})
+    pair_up(survey, dataset.layers, dataset.in_rings)
+    return replace(dataset, pairs={**dataset.pairs, **survey.paired})

@@ -1,18 +1,31 @@
-"""The pairs of one neighbourhood, whatever the kind of its objects."""
+"""The pairs of each neighbourhood, whatever the kind of its objects."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from spatialfit.errors import ModelError
 from spatialfit.geometry.kinds.base import Layer, Paired
 from spatialfit.geometry.neighbours import nth_distance
-from spatialfit.geometry.query import Query, Reach
+from spatialfit.geometry.query import Query, Reach, Survey
+from spatialfit.language import expressions as e
 
 __all__ = ["Reach", "pair_up"]
 
 
-def pair_up(layer: Layer, query: Query) -> Paired:
+def pair_up(
+    survey: Survey, layers: Mapping[str, Layer], wanted: Sequence[e.Neighbourhood]
+) -> dict[e.Neighbourhood, Paired]:
+    found = {}
+    # A mean's weights come first, as they say how accurate its top must be.
+    for over in sorted(wanted, key=lambda over: over.word != "weights"):
+        found[over] = _pairs_of(layers[over.table], Query(survey, over))
+        survey.paired[over] = found[over].pairs
+    return {over: found[over] for over in wanted}
+
+
+def _pairs_of(layer: Layer, query: Query) -> Paired:
     over, origin = query.over, layer.table.origin
     if over.word != "sum" and layer.dimension:
         if over.nearest is not None:

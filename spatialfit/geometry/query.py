@@ -51,6 +51,7 @@ class Survey:
     focus: Values = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     lost: list[Ints] = field(default_factory=list)
+    paired: dict[e.Neighbourhood, Pairs] = field(default_factory=dict)  # so far
 
     @cached_property
     def estimates(self) -> Mapping[str, Estimate]:
