@@ -2,34 +2,69 @@
 
 from __future__ import annotations
 
+import warnings
+
 from matplotlib.figure import Figure
 
 from spatialfit.api.fit import Fit
-from spatialfit.report import figures
+from spatialfit.report.fonts import make_legible
 
-__all__ = ["agreement", "influence", "profiles", "residual_map", "surface"]
+__all__ = [
+    "agreement",
+    "influence",
+    "profiles",
+    "random_effects",
+    "residual_map",
+    "residuals",
+    "surface",
+    "variogram",
+]
+
+
+def _figure(fit: Fit, name: str) -> Figure | None:
+    figure = fit._outputs.figure(name)
+    for text in make_legible([figure] if figure else []):
+        warnings.warn(text, stacklevel=3)
+    return figure
 
 
 def influence(fit: Fit) -> Figure | None:
     """Influence curves by level, with bands if the fit has a bootstrap."""
-    return figures.influence(fit._outcome, fit._outputs.curves)
+    return _figure(fit, "influence")
 
 
 def agreement(fit: Fit) -> Figure:
     """Measured against predicted."""
-    return figures.agreement(fit._outcome)
+    figure = _figure(fit, "agreement")
+    assert figure is not None
+    return figure
 
 
 def residual_map(fit: Fit) -> Figure | None:
-    """The objects, and the points coloured by residual."""
-    return figures.residual_map(fit._outcome)
+    """Each plot's objects or landscape, and its points coloured by residual."""
+    return _figure(fit, "map")
 
 
 def surface(fit: Fit) -> Figure | None:
-    """The prediction across the map."""
-    return figures.surface(fit._outcome, fit.estimates)
+    """The prediction across each plot."""
+    return _figure(fit, "surface")
 
 
 def profiles(fit: Fit) -> Figure | None:
     """The profiles that `Fit.with_uncertainty` traced."""
-    return figures.profiles(fit._outcome, fit._uncertainty.profiles or ())
+    return _figure(fit, "profiles")
+
+
+def residuals(fit: Fit) -> Figure | None:
+    """Quantile residuals against the normal's quantiles, and against the prediction."""
+    return _figure(fit, "residuals")
+
+
+def variogram(fit: Fit) -> Figure | None:
+    """The residuals' variogram, with the fitted one under `correlated`."""
+    return _figure(fit, "variogram")
+
+
+def random_effects(fit: Fit) -> Figure | None:
+    """The levels of each random estimate, with their intervals."""
+    return _figure(fit, "random")

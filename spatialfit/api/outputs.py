@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, fields
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,16 +12,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from spatialfit.api.saved import SavedFit
+from spatialfit.arrays import Floats
 from spatialfit.files import to_json, write_text
 from spatialfit.inference.curves import Curve, influence_curves
+from spatialfit.inference.effects import Effect, effects
+from spatialfit.inference.reach import Extent, extents
+from spatialfit.report import narrative
+from spatialfit.report.page import Page, reach_table, render
 from spatialfit.report.pictures import Pictures
 from spatialfit.results import wording
-from spatialfit.results.folder import RESULT, replace_fit
+from spatialfit.results.folder import FIGURES, RESULT, replace_fit
 from spatialfit.results.provenance import provenance
 from spatialfit.results.spreadsheet import Columns, csv_bytes
 
 if TYPE_CHECKING:
     from spatialfit.api.fit import Fit
+    from spatialfit.report.panels import Panels
 
 
 class Outputs:
@@ -31,25 +37,50 @@ class Outputs:
         self._fit, self._outcome, self._problem = fit, fit._outcome, fit._problem
 
     @cached_property
+    def effects(self) -> list[Effect]:
+        return [] if self._fit._hurried else effects(self._problem)
+
+    @cached_property
     def curves(self) -> list[Curve]:
-        if self._fit._hurried:
+        if not self.effects:
             return []
-        values, spread = self._outcome.solution.values, self._fit._uncertainty
-        return influence_curves(self._problem, values, spread.resamples, spread.level)
+        return influence_curves(
+            self._problem, self.effects, self._draws(), self._fit._uncertainty.band_level
+        )
+
+    @cached_property
+    def reach(self) -> list[Extent]:
+        draws = self._draws()
+        draws[0, self._fit._precision.idle[: draws.shape[1]]] = np.nan  # their values are arbitrary
+        return extents(self._problem, self.effects, draws, self._fit._uncertainty.band_level)
+
+    def _draws(self) -> Floats:
+        """The fit's values, and under them those of any resamples."""
+        resamples = self._fit._uncertainty.resamples
+        return np.vstack([self._outcome.solution.values, *([] if resamples is None else resamples)])
 
     @cached_property
     def pictures(self) -> Pictures:
-        from spatialfit.report import figures
+        from spatialfit.report.panels import drawn
 
-        outcome = self._outcome
-        drawn = {
-            "influence": figures.influence(outcome, self.curves),
-            "agreement": figures.agreement(outcome),
-            "map": figures.residual_map(outcome),
-            "surface": figures.surface(outcome, self._fit.estimates),
-            "profiles": figures.profiles(outcome, self._fit._uncertainty.profiles or ()),
+        return drawn({name: self.figure(name) for name in FIGURES})
+
+    def figure(self, name: str) -> Panels | None:
+        """One of `FIGURES`, or None if the fit has nothing to show in it."""
+        from spatialfit.report import checks, figures, maps
+
+        fit, problem, expected = self._fit, self._problem, self._fit._reading.distribution.expected
+        makers: dict[str, Callable[[], Panels | None]] = {
+            "influence": lambda: figures.influence(problem, self.curves),
+            "profiles": lambda: figures.profiles(self._outcome, fit._uncertainty.intervals or ()),
+            "map": lambda: maps.residual_map(problem, expected),
+            "surface": lambda: maps.surface(problem, fit.estimates),
+            "agreement": lambda: checks.agreement(problem, expected),
+            "residuals": lambda: checks.residuals(fit.quantile_residuals, expected),
+            "variogram": lambda: checks.variogram(problem, fit._variogram),
+            "random": lambda: checks.random_effects(fit._random_effects()),
         }
-        return Pictures({name: figures.png(figure) for name, figure in drawn.items() if figure})
+        return makers[name]()
 
     def saved(self) -> SavedFit:
         sheets = {name: table.sheet for name, table in self._problem.dataset.tables.items()}
@@ -57,7 +88,8 @@ class Outputs:
         return SavedFit(self._problem.model, self._fit.estimates, tables, {})
 
     def document(self, folder: Path | None) -> dict[str, Any]:
-        return self._fit._core() | provenance(self._problem, self._fit._supplied, folder)
+        reach = {"reach": [asdict(extent) for extent in self.reach]}
+        return self._fit._core() | reach | provenance(self._problem, self._fit._supplied, folder)
 
     def summary(self) -> str:
         lines = [f"{self._fit.status}: {wording.verdict(self._outcome)}", ""]
@@ -76,37 +108,54 @@ class Outputs:
         tables = {"estimates": self._estimate_columns(), "fitted": self._fit._fitted_columns()}
         if self.curves:
             tables["curves"] = _curve_columns(self.curves)
+        if self.reach:
+            tables["reach"] = _columns(self.reach, Extent)
         files = {f"{name}.csv": csv_bytes(columns) for name, columns in tables.items()}
-        files |= {f"{name}.png": picture for name, picture in pictures.images.items()}
+        files |= {f"{name}.png": picture.png for name, picture in pictures.images.items()}
         files[RESULT] = (to_json(self.document(folder)) + "\n").encode()
         return [*pictures.warnings, *replace_fit(folder, files)]
 
     def write_report(self, path: Path, pictures: Pictures) -> list[str]:
-        write_text(path, self._page("report", self.document(None), pictures.images))
+        fit, outcome = self._fit, self._outcome
+        page = Page(
+            self.document(None),
+            narrative.lead(outcome, fit._statistics, self.effects, self.reach),
+            self._figures(),
+            self._table(),
+            wording.is_proven(outcome),
+            reach_table(self.effects, self.reach, narrative.unit(self._problem)),
+            narrative.methods(outcome, fit._uncertainty, self.reach),
+            pictures.images,
+            pictures.warnings,
+        )
+        write_text(path, render("report", page))
         return list(pictures.warnings)
 
     def notebook(self) -> str:
-        return self._page("notebook", self._fit._core(), {})
-
-    def _page(self, template: str, result: dict[str, Any], pictures: Mapping[str, bytes]) -> str:
-        from spatialfit.report.page import render
-
-        verdict = wording.verdict(self._outcome)
-        return render(template, result, verdict, self._figures(), self._table(), pictures)
+        lead = [wording.verdict(self._outcome)]
+        return render("notebook", Page(self._fit._core(), lead, self._figures(), self._table()))
 
     def _figures(self) -> list[tuple[str, str]]:
-        return wording.figures(self._outcome, self._fit._statistics, self._fit._seconds)
+        fit = self._fit
+        return wording.figures(fit._outcome, fit._reading.wording, fit._statistics, fit._seconds)
 
     def _table(self) -> list[list[str]]:
         spread = self._fit._uncertainty
-        level = None if spread.profiles is None else spread.level
-        return wording.estimate_table(self._fit._estimate_rows(), level)
+        random = [name for name, each in self._problem.model.estimates.items() if each.random]
+        level = None if spread.intervals is None else spread.level
+        return wording.estimate_table(self._fit._estimate_rows(), level, random)
 
     def _estimate_columns(self) -> Columns:
-        rows, traced = self._fit._estimate_rows(), self._fit._uncertainty.profiles is not None
-        names = [each.name for each in fields(wording.EstimateRow)]
-        names = [name for name in names if traced or name not in ("lower", "upper")]
-        return {name: [getattr(row, name) for row in rows] for name in names}
+        columns = _columns(self._fit._estimate_rows(), wording.EstimateRow)
+        if self._fit._uncertainty.intervals is None:
+            del columns["lower"], columns["upper"]
+        return columns
+
+
+def _columns(
+    rows: Sequence[object], kind: type[Extent | wording.EstimateRow]
+) -> dict[str, Sequence[Any]]:
+    return {each.name: [getattr(row, each.name) for row in rows] for each in fields(kind)}
 
 
 def _warn(texts: Sequence[str]) -> None:
@@ -116,8 +165,8 @@ def _warn(texts: Sequence[str]) -> None:
 
 def _curve_columns(curves: Sequence[Curve]) -> Columns:
     columns: dict[str, Sequence[Any]] = {
-        "table": [curve.table for curve in curves for _ in curve.distance],
-        "level": [curve.label for curve in curves for _ in curve.distance],
+        "table": [curve.effect.table for curve in curves for _ in curve.distance],
+        "level": [x.effect.level or x.effect.table for x in curves for _ in x.distance],
     }
     for name in ("distance", "influence", "lower", "upper"):
         if getattr(curves[0], name) is not None:

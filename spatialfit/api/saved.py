@@ -11,16 +11,16 @@ import numpy as np
 
 from spatialfit.api.arguments import PathLike
 from spatialfit.data import loading
-from spatialfit.data.gaps import Gaps
 from spatialfit.data.stored_levels import match_estimates
 from spatialfit.data.table import Table
-from spatialfit.errors import UsageError, suggest
-from spatialfit.geometry.places import locate
+from spatialfit.errors import UsageError, counted
 from spatialfit.language.model import Model
 from spatialfit.results import prediction
-from spatialfit.results.prediction import Prediction, Raster
+from spatialfit.results.map_prediction import MapPlan, predict_map
+from spatialfit.results.maps import Raster
+from spatialfit.results.prediction import Prediction
 from spatialfit.results.provenance import (
-    checksum,
+    has_changed,
     reading,
     restore_estimates,
     restore_files,
@@ -36,7 +36,7 @@ def load_fit(path: PathLike) -> SavedFit:
     """Read a fit.json, or the folder that holds one."""
     file = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
     with reading(file, "a saved fit", "Give the fit.json that 'fit --out' wrote.") as document:
-        sums = {name: each["sha256"] for name, each in document["data"].items() if "sha256" in each}
+        sums = {name: dict(each) for name, each in document["data"].items() if "sha256" in each}
         model, files = restore_model(document, file.parent), restore_files(document, file.parent)
         # A table that came from a data frame must be passed again, not read from the model's file.
         points = replace(model.points, path=None)
@@ -52,21 +52,22 @@ class SavedFit:
     _model: Model
     estimates: dict[str, Any]
     _tables: Mapping[str, Any]
-    _checksums: Mapping[str, str]
+    _checksums: Mapping[str, Mapping[str, object]]  # each table's record in the saved `data`
 
     def predict(
         self,
         data: Mapping[str, Any] | None = None,
         *,
-        grid: float | None = None,
+        grid: float | str | None = None,
         extent: Sequence[float] | None = None,
         at: Mapping[str, Any] | None = None,
         **tables: Any,
     ) -> pd.DataFrame:
         """The points with a column `predicted`; any warnings are in the frame's `attrs`.
 
-        A table that is not given is the fit's own. `grid` is a cell size: the points are then
-        the cells of `extent` (x, y, x, y), with their other columns held at the values `at`.
+        A table that is not given is the fit's own. `grid` is a cell size, or the name of a raster
+        table whose cells to take: the points are then the cells within `extent` (x, y, x, y),
+        with their other columns held at the values `at`.
         """
         import pandas as pd
 
@@ -78,54 +79,35 @@ class SavedFit:
     def _predict(
         self,
         given: Mapping[str, Any],
-        step: float | None,
+        cells: float | str | None,
         extent: Sequence[float] | None,
         at: Mapping[str, Any],
     ) -> tuple[Prediction, Raster | None]:
+        if cells is None and (extent is not None or at):
+            raise UsageError("an extent or --at describes a map", remedy="Add --grid SIZE.")
         model, estimates = match_estimates(self._model, self.estimates)
-        supplied, raster = {**self._tables, **given}, None
-        name = model.points.name
-        if step is None and (extent or at):
-            raise UsageError("an extent or --at describes a grid", remedy="Add --grid STEP.")
-        if step is not None:
-            raster, supplied[name] = self._grid(supplied, step, extent, at)
-        if step is not None or name in given:
-            model, supplied = prediction.at_new_points(model, supplied)
-        found = prediction.predict(model, estimates, supplied, gaps=step is not None)
-        own = found.problem.dataset.tables
-        notes = [
-            f"{own[spec.name].origin} has changed since the fit"
-            for spec in loading.table_specs(self._model)
-            if spec.name in self._checksums.keys() - given.keys() - {name if step else ""}
-            and checksum(self._model, spec, own[spec.name]) != self._checksums[spec.name]
-        ]
-        if name in given and (skipped := len(own[name].sheet.row_names) - len(own[name])):
-            notes.append(f"{skipped:,} rows have no prediction: the model leaves them out")
+        supplied, name, raster = {**self._tables, **given}, model.points.name, None
+        notes = []
+        for spec in loading.table_specs(model)[cells is not None :]:
+            if spec.name in self._checksums.keys() - given.keys():
+                supplied[spec.name] = sheet = loading.read_one(model, spec, supplied)
+                if has_changed(
+                    model, spec, Table.whole(spec.name, sheet), self._checksums[spec.name]
+                ):
+                    notes.append(f"{sheet.origin} has changed since the fit")
+        if cells is not None:
+            found, raster = predict_map(model, estimates, supplied, MapPlan(cells, extent, at))
+            if undefined := int(np.isnan(found.values).sum()):
+                notes.append(f"the model is not finite at {counted(undefined, 'cell')}")
+        else:
+            if name in given:
+                supplied[name] = prediction.read_new_points(model, supplied)
+                model = prediction.with_tests_for(model, supplied[name])
+            found = prediction.predict(model, estimates, supplied)
+            if name in given and (skipped := len(supplied[name].row_names) - len(found.points)):
+                notes.append(f"{skipped:,} rows have no prediction: the model leaves them out")
         return replace(found, warnings=(*notes, *found.warnings)), raster
-
-    def _grid(
-        self,
-        supplied: Mapping[str, Any],
-        step: float,
-        extent: Sequence[float] | None,
-        at: Mapping[str, Any],
-    ) -> tuple[Raster, Any]:
-        model = self._model
-        for key in at:
-            if key not in (known := prediction.covariates(model)):
-                remedy = suggest(key, known, "columns to hold")
-                raise UsageError(f"--at {key}: the model needs no such column", remedy=remedy)
-        if not loading.needs_places(model, model.points):
-            raise UsageError("this model has no map to lay a grid on", remedy="Give --points FILE.")
-        crs = None
-        if extent is None or supplied.get(model.points.name) is not None:
-            table = Table.whole(model.points.name, loading.read_one(model, model.points, supplied))
-            places, lost = locate(model.points, table, Gaps(model))
-            xy, crs = np.delete(places.xy, lost, axis=0), table.sheet.crs
-            extent = extent or (*xy.min(axis=0), *xy.max(axis=0))
-        raster = Raster.covering(tuple(map(float, extent)), step)
-        return raster, prediction.grid_sheet(model, raster, at, crs)
 
 
 def predicted_columns(found: Prediction) -> dict[str, Sequence[Any]]:
-    return beside_points(found.problem.dataset.points, {"predicted": found.values.tolist()})
+    return beside_points(found.points, {"predicted": found.values.tolist()})

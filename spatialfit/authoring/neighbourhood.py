@@ -7,10 +7,11 @@ from typing import Any, TypedDict
 
 import numpy as np
 
+from spatialfit.authoring.surroundings import Amounts, amounts_around, shapes_around
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import named_columns
 from spatialfit.data.table import Table
-from spatialfit.errors import UsageError, suggest
+from spatialfit.errors import UsageError, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
 from spatialfit.language.printing import heading
@@ -25,6 +26,7 @@ class Listing(TypedDict):
     sum: str
     file: str
     neighbours: list[dict[str, str | float]]
+    amounts: Amounts | None  # for an integral or a mean over a raster, polygons or lines
 
 
 class Neighbourhoods(TypedDict):
@@ -80,13 +82,24 @@ def neighbours_of(problem: Problem, row: int) -> Neighbourhoods:
     if row not in dataset.points.kept:
         return {"point": where, "left_out": dataset.why_left_out(row), "sums": []}
     point = int(np.flatnonzero(dataset.points.kept == row)[0])
-    sums = [_listing(problem, over, point) for over in dataset.pairs if over.word != "weights"]
+    totals = {total.over: total for total in problem.model.sums}
+    # Among points, a mean has the same neighbours as its weights.
+    sums = [
+        _listing(problem, total, point)
+        for over, total in totals.items()
+        if over.word != "mean" or dataset.layers[over.table].dimension
+    ]
     return {"point": where, "left_out": None, "sums": sums}
 
 
-def _listing(problem: Problem, over: e.Neighbourhood, point: int) -> Listing:
-    model, pairs = problem.model, problem.dataset.pairs[over]
+def _listing(problem: Problem, total: e.Sum, point: int) -> Listing:
+    model, over, amounts = problem.model, total.over, None
+    pairs, layer = problem.dataset.pairs[over], problem.dataset.layers[over.table]
     own = pairs.take(pairs.point == point)
+    if over.word != "sum" and layer.dimension:
+        amounts = amounts_around(problem, point, total)
+        are_shapes = layer.table.sheet.geometry is not None
+        own = shapes_around(problem, point, over) if are_shapes else own.take(slice(0))
     own = own.take(np.argsort(own.lengths, kind="stable"))
     spec, objects = model.objects[over.table], own.objects.take(own.item)
     columns: dict[str, list[Any]] = {"row": objects.sheet.row_names[objects.kept].tolist()}
@@ -96,7 +109,13 @@ def _listing(problem: Problem, over: e.Neighbourhood, point: int) -> Listing:
     for name in filter(objects.has, [*spec.place.columns, *named_columns(model, spec)]):
         columns.setdefault(name, [label(cell) for cell in objects.cells(name).tolist()])
     rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
-    return {"table": over.table, "sum": heading(over), "file": objects.origin, "neighbours": rows}
+    return {
+        "table": over.table,
+        "sum": heading(over),
+        "file": objects.origin,
+        "neighbours": rows,
+        "amounts": amounts,
+    }
 
 
 def neighbours_text(found: Neighbourhoods) -> str:
@@ -105,9 +124,25 @@ def neighbours_text(found: Neighbourhoods) -> str:
     lines = [f"The point in {found['point']}"]
     for each in found["sums"]:
         rows = each["neighbours"]
-        lines += ["", f"{len(rows):,} neighbours in {each['sum']} ({each['file']}), nearest first"]
+        if amounts := each["amounts"]:
+            lines += ["", _amounts_text(each, amounts)]
+            if not rows:
+                continue
+        lines += [
+            "",
+            f"{counted(len(rows), 'neighbour')} in {each['sum']} ({each['file']}), nearest first",
+        ]
         cells = [
             [f"{x:.6g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows
         ]
         lines += [aligned([list(rows[0]), *cells], left=0)] if rows else []
     return "\n".join(lines)
+
+
+def _amounts_text(listing: Listing, amounts: Amounts) -> str:
+    times = f", times {amounts['density']}" if amounts["density"] else ""
+    title = f"The {amounts['measure']} of {listing['sum']} ({listing['file']}){times}"
+    if not amounts["levels"]:
+        return f"{title}: none"
+    rows = [[level, *(f"{x:.7g}" for x in row)] for level, row in amounts["levels"].items()]
+    return f"{title}\n{aligned([['level', *(f'within {x:g}' for x in amounts['radii'])], *rows])}"

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from spatialfit.errors import UsageError, suggest
-from spatialfit.files import write_text
+from spatialfit.files import replace_set
 from spatialfit.resources import MODELS
 
 
@@ -21,7 +21,7 @@ def start_project(template: str, folder: Path) -> list[Path]:
     from spatialfit.authoring.simulation import simulate
     from spatialfit.language.analysis import analyse
     from spatialfit.language.sources import read_source
-    from spatialfit.results.spreadsheet import write_csv
+    from spatialfit.results.spreadsheet import csv_bytes
 
     name = template.lower().replace("_", "-")
     recipe = templates().get(name)
@@ -34,13 +34,16 @@ def start_project(template: str, folder: Path) -> list[Path]:
     files = [folder / "model.sfit", *(folder / str(spec.path) for spec in specs)]
     if taken := [str(file) for file in files if file.exists()]:
         raise UsageError(f"{', '.join(taken)} already exists", remedy="Choose a new folder.")
-    surface = Surface(**recipe["surface"])
-    tables, _ = simulate(model, recipe["values"], {}, recipe["noise"], 1, surface)
-    for spec, file in zip(specs, files[1:]):
-        write_csv(file, tables[spec.name])
+    given = {table: MODELS / path for table, path in recipe.get("given", {}).items()}
+    surface = Surface(**recipe["surface"]) if "surface" in recipe else None
+    tables, _ = simulate(model, recipe["values"], given, recipe["noise"], 1, surface)
+    contents = {
+        file: csv_bytes(tables[spec.name]) if spec.name in tables else given[spec.name].read_bytes()
+        for spec, file in zip(specs, files[1:])
+    }
     truth = [f"#   {key} = {_plain(value)}\n" for key, value in recipe["values"].items()]
     note = f"\n# The tables were simulated, with noise {recipe['noise']}, from these values:\n"
-    write_text(files[0], source.text + note + "".join(truth))
+    replace_set(contents | {files[0]: (source.text + note + "".join(truth)).encode()}, ())
     return files
 
 

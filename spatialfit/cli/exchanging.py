@@ -82,16 +82,16 @@ def backends(tested: str | None, as_json: bool) -> None:
 
 def _describe(name: str) -> dict[str, Any]:
     from spatialfit.backends.selection import get_backend
+    from spatialfit.conformance import criteria_of
 
     facts: dict[str, Any] = {"name": name, "installed": False, "solves": [], "description": ""}
     try:
         backend = get_backend(name)
     except UsageError as error:
         return facts | {"usable": False, "problem": error.message}
-    problem, solves = (
-        backend.unusable(),
-        sorted(backend.solves, key=lambda x: (x == "constraints", x != "squares", x)),
-    )
+    problem, criteria = backend.unusable(), criteria_of(backend)
+    others = sorted(backend.solves - set(criteria), key=lambda x: (x == "constraints", x))
+    solves = [*criteria, *others]
     facts |= {
         "installed": backend.installed(),
         "solves": solves,

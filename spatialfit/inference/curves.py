@@ -1,30 +1,28 @@
-"""Influence curves: what one typical object adds to the prediction, by its distance."""
+"""Influence curves: what a typical object or a unit of land adds to the prediction."""
 
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
-from spatialfit.data.rows import Rows
+from spatialfit.geometry.pairs import Pairs
+from spatialfit.inference.effects import Effect, Trials, level_keys
 from spatialfit.language import expressions as e
-from spatialfit.language.printing import show
 
-_STEPS = 100
-_MOST_CURVES = 24  # of one sum: those with most pairs
+_STEPS = 100  # distances of a curve: smooth to the eye at the width of a page
+_MOST_CURVES = 24  # of one sum, those with most pairs: five rows of panels
 
 
 @dataclass(frozen=True, eq=False)
 class Curve:
     """`lower` and `upper` are pointwise bootstrap limits, if there was a bootstrap."""
 
-    table: str
-    label: str
-    pairs: int
+    effect: Effect
     distance: Floats
     influence: Floats
     lower: Floats | None = None
@@ -32,86 +30,80 @@ class Curve:
 
 
 def influence_curves(
-    problem: Problem, values: Floats, resamples: Floats | None, level: float
+    problem: Problem, effects: Sequence[Effect], values: Floats, level: float
 ) -> list[Curve]:
-    """A curve for each sum and level, over the distances at which that level was seen."""
-    curves, sums = [], problem.model.sums
-    fitted = problem.predict(values)
+    """A curve over the distances at which each level was seen.
+
+    The first row of `values` is the fit's, and any others are resamples.
+    """
+    fitted = problem.predict(values[0])
     typical = int(np.argsort(fitted)[len(fitted) // 2])
-    for number, total in enumerate(sums, 1):
-        pairs = problem.dataset.pairs[total.over]
-        keys = _keys(total)
-        name = total.over.table if len(sums) == 1 else f"{total.over.table} (sum {number})"
-        for label, members in _levels(pairs, keys):
-            probe = _probe(problem, total, pairs.take(members))
-            # One point for all levels keeps a nonlinear model's curves comparable.
-            own = any(problem.model.points.name in key.inputs for key in keys)
-            point = int(probe.index[problem.model.points.name][0]) if own else typical
-            assert probe.distance is not None
-            influence = _effect(problem, total, probe, point, values)
-            curve = Curve(name, label or name, len(members), probe.distance, influence)
-            if resamples is not None:
-                drawn = [_effect(problem, total, probe, point, each) for each in resamples]
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # a level that no resample informs stays NaN
-                    lower, upper = np.nanquantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=0)
-                curve = replace(curve, lower=lower, upper=upper)
-            curves.append(curve)
+    trials, known = Trials(problem, values), Trials(problem, np.nan_to_num(values))
+    curves, sums = [], {}
+    for effect in _commonest(effects):
+        total, pair = effect.total, _typical_pair(effect)
+        distance = _distances(effect, pair)
+        change = trials.summands(total, pair, distance)[0]
+        with np.errstate(all="ignore"):
+            if effect.unit == "weight":
+                change = change / np.fmax.reduce(np.abs(change.mean(axis=1)))
+            else:
+                # One point for all levels keeps a nonlinear model's curves comparable.
+                own = any(problem.model.points.name in key.inputs for key in level_keys(total))
+                point = int(pair.point[0]) if own else typical
+                if point not in sums:
+                    here = known.on(problem.points.take(np.array([point])))
+                    sums[point] = {each: here.value(each) for each in problem.model.sums}
+                change = _joining(known, point, sums[point], total, change)
+            change = change.mean(axis=1)
+        change = np.where(np.isfinite(change), change, np.nan)
+        curves.append(Curve(effect, distance, change[:, 0], *limits(change[:, 1:], level)))
     return curves
 
 
-def _keys(total: e.Sum) -> list[e.Expr]:
-    """What tells one curve from another: `per` columns, and comparisons of labels."""
-    nodes = list(total.summand.walk())
-    keys: list[e.Expr] = [c for node in nodes if isinstance(node, e.Ref) for c in node.per]
-    keys += [node for node in nodes if isinstance(node, e.Same)]
-    lookups: list[e.Expr] = [node.column for node in nodes if isinstance(node, e.Lookup)]
-    return list(dict.fromkeys(keys or lookups))
+def limits(drawn: Floats, level: float) -> tuple[Floats, ...]:
+    """The lower and upper limit of each row of resamples; nothing if there are none."""
+    if not drawn.shape[1]:
+        return ()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a level that no resample informs stays NaN
+        quantile = np.nanquantile if np.isnan(drawn).any() else np.quantile
+        return tuple(quantile(drawn, [(1 - level) / 2, (1 + level) / 2], axis=1))
 
 
-def _levels(pairs: Rows, keys: list[e.Expr]) -> list[tuple[str, Ints]]:
-    if not keys or not len(pairs):
-        return [("", np.arange(len(pairs)))] if len(pairs) else []
-    codes = [pairs.codes(k) if isinstance(k, e.Column) else pairs.value(k) == 1 for k in keys]
-    levels, which, counts = np.unique(
-        np.array(codes).T, axis=0, return_inverse=True, return_counts=True
-    )
-
-    def word(key: e.Expr, code: int) -> str:
-        if isinstance(key, e.Column):
-            return pairs.names(key)[code] if code >= 0 else "(missing)"
-        return show(key if code else e.call("not", key))
-
-    return [
-        (", ".join(map(word, keys, levels[i].tolist())), np.flatnonzero(which.ravel() == i))
-        for i in sorted(np.argsort(-counts, kind="stable")[:_MOST_CURVES])
-    ]
+def _commonest(effects: Sequence[Effect]) -> list[Effect]:
+    kept: set[Effect] = set()
+    for table in {effect.table for effect in effects}:
+        own = [effect for effect in effects if effect.table == table]
+        kept.update(sorted(own, key=lambda effect: -effect.count)[:_MOST_CURVES])
+    return [effect for effect in effects if effect in kept]
 
 
-def _probe(problem: Problem, total: e.Sum, pairs: Rows) -> Rows:
-    """The pair nearest the median in every column that the sum computes with, at many distances."""
-    assert pairs.distance is not None
-    oddness = np.zeros(len(pairs))
-    for column in (node for node in total.summand.walk() if isinstance(node, e.Column)):
+def _typical_pair(effect: Effect) -> Pairs:
+    """The pair nearest the median in every column that the sum computes with."""
+    pairs, oddness = effect.sample, np.zeros(len(effect.sample))
+    for column in (node for node in effect.total.summand.walk() if isinstance(node, e.Column)):
         if np.isfinite(numbers := pairs.value(column)).all() and numbers.std():
             oddness += np.abs(numbers - np.median(numbers)) / numbers.std()
-    probe = pairs.take(np.full(_STEPS, oddness.argmin()))
-    nearest, farthest = np.quantile(pairs.distance, 0.002), pairs.distance.max()
-    radius = total.over.radius
+    return pairs.take(np.array([oddness.argmin()]))
+
+
+def _distances(effect: Effect, pair: Pairs) -> Floats:
+    radius, farthest = effect.total.over.radius, effect.farthest
     if radius is not None and radius.is_data:
-        farthest = min(farthest, probe.value(radius)[0])
-    distance = np.linspace(min(nearest, farthest), farthest, _STEPS)
-    return Rows(probe.tables, probe.index, distance, probe.slack)
+        farthest = min(farthest, pair.value(radius)[0])
+    return np.linspace(min(effect.nearest, farthest), farthest, _STEPS)
 
 
-def _effect(problem: Problem, total: e.Sum, probe: Rows, point: int, values: Floats) -> Floats:
-    """The change of the prediction at a point when the probe's object joins its neighbours."""
-    parameters, pairs = problem.parameters, problem.dataset.pairs
-    added = Evaluator(parameters, pairs, probe, values).value(total.summand)
-    here = Evaluator(
-        parameters, pairs, problem.points.take(np.array([point])), np.nan_to_num(values)
-    )
-    before, present = here.value(problem.model.prediction), here.value(total)
-    after = here.on(here.rows).assuming(total, present + added).value(problem.model.prediction)
-    change = np.broadcast_to(after - before, _STEPS)
-    return np.where(np.isfinite(change), change, np.nan)
+def _joining(
+    trials: Trials, point: int, sums: dict[e.Sum, Floats], total: e.Sum, added: Floats
+) -> Floats:
+    """The change of the prediction at a point when one of its sums grows by `added`."""
+
+    def prediction(growth: Floats) -> Floats:
+        here = trials.on(trials.problem.points.take(np.array([point])))
+        for each, value in sums.items():
+            here.assuming(each, value + growth if each == total else value)
+        return here.value(trials.problem.model.prediction)
+
+    return np.broadcast_to(prediction(added) - prediction(np.zeros(1)), added.shape)

@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.errors import UsageError
 from spatialfit.files import write_bytes
-from spatialfit.results.prediction import Raster
+from spatialfit.results.maps import Raster
 
 
-def write_geotiff(path: Path, raster: Raster, image: Floats, crs: Any) -> None:
+def write_geotiff(path: Path, raster: Raster, image: Floats) -> None:
     try:
         import rasterio
     except ImportError as error:
@@ -28,8 +27,8 @@ def write_geotiff(path: Path, raster: Raster, image: Floats, crs: Any) -> None:
         "dtype": "float64",
         "nodata": np.nan,
         "compress": "deflate",
-        "crs": None if crs is None else crs.to_wkt(),
-        "transform": rasterio.Affine(raster.step, 0, raster.left, 0, -raster.step, raster.top),
+        "crs": None if raster.crs is None else raster.crs.to_wkt(),
+        "transform": rasterio.Affine(*raster.transform.ravel()),
     }
     # GDAL only logs a failure to write, so it makes the file in memory and we store it.
     with warnings.catch_warnings(), rasterio.MemoryFile() as memory:

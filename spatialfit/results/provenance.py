@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import os
@@ -10,11 +11,16 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import BOUNDARY, named_columns, table_specs
+from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError
 from spatialfit.files import file_of
+from spatialfit.geometry.kinds import layer_of
+from spatialfit.geometry.reference import Places
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model, TableSpec
 from spatialfit.language.sources import decode, make_source
@@ -24,10 +30,42 @@ FORMAT = 1
 
 
 def checksum(model: Model, spec: TableSpec, table: Table) -> str:
-    """Of the cells that the model can use, so that saving a table another way changes nothing."""
+    """Of what the model can use, so that saving a table another way changes nothing."""
     whole = Table.whole(table.name, table.sheet)
+    beyond = "" if spec.name == model.points.name else layer_of(spec, whole).checksum()
+    if isinstance(table.sheet, RasterSheet):  # its rows are only the cells that points reach
+        return beyond
     columns = {*named_columns(model, spec), *spec.place.columns}
-    return whole.checksum(sorted(filter(whole.has, columns)))
+    cells = whole.checksum(sorted(filter(whole.has, columns)))
+    return hashlib.sha256((cells + beyond).encode()).hexdigest() if beyond else cells
+
+
+def _fingerprint(model: Model, spec: TableSpec, table: Table) -> dict[str, object]:
+    """A table's record, but for where its file is."""
+    sheet = table.sheet
+    record: dict[str, object] = {
+        "rows": len(sheet.row_names),
+        "sha256": checksum(model, spec, table),
+    }
+    if isinstance(sheet, RasterSheet):
+        raster = sheet.raster
+        record |= {"rows": raster.rows, "columns": raster.columns, "bands": list(raster.wanted)}
+        record["transform"] = raster.transform.ravel().tolist()
+    elif sheet.geometry is not None:  # `sha256` of format 1 leaves out where a layer's points are
+        import shapely
+
+        boxes = np.nan_to_num(shapely.bounds(sheet.geometry), nan=np.inf) + 0.0
+        record["places_sha256"] = hashlib.sha256(boxes.astype("<f8").tobytes()).hexdigest()
+    if sheet.crs is not None and (crs := Places.in_system(np.empty((0, 2)), sheet.crs).crs):
+        record["crs"] = crs.name
+    return record
+
+
+def has_changed(model: Model, spec: TableSpec, table: Table, saved: Mapping[str, object]) -> bool:
+    now = _fingerprint(model, spec, table)
+    return any(
+        now.get(key) != saved[key] for key in ("sha256", "places_sha256", "crs") if key in saved
+    )
 
 
 def provenance(
@@ -38,10 +76,8 @@ def provenance(
     data: dict[str, Any] = {}
     for spec in table_specs(model):
         table = problem.dataset.tables[spec.name]
-        data[spec.name] = _location(supplied.get(spec.name), spec.path, model, folder) | {
-            "rows": len(table.sheet.row_names),
-            "sha256": checksum(model, spec, table),
-        }
+        location = _location(supplied.get(spec.name), spec.path, model, folder)
+        data[spec.name] = location | _fingerprint(model, spec, table)
     if (region := model.points.inside) and isinstance(region.shape, str):
         data[BOUNDARY] = _location(supplied.get(BOUNDARY), region.shape, model, folder)
     record = {
@@ -56,6 +92,8 @@ def provenance(
 def _location(given: Any, named: str | None, model: Model, folder: Path | None) -> dict[str, Any]:
     if given is None and named is not None:
         given = model.folder / named
+    if hasattr(given, "read_masks") and Path(given.name).is_file():  # a raster that is open
+        given = given.name
     if not isinstance(given, str | os.PathLike):
         return {"path": None, "relative_path": None}
     path, relative = Path(given).resolve(), None

@@ -113,7 +113,7 @@ def overdue(*_):
 PHASES = {
     "spatialfit.api.fit.precision": "standard errors",
     "spatialfit.api.fit.assess": "without intervals",
-    "spatialfit.report.figures.agreement": "without figures",
+    "spatialfit.report.checks.agreement": "without figures",
 }
 
 

@@ -146,7 +146,8 @@ def test_the_report_is_offline_and_labels_stay_text(project):
     small.run("fit", "model.sfit", "--report", "report.html", "--bootstrap", 10, "--out", "out")
     page = Page((project / "report.html").read_text())
     sources = [found["src"] for _, found in page.tags if "src" in found or "href" in found]
-    assert len(sources) == len(list((project / "out").glob("*.png"))) == 5
+    shown = {found["id"] for tag, found in page.tags if tag == "figure"}
+    assert shown == {path.stem for path in (project / "out").glob("*.png")} >= {"map", "profiles"}
     assert all(source.startswith("data:image/png") for source in sources)
     for words in ("Proven best fit", "95% interval", "10 bootstrap", labels[1], "fit plots.value"):
         assert words in page.text
