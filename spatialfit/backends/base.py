@@ -91,11 +91,11 @@ class Backend(ABC):
         """A reason beyond `solves` not to take this model."""
         return None
 
-    def prove(
-        self, separable: Separable, fit: Solution, objective: float, settings: Settings
-    ) -> Solution:
-        """A refined fit, with whatever can be proven of it over the whole range."""
-        return fit
+    def refined(
+        self, separable: Separable, solution: Solution, settings: Settings
+    ) -> Solution | None:
+        """A backend's own way on from the best point of an automatic grid, if it has one."""
+        return None
 
     @abstractmethod
     def solve(self, separable: Separable, settings: Settings) -> Solution: ...

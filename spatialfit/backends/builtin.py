@@ -7,20 +7,22 @@ from dataclasses import replace
 
 from spatialfit.backends.base import DEFAULT_GAP, Backend, Settings, Solution, Status
 from spatialfit.backends.details import Details
+from spatialfit.backends.off_grid import refine
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point, infeasible
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.errors import UsageError
-from spatialfit.monitor import Stopped
+from spatialfit.monitor import Monitor, Stopped
 from spatialfit.search.enumeration import enumerate_grid
-from spatialfit.search.grid import best_method, branch_on_grid
+from spatialfit.search.grid import best_method, branch_on_grid, head_start
 from spatialfit.search.ranges import RANGE_GAP, hindrance, prove_range
 from spatialfit.search.record import Record
 
 # An automatic grid is only a start, so its proof is not worth more than some seconds. A node
 # costs five times as much under a criterion other than squares.
 _AUTOMATIC_NODES = {True: 4000, False: 800}
+_AMPLE_SECONDS = 30  # a few times what the usual budget of a range proof takes
 
 
 class BuiltinBackend(Backend):
@@ -59,6 +61,7 @@ class BuiltinBackend(Backend):
         fallback, record = separable.values_at(feasible_point(separable)), Record(separable, gap)
         status: Status = "optimal"
         try:
+            head_start(separable, record, method, settings.monitor)
             if method == "enumerate":
                 enumerate_grid(separable, record, settings.monitor)
             else:
@@ -77,41 +80,46 @@ class BuiltinBackend(Backend):
         bound = min(record.bound, best[1])
         return Solution(status, best[0], bound, gap, record.alternatives(), details)
 
-    def prove(
-        self, separable: Separable, fit: Solution, objective: float, settings: Settings
-    ) -> Solution:
-        effort = _effort(settings)
-        if not (effort and settings.thorough) or separable.problem.whiten:
-            return fit
+    def refined(
+        self, separable: Separable, solution: Solution, settings: Settings
+    ) -> Solution | None:
+        """Descend, and prove the whole range; only if that falls short try other starts."""
+        effort, monitor = _effort(settings), settings.monitor
+        if not (effort and settings.thorough) or separable.problem.whiten or monitor.stop:
+            return None
         if reason := hindrance(separable):
+            fit = refine(separable, solution, settings, widely=True)
             return replace(fit, warnings=(*fit.warnings, f"the range is not proven: {reason}"))
-        gap, monitor = max(settings.gap or 0, RANGE_GAP), settings.monitor
-        record = prove_range(separable, fit.values, objective, effort, gap, monitor)
+        # A time limit may end the proof, and must not cost the fit what the other starts find.
+        limited = monitor.remaining < _AMPLE_SECONDS * effort
+        fit, gap = refine(separable, solution, settings, limited), max(settings.gap or 0, RANGE_GAP)
+        record = prove_range(separable, fit.values, effort, gap, monitor)
         assert record.best is not None
+        if record.bound < record.cutoff and not (limited or monitor.stop):
+            values = refine(separable, solution, settings, widely=True).values
+            record.offer(values, separable.problem.objective_at(values))
         details = replace(Details.of(fit.details), range_nodes=record.nodes)
-        found = None if record.best is fit.values else solve_at(separable, record.best)
-        fit = replace(
-            fit,
-            values=found[0] if found else fit.values,
-            bound=record.bound,
-            gap=gap,
-            details=details,
-        )
+        fit = replace(fit, values=record.best, bound=record.bound, gap=gap, details=details)
         if record.bound >= record.cutoff:
             details = replace(details, stopped_by=None)
             return replace(fit, status="refined", proven="range", details=details)
         if monitor.interrupted:
             return replace(fit, status="interrupted")
-        step = "a longer --time-limit" if monitor.stop else f"--option effort={10 * effort:g}"
-        warning = (
-            f"the proof over the whole range is unfinished: a fit up to "
-            f"{100 * (1 - record.bound / record.value):.2g}% better is not ruled out"
-        )
-        ended = math.isinf(record.open_bound)  # at boxes too small to cut
-        remedy = (
-            "Narrow the bounds to where the model is finite" if ended else f"To go on, give {step}"
-        )
-        return replace(fit, warnings=(*fit.warnings, f"{warning}. {remedy}"))
+        return replace(fit, warnings=(*fit.warnings, _unfinished(record, effort, monitor)))
+
+
+def _unfinished(record: Record, effort: float, monitor: Monitor) -> str:
+    gap = 1 - record.bound / record.value
+    left = (
+        f"an objective up to {100 * gap:.2g}% lower is not ruled out"
+        if gap < 0.99
+        else "it has ruled nothing out yet"
+    )
+    step = "a longer --time-limit" if monitor.stop else f"--option effort={10 * effort:g}"
+    remedy = f"To go on, give {step}"
+    if math.isinf(record.open_bound):  # it ended, at boxes that were too small to cut
+        remedy = "Narrow the bounds to where the model is finite and its terms are distinct"
+    return f"the proof over the whole range is unfinished: {left}. {remedy}"
 
 
 def _effort(settings: Settings) -> float:

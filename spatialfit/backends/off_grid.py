@@ -7,7 +7,7 @@ from dataclasses import replace
 from spatialfit.backends.base import Settings, Solution
 from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.landscape import Candidate, Landscape
 from spatialfit.descent.polish import FINE, ROUGH, Polisher, best_of
 from spatialfit.descent.starts import promising_starts
 from spatialfit.search.radii import scan_radii
@@ -18,21 +18,16 @@ _UNPROVEN_STARTS = 30  # where not even the grid was proven: most of a full loca
 _GRID_STARTS = {True: 12, False: 3}  # distinct grid points, for one fit and for one of many
 
 
-def refine(separable: Separable, solution: Solution, settings: Settings) -> Solution:
-    """The solution improved continuously. Its bound held only on the grid, so it is dropped."""
-    monitor, problem = settings.monitor, separable.problem
-    landscape = Landscape(separable, monitor)
-    polisher = Polisher(landscape)
-    first = landscape.at(solution.values)
-    entries = len(problem.points) + sum(map(len, problem.dataset.pairs.values()))
-    generous = settings.thorough and entries <= 10 * _CHEAP_ENTRIES
-    others = solution.alternatives[: _GRID_STARTS[generous]]
-    starts = [first, *map(landscape.solved, others[1:])]
-    coarse = generous and entries <= _CHEAP_ENTRIES and len(separable.automatic) > 2
-    if solution.status == "local" or coarse:
-        count = _UNPROVEN_STARTS if solution.status == "local" else _EXTRA_STARTS
-        starts += promising_starts(landscape, count, settings.seed)
+def refine(separable: Separable, solution: Solution, settings: Settings, widely: bool) -> Solution:
+    """The solution improved continuously. Its bound held only on the grid, so it is dropped.
+
+    Unless `widely`, only the solution itself is started from, as will do before a proof.
+    """
+    monitor = settings.monitor
+    polisher = Polisher(Landscape(separable, monitor))
+    first = polisher.landscape.at(solution.values)
     ends = [first]
+    starts = [first, *_other_starts(polisher.landscape, solution, settings)] if widely else []
     for start in starts:
         monitor.report("refining", len(ends) - 1, len(starts))
         if not monitor.stop:
@@ -47,3 +42,15 @@ def refine(separable: Separable, solution: Solution, settings: Settings) -> Solu
         bound=0.0 if status in ("time_limit", "interrupted") else None,
         details=replace(Details.of(solution.details), grid_objective=first.objective),
     )
+
+
+def _other_starts(landscape: Landscape, solution: Solution, settings: Settings) -> list[Candidate]:
+    problem = landscape.problem
+    entries = len(problem.points) + sum(map(len, problem.dataset.pairs.values()))
+    generous = settings.thorough and entries <= 10 * _CHEAP_ENTRIES
+    starts = list(map(landscape.solved, solution.alternatives[1 : _GRID_STARTS[generous]]))
+    coarse = generous and entries <= _CHEAP_ENTRIES and len(landscape.separable.automatic) > 2
+    if solution.status == "local" or coarse:
+        count = _UNPROVEN_STARTS if solution.status == "local" else _EXTRA_STARTS
+        starts += promising_starts(landscape, count, settings.seed)
+    return starts

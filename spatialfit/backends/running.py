@@ -12,6 +12,7 @@ from spatialfit.backends import selection
 from spatialfit.backends.base import Backend, Proven, Settings, Solution
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.off_grid import refine
+from spatialfit.backends.sharpening import sharpened
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import ModelError, SolverError, UsageError
@@ -54,6 +55,7 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
             )
         else:
             outcome = _run(backend, name, separable, settings)
+        outcome = exact_at_its_radii(outcome, settings)
     if reason is None:
         return outcome
     note = f"no exact method applies, so the local backend was used: {reason}"
@@ -63,21 +65,32 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
 
 def _run(backend: Backend, name: str, separable: Separable, settings: Settings) -> Outcome:
     solution = replace(backend.solve(separable, settings), proven=None)
-    outcome = conclude(separable, name, solution, settings, from_grid=backend.exact)
-    if separable.automatic and outcome.solution.status in ("refined", "local") and backend.exact:
-        proved = backend.prove(separable, outcome.solution, outcome.objective, settings)
-        return outcome if proved is outcome.solution else _checked(separable, name, proved)
-    return outcome
+    return conclude(separable, name, solution, settings, backend.exact, backend)
 
 
 def conclude(
-    separable: Separable, name: str, solution: Solution, settings: Settings, from_grid: bool
+    separable: Separable,
+    name: str,
+    solution: Solution,
+    settings: Settings,
+    from_grid: bool,
+    backend: Backend | None = None,
 ) -> Outcome:
     """Check a solution; if it is a point of an automatic grid, refine it and check again."""
     outcome = _checked(separable, name, solution)
     if from_grid and separable.automatic:
-        return _checked(separable, name, refine(separable, outcome.solution, settings))
+        own = backend and backend.refined(separable, outcome.solution, settings)
+        found = own or refine(separable, outcome.solution, settings, widely=True)
+        outcome = _checked(separable, name, found)
     return outcome
+
+
+def exact_at_its_radii(outcome: Outcome, settings: Settings) -> Outcome:
+    """Pair again where shapes followed a radius only in rings; a refit need not."""
+    if not (settings.thorough and outcome.separable.problem.dataset.in_rings):
+        return outcome
+    separable, solution = sharpened(outcome.separable, outcome.solution, settings)
+    return _checked(separable, outcome.backend, solution)
 
 
 def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:

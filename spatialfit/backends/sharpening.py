@@ -15,8 +15,6 @@ def sharpened(
 ) -> tuple[Separable, Solution]:
     """The problem with pairs that are exact at the solution, whose linear part is fitted anew."""
     problem = separable.problem
-    if not problem.dataset.in_rings:
-        return separable, solution
     focus: dict[str, list[float]] = {}
     for parameter, value in zip(problem.parameters.items, solution.values.tolist()):
         focus.setdefault(parameter.estimate.name, []).append(value)

@@ -92,6 +92,20 @@ def added(points: Ints, each: Enclosure, count: int) -> Enclosure:
     return Enclosure((np.fmax(low, -np.inf), np.fmin(high, np.inf)), (centre, radius))
 
 
+def _inverse(expr: e.Expr) -> e.Expr | None:
+    """1 / expr without dividing by an exponential, whose disc would soon take in 0."""
+    match expr:
+        case e.Call("exp", (power,)) if power.refs:
+            return e.call("exp", e.call("neg", power))
+        case e.Call("^", (base, e.Number(power))) if base.refs:
+            return e.call("^", base, e.Number(-power))
+        case e.Call("^", (base, power)) if expr.refs:
+            return e.call("^", base, e.call("neg", power))
+        case e.Call("*", args) if any(map(_inverse, args)):
+            return e.call("*", *(_inverse(arg) or e.call("/", e.ONE, arg) for arg in args))
+    return None
+
+
 class Encloser(Fold[Enclosure]):
     """Enclosures on `rows`. `uniform` promises that they all have the same levels."""
 
@@ -128,6 +142,8 @@ class Encloser(Fold[Enclosure]):
         return self._sum(expr)
 
     def call(self, expr: e.Call, args: list[Enclosure]) -> Enclosure:
+        if expr.function == "/" and (inverse := _inverse(expr.args[1])):
+            return combine("*", args[0], self.value(inverse))
         return combine(expr.function, *args)
 
     def choose(

@@ -166,9 +166,8 @@ class Separable:
         return replace(self, problem=problem, grids=grids)
 
 
-def separate(problem: Problem, budget: int | None = None, for_solver: bool = False) -> Separable:
+def separate(problem: Problem, budget: int | None = None) -> Separable:
     """Compile a problem. With a `budget`, automatic grids keep to about so many columns."""
-    budget = FEW_COLUMNS if for_solver else budget
     parameters, expr = problem.parameters, problem.predictor
     names = [item.estimate.name for item in parameters.items]
     chosen = linear_estimates(expr, problem.model.estimates, Counter(names))

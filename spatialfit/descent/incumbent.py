@@ -28,5 +28,7 @@ def good_start(separable: Separable, monitor: Monitor) -> tuple[Floats, float] |
         starts = promising_starts(landscape, _STARTS, seed=0)
     except DataError:  # between the grid's values, where the model need not be finite
         return None
-    best = best_of([polisher.finish(start, ROUGH) for start in starts])
+    # Walking along declared grids costs far more than descending between their values.
+    ends = [polisher.descend(start, ROUGH, landscape.nonlinear) for start in starts]
+    best = polisher.finish(landscape.solved(polisher.on_grids(best_of(ends).values)), ROUGH)
     return (best.values, best.objective) if math.isfinite(best.objective) else None

@@ -35,7 +35,7 @@ class Polisher:
         """A local optimum that keeps to every declared grid. `start` need not."""
         landscape = self.landscape
         if not np.array_equal(self.on_grids(start.values), start.values):
-            relaxed = landscape.descend(start, landscape.nonlinear, _STEPS, ROUGH)
+            relaxed = self.descend(start, ROUGH, landscape.nonlinear)
             rounded = (landscape.solved(self.on_grids(each.values)) for each in (relaxed, start))
             return best_of([self.finish(each, tolerance) for each in rounded])
         here = self.descend(start, tolerance)
@@ -57,8 +57,10 @@ class Polisher:
             rounded[position] = grid[np.abs(grid - values[position]).argmin()]
         return rounded
 
-    def descend(self, start: Candidate, tolerance: float) -> Candidate:
-        return self.landscape.descend(start, self.continuous, _STEPS, tolerance)
+    def descend(self, start: Candidate, tolerance: float, moving: Ints | None = None) -> Candidate:
+        """Downhill in the `moving` parameters: by default, those without a declared grid."""
+        moving = self.continuous if moving is None else moving
+        return self.landscape.descend(start, moving, _STEPS, tolerance)
 
     def _with(self, here: Candidate, position: int | Ints, value: float) -> Candidate:
         if self.landscape.monitor.stop:

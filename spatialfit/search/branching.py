@@ -28,6 +28,7 @@ from spatialfit.search.space import Box
 _SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
 _HOPEFUL = 1e-4  # a mix this near the cutoff, relatively, may pass it once it is solved in full
 _QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
+_SMALL = 2.0**-12  # of an axis: columns that still turn too far in so little may never stop
 _STALE = 2  # times the room that its parent's mix left: a bound that is worth renewing
 
 
@@ -117,22 +118,29 @@ class Search:
         if (box.low == box.high).all():
             record.close(self.evaluate(box.low, again=True))
             return []
-        if self._nearby:
-            verdict = nearby.judge(self.reduced, box, constraints, record.cutoff)
-            node.bound = max(node.bound, verdict.bound)
-            if verdict.value < record.value:
-                self.evaluate(
-                    np.array(
-                        [x.middle(*ends) for x, *ends in zip(self.reduced.axes, box.low, box.high)]
-                    )
-                )
-            if self._closes(node):
-                return []
-            if verdict.axis is not None:
-                return self._children(
-                    node, box.halves(self.reduced.axes, verdict.axis, None), node.bound, node.start
-                )
-        return self._relax(node, Relaxation(self.reduced, box, constraints))
+        relaxation = Relaxation(self.reduced, box, constraints)
+        if not self._nearby:
+            return self._relax(node, relaxation)
+        axes, verdict = (
+            self.reduced.axes,
+            nearby.judge(self.reduced, box, constraints, record.cutoff),
+        )
+        node.bound = max(node.bound, verdict.bound or 0.0)
+        if verdict.value < record.value:
+            self.evaluate(np.array([x.middle(*ends) for x, *ends in zip(axes, box.low, box.high)]))
+        if self._closes(node):
+            return []
+        if verdict.axis is None or (
+            verdict.bound is None and box.shares(axes)[verdict.axis] < _SMALL
+        ):
+            return self._relax(node, relaxation)
+        if verdict.bound is None and ((box.lower >= 0) | (box.upper <= 0)).all():
+            # Far from the best fit, and with no signs to settle, the cone closes wide boxes.
+            node.start = relaxation.solve(node.start, record.cutoff, thorough=False)
+            node.bound = max(node.bound, node.start.bound)
+        if self._closes(node):
+            return []
+        return self._children(node, box.halves(axes, verdict.axis, None), node.bound, node.start)
 
     def _relax(self, node: _Node, relaxation: Relaxation) -> list[_Node]:
         record = self.record

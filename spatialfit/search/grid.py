@@ -9,6 +9,7 @@ from spatialfit.compiler.grids import ENUMERATION_WORK
 from spatialfit.compiler.interpolation import exponent_of
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.incumbent import good_start
+from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
 from spatialfit.search.branching import Search
 from spatialfit.search.record import Record
@@ -17,7 +18,8 @@ from spatialfit.search.reduction import reduce_grid
 Method = Literal["enumerate", "branch"]
 _QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes would take
 _LONGEST_TABLE = 10**6  # columns of one low-rank term that a node can look through in time
-_PATIENCE = 60  # nodes, which take about as long as a short local search
+_PATIENCE = 150  # nodes, which take about as long as a short local search
+_LONG_WAIT = 5e9  # arithmetic before a search has seen all of its grid once: some seconds
 
 
 def best_method(separable: Separable) -> Method:
@@ -35,6 +37,16 @@ def best_method(separable: Separable) -> Method:
     misfit = separable.problem.misfit
     slow = misfit.criterion.prices or misfit.has_edges
     return "branch" if slow and 2 ** len(gridded) < work.points and work.storable else "enumerate"
+
+
+def head_start(separable: Separable, record: Record, method: str, monitor: Monitor) -> None:
+    """Offer a short local search's fit first, where the search's own would be long in coming."""
+    work = separable.work
+    dense = sum(work.kernel_values(x) for x in separable.terms if exponent_of(x) is None)
+    if 10 * dense + work.enumeration * (method == "enumerate") > _LONG_WAIT and work.points > 1:
+        found = good_start(separable, monitor)
+        if found and (fit := solve_at(separable, separable.values_at(separable.nearest(found[0])))):
+            record.offer(*fit)
 
 
 def branch_on_grid(

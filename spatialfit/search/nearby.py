@@ -6,267 +6,235 @@ amplitudes b for A alone, and any others b + d, the predictor moves by z = E b +
 
     f >= f(b) - u.E b - (A'u + E'u).d + (what f curves above its tangent along z),
 
-u being the downhill slope. Of A'u only rounding and the constraints' prices are left. While E is
-small beside A, d is limited by the part of z in A's span, which the curving then pays for.
+u being the downhill slope. Of A'u only rounding and the constraints' prices are left. Let Q R be A
+weighted by the root of f's curvature, and w the part of z along Q. Then
+
+    |R d| <= (|w| + |Q'E b|) / (1 - |Q'E R^-1|),
+
+and f's curving pays for the term in |w|.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.numerics import chebyshev
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import Region, minimise
-from spatialfit.search.atlas import Atlas
 from spatialfit.search.curves import Curve
 from spatialfit.search.reduction import Reduced
 from spatialfit.search.space import Box
+from spatialfit.search.windows import Window, window
 
 _MOST_AXES = 3  # every box must be small along all of them, so more would need too many
 _INDEPENDENT = 1e-7  # of unit columns; nearer ones would need boxes as narrow as that
-_SMALL = 1 / 256  # of each axis: a box this small in which the columns still turn is left
-_EXACT_NORMS = 6  # of the largest coefficient matrices; the others add little
+_EXACT_NORMS = 4  # of the largest coefficient matrices; the others add little
+_SOFT = 1e-9  # see `Misfit`: far below any mean that matters to the objective
+_ACTIVE = 1e-9  # relative slack up to which a constraint may have a price
 
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
-    """`value` is the objective near the centre. Without an `axis` to cut, this bound is no use."""
+    """`value` is the objective near the centre, and `axis` the one to cut if the bound may grow.
 
-    bound: float = 0.0
+    `bound` is None where the columns turn too far within the box, or depend on each other.
+    """
+
+    bound: float | None = None
     value: float = math.inf
     axis: int | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class _Local:
-    """A curve on the one chart that holds the box."""
+class _Movement(NamedTuple):
+    """The most that these reach on the box."""
 
-    curve: Curve
-    chart: int
-    narrowing: list[Floats]
-
-    @property
-    def atlas(self) -> Atlas:
-        return self.curve.atlas
-
-    def seen_by(self, probes: Floats) -> Floats:
-        """The coefficients on the box of each probe's product with the column, probes first."""
-        whole = self.atlas.charts[self.chart].patch.coefficients
-        self.atlas.meter.spend(80_000 + whole.size * (1 + probes.shape[1] / 12))
-        flat = probes[self.atlas.touched].T @ whole.reshape(-1, whole.shape[-1]).T
-        return chebyshev.transformed(flat.reshape(-1, *whole.shape[:-1]), self.narrowing)
-
-    def mean(self) -> Floats:
-        found = self.atlas.charts[self.chart].patch.coefficients
-        for matrix in self.narrowing:
-            found = matrix[0] @ found.reshape(len(matrix), -1)
-        return found
-
-    @property
-    def error(self) -> Floats:
-        return self.atlas.charts[self.chart].patch.error
+    gain: float  # |u.E b|
+    shift: float  # |Q'E b|
+    lean: float  # |R'^-1 E'u|
+    turn: float  # |Q'E R^-1|
 
 
 def suits(reduced: Reduced) -> bool:
     """Whether a few axes are shared, by terms that are all curves, under a loss that curves."""
-    moving = [
-        x
-        for x in reduced.families
-        if any(reduced.axes[i].first < reduced.axes[i].last for i in x.axes)
-    ]
-    uses = [i for x in moving for i in x.axes if reduced.axes[i].first < reduced.axes[i].last]
-    smooth = reduced.misfit.criterion.prices is None
+    long = {i for i, axis in enumerate(reduced.axes) if axis.first < axis.last}
+    moving = [family for family in reduced.families if long.intersection(family.axes)]
+    uses = [i for family in moving for i in long.intersection(family.axes)]
     few = len(set(uses)) < len(uses) and len(set(uses)) <= _MOST_AXES
+    smooth = reduced.misfit.criterion.prices is None
     return smooth and few and all(isinstance(family, Curve) for family in moving)
 
 
 def judge(reduced: Reduced, box: Box, constraints: Constraints, cutoff: float) -> Verdict:
     while True:
-        locals_ = []
+        windows = []
         for curve in (family for family in reduced.families if isinstance(family, Curve)):
-            found = _local(curve, box)
-            if isinstance(found, int):
+            if isinstance(found := window(curve, box), int):
                 return Verdict(axis=found)
-            locals_.append(found)
-        coarse = [x for x in locals_ if np.isinf(x.error).any()]
-        verdict = Verdict()
+            windows.append(found)
+        verdict, coarse = Verdict(), [x for x in windows if np.isinf(x.patch.error).any()]
         if not coarse:
-            verdict, coarse = _Centre(reduced, box, constraints, locals_).verdict(cutoff)
-        if not [x for x in coarse if x.atlas.split([x.chart])]:
+            verdict, coarse = _verdict(reduced, box, constraints, windows, cutoff)
+        if not [x for x in coarse if x.patch.improvable and x.curve.atlas.split([x.chart])]:
             return verdict
 
 
-def _local(curve: Curve, box: Box) -> _Local | int:
-    """Or the axis along which the box passes from one chart into another."""
-    atlas, low, high = curve.atlas, box.low[curve.axes], box.high[curve.axes]
-    charts = atlas.overlapping(low, high)
-    outside = (atlas.lows[charts] > low) | (atlas.highs[charts] < high)
-    if outside.any(axis=1).all():
-        return int(curve.axes[outside.sum(axis=0).argmax()])
-    index = int(charts[outside.any(axis=1).argmin()])
-    first, last = (atlas.charts[index].local(atlas.values(x)) for x in (low, high))
-    return _Local(
-        curve,
-        index,
-        [
-            chebyshev.narrowing(np.array(a), np.array(b), n)
-            for a, b, n in zip(first, last, atlas.counts)
-        ],
+def _verdict(
+    reduced: Reduced, box: Box, constraints: Constraints, windows: list[Window], cutoff: float
+) -> tuple[Verdict, list[Window]]:
+    """Also the windows whose charts are too coarse for it."""
+    centre = _Centre.of(reduced, box, constraints, windows)
+    if centre is None:
+        return Verdict(), [each for each in windows if each.is_rough()]
+    moved, errors, scores = centre.movements(windows)
+    off = _Movement(*np.sum(errors, axis=0))
+    bound, scores = (
+        centre.bound(_Movement(*np.add(moved, off))),
+        scores * (box.shares(reduced.axes) > 0),
     )
+    verdict = Verdict(bound, centre.value, int(scores.argmax()) if scores.any() else None)
+    if bound is not None and bound >= cutoff:
+        return verdict, []
+    room = max(centre.value - cutoff, 1e-7 * centre.value)
+    if (
+        off.turn > max(moved.turn, 0.1)
+        or off.gain > max(moved.gain, room)
+        or (centre.bound(moved) or 0) >= cutoff
+    ):
+        blame = np.array([x.gain / (centre.value or 1) + x.turn for x in errors])
+        return verdict, [x for x, each in zip(windows, blame) if each >= blame.max() / 4]
+    return verdict, []
 
 
+@dataclass(frozen=True, eq=False)
 class _Centre:
-    def __init__(
-        self, reduced: Reduced, box: Box, constraints: Constraints, locals_: list[_Local]
-    ) -> None:
-        self.reduced, self.box, self.constraints, self.locals = reduced, box, constraints, locals_
-        self.frame = locals_[0].atlas.frame
-        columns = np.zeros((len(reduced.offset), reduced.amplitudes))
-        for each in locals_:
-            columns[each.atlas.touched, each.curve.amplitude] += each.mean()
-        self.columns = self.frame.project(columns * self.frame.root[:, None])
-        for family in (x for x in reduced.families if not isinstance(x, Curve)):
-            column = family.column(tuple(box.low[family.axes].tolist()))
-            self.columns[:, family.amplitude] += column.scale * column.unit
-        self.moving = box.lower < box.upper
+    """The solve with the columns A. `x` is b, after the amplitudes of the free columns."""
 
-    def verdict(self, cutoff: float) -> tuple[Verdict, list[_Local]]:
-        """Also the curves whose charts are too coarse for it."""
-        reduced, box, misfit = self.reduced, self.box, self.reduced.misfit
-        free, whole = reduced.free.shape[1], np.hstack([reduced.free, self.columns])
-        solves = 1 if misfit.criterion.quadratic else 8
-        reduced.meter.spend(solves * (800_000 + whole.size * (20 + whole.shape[1])))
+    reduced: Reduced
+    x: Floats
+    predictor: Floats
+    value: float
+    slope: Floats
+    root: Floats
+    q: Floats
+    inverse: Floats  # of R, with rows of 0 for amplitudes that cannot move
+    unpriced: float  # |R'^-1 A'u| less the prices
+    credit: float  # what the priced constraints' slack gives away
+
+    @classmethod
+    def of(
+        cls, reduced: Reduced, box: Box, given: Constraints, windows: list[Window]
+    ) -> _Centre | None:
+        whole, free = _columns(reduced, box, windows), reduced.free.shape[1]
+        misfit, solves = reduced.misfit, 1 if reduced.misfit.criterion.quadratic else 8
+        reduced.meter.spend(solves * (700_000 + whole.size * (20 + whole.shape[1])))
+        rows = Constraints(np.pad(given.matrix, [(0, 0), (free, 0)]), given.lower, given.upper)
         endless = np.full(free, np.inf)
-        rows = np.hstack([np.zeros((len(self.constraints), free)), self.constraints.matrix])
-        limits = Constraints(rows, self.constraints.lower, self.constraints.upper)
-        region = Region(np.r_[-endless, box.lower], np.r_[endless, box.upper], limits)
+        region = Region(
+            np.concatenate([-endless, box.lower]), np.concatenate([endless, box.upper]), rows
+        )
         x = minimise(misfit, reduced.offset, whole, region)
         if x is None:
-            return Verdict(), []
-        predictor = reduced.offset + whole @ x
-        value, (slope, curvature) = float(misfit.total(predictor)), misfit.derivatives(predictor)
-        moving, root = region.lower < region.upper, np.sqrt(curvature)
-        q, r = np.linalg.qr(whole[:, moving] * root[:, None])
+            return None
+        predictor, moving, soft = (
+            reduced.offset + whole @ x,
+            region.lower < region.upper,
+            misfit.softened(_SOFT),
+        )
+        value, (slope, curvature) = float(soft.total(predictor)), soft.derivatives(predictor)
+        q, r = np.linalg.qr(whole[:, moving] * np.sqrt(curvature)[:, None])
         sizes = np.linalg.norm(r, axis=0)
         if (
-            len(q) < len(sizes)
-            or not (np.abs(np.diag(r)) > _INDEPENDENT * sizes).all()
-            or math.isinf(value)
+            math.isinf(value)
+            or len(q) < len(sizes)
+            or (np.abs(np.diag(r)) <= _INDEPENDENT * sizes).any()
         ):
-            return self._unless_small(Verdict(0.0, value), box.shares(reduced.axes)), self._rough()
+            return None
         inverse = np.zeros((len(x), len(r)))
         inverse[moving] = np.linalg.inv(r)
-        left, credit = _unpriced(region, x, -slope @ whole, inverse)
+        left = _unpriced(region, x, -slope @ whole, inverse)
+        return cls(reduced, x, predictor, value, slope, np.sqrt(curvature), q, inverse, *left)
 
-        # For each of the columns' coefficients: u.E b, Q'E b, R'^-1 E'u and Q'E R^-1.
-        probes = (
-            self.frame.project(np.column_stack([-slope, q * root[:, None]]))
-            * self.frame.root[:, None]
-        )
-        groups: dict[tuple[object, ...], Floats] = {}
-        for each in self.locals:
-            seen = each.seen_by(probes)
-            key = (*each.curve.axes, seen.shape)
-            table = groups.setdefault(key, np.zeros((*seen.shape[1:], len(seen), len(x))))
-            table[..., free + each.curve.amplitude] += np.moveaxis(seen, 0, -1)
-        scores, sums = np.zeros(len(box.low)), np.zeros(4)
-        for key, table in groups.items():
-            shape, flat = table.shape[:-2], table.reshape(-1, *table.shape[-2:])[1:]
-            turns = flat[:, 1:] @ inverse
-            norms = np.sqrt(np.einsum("cij,cij->c", turns, turns))
-            largest = np.argsort(-norms)[: _EXACT_NORMS if len(r) else 0]
-            norms[largest] = np.linalg.svd(turns[largest], compute_uv=False).max(axis=1, initial=0)
-            shifts = np.linalg.norm(flat[:, 1:] @ x, axis=1)
-            gains = np.abs(flat[:, 0] @ x)
-            sums += [
-                gains.sum(),
-                shifts.sum(),
-                np.linalg.norm(flat[:, 0] @ inverse, axis=1).sum(),
-                norms.sum(),
-            ]
-            degrees = np.indices(shape).reshape(len(shape), -1)[:, 1:] > 0
-            size = value or 1.0
-            scores[list(key[:-1])] += degrees @ (norms + shifts / math.sqrt(size) + gains / size)  # type: ignore[index]
-        errors = [self._error(each, x, slope, root, inverse) for each in self.locals]
+    def movements(self, windows: list[Window]) -> tuple[_Movement, list[_Movement], Floats]:
+        """That of the polynomials; what each one's error adds; and how much each axis does."""
+        frame, x, inverse = windows[0].curve.atlas.frame, self.x, self.inverse
+        probes = frame.project(np.column_stack([-self.slope, self.q * self.root[:, None]]))
+        probes *= frame.root[:, None]
+        # Terms with the same axes and degrees share their polynomials, and so can cancel.
+        tables: dict[tuple[tuple[int, ...], tuple[int, ...]], Floats] = {}
+        errors = []
+        for each in windows:
+            (seen, error), own = (
+                each.seen_by(probes),
+                self.reduced.free.shape[1] + each.curve.amplitude,
+            )
+            key = tuple(each.curve.axes.tolist()), each.curve.atlas.counts
+            if key not in tables:
+                tables[key] = np.zeros((len(x), *seen.shape))
+            tables[key][own] += seen
+            along, across, reach = error[0], np.linalg.norm(error[1:]), np.linalg.norm(inverse[own])
+            errors.append(_Movement(*np.outer([abs(x[own]), reach], [along, across]).ravel()))
+        total, scores = np.zeros(4), np.zeros(len(self.reduced.axes))
+        for (axes, counts), table in tables.items():
+            sizes = _sizes(np.moveaxis(table[:, 1:], 0, -1), x, inverse)
+            total += sizes.sum(axis=1)
+            weights = np.array([1 / (self.value or 1), 1 / math.sqrt(self.value or 1), 0, 1])
+            scores[list(axes)] += (np.indices(counts).reshape(len(counts), -1)[:, 1:] > 0) @ (
+                weights @ sizes
+            )
+        return _Movement(*total), errors, scores
 
-        def bound(gain: float, shift: float, lean: float, turn: float) -> float:
-            if not turn < 1:
-                return -math.inf
-            price = (lean + left) / (1 - turn)
-            return value - credit - gain - price * shift - self._curving(predictor, q, root, price)
+    def bound(self, moved: _Movement) -> float | None:
+        if not moved.turn < 1:
+            return None
+        price = (moved.lean + self.unpriced) / (1 - moved.turn)
+        found = self.value - self.credit - moved.gain - price * moved.shift - self._curving(price)
+        return max(float(found), 0.0)
 
-        off = np.sum(errors, axis=0)
-        exact, found = bound(*sums), bound(*(sums + off))
-        verdict = Verdict(
-            max(found, 0.0), value, int((scores * (box.shares(reduced.axes) > 0)).argmax())
-        )
-        if found >= cutoff:
-            return verdict, []
-        if (
-            exact >= cutoff
-            or off[3] > max(sums[3], 0.1)
-            or off[0] > max(sums[0], value - cutoff, value * 1e-7)
-        ):
-            blame = [e[0] / (value or 1.0) + e[3] for e in errors]
-            coarse = [
-                x
-                for x, b in zip(self.locals, blame)
-                if b >= max(blame) / 4 and x.atlas.charts[x.chart].patch.improvable
-            ]
-            if coarse:
-                return verdict, coarse
-        widths = box.shares(reduced.axes)
-        if not widths[verdict.axis] or not scores.any():
-            return Verdict(verdict.bound, value), []
-        return (verdict if found > -math.inf else self._unless_small(verdict, widths)), []
-
-    def _rough(self) -> list[_Local]:
-        """Charts whose error is as large as their column say nothing of the columns' rank."""
-        return [x for x in self.locals if x.atlas.length(x.error) > 0.1 * x.atlas.length(x.mean())]
-
-    @staticmethod
-    def _unless_small(verdict: Verdict, widths: Floats) -> Verdict:
-        if verdict.axis is not None and widths[verdict.axis] > _SMALL:
-            return verdict
-        return Verdict(verdict.bound, verdict.value)
-
-    def _error(
-        self, each: _Local, x: Floats, slope: Floats, root: Floats, inverse: Floats
-    ) -> Floats:
-        """What a chart's error adds to the four sums."""
-        error, own = np.zeros(len(root)), self.reduced.free.shape[1] + each.curve.amplitude
-        error[each.atlas.touched] = each.error * self.frame.root[each.atlas.touched]
-        # Projecting out the free columns cannot lengthen it, but may move it to any point.
-        length = (
-            float(np.linalg.norm(error)) * root.max()
-            if self.frame.free.size
-            else np.linalg.norm(error * root)
-        )
-        along, reach = (
-            float(error @ np.abs(self.frame.project(slope.copy()))),
-            np.linalg.norm(inverse[own]),
-        )
-        return np.array([abs(x[own]) * along, abs(x[own]) * length, along * reach, length * reach])
-
-    def _curving(self, predictor: Floats, q: Floats, root: Floats, price: float) -> float:
-        """The most that `price` times the length of z in A's span can exceed the curving by."""
-        misfit = self.reduced.misfit
+    def _curving(self, price: float) -> float:
+        """The most by which `price * |w|` can exceed what f curves above its tangent."""
+        misfit = self.reduced.misfit.softened(_SOFT)
         if misfit.criterion.quadratic:
             return price**2 / 2
-        # No point is pushed harder than `push`; if its slope has grown that much by `far`, then
+        # No point is pushed harder than `push`. If its slope has grown that much by `far`, then
         # by convexity it gains less than their product.
-        leverage = np.linalg.norm(q, axis=1)
-        push, far = price * root * leverage, 2 * price * leverage / np.where(root > 0, root, 1)
-        soft = misfit.softened(1e-9)
-        slopes = [soft.derivatives(predictor + side * far)[0] for side in (-1, 0, 1)]
-        rounding = 1e-14 * np.abs(slopes[1])
-        if (np.diff(slopes, axis=0) + rounding < push).any():
-            return math.inf
-        return 2 * price**2 * math.sqrt(q.shape[1])
+        leverage = np.linalg.norm(self.q, axis=1)
+        push, far = (
+            price * self.root * leverage,
+            2 * price * leverage / np.where(self.root > 0, self.root, 1),
+        )
+        below, above = (misfit.derivatives(self.predictor + side * far)[0] for side in (-1, 1))
+        grown = np.minimum(self.slope - below, above - self.slope) + 1e-14 * np.abs(self.slope)
+        return 2 * price**2 * math.sqrt(self.q.shape[1]) if (grown >= push).all() else math.inf
+
+
+def _columns(reduced: Reduced, box: Box, windows: list[Window]) -> Floats:
+    """The free columns, and then A."""
+    frame, columns = (
+        windows[0].curve.atlas.frame,
+        np.zeros((len(reduced.offset), reduced.amplitudes)),
+    )
+    for each in windows:
+        columns[each.curve.atlas.touched, each.curve.amplitude] += each.mean()
+    columns = frame.project(columns * frame.root[:, None])
+    for family in (x for x in reduced.families if not isinstance(x, Curve)):
+        column = family.column(tuple(box.low[family.axes].tolist()))
+        columns[:, family.amplitude] += column.scale * column.unit
+    return np.hstack([reduced.free, columns])
+
+
+def _sizes(seen: Floats, x: Floats, inverse: Floats) -> Floats:
+    """A `_Movement` for each coefficient. `seen` is by coefficient, probe and amplitude."""
+    along, across = seen[:, 0], seen[:, 1:]
+    turns = across @ inverse
+    norms = np.sqrt(np.einsum("cij,cij->c", turns, turns))
+    largest = np.argsort(-norms)[: _EXACT_NORMS if turns.size else 0]
+    norms[largest] = np.linalg.svd(turns[largest], compute_uv=False).max(axis=1, initial=0)
+    shifts, leans = (np.linalg.norm(each, axis=1) for each in (across @ x, along @ inverse))
+    return np.array([np.abs(along @ x), shifts, leans, norms])
 
 
 def _unpriced(region: Region, x: Floats, pull: Floats, inverse: Floats) -> tuple[float, float]:
@@ -274,13 +242,11 @@ def _unpriced(region: Region, x: Floats, pull: Floats, inverse: Floats) -> tuple
     from scipy.optimize import nnls
 
     rows, limits = region.constraints.one_sided()
-    near = limits - rows @ x <= 1e-9 * (np.abs(rows) @ np.abs(x))
-    held = np.eye(len(x))
-    rows = np.vstack([rows[near], -held[x <= region.lower], held[x >= region.upper]])
-    slack = np.r_[
-        np.maximum(limits[near] - rows[: near.sum()] @ x, 0), np.zeros(len(rows) - near.sum())
-    ]
+    slack, each = limits - rows @ x, np.eye(len(x))
+    near = slack <= _ACTIVE * (np.abs(rows) @ np.abs(x))
+    rows = np.vstack([rows[near], -each[x <= region.lower], each[x >= region.upper]])
     if not len(rows) or not inverse.size:
         return float(np.linalg.norm(pull @ inverse)), 0.0
     prices = nnls((rows @ inverse).T, pull @ inverse, maxiter=50 * len(rows))[0]
-    return float(np.linalg.norm((pull - prices @ rows) @ inverse)), float(prices @ slack)
+    left = np.linalg.norm((pull - prices @ rows) @ inverse)
+    return float(left), float(prices[: near.sum()] @ np.maximum(slack[near], 0))

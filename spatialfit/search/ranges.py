@@ -32,6 +32,8 @@ _LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only wh
 
 def hindrance(separable: Separable) -> str | None:
     """Why this model can have no proof over its range."""
+    if separable.problem.dataset.in_rings:
+        return "a radius over polygons or lines needs a step for that"
     nodes = separable.problem.predictor.walk()
     calls = {node.function for node in nodes if isinstance(node, e.Call) and node.refs}
     if plugins := sorted(calls.intersection(plugin_functions())):
@@ -45,14 +47,13 @@ def hindrance(separable: Separable) -> str | None:
 def prove_range(
     separable: Separable,
     values: Floats,
-    objective: float,
     effort: float,
     gap: float,
     monitor: Monitor,
 ) -> Record:
     """Search on from a fit. It is proven if the record's bound has reached its cutoff."""
     problem, record = separable.problem, Record(separable, gap)
-    record.offer(values, objective)
+    record.offer(values, problem.objective_at(values))
     if not record.cutoff:
         return record
     entries = sum(term.entries for term in separable.terms)
@@ -91,6 +92,8 @@ def prove_range(
         search = Search(listed, reduced, record, improve)
         search.begin_at(values)
         search.run(monitor, "proving the range")
+    if record.best is not None and record.best is not values:
+        record.best = polisher.landscape.solved(record.best).values
     return record
 
 

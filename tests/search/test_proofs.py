@@ -48,5 +48,5 @@ def test_no_bound_on_a_range_passes_a_scan(criterion, seed, record_property):
     # From the grid's corner, the search has only its own bounds to lead it to the optimum.
     separable = separate(case.problem())
     corner = solve_at(separable, separable.values_at([-1] * len(separable.grids)))
-    record = prove_range(separable, *corner, EFFORT, RANGE_GAP, Monitor())
+    record = prove_range(separable, corner[0], EFFORT, RANGE_GAP, Monitor())
     assert record.bound <= best * (1 + 1e-9)

@@ -227,11 +227,12 @@ def random_case(seed, criterion, continuous):
     values = np.linspace(low, high, dense if continuous else {1: 9, 2: 4}[axes]).round(3)
     grid = f"in [{low}, {high}]" if continuous else f"in {{{', '.join(map(str, values))}}}"
     limits = "".join(f" {sign} {x!r}" for sign, x in zip((">=", "<="), box) if math.isfinite(x))
+    total = f"sum(trees within {RADIUS}: {'a + ' * counts} b * ({name}))"
     text = f"""objects trees; points plots;
         estimate base {">= 0" * positive}; {f"estimate a {'>= 0' * positive};" * counts}
         estimate b {"per trees.type" * own_amplitude} {limits};
         estimate s {"per trees.type" * (axes > 1)} {grid};
-        fit plots.value = {wrapper}(base + sum(trees within {RADIUS}: {"a + " * counts} b * ({name})));
+        fit plots.value = {wrapper}(base + {total});
         minimize {statement} weighted by plots.weight;
         {"subject to b[1] <= b[2];" * ordered}"""
     tables = {

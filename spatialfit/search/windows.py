@@ -1,0 +1,60 @@
+"""A curve's polynomial on a box that lies within one of its charts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.compiler.patches import Patch
+from spatialfit.numerics import chebyshev
+from spatialfit.search.curves import Curve
+from spatialfit.search.space import Box
+
+_ROUGH = 0.1  # of a column: an error this large says nothing of its direction
+
+
+@lru_cache(256)  # terms share their boxes, and mostly their charts' ends
+def _narrowing(first: float, last: float, count: int) -> Floats:
+    return chebyshev.narrowing(np.array(first), np.array(last), count)
+
+
+@dataclass(frozen=True, eq=False)
+class Window:
+    curve: Curve
+    chart: int
+    patch: Patch
+    narrowing: list[Floats]
+
+    def mean(self) -> Floats:
+        """The polynomial's constant on the box, at the touched points."""
+        found = self.patch.coefficients
+        for matrix in self.narrowing:
+            found = matrix[0] @ found.reshape(len(matrix), -1)
+        return found
+
+    def seen_by(self, probes: Floats) -> tuple[Floats, Floats]:
+        """Each probe's product with the column: its coefficients, probes last, and its error."""
+        whole, own = self.patch.coefficients, probes[self.curve.atlas.touched]
+        self.curve.atlas.meter.spend(150_000 + whole.size * (1 + probes.shape[1] / 16))
+        flat = own.T @ whole.reshape(-1, len(own)).T
+        narrowed = chebyshev.transformed(flat.reshape(-1, *whole.shape[:-1]), self.narrowing)
+        return narrowed.reshape(len(flat), -1).T, self.patch.error @ np.abs(own)
+
+    def is_rough(self) -> bool:
+        length = self.curve.atlas.length
+        return not length(self.patch.error) <= _ROUGH * length(self.mean())
+
+
+def window(curve: Curve, box: Box) -> Window | int:
+    """Or else the axis along which the box passes from one chart into another."""
+    atlas, low, high = curve.atlas, box.low[curve.axes], box.high[curve.axes]
+    outside = (atlas.lows > low) | (atlas.highs < high)
+    index = int(outside.any(axis=1).argmin())
+    if outside[index].any():
+        return int(curve.axes[outside[atlas.overlapping(low, high)].sum(axis=0).argmax()])
+    chart = atlas.charts[index]
+    first, last = (chart.local(atlas.values(x)).tolist() for x in (low, high))
+    return Window(curve, index, chart.patch, list(map(_narrowing, first, last, atlas.counts)))
