@@ -22,7 +22,7 @@ from spatialfit.report.page import Page, reach_table, render
 from spatialfit.report.pictures import Pictures
 from spatialfit.results import wording
 from spatialfit.results.folder import FIGURES, RESULT, replace_fit
-from spatialfit.results.provenance import provenance
+from spatialfit.results.provenance import fingerprints, provenance
 from spatialfit.results.spreadsheet import Columns, csv_bytes
 
 if TYPE_CHECKING:
@@ -89,7 +89,12 @@ class Outputs:
 
     def document(self, folder: Path | None) -> dict[str, Any]:
         reach = {"reach": [asdict(extent) for extent in self.reach]}
-        return self._fit._core() | reach | provenance(self._problem, self._fit._supplied, folder)
+        origin = provenance(self._problem, self._fit._supplied, folder, self._fingerprints)
+        return self._fit._core() | reach | origin
+
+    @cached_property
+    def _fingerprints(self) -> dict[str, dict[str, object]]:
+        return fingerprints(self._problem)
 
     def summary(self) -> str:
         lines = [f"{self._fit.status}: {wording.verdict(self._outcome)}", ""]

@@ -68,16 +68,26 @@ def has_changed(model: Model, spec: TableSpec, table: Table, saved: Mapping[str,
     )
 
 
+def fingerprints(problem: Problem) -> dict[str, dict[str, object]]:
+    model, tables = problem.model, problem.dataset.tables
+    return {x.name: _fingerprint(model, x, tables[x.name]) for x in table_specs(model)}
+
+
 def provenance(
-    problem: Problem, supplied: Mapping[str, Any], folder: Path | None
+    problem: Problem,
+    supplied: Mapping[str, Any],
+    folder: Path | None,
+    known: Mapping[str, dict[str, object]] | None = None,
 ) -> dict[str, Any]:
-    """The `model` and `data` keys. Files are also named relative to `folder`, if given."""
-    model = problem.model
+    """The `model` and `data` keys. Files are also named relative to `folder`, if given.
+
+    `known` spares working out the `fingerprints` again.
+    """
+    model, known = problem.model, known or fingerprints(problem)
     data: dict[str, Any] = {}
     for spec in table_specs(model):
-        table = problem.dataset.tables[spec.name]
         location = _location(supplied.get(spec.name), spec.path, model, folder)
-        data[spec.name] = location | _fingerprint(model, spec, table)
+        data[spec.name] = location | known[spec.name]
     if (region := model.points.inside) and isinstance(region.shape, str):
         data[BOUNDARY] = _location(supplied.get(BOUNDARY), region.shape, model, folder)
     record = {

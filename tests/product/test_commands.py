@@ -133,7 +133,7 @@ def test_check_explains_a_sound_model(project):
     # 60 points, 4 inequalities for each of 20 values, and 2 rows for each grid.
     assert facts["programs"]["glover"]["rows"] == 60 + 4 * 20 + 2 * 2
     assert "scip" in facts["backends"]
-    assert "highs" not in facts["backends"]
+    assert "builtin" in facts["backends"]
     assert "auto takes builtin" in small.run("check", "model.sfit").stdout
 
 
