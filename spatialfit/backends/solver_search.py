@@ -20,6 +20,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.base import DEFAULT_GAP, Settings, Solution, Status
+from spatialfit.backends.details import Details
 from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit, stopped_at
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.incumbent import good_start
@@ -131,8 +132,8 @@ class SolverSearch:
         elif self.big_m > _TRUSTED_BIG_M:
             status, bound = "local" if status == "optimal" else status, 0.0
             self.warnings.append(_UNPROVEN)
-        details = {"formulation": self.formulation, "gap": self.gap, "solves": self.solves}
-        details |= {"stopped_by": f"{limit} limit"} if limit else {}
+        told = {"formulation": self.formulation, "gap": self.gap, "solves": self.solves}
+        details = Details(stopped_by=f"{limit} limit" if limit else None, others=told)
         values, others = self.values, (self.values, self.start[0]) if self.start else ()
         between = self.separable.automatic and status != "optimal"
         if between and self.start and self.start[1] < self.value:

@@ -10,6 +10,7 @@ from typing import Any
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.base import Settings, Solution
+from spatialfit.backends.details import Details
 from spatialfit.backends.running import Outcome, conclude
 from spatialfit.backends.selection import get_backend
 from spatialfit.backends.solver_calls import stopped_at
@@ -103,7 +104,7 @@ def _unproven(values: Floats, reason: str) -> Solution:
 
 
 def _proven(values: Floats, bound: float, gap: float) -> Solution:
-    return Solution("optimal", values, bound, gap, (), {"gap": gap})
+    return Solution("optimal", values, bound, gap, (), Details(others={"gap": gap}))
 
 
 def _claim(
@@ -115,7 +116,7 @@ def _claim(
     if bound is not None and objective * (1 - gap) <= bound:
         return _confirmed(separable, answer, values) if doubted else _proven(values, bound, gap)
     if answer.limit == "time":
-        return Solution("time_limit", values, bound or 0.0, gap, (), {"gap": gap})
+        return Solution("time_limit", values, bound or 0.0, gap, (), Details(others={"gap": gap}))
     if bound is not None:
         cause = f"{stopped_at(answer.limit)}: its" if answer.limit else "the solver's"
         return _unproven(values, f"{cause} bound, {bound:.10g}, is not met")
@@ -137,8 +138,7 @@ def _claim(
 
 def _confirmed(separable: Separable, answer: SolutionFile, values: Floats) -> Solution:
     """A second opinion, for a file that records no gap and for CBC, which is sometimes wrong."""
-    name = "builtin" if separable.problem.model.criterion.quadratic else "highs"
-    second = get_backend(name).solve(separable, Settings(Monitor(_SECOND_OPINION_SECONDS)))
+    second = get_backend("builtin").solve(separable, Settings(Monitor(_SECOND_OPINION_SECONDS)))
     fits = [solve_at(separable, x) for x in (values, second.values)]
     theirs, ours = (fit[1] if fit else math.inf for fit in fits)
     best = second.values if ours < theirs else values
@@ -147,7 +147,7 @@ def _confirmed(separable: Separable, answer: SolutionFile, values: Floats) -> So
         return _unproven(
             best,
             f"the solver's grid point, worth {theirs:.10g}, is not the best ({cause}), so the "
-            f"better one that '{name}' found is given. Prove it with 'spatialfit fit'",
+            "better one that 'builtin' found is given. Prove it with 'spatialfit fit'",
         )
     if second.status != "optimal" or second.bound is None:
         remedy = ", and CBC is sometimes wrong" if answer.solver == "cbc" else _PASS

@@ -34,6 +34,7 @@ _TOO_WIDE = 1e3  # a user's bound that allows this much is worth the linear prog
 _TRIALS = (30.0, 1e3, 1e5)  # what the program supposes of other terms: less gives tighter bounds
 _MOST_SHARE = 0.9  # the proof needs less than 1; nearer to it the bounds are useless
 _ROUNDING = 1e-11  # of a product of unit vectors, after a linear program's factorisation
+_NEARLY = 1e-6  # ten times the tolerance to which the linear program's prices hold
 _MARGIN = 1.01  # on every bound: far above rounding, and no cost to a solver
 _SLACK = 1e-6  # on the known objective, so that a refit's own error cannot exclude it
 _SWEEPS = 30  # each leaves valid bounds, and shrinks their excess by the largest share
@@ -142,6 +143,7 @@ class _Proof:
         mu = self.proposal(columns, hulls, trial)
         if mu is None:
             return None
+        mu = self.squared_up(mu)
         most = np.bincount(cuts.rows, mu, len(columns)).max()
         direction = -np.bincount(cuts.rows, mu * cuts.slopes, len(columns))
         pull, rounding = (direction @ columns).min(), _ROUNDING * np.linalg.norm(direction)
@@ -162,6 +164,15 @@ class _Proof:
         if not math.isfinite(constant) or shares.max(axis=1).sum() > _MOST_SHARE * pull:
             return None
         return _Inequality(term, side, constant / pull, known.clip(0) / pull, shares / pull)
+
+    def squared_up(self, mu: Floats) -> Floats:
+        """The nearest prices whose g is orthogonal to the fixed columns that it nearly is to."""
+        parts = self.fixed[self.cuts.rows].T * (mu * self.cuts.slopes)
+        parts = parts[
+            np.abs(parts.sum(axis=1)) <= _NEARLY * np.abs(parts).sum(axis=1).max(initial=0)
+        ]
+        change = np.linalg.lstsq(parts, -parts.sum(axis=1))[0] if len(parts) else 0.0
+        return np.maximum(mu * (1 + change), 0)
 
     def proposal(self, own: Floats, hulls: list[Floats], trial: float) -> Floats | None:
         """The cuts' prices when the most of the `own` columns is used, within the budget."""
@@ -224,7 +235,7 @@ def _derived(layout: Layout, lengths: list[Floats], reach: Floats) -> Derived:
         if not problem.constraints.involved[p] and not np.any(layout.fixed.get(p, 0)):
             most = np.minimum(most, each.max(axis=0))
         given = float(parameters.lower[p]), float(parameters.upper[p])
-        low, high = np.clip(_SIDES * most, *given).tolist()
+        low, high = (np.clip(_SIDES * most, *given) + 0.0).tolist()
         if math.isinf(high - low):
             estimate = parameters[p].estimate
             raise NoBigM(

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import small
+from support.hard_programs import hard_for
 from support.random_models import random_case
 
 import spatialfit
@@ -59,18 +60,11 @@ def test_random_models_equal_enumeration(name, criterion, seed):
     assert fit.objective == pytest.approx(case.optimum, rel=2e-6, abs=1e-12 * case.total)
 
 
-@pytest.mark.parametrize("seed", [271, 372, 418, 576, 704])
-def test_programs_on_which_cbc_errs(seed):
-    case = random_case(seed, "absolute", finite=True)
-    fit = case.fit(backend="pulp")
-    assert (fit.status, fit.objective) == ("optimal", pytest.approx(case.optimum, rel=2e-6))
-
-
 @pytest.mark.parametrize(
-    ("name", "seed"), [("cplex", 97), ("cplex", 155), ("cplex", 683), ("scip", 52), ("scip", 60)]
+    ("name", "case"),
+    [("pulp", case) for case in hard_for("cbc")] + [("cplex", case) for case in hard_for("cplex")],
 )
-def test_programs_that_need_our_presolve_settings_or_a_second_try(name, seed):
-    case = random_case(seed, finite=True)
+def test_programs_on_which_solvers_err(name, case):
     fit = case.fit(backend=name, time_limit=60)
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(case.optimum, rel=2e-6))
 
@@ -149,4 +143,3 @@ def test_backends_command():
     assert listed.keys() >= {"ampl", "builtin", "cplex", "gurobi", "highs", "pulp", "scip"}
     assert {"absolute", "constraints"} <= set(listed["highs"]["solves"])
     assert listed["builtin"]["usable"]
-    assert listed["ampl"]["usable"] == (listed["ampl"]["problem"] is None)

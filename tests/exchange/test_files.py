@@ -5,6 +5,7 @@ from functools import partial
 
 import pytest
 from support import readers, small
+from support.hard_programs import hard_for
 from support.random_models import random_case
 
 import spatialfit
@@ -198,7 +199,7 @@ def test_decode(project, solve, name, status):
 
 
 def test_a_wrong_claim_by_cbc_is_not_decoded_as_optimal(tmp_path):
-    case = random_case(704, "absolute", finite=True)
+    case = hard_for("cbc")[-1]
     tables = {"trees": case.trees, "plots": case.plots}
     path = spatialfit.loads(case.text).compile(tmp_path / "a.mps", tables, formulation="compact")[0]
     claimed = readers.cbc(path, tmp_path / "a.sol")

@@ -35,13 +35,15 @@ def scip(path, solution=None):
     return model.getObjVal()
 
 
-def highs(path, solution=None, style=0):
+def highs(path, solution=None, style=0, **settings):
     import highspy
 
     model = highspy.Highs()
     model.setOptionValue("output_flag", False)
     model.setOptionValue("mip_rel_gap", 0.0)
     model.setOptionValue("mip_abs_gap", 0.0)
+    for name, value in settings.items():
+        model.setOptionValue(name, value)
     assert model.readModel(str(path)) != highspy.HighsStatus.kError
     model.run()
     if solution:
@@ -91,20 +93,22 @@ def glpk_file(path):
 
 
 def translate(model, data):
-    """The program that GLPK's MathProg translator builds from AMPL files."""
+    """The program that GLPK's MathProg translator builds from AMPL files, and its workspace."""
     glpk.glp_term_out(glpk.GLP_ON)  # pytest shows it if a file is refused
     workspace, problem = glpk.glp_mpl_alloc_wksp(), glpk.glp_create_prob()
     assert glpk.glp_mpl_read_model(workspace, str(model), 1) == 0
     assert glpk.glp_mpl_read_data(workspace, str(data)) == 0
     assert glpk.glp_mpl_generate(workspace, None) == 0
     glpk.glp_mpl_build_prob(workspace, problem)
-    return problem
+    return problem, workspace
 
 
 def mathprog(model, data):
     """The optimal objective, and each variable's value by its AMPL name."""
-    problem = translate(model, data)
+    problem, workspace = translate(model, data)
     objective, columns = _solved(problem), range(1, glpk.glp_get_num_cols(problem) + 1)
+    assert glpk.glp_mpl_postsolve(workspace, problem, glpk.GLP_MIP) == 0
+    glpk.glp_mpl_free_wksp(workspace)
     return objective, {
         glpk.glp_get_col_name(problem, j): glpk.glp_mip_col_val(problem, j) for j in columns
     }
@@ -118,7 +122,7 @@ def mathprog_squares(model, data, scratch):
     assert text.count(square) == 1
     # Its linear twin makes GLPK compute each square's coefficient from the data.
     scratch.write_text(text.replace(square, "residual[j]"))
-    problem = translate(scratch, data)
+    problem = translate(scratch, data)[0]
     glpk.glp_write_mps(problem, glpk.GLP_MPS_FILE, None, str(scratch.with_suffix(".mps")))
     solver = cplex.Cplex()
     for stream in ("log", "results", "warning"):

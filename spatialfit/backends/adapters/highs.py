@@ -28,7 +28,7 @@ HARMLESS = """
     simplex_strategy output_flag log_* mip_report_level
 """
 # This is also its tolerance on rows. At 1e-9, finer than its LPs are solved, it gave a false bound.
-TIGHTEST = {"mip_feasibility_tolerance": 1e-7, "mip_abs_gap": 0.0}
+TIGHTEST = {"mip_feasibility_tolerance": 1e-7}
 
 
 class HighsBackend(SolverBackend):
@@ -44,7 +44,7 @@ class HighsBackend(SolverBackend):
 
         solver, ok = highspy.Highs(), highspy.HighsStatus.kOk
         ours = {"output_flag": False, "mip_rel_gap": limits.gap, "time_limit": limits.seconds}
-        for name, setting in (ours | TIGHTEST).items():
+        for name, setting in (ours | TIGHTEST | {"mip_abs_gap": 0.0}).items():
             solver.setOptionValue(name, setting)
         for key, value in limits.options.items():
             if solver.setOptionValue(key, value) != ok:

@@ -44,7 +44,7 @@ class _Linked:
     verdict: Callable[[Any], Answer]
     harmless: str
     arguments: Mapping[str, object]
-    abort: str  # the model's method that stops a solve, if it has one
+    abort: str = ""  # the model's method that stops a solve, if it has one
     failure: Callable[[Exception], Exception] | None = None
 
 
@@ -57,8 +57,8 @@ _LINKED = {
         "terminate",
         gurobi.failure,
     ),
-    "HiGHS": _Linked(highs.verdict, highs.HARMLESS, highs.TIGHTEST, ""),
-    "SCIP_PY": _Linked(scip.verdict, "", {}, ""),
+    "HiGHS": _Linked(highs.verdict, highs.HARMLESS, highs.TIGHTEST),
+    "SCIP_PY": _Linked(scip.verdict, "", {}),
 }
 
 

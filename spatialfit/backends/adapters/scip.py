@@ -1,4 +1,4 @@
-"""SCIP, which needs no licence."""
+"""SCIP, which needs no licence. It solves squares faster as tangent cuts than as they are."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among, bad_option
+from spatialfit.backends.adapters import ABSOLUTE, among, bad_option
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import SolverError
@@ -34,7 +34,7 @@ HARMLESS = """
 
 
 class ScipBackend(SolverBackend):
-    solves = SQUARES_AND_ABSOLUTE
+    solves = ABSOLUTE
     description = "SCIP; needs no licence"
     requires = "pyscipopt"
 
@@ -47,7 +47,7 @@ class ScipBackend(SolverBackend):
         model = pyscipopt.Model()
         model.hideOutput()
         x = _load(model, program)
-        _configure(model, limits, bool(program.quadratic.any()))
+        _configure(model, limits)
         events = [pyscipopt.SCIP_EVENTTYPE.NODEBRANCHED]
         model.attachEventHandlerCallback(lambda own, _: limits.show(own.getDualbound()), events)
         try:
@@ -88,20 +88,12 @@ def _load(model: Any, program: Program) -> list[Any]:
         model.addCons(
             row == limit if sense == "E" else row <= limit if sense == "L" else row >= limit
         )
-    # SCIP's objective is linear. One bound for each square gives it tighter cuts than one for all.
-    for index in np.flatnonzero(program.quadratic).tolist():
-        square = model.addVar(obj=program.quadratic[index])
-        model.addCons(x[index] * x[index] <= square)
     return x
 
 
-def _configure(model: Any, limits: Limits, squares: bool) -> None:
+def _configure(model: Any, limits: Limits) -> None:
     # feastol is also the integrality tolerance. Below this, SCIP's LP solver cannot follow it.
     model.setParam("numerics/feastol", 1e-7)
-    model.setParam("constraints/nonlinear/tightenlpfeastol", False)
-    # SCIP stalls if presolve substitutes rows into the squares, and errs if presolve is off.
-    model.setParam("presolving/donotaggr", squares)
-    model.setParam("presolving/donotmultaggr", squares)
     model.setParam("limits/gap", limits.gap)
     model.setParam("limits/time", min(limits.seconds, 1e20))
     model.setParam("misc/catchctrlc", False)
