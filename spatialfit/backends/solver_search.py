@@ -22,7 +22,9 @@ from spatialfit.arrays import Floats
 from spatialfit.backends.base import DEFAULT_GAP, Settings, Solution, Status
 from spatialfit.backends.details import Details
 from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit, stopped_at
+from spatialfit.backends.solver_parts import around, split, too_large
 from spatialfit.compiler.separable import Separable
+from spatialfit.criteria.absolute import Absolute
 from spatialfit.descent.incumbent import good_start
 from spatialfit.descent.linear_part import best_neighbour, solve_at
 from spatialfit.errors import BackendError
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 SOLVER_GAP = 1e-6  # solvers meet their rows to about 1e-7, so they can prove no less
 _MOST_SOLVES = 150  # sound programs take a handful; past this the tolerances have won
 _TRUSTED_BIG_M = 1e9  # beyond it a solver's bound is at the mercy of its tolerances
+_ASKED = 0.1  # of our gap; the rest is room for the solver's tolerances
 _RESCALE = 100  # an objective that falls this many times has left the units it was scaled for
 _LEAST_SECONDS = 0.01  # some solvers read a time limit of 0 as none
 _CLOCKS_AGREE = 0.9  # a solver that stops after this share of its time has run out of it
@@ -73,7 +76,7 @@ class SolverSearch:
         self.derived = Derived()
         self.solves, self.big_m = 0, 0.0
         self.warnings: list[str] = []
-        self.waiting = [(0.0, part) for part in _split(separable, settings.split)]
+        self.waiting = [(0.0, part) for part in split(separable, settings.split)]
         self.closed = math.inf  # the least bound of the parts that are done
 
     @property
@@ -110,7 +113,7 @@ class SolverSearch:
         reference = self.value
         visit = self.visit(part, bound)
         again = visit.cut is None or self.value < reference / _RESCALE
-        pieces = [part] if again or visit.cut is None else _around(part, *visit.cut)
+        pieces = [part] if again or visit.cut is None else around(part, *visit.cut)
         self.waiting += [(max(bound, visit.bound), piece) for piece in pieces]
         return visit.limit
 
@@ -171,9 +174,22 @@ class SolverSearch:
             found = solve_at(part, part.values_at([0] * len(part.grids)))
             self.offer(found)
             return _Visit(found[1] if found else math.inf)
-        program = self.program(part)
+        try:
+            program = self.monitor.attempt(lambda: self.program(part))
+        except KeyboardInterrupt:
+            program, self.monitor.interrupted = None, True
+        if program is None:
+            return _Visit(0.0, limit="time")
         doubted = [key for key in self.options if not self.backend.harmless(key, self.options)]
-        answer = self.ask(part, program, known, trusted=not doubted)
+        try:
+            answer = self.ask(program, known, trusted=not doubted)
+        except SizeLimit as size:
+            # A licence may allow far fewer variables with squares than without.
+            few = size.variables < size.rows and program.quadratic.any()
+            if not (few and self.backend.takes(Absolute())):
+                raise too_large(program, size, self.settings.split, self.program) from size
+            self.by_cuts = True
+            return _Visit(0.0)
         limit = answer.limit if answer.state == "stopped" else None
         cut = None if answer.x is None else self.refit(part, program, answer.x)
         if doubted:
@@ -182,7 +198,9 @@ class SolverSearch:
                 return _Visit(0.0)
             return _Visit(0.0, limit=limit)
         if answer.state == "infeasible":
-            return _Visit(math.inf)
+            problem = part.problem
+            possible = problem.constraints or problem.misfit.has_edges or self.derived.reach
+            return _Visit(math.inf) if possible else _Visit(0.0, limit="")
         bound = answer.bound * program.scale if math.isfinite(answer.bound) else 0.0
         if answer.x is None:
             return _Visit(bound, limit=limit or "")
@@ -198,7 +216,7 @@ class SolverSearch:
             "whose bound was not used"
         )
 
-    def ask(self, part: Separable, program: Program, known: float, trusted: bool) -> Answer:
+    def ask(self, program: Program, known: float, trusted: bool) -> Answer:
         self.solves, self.big_m = self.solves + 1, max(self.big_m, program.layout.big_m)
         elsewhere = min(self.bound, self.value)
 
@@ -212,11 +230,8 @@ class SolverSearch:
 
         seconds, started = max(self.monitor.remaining, _LEAST_SECONDS), time.monotonic()
         show(0.0)
-        try:
-            limits = Limits(seconds, self.gap / 10, dict(self.options), self.monitor, show)
-            answer = self.backend.run(program, limits)
-        except SizeLimit as limit:
-            raise self.too_large(part, program, limit) from limit
+        limits = Limits(seconds, self.gap * _ASKED, dict(self.options), self.monitor, show)
+        answer = self.backend.run(program, limits)
         late = time.monotonic() - started >= _CLOCKS_AGREE * seconds
         return replace(answer, limit="time") if late and not answer.limit else answer
 
@@ -236,42 +251,3 @@ class SolverSearch:
         }
         axis = max(leaks, key=leaks.__getitem__, default=None)
         return None if axis is None else (axis, int(indexes[list(part.grids).index(axis)]))
-
-    def too_large(self, part: Separable, program: Program, limit: SizeLimit) -> BackendError:
-        rows, variables = program.matrix.shape
-        steps = ["--formulation compact"] if self.formulation != "compact" else []
-        longest = max(map(len, part.grids.values()), default=1)
-        if longest > 2:
-            least = self.program(_split(part, longest // 2)[-1])
-            sizes = zip(least.matrix.shape, (rows, variables), (limit.rows, limit.variables))
-            share = min(((most - low) / max(high - low, 1) for low, high, most in sizes))
-            if share > 2 / longest:  # a tenth more parts, as they do not shrink quite evenly
-                steps.append(f"--split {math.ceil(1.1 * self.settings.split / share)}")
-        steps += [
-            "a larger step",
-            "a backend with no limit (builtin, scip, highs)",
-            "a full licence",
-        ]
-        return BackendError(
-            f"the solver's licence has a size limit of {limit.variables:,} variables and "
-            f"{limit.rows:,} rows, and this program has {variables:,} and {rows:,}",
-            remedy=f"Use {', or '.join(steps)}.",
-        )
-
-
-def _with_values(separable: Separable, axis: int, parts: list[Floats]) -> list[Separable]:
-    return [replace(separable, grids={**separable.grids, axis: x}) for x in parts if len(x)]
-
-
-def _split(separable: Separable, count: int) -> list[Separable]:
-    """The paper's remark: the longest grid as sub-intervals, to be solved one after another."""
-    if count == 1 or not separable.grids:
-        return [separable]
-    axis = max(separable.grids, key=lambda axis: len(separable.grids[axis]))
-    grid = separable.grids[axis]
-    return _with_values(separable, axis, np.array_split(grid, min(count, len(grid))))
-
-
-def _around(separable: Separable, axis: int, index: int) -> list[Separable]:
-    below, at, above = np.split(separable.grids[axis], [index, index + 1])
-    return _with_values(separable, axis, [below, above, at])

@@ -102,7 +102,14 @@ def test_split_lets_the_free_cplex_finish_model_2():
     )
 
 
-@pytest.mark.parametrize("name", ["cplex", "gurobi", "highs", "pulp", "scip"])
+def test_the_free_gurobi_takes_as_cuts_what_it_refuses_as_squares():
+    usable("gurobi")
+    text = small.TEXT.replace("step 1", "step 0.18")
+    fit = small.fit(text, backend="gurobi")
+    assert (fit.status, fit.objective) == ("optimal", pytest.approx(small.fit(text).objective))
+
+
+@pytest.mark.parametrize("name", SOLVERS)
 def test_time_limit_gap_and_options(name):
     usable(name)
     best = small.optimum("absolute")

@@ -114,7 +114,9 @@ def test_each_driver_gets_words_that_it_knows(monkeypatch, solver, knows, criter
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(small.optimum(criterion)))
 
 
-@pytest.mark.parametrize("case", ["poisson/either-sign", "binomial/identity-link"])
+@pytest.mark.parametrize(
+    "case", ["poisson/identity-link", "binomial/identity-link", "gamma/no-bounds"]
+)
 def test_deviances_reach_ampl_as_linear_programs(monkeypatch, case):
     stand_in(monkeypatch)
     conformance.check("ampl", case, formulation="compact")
