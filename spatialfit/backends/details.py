@@ -16,6 +16,9 @@ class Details(Mapping[str, object]):
     grid_objective: float | None = None  # before an automatic grid was refined
     starts: int | None = None
     starts_at_best: int | None = None
+    formulation: str | None = None
+    gap: float | None = None
+    solves: int | None = None
     stopped_by: str | None = None  # a limit other than time
     others: Mapping[str, object] = field(default_factory=dict)
 

@@ -28,7 +28,7 @@ from spatialfit.search.space import Box
 _SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
 _HOPEFUL = 1e-4  # a mix this near the cutoff, relatively, may pass it once it is solved in full
 _QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
-_SMALL = 2.0**-12  # of an axis: columns that still turn too far in so little may never stop
+_TURNS = 5  # nodes for each that is chosen by its bound; more where the queue is slow to scan
 _STALE = 2  # times the room that its parent's mix left: a bound that is worth renewing
 
 
@@ -93,11 +93,9 @@ class Search:
         try:
             while queue and record.nodes < most_nodes:
                 if self._nodes:
-                    if self._nodes % 20 == 0:
-                        record.open_bound = min(each.bound for each in queue)
                     monitor.report(task, record.nodes, note=record.progress())
                     monitor.check()
-                node = heapq.heappop(queue)
+                node = self._next()
                 for child in self._visit(node):
                     heapq.heappush(queue, child)
                 node = None
@@ -107,6 +105,17 @@ class Search:
             record.open_bound = min((each.bound for each in queue), default=math.inf)
         return not queue
 
+    def _next(self) -> _Node:
+        """The most promising node; but now and then the one whose bound holds the gap open."""
+        queue = self._queue
+        if self._nodes > _QUICK_NODES and self._nodes % max(_TURNS, len(queue) // 200) == 0:
+            weakest = min(queue, key=lambda node: node.bound)
+            self.record.open_bound = weakest.bound
+            queue[:] = [node for node in queue if node is not weakest]
+            heapq.heapify(queue)
+            return weakest
+        return heapq.heappop(queue)
+
     def _visit(self, node: _Node) -> list[_Node]:
         """Close a box, or return its two halves. The node's bound rises as it is found to."""
         record = self.record
@@ -115,6 +124,7 @@ class Search:
             return []
         box, constraints = narrowed
         record.nodes, self._nodes = record.nodes + 1, self._nodes + 1
+        self.reduced.meter.spend(400_000 + 150_000 * len(self.reduced.families))
         if (box.low == box.high).all():
             record.close(self.evaluate(box.low, again=True))
             return []
@@ -130,9 +140,7 @@ class Search:
             self.evaluate(np.array([x.middle(*ends) for x, *ends in zip(axes, box.low, box.high)]))
         if self._closes(node):
             return []
-        if verdict.axis is None or (
-            verdict.bound is None and box.shares(axes)[verdict.axis] < _SMALL
-        ):
+        if verdict.axis is None:
             return self._relax(node, relaxation)
         if verdict.bound is None and ((box.lower >= 0) | (box.upper <= 0)).all():
             # Far from the best fit, and with no signs to settle, the cone closes wide boxes.

@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.search.relaxation import Mix, Relaxation
-from spatialfit.search.space import Box
+from spatialfit.search.space import Axis, Box
 
 _SLIVER = 0.05  # of a range: the least that a cut takes off, so that boxes surely shrink
 
@@ -66,7 +66,9 @@ class Rounding:
             return box.halves(reduced.axes, int(blamed[widths[blamed].argmax()]), None)
         for index in sorted(self.losses, key=lambda index: -self.losses[index]):
             axes, share = reduced.families[index].axes.tolist(), self.shares[index]
-            if (gap := _widest_gap(share)) and widths[axes[gap[0]]]:
+            if (gap := _widest_gap(share, [reduced.axes[i] for i in axes])) and widths[
+                axes[gap[0]]
+            ]:
                 return self._halves(axes[gap[0]], *gap[1:])
             for axis, place in zip(axes, share.places[0].tolist()):
                 # It is another term that wants a different value.
@@ -110,7 +112,7 @@ class Rounding:
         return box.halves(axes, which, min(max(near, least), most))
 
 
-def _widest_gap(share: _Share) -> tuple[int, float, float, float] | None:
+def _widest_gap(share: _Share, axes: list[Axis]) -> tuple[int, float, float, float] | None:
     """The cut that parts a term's mix into its most unlike halves.
 
     That is its axis, the mix's centre on that axis, and the places on each side of the gap.
@@ -123,6 +125,8 @@ def _widest_gap(share: _Share) -> tuple[int, float, float, float] | None:
         if len(gaps := np.flatnonzero(np.diff(along[order]))):
             left, moment = np.cumsum(parts[order])[gaps], np.cumsum(pulls[order], axis=0)[gaps]
             scores = np.einsum("ij,ij->i", moment, moment) / (left * (1 - left) + 1e-300)
+            # Several axes can part the same columns; the one on which they lie farthest does most.
+            scores *= np.ptp(along) / (axes[axis].last - axes[axis].first)
             if scores.max() > best:
                 below, above = along[order][gaps[scores.argmax()] :][:2].tolist()
                 best, found = scores.max(), (axis, float(along @ parts), below, above)

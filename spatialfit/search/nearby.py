@@ -9,9 +9,9 @@ amplitudes b for A alone, and any others b + d, the predictor moves by z = E b +
 u being the downhill slope. Of A'u only rounding and the constraints' prices are left. Let Q R be A
 weighted by the root of f's curvature, and w the part of z along Q. Then
 
-    |R d| <= (|w| + |Q'E b|) / (1 - |Q'E R^-1|),
+    R d = (I + Q'E R^-1)^-1 (w - Q'E b),
 
-and f's curving pays for the term in |w|.
+so that d is known to first order but for w, which f's curving pays for.
 """
 
 from __future__ import annotations
@@ -33,6 +33,7 @@ from spatialfit.search.windows import Window, window
 _MOST_AXES = 3  # every box must be small along all of them, so more would need too many
 _INDEPENDENT = 1e-7  # of unit columns; nearer ones would need boxes as narrow as that
 _EXACT_NORMS = 4  # of the largest coefficient matrices; the others add little
+_SMALL = 1 / 256  # of a chart: columns that still turn too far in so little may never stop
 _SOFT = 1e-9  # see `Misfit`: far below any mean that matters to the objective
 _ACTIVE = 1e-9  # relative slack up to which a constraint may have a price
 
@@ -56,6 +57,7 @@ class _Movement(NamedTuple):
     shift: float  # |Q'E b|
     lean: float  # |R'^-1 E'u|
     turn: float  # |Q'E R^-1|
+    apart: float = 0.0  # by how much lean * shift passes the product of their two vectors
 
 
 def suits(reduced: Reduced) -> bool:
@@ -96,6 +98,12 @@ def _verdict(
         scores * (box.shares(reduced.axes) > 0),
     )
     verdict = Verdict(bound, centre.value, int(scores.argmax()) if scores.any() else None)
+    if (
+        bound is None
+        and verdict.axis is not None
+        and all(x.share(verdict.axis) < _SMALL for x in windows)
+    ):
+        verdict = Verdict(None, centre.value)
     if bound is not None and bound >= cutoff:
         return verdict, []
     room = max(centre.value - cutoff, 1e-7 * centre.value)
@@ -122,6 +130,7 @@ class _Centre:
     q: Floats
     inverse: Floats  # of R, with rows of 0 for amplitudes that cannot move
     unpriced: float  # |R'^-1 A'u| less the prices
+    held: Floats  # the price of each amplitude's own bound
     credit: float  # what the priced constraints' slack gives away
 
     @classmethod
@@ -165,7 +174,7 @@ class _Centre:
         probes *= frame.root[:, None]
         # Terms with the same axes and degrees share their polynomials, and so can cancel.
         tables: dict[tuple[tuple[int, ...], tuple[int, ...]], Floats] = {}
-        errors = []
+        errors, spread = [], np.zeros(len(x))
         for each in windows:
             (seen, error), own = (
                 each.seen_by(probes),
@@ -175,23 +184,35 @@ class _Centre:
             if key not in tables:
                 tables[key] = np.zeros((len(x), *seen.shape))
             tables[key][own] += seen
+            spread[own] += np.abs(seen[1:, 0]).sum()
             along, across, reach = error[0], np.linalg.norm(error[1:]), np.linalg.norm(inverse[own])
             errors.append(_Movement(*np.outer([abs(x[own]), reach], [along, across]).ravel()))
-        total, scores = np.zeros(4), np.zeros(len(self.reduced.axes))
-        for (axes, counts), table in tables.items():
-            sizes = _sizes(np.moveaxis(table[:, 1:], 0, -1), x, inverse)
-            total += sizes.sum(axis=1)
-            weights = np.array([1 / (self.value or 1), 1 / math.sqrt(self.value or 1), 0, 1])
-            scores[list(axes)] += (np.indices(counts).reshape(len(counts), -1)[:, 1:] > 0) @ (
-                weights @ sizes
-            )
-        return _Movement(*total), errors, scores
+        # By coefficient, probe and amplitude; the constants are A itself.
+        seen = np.moveaxis(
+            np.concatenate([table[:, 1:] for table in tables.values()], axis=1), 0, -1
+        )
+        # An amplitude that its bound holds all over the box cannot gain by leaving it.
+        leans = (seen[:, 0] * (spread > self.held)) @ inverse
+        gains, shifts, turns = (
+            np.abs(seen[:, 0] @ x),
+            seen[:, 1:] @ x,
+            _norms(seen[:, 1:] @ inverse),
+        )
+        lean, shift = np.linalg.norm(leans, axis=1), np.linalg.norm(shifts, axis=1)
+        apart = lean.sum() * shift.sum() - np.abs(leans @ shifts.T).sum()
+        effects = turns + shift / math.sqrt(self.value or 1) + gains / (self.value or 1)
+        scores, start = np.zeros(len(self.reduced.axes)), 0
+        for axes, counts in tables:
+            varies = np.indices(counts).reshape(len(counts), -1)[:, 1:] > 0
+            scores[list(axes)] += varies @ effects[start : (start := start + varies.shape[1])]
+        return _Movement(gains.sum(), shift.sum(), lean.sum(), turns.sum(), apart), errors, scores
 
     def bound(self, moved: _Movement) -> float | None:
         if not moved.turn < 1:
             return None
         price = (moved.lean + self.unpriced) / (1 - moved.turn)
-        found = self.value - self.credit - moved.gain - price * moved.shift - self._curving(price)
+        second = price * moved.shift - moved.apart + self._curving(price)
+        found = self.value - self.credit - moved.gain - second
         return max(float(found), 0.0)
 
     def _curving(self, price: float) -> float:
@@ -226,19 +247,18 @@ def _columns(reduced: Reduced, box: Box, windows: list[Window]) -> Floats:
     return np.hstack([reduced.free, columns])
 
 
-def _sizes(seen: Floats, x: Floats, inverse: Floats) -> Floats:
-    """A `_Movement` for each coefficient. `seen` is by coefficient, probe and amplitude."""
-    along, across = seen[:, 0], seen[:, 1:]
-    turns = across @ inverse
-    norms = np.sqrt(np.einsum("cij,cij->c", turns, turns))
-    largest = np.argsort(-norms)[: _EXACT_NORMS if turns.size else 0]
-    norms[largest] = np.linalg.svd(turns[largest], compute_uv=False).max(axis=1, initial=0)
-    shifts, leans = (np.linalg.norm(each, axis=1) for each in (across @ x, along @ inverse))
-    return np.array([np.abs(along @ x), shifts, leans, norms])
+def _norms(matrices: Floats) -> Floats:
+    """At least the spectral norm of each."""
+    norms = np.sqrt(np.einsum("cij,cij->c", matrices, matrices))
+    largest = np.argsort(-norms)[: _EXACT_NORMS if matrices.size else 0]
+    norms[largest] = np.linalg.svd(matrices[largest], compute_uv=False).max(axis=1, initial=0)
+    return np.asarray(norms)
 
 
-def _unpriced(region: Region, x: Floats, pull: Floats, inverse: Floats) -> tuple[float, float]:
-    """The length of the pull that no bound or constraint holds, and what their slack gives away."""
+def _unpriced(
+    region: Region, x: Floats, pull: Floats, inverse: Floats
+) -> tuple[float, Floats, float]:
+    """`unpriced`, `held` and `credit` of a `_Centre`."""
     from scipy.optimize import nnls
 
     rows, limits = region.constraints.one_sided()
@@ -246,7 +266,8 @@ def _unpriced(region: Region, x: Floats, pull: Floats, inverse: Floats) -> tuple
     near = slack <= _ACTIVE * (np.abs(rows) @ np.abs(x))
     rows = np.vstack([rows[near], -each[x <= region.lower], each[x >= region.upper]])
     if not len(rows) or not inverse.size:
-        return float(np.linalg.norm(pull @ inverse)), 0.0
+        return float(np.linalg.norm(pull @ inverse)), np.zeros(len(x)), 0.0
     prices = nnls((rows @ inverse).T, pull @ inverse, maxiter=50 * len(rows))[0]
     left = np.linalg.norm((pull - prices @ rows) @ inverse)
-    return float(left), float(prices[: near.sum()] @ np.maximum(slack[near], 0))
+    held = prices[near.sum() :] @ np.abs(rows[near.sum() :])
+    return float(left), held, float(prices[: near.sum()] @ np.maximum(slack[near], 0))

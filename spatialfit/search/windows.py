@@ -43,6 +43,11 @@ class Window:
         narrowed = chebyshev.transformed(flat.reshape(-1, *whole.shape[:-1]), self.narrowing)
         return narrowed.reshape(len(flat), -1).T, self.patch.error @ np.abs(own)
 
+    def share(self, axis: int) -> float:
+        """How much of its chart the box takes along an axis; 0 if the curve does not have it."""
+        own = [x for x, i in zip(self.narrowing, self.curve.axes) if i == axis and len(x) > 1]
+        return float(own[0][1, 1]) if own else 0.0
+
     def is_rough(self) -> bool:
         length = self.curve.atlas.length
         return not length(self.patch.error) <= _ROUGH * length(self.mean())
