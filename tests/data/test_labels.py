@@ -1,6 +1,7 @@
 """Which cells are the same label, which are missing, and what is said of those in doubt."""
 
 import hashlib
+import json
 
 import numpy as np
 import pandas as pd
@@ -129,3 +130,37 @@ def test_a_checksum_keeps_the_definition_of_format_1():
     )
     table = Table.whole("d", read_sheet(frame, request))
     assert table.checksum(["kind", "v"]) == hashlib.sha256(hashed).hexdigest()
+
+
+@pytest.mark.parametrize("names", [("A\xa0b", "C  d"), ("A b", "A  b"), ("'+N", "A\xa0b")])
+def test_stored_level_names_with_odd_spaces_still_predict_and_decode(project, names):
+    """The files are made with `keep`, which names levels as release 0.1.0 did."""
+    trees(*names).to_csv("trees.csv", index=False)
+    kept = f' with keep = "{"|".join(names)}"'
+    model = spatialfit.loads(
+        small.TEXT.replace('"trees.csv"', '"trees.csv"' + kept), folder=project
+    )
+    fit = model.fit()
+    fit.save("out", figures=False)
+    model.compile("job.lp")
+    for path in (project / "out/fit.json", project / "job.lp.names.json"):
+        document = json.loads(path.read_text())
+        document["model"]["text"] = small.TEXT
+        path.write_text(json.dumps(document))
+    saved = spatialfit.load_fit("out")
+    assert set(saved.estimates["b"]) == set(names)
+    predicted = saved.predict()
+    assert predicted.attrs["warnings"] == []
+    assert predicted.predicted.tolist() == pytest.approx(fit.fitted.fitted.tolist())
+
+    wanted = fit.estimates["scale"]
+    meanings = {name: each["levels"] for name, each in document["variables"].items()}
+    chosen = [
+        w
+        for choice in document["choices"]
+        for w, point in choice.items()
+        if all(wanted[meanings[name][0]] == value for name, value in point.items())
+    ]
+    lines = [f"# Objective value = {fit.objective}", *(f"{w} 1" for w in chosen)]
+    (project / "job.sol").write_text("\n".join(lines))
+    assert spatialfit.decode("job.lp", "job.sol").objective == pytest.approx(small.optimum())
