@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from spatialfit.api.model import LoadedModel
 
 _Result = TypeVar("_Result")
+_FIGURE_GRACE = 2 * GRACE_SECONDS  # the maps of many plots take some seconds on a slow machine
 _REPORT_RESAMPLES = 100  # the fewest whose 2.5% and 97.5% points draw a steady band
 
 
@@ -83,7 +84,7 @@ class Delivery:
             result = self._extra("intervals and bands", lambda: self._ready(assess()), 0) or result
         outputs, pictures = result._outputs, Pictures()
         if self.report or (self.out and self.figures):
-            pictures = self._extra("figures", lambda: outputs.pictures) or pictures
+            pictures = self._extra("figures", lambda: outputs.pictures, _FIGURE_GRACE) or pictures
         if out := self.out:
             self._write(lambda: outputs.write_folder(out, pictures if self.figures else Pictures()))
         if report := self.report:

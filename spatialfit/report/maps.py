@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from spatialfit.report.surface import MOST_PLOTS, Plot, plots, predicted_surface
 
 _ONE = 4.7  # inches across the map of a single plot, as for any large panel
 _MANY = Size(1.85, 2.1, (0.08, 0.3, 0.08, 0.22), 7.5)  # with a scale in place of coordinates
+_KEY = Size(1.85, 2.3, (0.15, 0.05, 0.15, 0.3), 7.5)  # room for the scale and eight classes
 _FEW = 3  # plots that get large maps: with their key, two rows
 _CLIPPED = 0.005  # at each end of a colour scale, so that one extreme leaves colour for the rest
 _FLATTEST = 0.35  # of a map's height to its width; a transect still needs room for its labels
@@ -83,7 +85,7 @@ def _figure(problem: Problem, boxes: Sequence[Floats]) -> Panels:
         shapes = [np.ptp(x[:, 1]) / np.ptp(x[:, 0]) * _stretch(problem, x) for x in boxes]
         height = (_ONE - 0.6) * float(np.clip(max(shapes), _FLATTEST, 1)) + 0.8
         size = Size(_ONE, height, (0.5, 0.5, 0.1, 0.3), 9)
-    figure = Panels(len(boxes) + 1, size, last=_MANY.width)
+    figure = Panels(len(boxes) + 1, size, last=replace(_KEY, height=min(_KEY.height, size.height)))
     if (count := len(np.unique(problem.dataset.plots.codes))) > MOST_PLOTS:
         figure.note = f"Of the {count:,} plots, the {MOST_PLOTS} with most points are shown."
     return figure
@@ -111,7 +113,7 @@ def _panel(figure: Panels, problem: Problem, plot: Plot, box: Floats, count: int
 
 def _key(figure: Panels, colours: ScalarMappable, name: str) -> Axes:
     """A last panel with the scale of colours that all the maps share, and room under it."""
-    axes = figure.panel("Key", margins=(0.15, 0.05, 0.15, 0.3))
+    axes = figure.panel("Key")
     axes.set_axis_off()
     inches = axes.get_position().height * figure.get_figheight()
     left, bottom, width, height = axes.get_position().bounds

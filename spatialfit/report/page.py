@@ -37,7 +37,9 @@ def reach_table(effects: Sequence[Effect], reach: Sequence[Extent], unit: str) -
 
     def cell(value: float | None, lower: float | None, upper: float | None) -> str:
         ends = (
-            "" if lower is None or upper is None else f" ({distance(lower)} to {distance(upper)})"
+            ""
+            if lower is None or upper is None or distance(lower) == distance(upper)
+            else f" ({distance(lower)} to {distance(upper)})"
         )
         return "-" if value is None else distance(value) + unit + ends
 

@@ -45,13 +45,14 @@ def text(words: str, most: int = 60) -> str:
 class Panels(Figure):
     """Fixed margins draw several times faster than a layout that is solved for."""
 
-    def __init__(self, count: int, size: Size, heading: str = "", last: float = 0) -> None:
-        """The `last` panel may have a width of its own, if it is narrower."""
-        self._across, self._size = min(count, max(1, int(_PAGE // size.width))), size
+    def __init__(self, count: int, size: Size, heading: str = "", last: Size | None = None) -> None:
+        """The `last` panel may have a size of its own, if that is no larger."""
+        self._across, self._cell = min(count, max(1, int(_PAGE // size.width))), size
         self._band = 0.3 if heading else 0.0
         down = math.ceil(count / self._across)
-        self._widths = [*[size.width] * (count - 1), last or size.width]
-        super().__init__((sum(self._widths[: self._across]), size.height * down + self._band))
+        self._sizes = [*[size] * (count - 1), last or size]
+        width = sum(each.width for each in self._sizes[: self._across])
+        super().__init__((width, size.height * down + self._band))
         self.tiles: list[Tile] = []
         self.note = ""
         if heading:
@@ -61,10 +62,13 @@ class Panels(Figure):
         self, title: str = "", x: str = "", y: str = "", margins: tuple[float, ...] = ()
     ) -> Axes:
         """The next panel, with its title and the names of its axes."""
-        size, (width, height) = self._size, self.get_size_inches()
+        size, (width, height) = self._sizes[len(self.tiles)], self.get_size_inches()
         row, column = divmod(len(self.tiles), self._across)
-        left, top = column * size.width / width, (self._band + row * size.height) / height
-        right, bottom = left + self._widths[len(self.tiles)] / width, top + size.height / height
+        left, top = (
+            column * self._cell.width / width,
+            (self._band + row * self._cell.height) / height,
+        )
+        right, bottom = left + size.width / width, top + size.height / height
         self.tiles.append(Tile(title, (left, top, right, bottom)))
         inset = [
             margin / side for margin, side in zip(margins or size.margins, (width, height) * 2)
