@@ -45,7 +45,8 @@ class Dataset:
     omissions: tuple[Omission, ...]  # every row of the points' file that is not in `points`
     plot_columns: tuple[str, ...]
     tolerance: float  # the checked relative error of integrals and means; 0 if they are exact
-    in_rings: tuple[e.Neighbourhood, ...]  # where that error is large: see `focused`
+    stepwise: frozenset[str]  # estimates for which that holds only at the values of their grids
+    in_rings: tuple[e.Neighbourhood, ...]  # where the error is large: see `focused`
 
     @property
     def tables(self) -> dict[str, Table]:
@@ -117,6 +118,7 @@ def load_dataset(
         omissions=tuple(chosen.omissions),
         plot_columns=plot_columns(model),
         tolerance=max((each.tolerance for each in found.values()), default=0.0),
+        stepwise=frozenset(survey.stepwise),
         in_rings=tuple(over for over, each in found.items() if each.in_rings),
     )
 

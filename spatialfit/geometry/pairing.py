@@ -29,7 +29,7 @@ def _pairs_of(layer: Layer, query: Query) -> Paired:
     over, origin = query.over, layer.table.origin
     if over.word != "sum" and layer.dimension:
         if over.nearest is not None:
-            message = f"'nearest' counts whole objects, but a mean of {layer.noun} is an integral"
+            message = f"'nearest' counts whole objects, but this runs over {layer.noun}"
             raise ModelError(message, query.span, "Use 'within', or divide two sums.")
         return layer.integrate(query)
     if over.word == "integral":

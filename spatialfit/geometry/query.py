@@ -52,6 +52,7 @@ class Survey:
     warnings: list[str] = field(default_factory=list)
     lost: list[Ints] = field(default_factory=list)
     paired: dict[e.Neighbourhood, Pairs] = field(default_factory=dict)  # so far
+    stepwise: set[str] = field(default_factory=set)
 
     @cached_property
     def estimates(self) -> Mapping[str, Estimate]:

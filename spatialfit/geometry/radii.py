@@ -21,7 +21,7 @@ def largest(radius: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> Fl
 
 
 class Limits(Fold[Interval]):
-    """Limits for each of the rows. A table that they lack may have any of its own rows."""
+    """Limits for each of the rows. A table that they do not index may have any of its rows."""
 
     def __init__(self, rows: Rows, estimates: Mapping[str, Estimate]) -> None:
         super().__init__()
@@ -40,6 +40,9 @@ class Limits(Fold[Interval]):
             return self._estimates[expr.name].lower, self._estimates[expr.name].upper
         if self._at_hand(expr):
             return self._rows.value(expr), self._rows.value(expr)
+        if isinstance(expr, e.Lookup) and not self.is_leaf(expr):
+            listed = [value for _, value in expr.values] + [expr.default or 0.0]
+            return min(listed), max(listed)
         if not self.is_leaf(expr):
             return (0.0, 1.0) if isinstance(expr, e.Same | e.Within) else intervals.ANY
         (name,) = expr.inputs

@@ -73,7 +73,9 @@ class Frame:
         size = np.array([self.raster.columns, self.raster.rows])
         ring = self._ring(radii * _ROOM)
         low, high = ring.min(axis=1) - 1, ring.max(axis=1) + 1
-        whole = ~np.isfinite(ring).all(axis=(1, 2)) | (radii >= self.farthest() / 2)
+        whole = ~np.isfinite(ring).all(axis=(1, 2))
+        if not self.is_even:  # a ring that runs far outside a projection's area may not enclose it
+            whole |= radii >= self.farthest() / 2
         if self.own.geodesic:  # a ring around a pole, or across the seam, has every longitude
             around = (high - low) @ np.abs(self.raster.transform[0, :2]) > 180
             latitude = np.abs(self.points.seen_from(self.own)[:, 1])

@@ -58,9 +58,9 @@ class Scan:
         self.frame = Frame(raster, own, here)
         self.slack = max(here.rounding(), replace(own, xy=middle[None]).rounding()) * 2
         radius, rows = query.over.radius, Rows.of(query.points)
-        self._bounded = radius is not None and spec.name not in radius.inputs
-        radii = largest(radius, rows, query.estimates) if radius and self._bounded else np.inf
-        self.radii = np.fmin(np.broadcast_to(radii, len(rows)), self.frame.farthest()).clip(0)
+        radii = largest(radius or e.Number(np.inf), rows, query.estimates)
+        self._bounded = bool(np.isfinite(radii).all())
+        self.radii = np.fmin(radii, self.frame.farthest()).clip(0)
         self._windows = self.frame.windows(self.radii)
         self._seen, self._valid = np.zeros((2, len(rows)))
         if not filled(self._windows).any():

@@ -37,3 +37,12 @@ def test_the_manuals_examples_run(example):
             for line in text.splitlines():
                 small.run(*shlex.split(line)[1:])
     assert (example / "map.tif").stat().st_size > 0
+
+
+def test_a_radius_with_no_step_over_polygons_reports_its_true_objective(example):
+    text = """objects ponds from "ponds.fgb"; points sites from "sites.csv";
+        estimate a; estimate b; {} fit sites.bees = a + b * integral(ponds within r: 1 / r^2);"""
+    fit = spatialfit.loads(text.format("estimate r in [150, 300];")).fit()
+    fixed = spatialfit.loads(text.format(f"const r = {fit.estimates['r']!r};")).fit()
+    assert fit.objective == pytest.approx(fixed.objective, rel=1e-12)
+    assert (fit.proven, fit.bound) == (None, None)

@@ -232,6 +232,12 @@ def test_only_the_windows_in_reach_of_a_huge_raster_are_read(tmp_path):
         "y": np.r_[POINTS["y"], POINTS["y"] - 1.5e6],
     }
     assert Bound(KERNEL, path, points)() == pytest.approx(np.tile(expected(C), 2))
+    for declared in (
+        "estimate r per land.value in {50, 200};",
+        "const r per land.value = {else: 200};",
+    ):
+        found = Bound(KERNEL.replace("200", "r"), path, points, declared)
+        assert found(r=[200] * 3) == pytest.approx(np.tile(expected(C), 2))
 
 
 def test_an_open_data_set(land):
@@ -258,3 +264,16 @@ def test_warnings_and_refusals(land, tmp_path):
     ]:
         with pytest.raises(spatialfit.DataError, match=words):
             Bound(right, source, points)
+
+
+def test_values_between_steps_hold_unless_they_move_a_corner(land):
+    estimates = "estimate s in [50, 250] step 200; estimate r in [100, 300] step 100;"
+    found = Bound(
+        "integral(land: gaussian(distance - s, 9) * linear_taper(distance, r))",
+        land,
+        POINTS,
+        estimates,
+    )
+    assert found.dataset.stepwise == {"r"}
+    direct = 100 * (np.exp(-0.5 * ((D - 140) / 9) ** 2) * np.maximum(0, 1 - D / 200)).sum(axis=1)
+    assert relative_error(found(s=140, r=200), direct) < 1e-10

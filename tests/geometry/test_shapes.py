@@ -180,6 +180,11 @@ def test_singular_narrow_and_cornered_curves_around_a_point_inside():
     assert found(r=70) == pytest.approx([np.pi * 70**2 / 3], rel=1e-12)
     with pytest.raises(spatialfit.DataError, match="no integral"):
         Bound("integral(land within 100: distance^-2)", land, point)
+    with pytest.raises(spatialfit.DataError, match="no integral"):
+        Bound("integral(land: 1 / distance)", layer(HEDGES), {"x": [30], "y": [0]})
+    with pytest.raises(spatialfit.ModelError, match="too narrow"):
+        Bound("integral(land within 100: gaussian(distance - 33.3, 1e-5))", land, point)
+    assert Bound("integral(land: exp(0 * distance))", land, point)() == pytest.approx([1e6])
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,7 @@ def integrate(
     # A raster's cells are tested before they merge. Shapes have no pairs to test until after.
     tests = [] if ground.cell else [test for test in query.pair_tests if "" in test.inputs]
     kernels = Kernels(query, tests, of_objects)
+    query.survey.stepwise.update(kernels.stepwise())
     trials, sparseness = kernels.trials(_TRIALS, 0), 1.0
     best: tuple[float, Pairs, Check] | None = None
     for attempt in range(1, _ATTEMPTS + 1):
@@ -68,7 +69,7 @@ def integrate(
         error = check.error(rings=True)
         query.survey.warnings.append(
             f"{query.span}: over shapes, a radius with no step is followed in rings {RING - 1:.1%} "
-            "wide, so the fit cannot be proven. Give it a step to make it exact"
+            "wide. A step would make that exact, and faster"
         )
     elif error > 2 * _ACCEPTED:
         query.survey.warnings.append(f"{query.span}: this integral is only accurate to {error:.0e}")

@@ -17,6 +17,8 @@ from spatialfit.language import expressions as e
 from spatialfit.language.pair_variables import PAIR_VARIABLES
 
 DIRECTION = e.PairVariable("")  # the unknown behind every pair variable
+COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+CORNERED = ("min", "max", "abs")
 _MOST_KERNELS = 64  # a product of sums with more terms is checked whole
 _MOST_CORNERS = 64  # all those of six unknowns; more are drawn at random
 _NEAR_ZERO = 1e-5  # of the upper bound: the least trial above a lower bound of 0
@@ -87,6 +89,8 @@ class Kernels:
         if gates:
             parts = [e.If(e.chain("and", gates, e.ONE), part, e.ZERO) for part in parts]
         self.parts = list(dict.fromkeys(parts))
+        self.switches = self._switches()
+        self._placing = {leaf for switch in self.switches for leaf in leaves(switch)}
         found = dict.fromkeys(leaf for part in self.parts for leaf in leaves(part))
         self.unknowns = {leaf: self._unknown(leaf) for leaf in found}
 
@@ -94,6 +98,23 @@ class Kernels:
         """The distinct parts of the kernels that vary with the pair, inner ones first."""
         found = dict.fromkeys(n for part in self.parts for n in part.walk() if "" in n.inputs)
         return sorted(found, key=lambda node: node.depth)
+
+    def _switches(self) -> list[e.Expr]:
+        """Expressions that change sign where a kernel jumps or turns a corner."""
+        found: list[e.Expr] = []
+        for node in self.nodes():
+            if isinstance(node, e.Call) and node.function in COMPARISONS + CORNERED:
+                sides = itertools.combinations([*node.args, e.ZERO][: max(2, len(node.args))], 2)
+                found += [e.call("+", a, e.call("neg", b)) for a, b in sides]
+        return [switch for switch in dict.fromkeys(found) if "" in switch.inputs]
+
+    def stepwise(self) -> set[str]:
+        """The estimates for which only the values on their grids are tried."""
+        return {
+            n.name
+            for n, own in self.unknowns.items()
+            if isinstance(n, e.Ref) and not own.continuous
+        }
 
     def _unknown(self, leaf: e.Expr) -> Unknown:
         query = self.query
@@ -107,7 +128,8 @@ class Kernels:
                     estimate.span,
                     f"Add the range to search: estimate {leaf.name} ... in [LO, HI];",
                 )
-            grid = estimate.grid()
+            # A profile interval looks between the steps, so those count only where they must.
+            grid = estimate.grid() if estimate.choices or leaf in self._placing else []
             listed = grid or [*estimate.ends(), *query.survey.focus.get(leaf.name, ())]
             return Unknown(np.unique(listed), continuous=not grid)
         if len(leaf.inputs) > 1:  # a comparison of a point's label with an object's

@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
 from spatialfit.data.rows import Rows
-from spatialfit.geometry.profiles.kernels import DIRECTION, Kernels, Trials, leaves
+from spatialfit.geometry.profiles.kernels import (
+    COMPARISONS,
+    CORNERED,
+    DIRECTION,
+    Kernels,
+    Trials,
+    leaves,
+)
 from spatialfit.geometry.radii import Limits
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import OPERATORS
@@ -18,8 +24,6 @@ RING = 1.005  # outer over inner radius of the rings that a moving kink is follo
 _INNERMOST = 1e-4  # of the reach: where those rings start, which makes at most 1,850
 _MOST_BREAKS = 4096  # places of one kink that each get a panel; more are treated as moving
 _HALVINGS = 64  # of a bracket, which leaves neighbouring floats
-_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
-_CORNERED = ("min", "max", "abs")
 _DIRECTIONS = 128  # sampled; a kernel may use half of the 64 harmonics that they show
 _HARMONIC_ERROR = 1e-12  # the harmonics that are dropped, over the kernel's largest value
 
@@ -38,21 +42,11 @@ def scan(end: float, count: int) -> Floats:
     return np.union1d(np.linspace(0, end, count), np.geomspace(end * 1e-9, end, count // 2))
 
 
-def _switches(kernels: Kernels) -> list[e.Expr]:
-    """Expressions that change sign where a kernel jumps or turns a corner."""
-    found: list[e.Expr] = []
-    for node in kernels.nodes():
-        if isinstance(node, e.Call) and node.function in _COMPARISONS + _CORNERED:
-            sides = itertools.combinations([*node.args, e.ZERO][: max(2, len(node.args))], 2)
-            found += [e.call("+", a, e.call("neg", b)) for a, b in sides]
-    return [switch for switch in dict.fromkeys(found) if "" in switch.inputs]
-
-
 def find(kernels: Kernels, end: float) -> Kinks:
     count = int(np.log(1 / _INNERMOST) / np.log(RING))
     rings = np.r_[0, end * RING ** np.arange(-count, 1.0)]
     breaks, moving = np.empty(0), np.zeros(len(rings) - 1, dtype=bool)
-    for switch in _switches(kernels):
+    for switch in kernels.switches:
         own = list(dict.fromkeys(leaves(switch)))
         every = kernels.combinations(own, _MOST_BREAKS)
         if every is not None:  # inner kinks come first, and may part two roots that lie close
@@ -89,20 +83,25 @@ def is_flat(kernels: Kernels) -> bool:
     """Whether distance only decides conditions, as in a buffer."""
 
     def flat(expr: e.Expr) -> bool:
-        compares = isinstance(expr, e.Call) and expr.function in _COMPARISONS
+        compares = isinstance(expr, e.Call) and expr.function in COMPARISONS
         return compares or (not isinstance(expr, e.OfPair) and all(map(flat, expr.children)))
 
     return all(map(flat, kernels.parts))
 
 
 def hides(kernels: Kernels, trials: Trials, distances: Floats) -> bool:
-    """Whether some curve is so narrow that it mostly falls between the distances tried."""
+    """Whether some peak is so narrow that it mostly falls between the distances tried.
+
+    A function such as exp then looks constant, though its argument rises and falls.
+    """
     for node in kernels.nodes():
-        if isinstance(node, e.Call) and node.function not in (*OPERATORS, *_CORNERED):
-            if e.Distance() not in node.walk():
-                continue
-            values = trials.value(node, distances[None])
-            if (values == values[:, :1]).all(axis=1).mean() > 0.5:
+        if isinstance(node, e.Call) and node.function not in (*OPERATORS, *CORNERED):
+            values, *args = (trials.value(x, distances[None]) for x in (node, *node.args))
+            turns = [
+                (x[:, 1:] > x[:, :-1]).any(axis=1) & (x[:, 1:] < x[:, :-1]).any(axis=1)
+                for x in args
+            ]
+            if ((values == values[:, :1]).all(axis=1) & np.any(turns, axis=0)).mean() > 0.5:
                 return True
     return False
 
@@ -111,7 +110,7 @@ def directions(kernels: Kernels, trials: Trials, end: float) -> int | None:
     """How many equally spaced directions interpolate the kernels; None if no number does."""
     if DIRECTION not in kernels.unknowns:
         return 0
-    if any(DIRECTION in leaves(switch) for switch in _switches(kernels)):
+    if any(DIRECTION in leaves(switch) for switch in kernels.switches):
         return None
     distance = scan(end, 24)[None, 1:, None]
     direction = (np.arange(_DIRECTIONS)[None, None] + 0.5) * 2 * np.pi / _DIRECTIONS

@@ -21,7 +21,9 @@ MOST_NODES = 12  # of a panel; more would save few nodes, and each costs a pass 
 SAMPLES = 4 * MOST_NODES  # so that as many coefficients are seen as the nodes integrate exactly
 _ROUNDING = 1e-13  # of a panel's largest value: what `gauss.rule` lets the moments be out by
 _MOST_SPLITS = 600  # beyond it the kernel is too rough for merging to gain anything
-_NARROWEST = 1e-20  # of the reach: leaves out 1e-10 of the integral of distance^-1.5 over an area
+# The narrowest panel, as a share of the reach. Over an area it leaves 1e-10 of the integral of
+# distance^-1.5 unresolved. Along a line it must hold the rounding of a point that lies on it.
+_NARROWEST = {1: 1e-12, 2: 1e-20}
 _BLOCK = 500_000  # samples evaluated at once
 UNDERFLOW = 1e-290  # errors this small are lost among denormal numbers
 
@@ -114,7 +116,7 @@ def lay_out(
         parts = blocks(len(low), trials.count * SAMPLES)
         orders = np.concatenate([judge.orders(low[part], high[part]) for part in parts])
         few_cells = ground.within(high) - ground.within(low) < 2 * MOST_NODES * ground.cell
-        narrow = high - low <= np.maximum(_NARROWEST * ground.end, 1e-13 * high)
+        narrow = high - low <= np.maximum(_NARROWEST[ground.dimension] * ground.end, 1e-13 * high)
         split = (orders == 0) & ~few_cells & ~narrow
         splits += int(split.sum())
         split &= splits <= _MOST_SPLITS
