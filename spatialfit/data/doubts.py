@@ -67,7 +67,7 @@ def _about_literals(table: Table, node: e.Lookup | e.Same) -> Iterator[str]:
 
 def _about_numbers(table: Table, column: str) -> Iterator[str]:
     values = table.numbers(column)
-    lowest = np.fmin.reduce(values)
+    lowest = np.fmin.reduce(values, initial=np.inf)  # a raster may have no cells in reach
     if lowest in _STAND_INS and not (values[values > lowest] < lowest / 2).any():
         yield (
             f"{table.origin}, {table.rows_text(values == lowest)}: '{column}' is "
