@@ -6,7 +6,7 @@ import difflib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-_EXCERPT_WIDTH = 120
+_EXCERPT_WIDTH = 120  # characters of a long line that a wide terminal shows without wrapping
 
 
 @dataclass(frozen=True)

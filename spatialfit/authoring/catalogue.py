@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from itertools import takewhile
+from typing import TypedDict
 
 from spatialfit.language.operations import plugin_functions
 from spatialfit.language.sources import library_forms
 from spatialfit.plugins import registered
 
 
-def forms() -> list[dict[str, str]]:
+class Form(TypedDict):
+    """An entry of `forms --json`."""
+
+    name: str
+    call: str
+    formula: str
+    description: str
+    library: str
+
+
+def forms() -> list[Form]:
     """A form's description is the comment just above it in its library."""
-    listed = []
+    listed: list[Form] = []
     for name, (owner, form) in library_forms().items():
         above = form.span.source.text[: form.span.start].splitlines()
         comment = list(takewhile(lambda line: line.startswith("#"), reversed(above)))

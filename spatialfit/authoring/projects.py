@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 from spatialfit.errors import UsageError, suggest
 from spatialfit.files import replace_set
 from spatialfit.resources import MODELS
 
 
-def templates() -> dict[str, Any]:
+class Recipe(TypedDict):
+    """How a template's tables are made: drawn on a `surface`, or `given` as files."""
+
+    about: str
+    noise: str
+    values: dict[str, float | dict[str, float]]
+    surface: NotRequired[dict[str, Any]]
+    given: NotRequired[dict[str, str]]
+
+
+def templates() -> dict[str, Recipe]:
     return tomllib.loads((MODELS / "templates.toml").read_text(encoding="utf-8"))
 
 

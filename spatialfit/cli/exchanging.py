@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 import click
 
@@ -73,31 +73,49 @@ def backends(tested: str | None, as_json: bool) -> None:
         return
     rows = [["Backend", "Installed", "Usable", "Solves", "What it is"]]
     for each in found:
-        flags = ["yes" if each[key] else "no" for key in ("installed", "usable")]
+        flags = ["yes" if flag else "no" for flag in (each["installed"], each["usable"])]
         rows.append([each["name"], *flags, ", ".join(each["solves"]), each["description"]])
     click.echo(aligned(rows, right=0))
     for each in (each for each in found if each["problem"]):
         click.echo(f"\n{each['name']}: {each['problem']}")
 
 
-def _describe(name: str) -> dict[str, Any]:
+class _Facts(TypedDict):
+    """An entry of `backends --json`."""
+
+    name: str
+    installed: bool
+    solves: list[str]
+    description: str
+    usable: bool
+    problem: str | None
+
+
+def _describe(name: str) -> _Facts:
     from spatialfit.backends.selection import get_backend
     from spatialfit.conformance import criteria_of
 
-    facts: dict[str, Any] = {"name": name, "installed": False, "solves": [], "description": ""}
     try:
         backend = get_backend(name)
     except UsageError as error:
-        return facts | {"usable": False, "problem": error.message}
+        return _Facts(
+            name=name,
+            installed=False,
+            solves=[],
+            description="",
+            usable=False,
+            problem=error.message,
+        )
     problem, criteria = backend.unusable(), criteria_of(backend)
     others = sorted(backend.solves - set(criteria), key=lambda x: (x == "constraints", x))
-    solves = [*criteria, *others]
-    facts |= {
-        "installed": backend.installed(),
-        "solves": solves,
-        "description": backend.description,
-    }
-    return facts | {"usable": problem is None, "problem": problem}
+    return _Facts(
+        name=name,
+        installed=backend.installed(),
+        solves=[*criteria, *others],
+        description=backend.description,
+        usable=problem is None,
+        problem=problem,
+    )
 
 
 def _test(name: str) -> None:

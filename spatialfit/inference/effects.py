@@ -111,7 +111,8 @@ def _kernels(prediction: e.Expr) -> Iterator[tuple[e.Sum, e.Sum]]:
 
 def _title(over: e.Neighbourhood, several: bool) -> str:
     """The table, with what this sum takes of it where that needs saying."""
-    tests = e.operands("and", over.where) if over.where and several else []
+    tests = e.operands("and", over.where) if over.where else []
+    tests = [test for test in tests if several or isinstance(test, e.Same)]
     about = [show(x) for x in [*tests, over.density] if x and x.inputs == {over.table}]
     if len(about) == 1 and about[0].startswith(f"{over.table}."):
         return about[0]

@@ -14,7 +14,7 @@ from spatialfit.results.autocorrelation import Variogram
 from spatialfit.results.wording import EstimateRow
 
 _MOST_NAMED = 30  # levels whose names fit beside a large panel
-_BAND = (0.025, 0.975)
+_BAND = (0.025, 0.975)  # the 95% that the caption names
 
 
 def agreement(problem: Problem, expected: Floats) -> Panels:

@@ -22,6 +22,7 @@ from spatialfit.report.surface import MOST_PLOTS, Plot, plots, predicted_surface
 _ONE = 4.7  # inches across the map of a single plot, as for any large panel
 _MANY = Size(1.85, 2.1, (0.08, 0.3, 0.08, 0.22), 7.5)  # with a scale in place of coordinates
 _KEY = Size(1.85, 2.3, (0.15, 0.05, 0.15, 0.3), 7.5)  # room for the scale and eight classes
+_SCALE = replace(_KEY, height=1.0)  # for the scale alone
 _FEW = 3  # plots that get large maps: with their key, two rows
 _CLIPPED = 0.005  # at each end of a colour scale, so that one extreme leaves colour for the rest
 _FLATTEST = 0.35  # of a map's height to its width; a transect still needs room for its labels
@@ -32,7 +33,7 @@ def residual_map(problem: Problem, expected: Floats) -> Panels | None:
         return None
     shown, backdrop = plots(problem), Backdrop(problem)
     boxes = [backdrop.extent(plot.points) for plot in shown]
-    figure = _figure(problem, boxes)
+    figure = _figure(problem, boxes, _KEY)
     residuals = problem.response - expected
     limit = float(np.quantile(np.abs(residuals), 1 - 2 * _CLIPPED)) or 1.0
     colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
@@ -57,7 +58,7 @@ def surface(problem: Problem, estimates: Mapping[str, Any]) -> Panels | None:
     for raster, _ in found.maps.values():
         corners = raster.transform @ [[0, raster.columns], [raster.rows, 0], [1, 1]]
         boxes.append(corners.T)
-    figure = _figure(problem, boxes)
+    figure = _figure(problem, boxes, _SCALE)
     values = np.concatenate([image.ravel() for _, image in found.maps.values()])
     scale = Normalize(*np.nanquantile(values, [_CLIPPED, 1 - _CLIPPED]))
     for (plot, (_, image)), box in zip(found.maps.items(), boxes):
@@ -79,13 +80,13 @@ def _stretch(problem: Problem, box: Floats) -> float:
     return 1 / max(math.cos(math.radians(box[:, 1].mean())), 0.05) if degrees else 1.0
 
 
-def _figure(problem: Problem, boxes: Sequence[Floats]) -> Panels:
+def _figure(problem: Problem, boxes: Sequence[Floats], key: Size) -> Panels:
     size = _MANY
     if len(boxes) <= _FEW:
         shapes = [np.ptp(x[:, 1]) / np.ptp(x[:, 0]) * _stretch(problem, x) for x in boxes]
         height = (_ONE - 0.6) * float(np.clip(max(shapes), _FLATTEST, 1)) + 0.8
         size = Size(_ONE, height, (0.5, 0.5, 0.1, 0.3), 9)
-    figure = Panels(len(boxes) + 1, size, last=replace(_KEY, height=min(_KEY.height, size.height)))
+    figure = Panels(len(boxes) + 1, size, last=replace(key, height=min(key.height, size.height)))
     if (count := len(np.unique(problem.dataset.plots.codes))) > MOST_PLOTS:
         figure.note = f"Of the {count:,} plots, the {MOST_PLOTS} with most points are shown."
     return figure

@@ -19,11 +19,12 @@ from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.geometry.kinds.cells import Cells
 from spatialfit.geometry.pairs import Pairs, direction_of
+from spatialfit.geometry.raster_scan import has_data
 from spatialfit.geometry.reference import Places, measured
 from spatialfit.geometry.trials import AtValues
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
-from spatialfit.language.model import Model, TableSpec
+from spatialfit.language.model import Model
 from spatialfit.language.printing import indexed
 from spatialfit.results.maps import Raster
 from spatialfit.results.prediction import unseen
@@ -197,10 +198,3 @@ class _Convolution:
 
 def _label(row: Rows, column: e.Column) -> str:
     return label(row.tables[column.table].cells(column.name)[row.index[column.table][0]])
-
-
-def has_data(spec: TableSpec, cells: Table, total: e.Sum) -> Mask:
-    own = [n for n in (*total.walk(), *(spec.where or e.ONE).walk()) if n.inputs == {cells.name}]
-    named = {*total.over.columns, *(n.name for n in own if isinstance(n, e.Column))}
-    needed = (named or {"value"}) - {n.column.name for n in own if isinstance(n, e.Missing)}
-    return ~np.isnan(sum((cells.numbers(name) for name in needed), np.zeros(len(cells))))
