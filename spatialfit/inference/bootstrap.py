@@ -69,18 +69,19 @@ def bootstrap(
     for positions in levels_at_points(problem):
         levels[positions[used]] = units[used]
         levels[positions[used & (levels[positions] != units)]] = -1
-    tasks = [(seed, i) for i in range(count)]
+    keys, size = [(seed, i) for i in range(count)], refitter.batch
+    tasks = [keys[first : first + size] for first in range(0, count, size)]
     drawn = workers.map("bootstrap", _resample, _Plan(refitter, units, levels), tasks)
-    return Resamples(np.array(drawn), unit, int(units.max()) + 1)
+    return Resamples(np.concatenate(drawn), unit, int(units.max()) + 1)
 
 
-def _resample(plan: _Plan, key: tuple[int, int]) -> Floats:
+def _resample(plan: _Plan, keys: list[tuple[int, int]]) -> Floats:
     size, problem = plan.points.max() + 1, plan.refitter.problem
-    drawn = np.bincount(np.random.default_rng(key).choice(size, size), minlength=size + 1).astype(
-        float
-    )
-    counts = drawn[plan.points]
-    found = plan.refitter.resampled(counts, np.maximum(drawn[plan.levels], 1))
-    known = np.full(len(found.values), math.isfinite(found.objective))
-    known[: len(problem.parameters)] &= problem.reweighted(counts).parameters.informed
-    return np.where(known, found.values, np.nan)
+    chosen = (np.random.default_rng(key).choice(size, size) for key in keys)
+    drawn = np.array([np.bincount(each, minlength=size + 1) for each in chosen], dtype=float)
+    counts, copies, rows = drawn[:, plan.points], np.maximum(drawn[:, plan.levels], 1), []
+    for own, found in zip(counts, plan.refitter.resampled(counts, copies)):
+        known = np.full(len(found.values), math.isfinite(found.objective))
+        known[: len(problem.parameters)] &= problem.reweighted(own).parameters.informed
+        rows.append(np.where(known, found.values, np.nan))
+    return np.array(rows)

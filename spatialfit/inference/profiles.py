@@ -135,6 +135,9 @@ class _Tracer:
             scan, count = np.empty(0), self.refitter.probes(self.position)
             if self.estimate.bounded and count:
                 scan = np.union1d(spread(lower, upper, count), [lower, upper])
+            if self.estimate.step and len(scan):  # whose columns are known already
+                grid = np.array(self.estimate.grid())
+                scan = np.unique(grid[np.searchsorted(grid, scan).clip(max=len(grid) - 1)])
         for value in sorted(scan.tolist(), key=lambda x: abs(x - self.centre)):
             self.inside(value)
         values = sorted(self.known)

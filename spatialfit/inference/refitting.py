@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -21,6 +23,7 @@ from spatialfit.descent.landscape import Landscape
 from spatialfit.descent.polish import ROUGH, Polisher
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError
+from spatialfit.inference.moments import Moments
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
@@ -57,6 +60,15 @@ class Refitter(ABC):
     objective: float
     seconds: float | None  # the limit for one refit
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Another process builds the columns and factors faster than they could be sent to it.
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+    @property
+    def batch(self) -> int:
+        """How many resamples are best fitted together."""
+        return 1
+
     @staticmethod
     def of(outcome: Outcome, seconds: float | None) -> Refitter:
         separable, problem = outcome.separable, outcome.separable.problem
@@ -82,8 +94,8 @@ class Refitter(ABC):
         """The best fit with one parameter held. `start` is a fit nearby, and `onward` a guess."""
 
     @abstractmethod
-    def resampled(self, counts: Floats, copies: Floats) -> Refit:
-        """With each point `counts` times, and each random level `copies` times."""
+    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
+        """For each row: with each point `counts` times, and each random level `copies` times."""
 
     @abstractmethod
     def forecast(self, weights: Floats) -> Forecast:
@@ -97,16 +109,38 @@ class _Searching(Refitter):
     separable: Separable
     backend: str
 
+    @cached_property
+    def _moments(self) -> Moments | None:
+        if self.backend == "local":
+            return None
+        return Moments.of(self.separable, self.values, self.objective)
+
+    @property
+    def batch(self) -> int:
+        return self._moments.batch if self._moments else 1
+
     def probes(self, position: int) -> int:
         # A linear estimate has separate pieces only by way of the gridded ones.
         grids = self.separable.grids
         return _PROBES if position in grids else _FEW_PROBES if grids else 0
 
     def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
+        own, moments = self.parameters, self._moments
+        if moments:
+            bounds = (replaced(x, position, value) for x in (own.lower, own.upper))
+            if found := moments.best(moments.own, *bounds):
+                return Refit(*found, True)
         return self._fit(self.separable.pinned(position, value), replaced(start, position, value))
 
-    def resampled(self, counts: Floats, copies: Floats) -> Refit:
-        return self._fit(self.separable.reweighted(self.problem.weights * counts), self.values)
+    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
+        own, moments, weights = self.parameters, self._moments, self.problem.weights * counts
+        for row, products in itertools.zip_longest(
+            weights, moments.products(weights) if moments else ()
+        ):
+            if moments and (found := moments.best(products, own.lower, own.upper)):
+                yield Refit(*found, True)
+            else:
+                yield self._fit(self.separable.reweighted(row), self.values)
 
     def forecast(self, weights: Floats) -> Forecast:
         separable, problem = self.separable.reweighted(weights), self.problem
@@ -137,10 +171,6 @@ class _Searching(Refitter):
 class _Climbing(Refitter):
     """Refits a likelihood, from the fit and along its declared grids."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Another process builds the columns and factors faster than they could be sent to it.
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
     @cached_property
     def _likelihood(self) -> Likelihood:
         return Likelihood(self.problem)
@@ -157,10 +187,10 @@ class _Climbing(Refitter):
     def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
         return self._climbed(self._likelihood.pinned(position, value), start, onward)
 
-    def resampled(self, counts: Floats, copies: Floats) -> Refit:
+    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
         likelihood = self._likelihood
-        own = copies[likelihood.unknowns.random]
-        return self._climbed(likelihood.resampled(counts, own), self.values)
+        for row, own in zip(counts, copies[:, likelihood.unknowns.random]):
+            yield self._climbed(likelihood.resampled(row, own), self.values)
 
     def forecast(self, weights: Floats) -> Forecast:
         from scipy.special import ndtri

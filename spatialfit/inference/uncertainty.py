@@ -138,9 +138,12 @@ def _warnings(
     outcome, items = reading.outcome, reading.problem.parameters.items
     found = [(item.name, each) for item, each in zip(items, intervals) if each]
     if held := [name for name, each in found if each.at_lower_bound or each.at_upper_bound]:
-        yield f"the data do not close these intervals before the estimate's bound: {some(held)}"
+        yield (
+            f"the data do not close these intervals before the estimate's bound: {some(held)}. "
+            "Widen the bound, or report the interval as open"
+        )
     if split := [name for name, each in found if len(each.pieces) > 1]:
-        yield f"these intervals have several separate pieces: {some(split)}"
+        yield f"these intervals have several separate pieces: {some(split)}. Report each piece"
     # Between the values of a declared grid, a better objective is no fault of the fit.
     best = min(
         (
@@ -151,7 +154,10 @@ def _warnings(
         default=outcome.objective,
     )
     if outcome.solution.status != "optimal" and best < outcome.objective - reading.resolution:
-        yield f"a profile found a better objective, {best:.8g}, so this fit is not the best"
+        yield (
+            f"a profile found a better objective, {best:.8g}, so this fit is not the best. Fit "
+            "again with narrower bounds around the profile's lowest point"
+        )
     if drawn and drawn.unit != "points" and drawn.units < _FEW_BLOCKS:
         yield (
             f"the bootstrap has only {drawn.units} {drawn.unit} to draw from, so what it says is "

@@ -32,7 +32,10 @@ def cautions(
     yield from _about_errors(reading)
     n, k = observations(problem), reading.estimated
     if n <= k:
-        yield f"{counted(n, 'point')} cannot settle {counted(k, 'estimate')}"
+        yield (
+            f"{counted(n, 'point')} cannot settle {counted(k, 'estimate')}. Make some of them "
+            "constants, or pool their levels"
+        )
     else:
         yield from extreme_residuals(outcome, precision)
     if problem.model.criterion.kind != "measurement":
@@ -41,7 +44,8 @@ def cautions(
         if extreme.any():
             yield (
                 f"the fit is all but certain at {counted(int(extreme.sum()), 'point')}; if the "
-                "model separates them completely, an estimate has no finite best value"
+                "model separates them completely, an estimate has no finite best value. Give "
+                "it bounds, and report its interval and not its value"
             )
     yield from advice(reading, precision.estimated if n > k else n, moran, blocked)
 
