@@ -97,7 +97,7 @@ def test_cbc_under_a_temporary_folder_with_a_space(tmp_path, monkeypatch):
     (folder := tmp_path / "my files").mkdir()
     monkeypatch.setenv("TMPDIR", str(folder))
     monkeypatch.setattr(tempfile, "tempdir", None)
-    assert fit("pulp:COIN_CMD", {}).objective == BEST
+    assert fit("pulp", {}).objective == BEST
 
 
 def test_pulp_takes_highs_where_there_is_no_cbc(monkeypatch):
