@@ -28,7 +28,7 @@ _TILE = 1024  # cells a side; a tile with all that is computed from it takes abo
 _BATCH = 80_000  # cells of several points' windows, so that the arrays stay in the cache
 _MUCH_NO_DATA = 0.2  # of a point's reach; scattered cloud or a river takes less
 _SHORT_CHORD = 5000.0  # metres; up to here one radius for the earth gives the arc to 1e-9
-_EARTH_RADIUS = 6_371_000.0
+_EARTH_RADIUS = 6_371_000.0  # the mean one
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.errors import DataError
 
-_EARTH_RADIUS = 6_378_137.0
+_EARTH_RADIUS = 6_378_137.0  # at the equator: the largest geocentric coordinate
 _MOST_DISTORTION = 0.01  # national grids and UTM zones stay well below it; Web Mercator does not
 
 

@@ -277,3 +277,18 @@ def test_values_between_steps_hold_unless_they_move_a_corner(land):
     assert found.dataset.stepwise == {"r"}
     direct = 100 * (np.exp(-0.5 * ((D - 140) / 9) ** 2) * np.maximum(0, 1 - D / 200)).sum(axis=1)
     assert relative_error(found(s=140, r=200), direct) < 1e-10
+
+
+@pytest.mark.parametrize("highest", [1, 255])
+def test_a_fourth_band_masks_the_others_only_if_it_is_a_real_alpha_band(tmp_path, highest):
+    last = (COVER == 1) * np.uint8(highest)
+    path = write_raster(tmp_path / "a.tif", [COVER, COVER, COVER, last])
+    assert Bound(KERNEL, path, POINTS)() == pytest.approx(expected(C if highest == 1 else C == 1))
+
+
+def test_a_mean_is_accurate_where_all_its_cells_lie_upwind(land):
+    right = "mean(land where land.value == 2: land.height weighted by exp(k * cos(bearing)))"
+    north = {"x": np.array([300.0, 500]), "y": np.array([-900.0, -2000])}
+    found = Bound(right, land, north, "estimate k in [0, 9];")
+    weights = np.exp(9 * np.cos(np.arctan2(*offsets(points=north)))) * (C == 2)
+    assert found(k=9) == pytest.approx(weights @ H / weights.sum(axis=1), rel=1e-10)

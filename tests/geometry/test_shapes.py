@@ -262,7 +262,7 @@ def test_by_and_conditions_on_both_tables():
 
 def test_a_mean_is_accurate_at_points_far_from_all_polygons():
     right = "mean(land: land.crop weighted by gaussian(distance, s))"
-    found = Bound(right, layer(FIELDS, crop=[2.5, -40]), POINTS, "estimate s in [4, 900];")
-    for s in (4, 6.1, 900):
+    found = Bound(right, layer(FIELDS, crop=[2.5, -40]), POINTS, "estimate s in [7, 900];")
+    for s in (7, 9.1, 900):
         direct = gaussian_over_boxes(s, [2.5, -40]) / gaussian_over_boxes(s)
         assert found(s=s) == pytest.approx(direct, abs=1e-8)

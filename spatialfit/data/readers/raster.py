@@ -43,6 +43,7 @@ class RasterFile:
     headings: tuple[tuple[str, int], ...]  # the bands' names and numbers
     wanted: tuple[int, ...]  # the bands that the model names, and the first
     codes: tuple[float, ...]  # further values that mean NoData
+    masked: bool = True  # whether to believe GDAL's mask
 
     def __getstate__(self) -> dict[str, Any]:
         name = getattr(self.source, "name", self.source)  # an open data set cannot be sent
@@ -67,7 +68,9 @@ class RasterFile:
         for band in self.wanted:
             how = {"window": (window[:2], window[2:]), "out_shape": shape}
             stored = dataset.read(band, **how)
-            absent = (dataset.read_masks(band, **how) == 0) | ~np.isfinite(stored)
+            absent = ~np.isfinite(stored)
+            if self.masked:
+                absent |= dataset.read_masks(band, **how) == 0
             # GDAL ignores the NoData value where there is a mask. Codes are unscaled.
             for code in (dataset.nodatavals[band - 1], *self.codes):
                 if code is not None:
@@ -179,6 +182,16 @@ def _opened(source: Any, origin: str) -> Iterator[Any]:
         raise DataError(message, remedy="Export it again, as GeoTIFF.") from error
 
 
+def _alpha_is_data(dataset: Any, wanted: tuple[int, ...]) -> bool:
+    """GDAL writes any four bands of bytes as a picture, whose last band then masks the others."""
+    if not any(flag.name == "alpha" for flag in dataset.mask_flag_enums[0]):
+        return False
+    if dataset.count in wanted or dataset.descriptions[-1]:
+        return True
+    middle = [(max(n // 2 - _HASHED_SIDE, 0), min(n // 2 + _HASHED_SIDE, n)) for n in dataset.shape]
+    return bool(0 < dataset.read(dataset.count, window=tuple(middle)).max() < 255)  # never opaque
+
+
 def read_raster(source: Any, request: Request) -> RasterSheet:
     origin = f"the raster for '{request.table}'"
     if isinstance(source, str | os.PathLike):
@@ -215,6 +228,7 @@ def read_raster(source: Any, request: Request) -> RasterSheet:
             wanted=tuple(sorted({1, *(band for n, band in headings if heading_key(n) in named)})),
             codes=tuple(Markers(missing=request.words("missing")).codes()),
         )
+        raster = replace(raster, masked=not _alpha_is_data(dataset, raster.wanted))
         sheet = raster.sheet(np.empty(0, np.intp), dict.fromkeys(raster.wanted, np.empty(0)))
         if dataset.transform.is_identity:
             sheet.warnings.append(

@@ -19,8 +19,11 @@ from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.plots import combined
 from spatialfit.geometry.profiles import merging, panels
 from spatialfit.geometry.profiles.kernels import Kernels, Trials
+from spatialfit.geometry.profiles.kinks import HARMONIC_ERROR
 from spatialfit.geometry.profiles.panels import SAMPLES, UNDERFLOW, Panels
 from spatialfit.language import expressions as e
+
+_DIRECTED_TRIALS = 48  # each is evaluated at every node; the corners, where it is worst, come first
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +76,34 @@ class Check:
                     error, total = (np.hypot.reduceat(x, levels) for x in (error, total))
                 with np.errstate(all="ignore"):
                     worst = max(worst, np.where(error > UNDERFLOW, error / total, 0).max())
+        if layout.directions:
+            worst = (worst + HARMONIC_ERROR) * self._cancellation(sizing, row, levels)
+        return float(worst)
+
+    def _cancellation(self, sizing: list[Pairs], row: Ints, levels: Ints | None) -> float:
+        """How much larger the nodes' terms are than their sum.
+
+        Interpolated directions spread a point's measure all round, with weights of both signs. If
+        it all lies where the kernel is small, the errors where the kernel is large still count.
+        """
+        trials, worst = self.trials.take(slice(_DIRECTED_TRIALS)), 1.0
+        amounts = np.concatenate([each.amounts for each in sizing])
+        adding = _totals(amounts, row, np.arange(len(row)), len(row))
+        for block in panels.blocks(trials.count, len(row)):
+            own, gross, net = trials.take(block), np.zeros(1), np.zeros(1)
+            for part in self.kernels.parts:
+                start = 0
+                for each in sizing:
+                    values = np.nan_to_num(own.value(part, each.lengths[None], each.direction).T)
+                    weights, start = adding[:, start : start + len(each)], start + len(each)
+                    gross, net = (
+                        gross + abs(weights) @ np.abs(values),
+                        net + np.abs(weights @ values),
+                    )
+            if levels is not None:
+                gross, net = (np.hypot.reduceat(x, levels) for x in (gross, net))
+            with np.errstate(all="ignore"):
+                worst = max(worst, np.where(gross > UNDERFLOW, gross / net, 1).max())
         return float(worst)
 
 

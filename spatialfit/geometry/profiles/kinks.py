@@ -25,7 +25,7 @@ _INNERMOST = 1e-4  # of the reach: where those rings start, which makes at most 
 _MOST_BREAKS = 4096  # places of one kink that each get a panel; more are treated as moving
 _HALVINGS = 64  # of a bracket, which leaves neighbouring floats
 _DIRECTIONS = 128  # sampled; a kernel may use half of the 64 harmonics that they show
-_HARMONIC_ERROR = 1e-12  # the harmonics that are dropped, over the kernel's largest value
+HARMONIC_ERROR = 1e-12  # the harmonics that are dropped, over the kernel's largest value
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +119,6 @@ def directions(kernels: Kernels, trials: Trials, end: float) -> int | None:
         values = np.nan_to_num(trials.value(part, distance, direction), posinf=0, neginf=0)
         sizes = np.abs(np.fft.rfft(values)) * 2 / _DIRECTIONS
         tails = np.cumsum(sizes[..., ::-1], axis=-1)[..., ::-1]
-        allowed = _HARMONIC_ERROR * np.abs(values).max(axis=-1, keepdims=True) + 1e-290
+        allowed = HARMONIC_ERROR * np.abs(values).max(axis=-1, keepdims=True) + 1e-290
         needed = max(needed, int((tails > allowed).any(axis=(0, 1)).sum()))
     return max(1, 2 * needed - 1) if needed <= _DIRECTIONS // 4 else None
