@@ -8,6 +8,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
 from multiprocessing import parent_process
 from typing import Any, TypeVar
@@ -28,7 +29,7 @@ def in_order(
     with ThreadPoolExecutor(count) as pool:
         waiting: deque[Future[_Result]] = deque()
         for item in items:
-            waiting.append(pool.submit(work, item))
+            waiting.append(pool.submit(copy_context().run, work, item))
             if len(waiting) > count:
                 yield waiting.popleft().result()
         while waiting:

@@ -13,6 +13,7 @@ from spatialfit.backends.base import Backend, Proven, Settings, Solution
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.off_grid import refine
 from spatialfit.backends.sharpening import sharpened
+from spatialfit.checkpoints import watched
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import ModelError, SolverError, UsageError
@@ -45,7 +46,7 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
     if settings.split > 1 and not isinstance(backend, SolverBackend):
         remedy = "Leave it out, or choose a solver with --backend."
         raise UsageError(f"--split is for solvers with a size limit, not '{name}'", remedy=remedy)
-    with one_blas_thread():
+    with one_blas_thread(), watched(settings.monitor) as watch:
         if backend.substitutes and separable.substituted:
             substitution, inner = separable.substituted
             start = None if settings.start is None else substitution.forward(settings.start)
@@ -56,6 +57,10 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         else:
             outcome = _run(backend, name, separable, settings)
         outcome = exact_at_its_radii(outcome, settings)
+    if watch.abandoned:
+        status = settings.monitor.stop or "time_limit"
+        solution = replace(outcome.solution, status=status, bound=0.0, proven=None)
+        outcome = replace(outcome, solution=solution)
     if reason is None:
         return outcome
     note = f"no exact method applies, so the local backend was used: {reason}"

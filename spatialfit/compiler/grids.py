@@ -23,6 +23,7 @@ _STORED = 3e7  # numbers in the columns of one that is searched: 240 MB
 FEW_COLUMNS = 120  # the budget where each column is a binary variable: seconds for any solver
 _OVERDRAFT = 25  # times its budget that the coarsest grid may take, rather than be refused
 ENUMERATION_WORK = 1e9  # arithmetic that is cheaper spent on every grid point than on a search
+_BRISK_WORK = 1e8  # more is not worth waiting for on a grid that is only a start
 _MOST_POINTS = 20_000_000  # of one term's declared grid; their indexes alone then fill memory
 _MOST_KERNEL_VALUES = 3e11  # half an hour
 _ENOUGH = 21  # values that an enumerated grid needs before it is preferred to a search
@@ -86,10 +87,12 @@ class Work:
     def enumeration(self) -> int:
         """Roughly the arithmetic of solving every grid point."""
         width = len({term.amplitude for term in self.terms}) + 1
-        overhead = 200_000 if self.problem.constraints else 2000  # those are solved one by one
         criterion = self.problem.model.criterion
         # In least-squares solves: Newton's method takes about ten, a linear program hundreds.
         solves = 1 if criterion.quadratic else 300 if criterion.prices else 10
+        # Grid points are solved in batches, but one by one under these.
+        alone = self.problem.constraints or self.problem.misfit.has_edges
+        overhead = 300_000 if alone and not criterion.prices else 4000
         return self.points * solves * (len(self.problem.points) * width * (width + 8) + overhead)
 
 
@@ -148,7 +151,8 @@ def _automatic_size(options: Mapping[int, Work], budget: int | None) -> int | No
         return next(small, _SIZES[-1] if last and last.columns <= _OVERDRAFT * budget else None)
     listed = [size for size, work in affordable.items() if work.enumeration <= ENUMERATION_WORK]
     if listed and listed[0] >= _ENOUGH:
-        return listed[0]
+        brisk = (size for size in listed if affordable[size].enumeration <= _BRISK_WORK)
+        return max(_ENOUGH, next(brisk, 0))
     amplitudes = [term.amplitude for term in terms if term.axes and term.amplitude is not None]
     signed = all(
         problem.parameters.lower[a] >= 0 or problem.parameters.upper[a] <= 0 for a in amplitudes
@@ -157,7 +161,7 @@ def _automatic_size(options: Mapping[int, Work], budget: int | None) -> int | No
         size
         for size, work in affordable.items()
         if size <= _SEARCHED[signed]
-        and (not work.shared or (len(amplitudes) <= 3 and not problem.model.criterion.quadratic))
+        and (not work.shared or len(amplitudes) <= 3)
         and work.columns * min(len(problem.points), 2000) <= _STORED
         and max(map(work.size, work.terms)) <= _LONGEST_TERM
     ]

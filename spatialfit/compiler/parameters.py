@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -67,12 +68,25 @@ class Parameters:
             return np.broadcast_to(self.position(ref.name, ref.levels), len(rows))
         offset: Ints = np.zeros(len(rows), dtype=np.intp)
         for column, levels in zip(ref.per, self.levels[ref.name]):
-            place = {level: i for i, level in enumerate(levels)}
-            # A missing label can only be in a branch that is not taken; any level will do.
-            own = np.array([*(place.get(name, 0) for name in rows.names(column)), 0])
+            own = self._places(levels, rows.names(column))
             offset = offset * len(levels) + own[rows.codes(column)]
         first = tuple(levels[0] for levels in self.levels[ref.name])
         return offset + self.position(ref.name, first)
+
+    def _places(self, levels: tuple[str, ...], names: tuple[str, ...]) -> Ints:
+        """Each label's place among the levels. It is kept, as every level's rows ask for it."""
+        for known_levels, known_names, places in self._known_places:
+            if known_levels is levels and known_names is names:
+                return places
+        place = {level: i for i, level in enumerate(levels)}
+        # A missing label can only be in a branch that is not taken; any level will do.
+        places = np.array([*(place.get(name, 0) for name in names), 0])
+        self._known_places.append((levels, names, places))
+        return places
+
+    @cached_property
+    def _known_places(self) -> deque[tuple[tuple[str, ...], tuple[str, ...], Ints]]:
+        return deque(maxlen=4 * sum(map(len, self.levels.values())))
 
     def neutral(self) -> Floats:
         """Values within the bounds, for parameters that nothing else decides."""

@@ -13,15 +13,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.checkpoints import checkpoint
 from spatialfit.errors import SolverError
+from spatialfit.monitor import Stopped
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.least_squares import bounded_least_squares
+from spatialfit.numerics.least_squares import bounded_least_squares, lengths
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.piecewise import least_piecewise
+from spatialfit.numerics.wide import WIDE
 
 SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
 # An exponential's tail is crossed one unit a step: floats end at 709, and digits at 37.
 _MOST_STEPS = {True: 1000, False: 50}
+_ROUGH_STEPS = 40  # of a gradient method, after the time is up: a moment even for huge tables
 _LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
 # Each stage leaves the next a start that is ten doublings from its answer. The last is as near
 # to the edge as a mean can be while its curvature stays finite.
@@ -44,13 +48,38 @@ class Region:
         return Region(self.lower - x, self.upper - x, self.constraints.around(x))
 
 
-def minimise(
-    misfit: Misfit, offset: Floats, matrix: Floats, region: Region, start: Floats | None = None
-) -> Floats | None:
+def minimise(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
     """The best x for the predictor `offset + matrix @ x`, or None if the region is empty.
 
-    `start` must be in the region. If the misfit is not convex, x is a local minimum.
+    If the misfit is not convex, x is a local minimum. A solve that is
+    abandoned at a checkpoint gives a rough answer, if there are no constraints to meet.
     """
+    try:
+        return _exactly(misfit, offset, matrix, region)
+    except Stopped:
+        if region.constraints or misfit.whiten:
+            raise
+        return _roughly(misfit.softened(_SOFTNESS[0]), offset, matrix, region)
+
+
+def _roughly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats:
+    from scipy.optimize import minimize
+    from scipy.sparse import csc_array
+
+    scale = lengths(matrix)
+    columns = csc_array(matrix) / scale
+
+    def objective(x: Floats) -> tuple[float, Floats]:
+        predictor = offset + columns @ x
+        return float(misfit.total(predictor)), columns.T @ misfit.derivatives(predictor)[0]
+
+    bounds = np.column_stack([region.lower, region.upper]) * scale[:, None]
+    start, options = np.zeros(len(scale)).clip(*bounds.T), {"maxfun": _ROUGH_STEPS}
+    found = minimize(objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+    return np.asarray(found.x / scale).clip(region.lower, region.upper)
+
+
+def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
     target = misfit.measured - offset
     if misfit.criterion.quadratic:
         return region.least_squares(misfit.whitened(matrix), misfit.whitened(target))
@@ -63,7 +92,7 @@ def minimise(
         assert found is not None, "standing still is feasible"
         return found
 
-    x = _start(misfit, offset, matrix, region) if start is None else start
+    x = _start(misfit, offset, matrix, region)
     if x is None or not len(x):
         return x
     return np.clip(newton(misfit, offset, matrix, x, step)[0], region.lower, region.upper)
@@ -120,6 +149,8 @@ def _steps(
 
     value = objective(x)
     for _ in range(most if math.isfinite(value) else 0):
+        if len(x) > WIDE:
+            checkpoint()
         root, residual = misfit.working(offset + matrix @ x)
         change = step(x, root, residual)
         moved = root * (matrix @ change)

@@ -6,13 +6,18 @@ Here a direction in which the scaled columns cancel to `RANK_TOLERANCE` does not
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from spatialfit.arrays import Floats, Mask
+from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.checkpoints import checkpoint
 from spatialfit.errors import SolverError
 from spatialfit.numerics.constraints import Constraints
+from spatialfit.numerics.wide import WIDE, disjoint, triangle
 
-RANK_TOLERANCE = 2e-13
+RANK_TOLERANCE = 2e-13  # a thousand last digits: what a sum over many pairs can gather
+_CLEARLY_REGULAR = 1e-9  # a triangle this well conditioned needs no pivots to show its rank
 
 
 def lengths(matrix: Floats) -> Floats:
@@ -23,15 +28,27 @@ def lengths(matrix: Floats) -> Floats:
 
 def r_factor(matrices: Floats) -> Floats:
     """The R of a QR decomposition, of one matrix or of a stack."""
+    rows, width = matrices.shape[-2:]
+    if width > WIDE and rows >= width:
+        return np.array([triangle(x) for x in matrices.reshape(-1, rows, width)]).reshape(
+            *matrices.shape[:-2], width, width
+        )
     return np.asarray(np.linalg.qr(matrices, mode="r"))
 
 
 def _lstsq(matrix: Floats, target: Floats) -> Floats:
-    from scipy.linalg.lapack import dgelsy
+    from scipy.linalg.lapack import dgelsy, dtrcon, dtrtrs
 
     rows, count = matrix.shape
     if not rows or not count:
         return np.zeros(count)
+    if WIDE < count < rows:
+        square = triangle(np.column_stack([matrix, target]))
+        matrix, target, rows = square[:-1, :-1], square[:-1, -1], count
+        if dtrcon(matrix)[0] > _CLEARLY_REGULAR:
+            return np.asarray(dtrtrs(matrix, target)[0])
+    if count > WIDE:
+        checkpoint()
     padded = np.concatenate([target, np.zeros(max(0, count - rows))])
     pivots = np.zeros(count, dtype=np.int32)
     return np.asarray(dgelsy(matrix, padded, pivots, RANK_TOLERANCE, 70 * count + 70)[1][:count])
@@ -46,8 +63,17 @@ def bounded_least_squares(
 ) -> Floats | None:
     """The x that minimises |matrix @ x - target|, or None if the constraints allow none."""
     scale = lengths(matrix)
+    if len(scale) > WIDE:
+        free = (
+            np.isinf(lower)
+            & np.isinf(upper)
+            & ~(constraints.involved if constraints else np.False_)
+        )
+        levels, columns = disjoint(matrix, np.flatnonzero(free))
+        if len(levels) > WIDE / 2:
+            return _without(levels, columns, matrix, target, lower, upper, constraints)
     a, y, low, high = matrix / scale, target, lower * scale, upper * scale
-    if len(a) > 4 * a.shape[1] + 40:
+    if len(a) > 4 * a.shape[1] + 40:  # each further solve then repays one QR
         square = r_factor(np.column_stack([a, y]))
         a, y = square[:-1, :-1], square[:-1, -1]
     x = _lstsq(a, y)
@@ -68,6 +94,29 @@ def bounded_least_squares(
     if not inside:
         x = _descend(a, y, x, low, high, rows, limits)
     return np.where(x <= low, lower, np.where(x >= high, upper, np.clip(x / scale, lower, upper)))
+
+
+def _without(
+    levels: Ints,
+    columns: Any,
+    matrix: Floats,
+    target: Floats,
+    lower: Floats,
+    upper: Floats,
+    constraints: Constraints | None,
+) -> Floats | None:
+    """Take out free columns that share no row, which is only to centre the rest in each level."""
+    rest, x = np.delete(np.arange(len(lower)), levels), np.zeros(len(lower))
+    others = np.column_stack([matrix[:, rest], target])
+    means = columns.T @ others / columns.power(2).sum(axis=0)[:, None]
+    centred = others - columns @ means
+    centred[:, np.linalg.norm(centred, axis=0) <= RANK_TOLERANCE * lengths(others)] = 0
+    given = constraints and constraints.given(x, rest)
+    found = bounded_least_squares(centred[:, :-1], centred[:, -1], lower[rest], upper[rest], given)
+    if found is None:
+        return None
+    x[rest], x[levels] = found, means[:, -1] - means[:, :-1] @ found
+    return x
 
 
 def _feasible(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:

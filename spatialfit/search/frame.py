@@ -8,6 +8,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.numerics.least_squares import RANK_TOLERANCE, lengths
+from spatialfit.numerics.wide import WIDE, disjoint
 
 _ROWS = 64  # changed at a time, as the columns can fill the memory
 
@@ -24,8 +25,13 @@ class Frame:
         """`free` has the free columns, already times `root`."""
         if not free.shape[1]:
             return cls(root, free)
-        left, singular, _ = np.linalg.svd(free / lengths(free), full_matrices=False)
-        return cls(root, left[:, singular > RANK_TOLERANCE * singular.max()])
+        unit = free / lengths(free)
+        every = np.arange(unit.shape[1])
+        levels = disjoint(unit, every)[0] if len(every) > WIDE else every[:0]
+        rest = cls(root, unit[:, levels]).project(np.delete(unit, levels, axis=1))
+        left, singular, _ = np.linalg.svd(rest, full_matrices=False)
+        kept = left[:, singular > RANK_TOLERANCE * singular.max(initial=1)]
+        return cls(root, np.hstack([unit[:, levels], kept]) if len(levels) else kept)
 
     def project(self, columns: Floats) -> Floats:
         """Take the free directions out of weighted columns, in place."""

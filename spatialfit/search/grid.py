@@ -11,6 +11,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.descent.incumbent import good_start
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
+from spatialfit.numerics.wide import WIDE
 from spatialfit.search.branching import Search
 from spatialfit.search.record import Record
 from spatialfit.search.reduction import reduce_grid
@@ -23,18 +24,18 @@ _LONG_WAIT = 5e9  # arithmetic before a search has seen all of its grid once: so
 
 
 def best_method(separable: Separable) -> Method:
-    work = separable.work
-    if work.points == 1 or work.enumeration <= (
-        ENUMERATION_WORK if separable.automatic else _QUICK
-    ):
+    work, misfit = separable.work, separable.problem.misfit
+    # Under other criteria, the batched screening rules out little where an amplitude is at a bound.
+    patient = separable.automatic and (misfit.criterion.quadratic or work.shared)
+    if work.points == 1 or work.enumeration <= (ENUMERATION_WORK if patient else _QUICK):
         return "enumerate"
     gridded = [term for term in separable.terms if work.size(term) > 1]
     if len(gridded) == 1 and exponent_of(gridded[0]) is not None and work.points <= _LONGEST_TABLE:
         return "branch"
-    if not work.shared:
+    # Branching takes out the columns that never change once, not at every grid point.
+    if not work.shared or (len(separable.solved) > WIDE and len(gridded) <= 3 and work.storable):
         return "branch"
     # Without a batched screening each point is a solve of its own, which few signs repay.
-    misfit = separable.problem.misfit
     slow = misfit.criterion.prices or misfit.has_edges
     return "branch" if slow and 2 ** len(gridded) < work.points and work.storable else "enumerate"
 

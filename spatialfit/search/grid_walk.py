@@ -15,8 +15,10 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.numerics.least_squares import r_factor
 from spatialfit.threads import in_order
 
-_BLOCK_NUMBERS = 3_900_000
-_WORTH_CHOLESKY = 500_000
+_BLOCK_NUMBERS = 3_900_000  # just under the 32 MB above which each array costs a system call
+_WORTH_CHOLESKY = 500_000  # numbers, below which its checks cost more than a QR
+_WIDEST = 1000  # columns at which it takes a second, too long to wait for Ctrl-C
+_RANKED = 3000  # of the best grid points: enough to hold a dozen separate valleys
 _MOST_AMPLIFICATION = 1e4  # of rounding, which leaves a sum of squares about 11 digits
 
 
@@ -67,7 +69,7 @@ def triangles(tables: Floats) -> Floats:
     """Each table's R factor, square even where there are fewer points than columns."""
     width = tables.shape[1]
     squares, rest = np.zeros((len(tables), width, width)), np.ones(len(tables), dtype=bool)
-    if tables.size > _WORTH_CHOLESKY:
+    if tables.size > _WORTH_CHOLESKY and width <= _WIDEST:
         with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
             squares, rest = _by_cholesky(tables)
     found = r_factor((tables if rest.all() else tables[rest]).transpose(0, 2, 1))
@@ -89,7 +91,7 @@ def _by_cholesky(tables: Floats) -> tuple[Floats, Mask]:
 
 def distinct_best(points: Ints, scores: Floats, most: int = 12) -> list[Ints]:
     """The best grid points that have no better one close by, best first."""
-    order = np.argsort(scores, kind="stable")[:3000]
+    order = np.argsort(scores, kind="stable")[:_RANKED]
     ranked = points[order[np.isfinite(scores[order])]]
     chosen: list[Ints] = []
     for rank, point in enumerate(ranked):

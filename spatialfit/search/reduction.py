@@ -16,8 +16,9 @@ from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
-from spatialfit.numerics.least_squares import RANK_TOLERANCE
+from spatialfit.numerics.least_squares import RANK_TOLERANCE, r_factor
 from spatialfit.numerics.misfit import Misfit
+from spatialfit.numerics.wide import WIDE
 from spatialfit.search.atlas import Atlas
 from spatialfit.search.curves import Curve
 from spatialfit.search.families import Family, Table
@@ -28,6 +29,7 @@ from spatialfit.threads import in_order
 
 _ROUNDING = 1e-15  # of a column that went through the QR, relative to its length before
 _QR_ROWS = 4000  # taken in at a time, which keeps the stack in the processor's cache
+_WIDEST = 1000  # columns at which one such stack takes a second, too long to wait for Ctrl-C
 _WORTH_QR = 1.2  # rows for each column, below which the QR would save nothing
 _THREADED_ENTRIES = 200_000  # fewer pairs are evaluated before threads have started
 _Columns = tuple[Floats, Floats | None, Floats | float]  # a basis, coefficients and errors
@@ -110,7 +112,7 @@ def reduce_problem(
     if problem.whiten:
         blocks = [problem.whiten(block) for block in blocks]
         root = np.ones(len(blocks[0]))
-    table = _side_by_side(blocks, root, squares and not patchers, pause)
+    table = _side_by_side(blocks, root, squares and not patchers and len(free) <= WIDE, pause)
     del blocks
     before = np.sqrt(np.einsum("ij,ij->j", table, table))[len(free) :]
     pause()
@@ -190,9 +192,14 @@ def _side_by_side(blocks: list[Floats], root: Floats, compress: bool, pause: Pau
 
     width = sum(block.shape[1] for block in blocks)
     if not compress or len(root) <= _WORTH_QR * width:
-        table = np.hstack(blocks)
-        table *= root[:, None]
+        table, start = np.empty((len(root), width), order="F"), 0
+        for block in blocks:
+            pause()
+            np.multiply(block, root[:, None], out=table[:, start : start + block.shape[1]])
+            start += block.shape[1]
         return table
+    if width > _WIDEST:
+        return r_factor(_side_by_side(blocks, root, False, pause))
     triangle, stride = np.empty((0, width)), max(_QR_ROWS, 4 * width)
     for start in range(0, len(root), stride):
         pause()
