@@ -8,15 +8,17 @@ import numpy as np
 
 from spatialfit.backends import selection
 from spatialfit.backends.mixed_integer import SolverBackend
-from spatialfit.compiler.grids import FEW_COLUMNS, Entangled
+from spatialfit.compiler.grids import FEW_COLUMNS
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import counted, many, some
-from spatialfit.exchange.export import build_program
+from spatialfit.exchange.export import sketch_program
 from spatialfit.formulations import FORMULATIONS
-from spatialfit.formulations.layout import obstacle
-from spatialfit.geometry.pairing import Reach
+from spatialfit.formulations.obstacles import obstacle
+from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.kinds.cells import Cells
+from spatialfit.geometry.query import Reach
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 from spatialfit.likelihood.correlation import NEIGHBOURS
@@ -39,6 +41,10 @@ class Role(TypedDict):
 
 
 class Neighbours(TypedDict):
+    """For an integral or a mean over shapes or cells, `pairs` and the counts are of merged nodes."""
+
+    word: str
+    merged: bool
     table: str
     radius: str | None
     pairs: int
@@ -55,6 +61,7 @@ class Explanation(TypedDict):
     format: int
     points: int
     objects: dict[str, int]
+    tolerance: float  # the checked relative error of integrals and means
     criterion: str
     errors: list[str]  # what the fit estimates of them, and how; empty for plain ones
     estimates: dict[str, Role]
@@ -77,10 +84,8 @@ def explain(problem: Problem) -> Explanation:
         held = exact_form(likelihood, inner)
         separable, exact = separate(held.problem) if held else inner.first, held is not None
         errors = _errors(likelihood, exact)
-    if separable.obstacle and not isinstance(separable.obstacle, Entangled):
-        raise separable.obstacle
-    _try_grid_ends(separable)
     backend, reason = selection.automatic(separable)
+    _try_grid_ends(separable)
     warnings = list(problem.warnings)
     used = problem.model.prediction.estimates
     silent = [
@@ -93,7 +98,8 @@ def explain(problem: Problem) -> Explanation:
     return {
         "format": FORMAT,
         "points": len(problem.points),
-        "objects": {name: len(table) for name, table in problem.dataset.objects.items()},
+        "objects": {name: _count(layer) for name, layer in problem.dataset.layers.items()},
+        "tolerance": problem.dataset.tolerance,
         "criterion": problem.model.criterion.name,
         "errors": errors,
         "estimates": {name: _role(problem, separable, name) for name in problem.model.estimates},
@@ -114,6 +120,13 @@ def explain(problem: Problem) -> Explanation:
         "auto_reason": reason,
         "warnings": warnings,
     }
+
+
+def _count(layer: Layer) -> int:
+    """A raster's table holds only the cells that some pair names."""
+    return (
+        layer.raster.rows * layer.raster.columns if isinstance(layer, Cells) else len(layer.table)
+    )
 
 
 def _errors(likelihood: Likelihood, exact: bool) -> list[str]:
@@ -163,6 +176,8 @@ def _neighbours(problem: Problem, over: e.Neighbourhood) -> Neighbours:
     pairs = problem.dataset.pairs[over]
     counts = np.bincount(pairs.index[problem.model.points.name], minlength=len(problem.points))
     return {
+        "word": "mean" if over.word == "weights" else over.word,
+        "merged": over.word != "sum" and bool(problem.dataset.layers[over.table].dimension),
         "table": over.table,
         "radius": show(over.radius) if over.radius else None,
         "pairs": len(pairs),
@@ -197,7 +212,7 @@ def _programs(separable: Separable) -> dict[str, dict[str, int]] | str:
         return f"about {entries:,} coefficients and {separable.work.columns:,} binary variables"
     separable, sizes = separable.keeping(), {}
     for name in FORMULATIONS:
-        program = build_program(separable, name)
+        program = sketch_program(separable, name)
         sizes[name] = {
             "variables": len(program.names),
             "binaries": int(program.binary.sum()),
@@ -220,15 +235,17 @@ def explanation_text(facts: Explanation) -> str:
     lines += facts["errors"]
     for each in facts["sums"]:
         within = f" within {each['radius'][:60]}" if each["radius"] else ""
-        lines += [
-            "",
-            f"sum({each['table']}{within}): {counted(each['pairs'], 'pair')}",
-            f"  Neighbours a point: min {each['min']}, mean {each['mean']:.1f}, max {each['max']}",
-            f"  Points with none: {each['points_with_none']:,}",
-        ]
+        nodes = counted(each["pairs"], "node" if each["merged"] else "pair")
+        lines += ["", f"{each['word']}({each['table']}{within}): {nodes}"]
+        if not each["merged"]:
+            counts = f"min {each['min']}, mean {each['mean']:.1f}, max {each['max']}"
+            lines.append(f"  Neighbours a point: {counts}")
+        lines.append(f"  Points with none: {each['points_with_none']:,}")
         if (past := each["points_past_extent"]) is not None:
             advice = " (edge effect: see 'inside ... margin')" if past else ""
             lines.append(f"  Points that reach past the objects' extent: {past:,}{advice}")
+    if facts["tolerance"]:
+        lines += ["", f"Integrals and means are exact to {facts['tolerance']:.1g}, relative."]
     programs = facts["programs"]
     if isinstance(programs, str):
         lines += ["", f"Mixed-integer program: {programs}"]

@@ -54,6 +54,13 @@ def simulate(
     rng = np.random.default_rng(seed)
     drawn = random_tables(model, surface, values, rng) if surface else {}
     drawn = {name: sheet for name, sheet in drawn.items() if name not in supplied}
+    for over in model.neighbourhoods:
+        if over.word == "integral" and over.table in drawn:
+            raise UsageError(
+                f"a random surface has only points, and integral({over.table} ...) needs a raster, "
+                "polygons or lines",
+                remedy=f"Give those with --data {over.table}=FILE.",
+            )
     supplied = {**drawn, **supplied}
     sheet = _with_column(loading.read_one(model, model.points, supplied), target.name)
 

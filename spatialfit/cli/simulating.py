@@ -48,7 +48,8 @@ def simulate(
     """Make the response of MODEL from known values, to test a sampling design."""
     from spatialfit.api.model import load
     from spatialfit.authoring import random_tables, simulation
-    from spatialfit.results.spreadsheet import print_csv, write_csv
+    from spatialfit.files import replace_set
+    from spatialfit.results.spreadsheet import csv_bytes, print_csv
 
     loaded = load(model, set=overrides)._model
     plan = {key: value for key, value in plan.items() if value not in (None, {})}
@@ -63,8 +64,7 @@ def simulate(
         return
     files = {name: out / f"{name}.csv" for name in tables}
     options.protect(files.values(), filter(Path.exists, options.input_files(loaded, data)))
-    for name, columns in tables.items():
-        write_csv(files[name], columns)
+    replace_set({files[name]: csv_bytes(columns) for name, columns in tables.items()}, ())
     flags = [word for name, path in (data | files).items() for word in ("--data", f"{name}={path}")]
     flags += [word for key, value in overrides.items() for word in ("--set", f"{key}={value}")]
     click.echo(f"Next: {shlex.join(['spatialfit', 'fit', str(model), *flags])}")

@@ -102,6 +102,7 @@ class _Tracer:
         self.known = {self.centre: Refit(refitter.objective, refitter.values, True)}
         abrupt = self.estimate.name in abrupt_estimates(refitter.problem.model.prediction)
         size = self.estimate.grid_size
+        abrupt |= self.estimate.name in refitter.problem.dataset.stepwise  # exact only on its grid
         self.listed = self.estimate.choices is not None or (abrupt and size is not None)
         width = self.estimate.upper - self.estimate.lower
         guess = min(width / 50, abs(self.centre) / 10 or math.inf)

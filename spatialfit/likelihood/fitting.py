@@ -21,6 +21,7 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.errors import BackendError, DataError, ModelError
+from spatialfit.geometry.dataset import focused
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.correlation import NEIGHBOURS
 from spatialfit.likelihood.inner import Inner
@@ -82,6 +83,8 @@ def _exact(
     if (plain := exact_form(likelihood, inner)) is None:
         return None
     found = running.solve(plain.problem, backend, settings)
+    if (dataset := found.separable.problem.dataset) is not likelihood.problem.dataset:
+        likelihood = Likelihood(replace(likelihood.problem, dataset=dataset))  # made exact here
     solution, best = found.solution, likelihood.at(found.solution.values)
     if math.isinf(best.objective):
         raise impossible(likelihood, best.values)
@@ -129,6 +132,9 @@ def search(
         proposals = []
         if not best.objective < before.objective - 100 * ROUGH:
             break
+    if likelihood.problem.dataset.in_rings:
+        likelihood = _focused(likelihood.problem, best.values)
+        climber = Climber(likelihood, monitor)
     best = climber.settle(best.values, tolerance=FINE)
     check_spread(likelihood, best.values)
     field, warnings = likelihood.field, []
@@ -141,6 +147,13 @@ def search(
     solution = Solution(monitor.stop or "local", best.values, None, details=details)
     solution = replace(solution, warnings=tuple(warnings))
     return _outcome(likelihood, inner, first.backend, solution, best)
+
+
+def _focused(problem: Problem, values: Floats) -> Likelihood:
+    """Exact at these radii, where integrals over shapes followed those only in rings."""
+    names = np.array([item.estimate.name for item in problem.parameters.items])
+    focus = {name: values[: len(names)][names == name].tolist() for name in problem.model.estimates}
+    return Likelihood(replace(problem, dataset=focused(problem.model, problem.dataset, focus)))
 
 
 def _searched(
