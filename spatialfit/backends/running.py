@@ -110,7 +110,7 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
         raise ModelError("the best fit found has an infinite objective", remedy=remedy)
     bound, noise = solution.bound, problem.model.criterion.noise(problem.negligible(), objective)
     contradicted = bound is not None and bound > objective * (1 + max(solution.gap, 1e-6)) + noise
-    if bound and problem.dataset.tolerance:
+    if bound and problem.dataset.tolerance and not problem.dataset.in_rings:
         bound = max(bound - _integration_error(problem, solution.values), 0.0)
     met = bound is not None and objective * (1 - solution.gap) - noise <= bound
     if contradicted or ((solution.status == "optimal" or solution.proven) and not met):

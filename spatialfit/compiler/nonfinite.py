@@ -73,7 +73,7 @@ def _operands(expr: e.Expr, here: Evaluator) -> str:
         if isinstance(node, e.Ref):
             name = here.parameters[int(here.parameters.positions(node, here.rows)[0])].name
             shown.append(f"{name} = {_at(here, node):g}")
-        elif isinstance(node, e.Column | e.Distance | e.Lookup | e.Sum):
+        elif isinstance(node, e.Column | e.OfPair | e.Lookup | e.Sum):
             shown.append(f"{'the sum' if node.has_sum else show(node)} = {_at(here, node):g}")
         elif isinstance(node, e.Call | e.If):
             stack += node.children
@@ -114,4 +114,6 @@ def _remedy(model: Model, expr: e.Expr, total: e.Sum | None, guard: str | None) 
     if over.radius is not None:
         within = f" within {show(over.radius) if over.radius.size < 5 else '...'}"
     others = f" and {show(over.where, 2)}" if over.where else ""
-    return f"To leave such pairs out: sum({over.table}{within} where {guard}{others}: ...)"
+    word = "mean" if over.word == "weights" else over.word
+    within += f" nearest {over.nearest}" if over.nearest else ""
+    return f"To leave such pairs out: {word}({over.table}{within} where {guard}{others}: ...)"
