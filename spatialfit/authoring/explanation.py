@@ -41,7 +41,7 @@ class Role(TypedDict):
 
 
 class Neighbours(TypedDict):
-    """For an integral or a mean over shapes or cells, `pairs` and the counts are of merged nodes."""
+    """For an integral or a mean over shapes or cells, the counts are of `merged` nodes."""
 
     word: str
     merged: bool

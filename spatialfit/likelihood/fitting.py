@@ -26,7 +26,7 @@ from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.correlation import NEIGHBOURS
 from spatialfit.likelihood.inner import Inner
 from spatialfit.likelihood.marginal import Likelihood, Point
-from spatialfit.likelihood.newton import FINE, ROUGH
+from spatialfit.likelihood.newton import FINE, ROUGH, around_corners
 from spatialfit.likelihood.refusals import check_spread, impossible, prepared
 from spatialfit.likelihood.starts import correlations, starts
 from spatialfit.threads import one_blas_thread
@@ -136,6 +136,8 @@ def search(
         likelihood = _focused(likelihood.problem, best.values)
         climber = Climber(likelihood, monitor)
     best = climber.settle(best.values, tolerance=FINE)
+    if likelihood.errors.kinked:
+        best = around_corners(likelihood, best, climber.continuous, monitor)
     check_spread(likelihood, best.values)
     field, warnings = likelihood.field, []
     if field and field.approximate:

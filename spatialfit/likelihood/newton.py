@@ -24,6 +24,8 @@ _NOISE = 1e-6  # a smaller promise that fails is rounding, or the error of a dif
 _HOPE = 10  # times its promise: more than a step has been seen to leave for later ones
 _LONGEST = 2.0  # step in a logarithm
 _NEAR = 4.0  # a step that promises less stays where the missing curvature is about constant
+_SIMPLEX = 0.3  # standard errors: about as far as a stalled descent is from the optimum
+_HUGE = 1e300  # stands for an infinite objective, whose differences a simplex cannot take
 _LEAST_DAMPING = 1e-10  # which keeps a direction of no curvature from taking an endless step
 
 
@@ -68,6 +70,27 @@ def descend(
         elif abs(along := surprise @ step) > lengths / 100:
             missing += np.outer(surprise, surprise) / along
     return here
+
+
+def around_corners(likelihood: Likelihood, start: Point, free: Ints, monitor: Monitor) -> Point:
+    """Go on without slopes, by Nelder and Mead's simplex: at a corner, Newton's method stalls."""
+    from scipy.optimize import minimize
+
+    if not len(free):
+        return start
+    sizes = likelihood.quadratic(start, free).sizes
+    errors = np.where(sizes > 0, sizes, np.inf) ** -0.5
+
+    def point(step: Floats) -> Point:
+        return likelihood.at(likelihood.unknowns.moved(start.values, free, step * errors))
+
+    def objective(step: Floats) -> float:
+        return start.objective if monitor.stop else min(point(step).objective, _HUGE)
+
+    simplex = np.vstack([np.zeros(len(free)), _SIMPLEX * np.eye(len(free))])
+    options = {"initial_simplex": simplex, "xatol": ROUGH, "fatol": _NOISE, "adaptive": True}
+    found = point(minimize(objective, simplex[0], method="Nelder-Mead", options=options).x)
+    return found if found.objective < start.objective else start
 
 
 def _step(

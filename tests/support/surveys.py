@@ -1,0 +1,71 @@
+"""One seeded survey with a response for each kind of error, made without spatialfit."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+import spatialfit
+
+GRID = [4, 6, 8, 10, 12]
+HEAD = """
+    objects trees; points plots;
+    estimate base; estimate b; estimate scale in [4, 12] step 2;
+    let near = sum(trees within 30: b * exp(-distance / scale));
+"""
+SITE = "estimate site per plots.site random;"
+_POINTS = 150
+
+
+@cache
+def _places():
+    rng = np.random.default_rng(3)
+    return [pd.DataFrame(rng.uniform(0, 200, (n, 2)), columns=["x", "y"]) for n in (90, _POINTS)]
+
+
+def trees():
+    return _places()[0].assign(kind=np.arange(90) % 6)
+
+
+@cache
+def distances():
+    return np.linalg.norm(_places()[1].values[:, None] - _places()[0].values, axis=2)
+
+
+def column(scale, amplitudes=1.0):
+    return (amplitudes * np.exp(-distances() / scale) * (distances() <= 30)).sum(axis=1)
+
+
+@cache
+def plots():
+    rng, xy, near = np.random.default_rng(4), _places()[1].values, column(8)
+    index = np.arange(_POINTS)
+    site = rng.normal(size=10)[index % 10]
+    correlation = np.exp(-np.linalg.norm(xy[:, None] - xy, axis=2) / 25)
+    field = np.linalg.cholesky(0.8 * correlation + 0.2 * np.eye(_POINTS)) @ rng.normal(size=_POINTS)
+
+    def clumped(mean, size):
+        return rng.poisson(rng.gamma(size, mean / size))
+
+    return _places()[1].assign(
+        id=index,
+        one=1,
+        site=[f"s{i % 10}" for i in index],
+        weight=1 + index % 3,
+        clumped=clumped(np.exp(1 + near), 1.5),
+        patchy=clumped(np.exp(1.5 + near), 6) * (rng.random(_POINTS) > 0.3),
+        herds=clumped(np.exp(1 + near + site / 2), 5),
+        amount=(2 + 8 * near) * rng.lognormal(0, 0.2, _POINTS),
+        grouped=3 + 4 * near + site + rng.normal(0, 0.7, _POINTS),
+        smooth=3 + 4 * near + field,
+        both=3 + 4 * near + site + field,
+        pooled=site + column(8, 4 + rng.normal(size=6)[trees().kind]) + rng.normal(0, 0.3, _POINTS),
+    )
+
+
+def load(text):
+    return spatialfit.loads(HEAD + text)
+
+
+def fit(text, table=None, **arguments):
+    return load(text).fit(trees=trees(), plots=plots() if table is None else table, **arguments)
