@@ -8,10 +8,8 @@ from dataclasses import replace
 from spatialfit.errors import ModelError
 from spatialfit.geometry.kinds.base import Layer, Paired
 from spatialfit.geometry.neighbours import nth_distance
-from spatialfit.geometry.query import Query, Reach, Survey
+from spatialfit.geometry.query import Query, Survey
 from spatialfit.language import expressions as e
-
-__all__ = ["Reach", "pair_up"]
 
 
 def pair_up(
