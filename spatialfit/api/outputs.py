@@ -116,7 +116,7 @@ class Outputs:
         if self.reach:
             tables["reach"] = _columns(self.reach, Extent)
         files = {f"{name}.csv": csv_bytes(columns) for name, columns in tables.items()}
-        files |= {f"{name}.png": picture.png for name, picture in pictures.images.items()}
+        files |= {f"{name}.png": picture.png() for name, picture in pictures.images.items()}
         files[RESULT] = (to_json(self.document(folder)) + "\n").encode()
         return [*pictures.warnings, *replace_fit(folder, files)]
 

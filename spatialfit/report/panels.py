@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import io
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from PIL import Image
 
 from spatialfit.errors import printable
 from spatialfit.report.fonts import make_legible
-from spatialfit.report.pictures import Picture, Pictures, Tile
-from spatialfit.results.folder import SOFTWARE
+from spatialfit.report.pictures import DOTS_AN_INCH, Picture, Pictures, Tile
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
 INK, FAINT = "#333333", "#bbbbbb"
 MOST_MARKS = 20_000  # more dots only hide each other, and slow the drawing
-_DOTS_AN_INCH = 150  # sharp on a dense screen, where the page shows 96
 _PAGE = 9.6  # inches: the width of the report's text
 
 
@@ -90,6 +89,13 @@ class Panels(Figure):
         axes.set_ylabel(
             text(y, int(letters * size.height / size.width)), size=size.points, labelpad=2
         )
+        # Labels and a title that are left to find their own places measure every tick, twice.
+        axes.set_title("", y=1)
+        letter = 1.2 * size.points / 72  # inches
+        beside = left + letter / width, low[1] + axes.get_position().height / 2
+        under = low[0] + axes.get_position().width / 2, 1 - bottom + 1.4 * letter / height
+        axes.yaxis.set_label_coords(*beside, transform=self.transFigure)
+        axes.xaxis.set_label_coords(*under, transform=self.transFigure)
         return axes
 
 
@@ -98,8 +104,8 @@ def drawn(figures: Mapping[str, Panels | None]) -> Pictures:
     warnings = tuple(make_legible(present.values()))
     images = {}
     for name, figure in present.items():
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="png", dpi=_DOTS_AN_INCH, metadata={"Software": SOFTWARE})
-        width = float(figure.get_figwidth())
-        images[name] = Picture(buffer.getvalue(), width, tuple(figure.tiles), figure.note)
+        figure.set_dpi(DOTS_AN_INCH)
+        pixels, size = FigureCanvasAgg(figure).print_to_buffer()
+        image = Image.frombytes("RGBA", size, pixels).convert("RGB")
+        images[name] = Picture(image, tuple(figure.tiles), figure.note)
     return Pictures(images, warnings)
