@@ -135,8 +135,12 @@ class SolverSearch:
         elif self.big_m > _TRUSTED_BIG_M:
             status, bound = "local" if status == "optimal" else status, 0.0
             self.warnings.append(_UNPROVEN)
-        told = {"formulation": self.formulation, "gap": self.gap, "solves": self.solves}
-        details = Details(stopped_by=f"{limit} limit" if limit else None, others=told)
+        details = Details(
+            formulation=self.formulation,
+            gap=self.gap,
+            solves=self.solves,
+            stopped_by=f"{limit} limit" if limit else None,
+        )
         values, others = self.values, (self.values, self.start[0]) if self.start else ()
         between = self.separable.automatic and status != "optimal"
         if between and self.start and self.start[1] < self.value:

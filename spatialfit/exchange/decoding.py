@@ -104,7 +104,7 @@ def _unproven(values: Floats, reason: str) -> Solution:
 
 
 def _proven(values: Floats, bound: float, gap: float) -> Solution:
-    return Solution("optimal", values, bound, gap, (), Details(others={"gap": gap}))
+    return Solution("optimal", values, bound, gap, (), Details(gap=gap))
 
 
 def _claim(
@@ -116,7 +116,7 @@ def _claim(
     if bound is not None and objective * (1 - gap) <= bound:
         return _confirmed(separable, answer, values) if doubted else _proven(values, bound, gap)
     if answer.limit == "time":
-        return Solution("time_limit", values, bound or 0.0, gap, (), Details(others={"gap": gap}))
+        return Solution("time_limit", values, bound or 0.0, gap, (), Details(gap=gap))
     if bound is not None:
         cause = f"{stopped_at(answer.limit)}: its" if answer.limit else "the solver's"
         return _unproven(values, f"{cause} bound, {bound:.10g}, is not met")

@@ -179,7 +179,6 @@ class _Proof:
         from scipy import sparse
         from scipy.optimize import linprog
 
-        self.monitor.check()
         cuts, count = self.cuts, len(own)
         # The variables: own columns, the hulls' corners, fixed columns, residuals, losses, and
         # an excess over the budget, which is dear but keeps the program feasible.
@@ -206,6 +205,7 @@ class _Proof:
             bounds,
             options={"time_limit": self.monitor.remaining},
         )
+        self.monitor.check()  # a solve that was cut short must not read as a bound that fails
         return None if found.status else np.maximum(-found.ineqlin.marginals[:-2], 0)
 
 

@@ -20,8 +20,9 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.criteria.links import IDENTITY
 from spatialfit.errors import ModelError, UsageError, suggest
-from spatialfit.formulations import FORMULATIONS, obstacles
+from spatialfit.formulations import FORMULATIONS
 from spatialfit.formulations.losses import Loss
+from spatialfit.formulations.obstacles import obstacle
 from spatialfit.memory import memory_bytes
 
 RANGE_TOLERANCE = 1e-10  # singular values below it are outside the columns' numerical range
@@ -135,15 +136,6 @@ class Layout:
         return matrix / size[:, None], constraints.lower / size, constraints.upper / size
 
 
-def obstacle(separable: Separable) -> ModelError | None:
-    """For `check`, until it uses `sketch_program`."""
-    parameters = separable.problem.parameters
-    gridded = [t.amplitude for t in separable.terms if t.axes and t.amplitude is not None]
-    if np.isinf(parameters.upper - parameters.lower)[gridded].any():
-        return obstacles.obstacle(separable) or ModelError("a big-M bound has to be derived")
-    return obstacles.obstacle(separable)
-
-
 def _bounds(problem: Problem, derived: Derived, position: int) -> tuple[float, float]:
     given = float(problem.parameters.lower[position]), float(problem.parameters.upper[position])
     return derived.bounds.get(position, given)
@@ -191,7 +183,7 @@ def lay_out(
     if formulation not in FORMULATIONS:
         remedy = suggest(formulation, FORMULATIONS, "formulations")
         raise UsageError(f"unknown formulation '{formulation}'", remedy=remedy)
-    if found := obstacles.obstacle(separable):
+    if found := obstacle(separable):
         raise found
     _check_size(separable)
     problem, size = separable.problem, separable.work.size
