@@ -1,4 +1,4 @@
-# Fit one of R's models at each scale of a grid. Prints the seconds and the best log-likelihood.
+# Fit one of R's models at each scale of a grid. Prints CPU seconds and the best log-likelihood.
 # The distances are found once, and each fit starts from the one before where R allows it.
 given <- commandArgs(TRUE)
 trees <- read.csv(file.path(given[1], "trees.csv"))
@@ -45,5 +45,6 @@ loop <- function(scales) {
 }
 
 invisible(loop(c(7, 8, 9)))
-seconds <- system.time(best <- loop(seq(2, 20, as.numeric(given[3]))))[["elapsed"]]
+spent <- system.time(best <- loop(seq(2, 20, as.numeric(given[3]))))
+seconds <- spent[["user.self"]] + spent[["sys.self"]]
 cat(seconds, format(best, digits = 12), "\n")

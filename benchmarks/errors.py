@@ -5,16 +5,19 @@ The race needs R with MASS, lme4, nlme and glmmTMB, and is left out without them
 
 import json
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
+import time
+import timeit
 from pathlib import Path
 
 import numpy as np
 from joblib import Parallel, delayed
 
 import spatialfit
-from benchmarks.measuring import HERE, Result, median_seconds, once
+from benchmarks.measuring import HERE, Result, once
 from benchmarks.scale import peak_bytes
 
 SETS = 400
@@ -88,9 +91,13 @@ def coverage():
 
 
 def race(peer, step):
-    """Both sides start from tables in memory, with their libraries loaded and warm."""
-    model, tables = simulated(RACES[peer], 0)
-    ours, fit = median_seconds(lambda: model.fit(tables, set={"scale.step": step}).to_dict(), 5)
+    """In CPU time. Both sides start from tables in memory, warm, and find no standard errors."""
+    tables = simulated(RACES[peer], 0)[1]
+    model = spatialfit.loads(MEAN + RACES[peer][0], set={"scale.step": step})
+    fit = model.fit(tables).to_dict()
+    ours = statistics.median(
+        timeit.repeat(lambda: model.fit(tables), timer=time.process_time, number=1)
+    )
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables.items():
             table.to_csv(Path(folder) / f"{name}.csv", index=False)

@@ -67,7 +67,7 @@ class Channel:
         worth = {name: self._count if each.random else 1 for name, each in loose.items()}
         linear = linear_estimates(self._rest, loose, worth)
         names = [item.estimate.name for item in unknowns.parameters.items]
-        straight = np.isin(names, list(linear))
+        self.straight = straight = np.isin(names, list(linear))
         self._bent = np.isin(names, list(loose)) & ~straight
         self._straight = np.flatnonzero(straight)
         self._fixed = np.flatnonzero(straight & ~unknowns.is_random)

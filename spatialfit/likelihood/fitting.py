@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -127,7 +128,7 @@ def search(
         proposals += _searched(posed, backend, quick, best.values)
         best = climber.climb(best, proposals)
         if rounds == 1 and cheap:
-            best = climber.climb(climber.better(best, _far(climber, best.values)))
+            best = climber.climb(climber.better(best, _far(climber, posed, best.values)))
             best = _other_ranges(climber, best)
         proposals = []
         if not best.objective < before.objective - 100 * ROUGH:
@@ -180,10 +181,19 @@ def _proposals(found: Outcome, values: Floats) -> Iterator[Floats]:
             yield replaced(values, own, solved[0][own])
 
 
-def _far(climber: Climber, values: Floats) -> Iterator[Floats]:
+def _far(climber: Climber, posed: Separable | None, values: Floats) -> Iterator[Floats]:
     for position, grid in climber.grids.items():
-        for index in np.linspace(0, len(grid) - 1, _FAR).round().astype(int):
-            yield replaced(values, position, grid[index])
+        for value in grid[np.linspace(0, len(grid) - 1, _FAR).round().astype(int)]:
+            if value != values[position]:
+                yield _amplitudes(posed, replaced(values, position, value))
+
+
+def _amplitudes(posed: Separable | None, values: Floats) -> Floats:
+    """The values with the linear estimates that suit the inner problem."""
+    with suppress(DataError):
+        if posed and (found := solve_at(posed, values[: len(posed.problem.parameters)])):
+            return replaced(values, posed.solved, found[0][posed.solved])
+    return values
 
 
 def _other_ranges(climber: Climber, best: Point) -> Point:

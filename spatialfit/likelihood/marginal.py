@@ -30,6 +30,7 @@ _NONE: Ints = np.empty(0, dtype=np.intp)
 _MOST_STEPS = 60  # to the modes; an exponential's tail is crossed one unit a step
 _SETTLED = 1e-18  # the determinant errs by the root of what a further step promises
 _NEAR = 1e-7  # a smaller promise is below the rounding of the objective, so the step is trusted
+_TRUSTED = 1e3  # a larger fall is checked, since the rounding of its forecast would show
 _STEP = 1e-4  # of the determinant's forward differences, in standard errors
 
 
@@ -98,6 +99,15 @@ class Likelihood:
         self.field = Field(problem) if problem.model.correlation else None
         self.unknowns = unknowns_of(problem, self.field.ranges if self.field else None)
         self.expressions = Expressions(problem, self.unknowns)
+        # Under squares, an affine model is exactly quadratic in its straight parameters.
+        model, self._straight = problem.model, np.zeros(len(self.unknowns.parameters), dtype=bool)
+        if (
+            self.unknowns.effects
+            and model.criterion.quadratic
+            and self.expressions.is_whole(model.prediction)
+        ):
+            self._straight = self.expressions.channel(model.prediction).straight
+        self._exact = bool(self._straight[self.unknowns.random].all())
         self._count(np.ones(len(problem.points)), np.ones(len(self.unknowns.random)))
 
     def _count(self, counts: Floats, copies: Floats) -> None:
@@ -175,6 +185,9 @@ class Likelihood:
             slope = spreads * found.pull / 2 + self._copies * v
             step = -factor.solve(slope)
             promise = float(-slope @ step)
+            if self._exact and promise < _TRUSTED:
+                here[self.unknowns.random] += spreads * step
+                return Point(value - promise + self._determinant(exact), here)
             if promise < _SETTLED or _NEAR > promise > last / 2:
                 return Point(value + self._determinant(exact), here)
             for length in 0.25 ** np.arange(12):
@@ -215,10 +228,13 @@ class Likelihood:
         steps = _STEP * np.fmin(units, np.maximum(np.abs(unknowns.working(values, free)), 1))
         before, rises = self._determinant(factor), np.zeros(len(free))
         for i, position in enumerate(free.tolist()):
+            if self._exact and self._straight[position]:
+                continue
             size = self.errors.step(values, position) or steps[i]
             moved, step = unknowns.nudged(values, position, size)
             moved[unknowns.random] += step * follow[:, i]
-            after = self._determinant(self.factor(self.errors.expand(moved, _NONE), moved))
+            there = found if self._exact and variances[i] else self.errors.expand(moved, _NONE)
+            after = self._determinant(self.factor(there, moved))
             rises[i] = (after - before) / step if math.isfinite(after) else 0.0
         # Far above its best value, a variance has more expected information than observed.
         own = np.flatnonzero(variances)

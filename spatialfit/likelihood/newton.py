@@ -116,8 +116,10 @@ def _step(
     sizes, axes = np.linalg.eigh(curvature)
     roots = np.sqrt(np.abs(sizes) + damping)
     matrix, target = (axes * roots).T * scale, -(model.slope[own] / scale) @ axes / roots
-    constraints = unknowns.constraints.given(values, free[own]).around(values[free[own]])
-    found = bounded_least_squares(matrix, target, down[own], up[own], constraints)
+    found = newton = axes @ (target / roots) / scale
+    if unknowns.constraints or not ((down[own] < newton) & (newton < up[own])).all():
+        held = unknowns.constraints.given(values, free[own]).around(values[free[own]])
+        found = bounded_least_squares(matrix, target, down[own], up[own], held)
     assert found is not None, "standing still is feasible"
     step[own], moved = found, matrix @ found
     return step, float(moved @ (target - moved / 2))

@@ -72,11 +72,15 @@ class Unknowns:
         return np.array([p in (self.residual, self.range) for p in range(len(self.parameters))])
 
     def working(self, values: Floats, which: Ints) -> Floats:
-        own, logged = values[which], self.logged[which]
-        own[self.squared[which]] **= 2
-        with np.errstate(divide="ignore"):
-            own[logged] = np.log(own[logged])
-        return own
+        own = values[which]
+        np.square(own, out=own, where=self.squared[which])
+        return np.log(own, out=own, where=self.logged[which] & (own > 0))
+
+    @cached_property
+    def _limits(self) -> tuple[Floats, Floats]:
+        own, every = self.parameters, np.arange(len(self.parameters))
+        lower = np.where(self.logged & (own.lower == 0), -np.inf, self.working(own.lower, every))
+        return lower, self.working(own.upper, every)
 
     def rates(self, values: Floats, which: Ints) -> Floats:
         """How fast the working coordinates change with the values."""
@@ -86,8 +90,8 @@ class Unknowns:
 
     def room(self, values: Floats, which: Ints) -> tuple[Floats, Floats]:
         """The steps that reach the lower and the upper bounds."""
-        here, own = self.working(values, which), self.parameters
-        return self.working(own.lower, which) - here, self.working(own.upper, which) - here
+        here, (lower, upper) = self.working(values, which), self._limits
+        return lower[which] - here, upper[which] - here
 
     def moved(self, values: Floats, which: Ints, step: Floats) -> Floats:
         """A step to a bound lands on it exactly."""
