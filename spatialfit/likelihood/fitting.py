@@ -6,6 +6,7 @@ Each step is sound, but the two together prove nothing, unless the errors have n
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 from contextlib import suppress
@@ -23,6 +24,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.errors import BackendError, DataError, ModelError
 from spatialfit.geometry.dataset import focused
+from spatialfit.language.expressions import Ref, operands
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.correlation import NEIGHBOURS
 from spatialfit.likelihood.inner import Inner
@@ -35,6 +37,8 @@ from spatialfit.threads import one_blas_thread
 _ROUNDS = 6  # of the alternation, which has always ended within three
 _ALTERNATIVES = 4  # other peaks of the inner problem that are tried
 _FAR = 4  # values across each declared grid that are tried besides, for a peak that it misses
+_MANY_FAR = 12  # the same, where the inner problem is only a likeness
+_WHOLE_GRID = 100  # points, up to which all are then tried, in about a second
 _CHEAP_POINTS = 5000  # up to which those further starts cost less than the fit itself
 _SAME_RANGE = 1.5  # a start within this ratio of the fitted range would only come back to it
 _PROMISED = 1e-6  # the relative gap of a proof
@@ -124,11 +128,13 @@ def search(
     while rounds < _ROUNDS and not monitor.stop:
         rounds, before = rounds + 1, best
         monitor.report("alternating", rounds, note=f"best {best.objective:.7g}")
-        posed = inner.held(likelihood, best.values) or inner.working(likelihood, best.values)
+        held = inner.held(likelihood, best.values)
+        posed = held or inner.working(likelihood, best.values)
         proposals += _searched(posed, backend, quick, best.values)
         best = climber.climb(best, proposals)
         if rounds == 1 and cheap:
-            best = climber.climb(climber.better(best, _far(climber, posed, best.values)))
+            far = _far(climber, best.values, _is_faithful(likelihood, held))
+            best = climber.climb(climber.better(best, (_amplitudes(posed, x) for x in far)))
             best = _other_ranges(climber, best)
         proposals = []
         if not best.objective < before.objective - 100 * ROUGH:
@@ -181,11 +187,25 @@ def _proposals(found: Outcome, values: Floats) -> Iterator[Floats]:
             yield replaced(values, own, solved[0][own])
 
 
-def _far(climber: Climber, posed: Separable | None, values: Floats) -> Iterator[Floats]:
-    for position, grid in climber.grids.items():
-        for value in grid[np.linspace(0, len(grid) - 1, _FAR).round().astype(int)]:
-            if value != values[position]:
-                yield _amplitudes(posed, replaced(values, position, value))
+def _is_faithful(likelihood: Likelihood, held: Separable | None) -> bool:
+    """Whether the inner problem is the likelihood itself on the whole grid, for given errors."""
+    model = likelihood.problem.model
+    if held:
+        return not any(each.estimates & model.prediction.estimates for each in model.arguments)
+    random = {each.estimate.name for each in likelihood.unknowns.effects}
+    terms = [x for x in operands("+", model.prediction) if x.estimates & random]
+    return model.criterion.quadratic and all(isinstance(term, Ref) for term in terms)
+
+
+def _far(climber: Climber, values: Floats, faithful: bool) -> Iterator[Floats]:
+    """Places on the declared grids, for a peak that the inner problem hides."""
+    grids = climber.grids
+    if not faithful and math.prod(map(len, grids.values())) <= _WHOLE_GRID:
+        yield from (replaced(values, list(grids), x) for x in itertools.product(*grids.values()))
+        return
+    for position, grid in grids.items():
+        indexes = np.linspace(0, len(grid) - 1, _FAR if faithful else _MANY_FAR)
+        yield from (replaced(values, position, grid[i]) for i in indexes.round().astype(int))
 
 
 def _amplitudes(posed: Separable | None, values: Floats) -> Floats:
