@@ -7,7 +7,9 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-PARTS = ("speed", "scale", "writing", "growth", "coverage")
+PARTS = (
+    "speed", "proofs", "solvers", "scale", "writing", "growth", "landscape", "coverage", "errors",
+)  # fmt: skip
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)} (default: all)")

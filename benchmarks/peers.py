@@ -15,18 +15,32 @@ def pair_search(trees, plots):
     return points.sparse_distance_matrix(objects, REACH.max(), output_type="ndarray")
 
 
-def residual_function(trees, plots):
+def residual_and_jacobian(trees, plots):
+    """They share the powers that the last call computed, as a careful user's would."""
     pairs = pair_search(trees, plots)
     kind = trees["type"].to_numpy()[pairs["j"]] - 1
     near = pairs["v"] <= REACH[kind]
-    point, kind, distance = pairs["i"][near], kind[near], pairs["v"][near]
+    kind, logs = kind[near], np.log(pairs["v"][near])
     measured = plots["typed_noisy"].to_numpy()
+    cell, last = pairs["i"][near] * 5 + kind, {}
+
+    def by_type(values):
+        return np.bincount(cell, values, 5 * len(measured)).reshape(-1, 5)
+
+    counts = by_type(None)
 
     def residual(x):
         a, b, c = x.reshape(3, 5)
-        return np.bincount(point, a[kind] + b[kind] * distance ** c[kind], len(measured)) - measured
+        last["powers"] = np.exp(c[kind] * logs)
+        last["sums"], last["x"] = by_type(last["powers"]), x.copy()
+        return counts @ a + last["sums"] @ b - measured
 
-    return residual
+    def jacobian(x):
+        if not np.array_equal(x, last.get("x")):
+            residual(x)
+        return np.hstack([counts, last["sums"], by_type(last["powers"] * logs) * x[5:10]])
+
+    return residual, jacobian
 
 
 def random_start(seed):
@@ -34,23 +48,18 @@ def random_start(seed):
 
 
 def scipy_run(tables, seed):
-    found = least_squares(residual_function(**tables), random_start(seed), bounds=(LOWER, UPPER))
-    return 2 * found.cost
-
-
-def lmfit_run(tables, seed):
-    import lmfit
-
-    residual, parameters = residual_function(**tables), lmfit.Parameters()
-    for i, start in enumerate(random_start(seed)):
-        parameters.add(f"x{i}", start, min=LOWER[i], max=UPPER[i])
-    return lmfit.minimize(lambda p: residual(np.array(p)), parameters).chisqr
+    residual, jacobian = residual_and_jacobian(**tables)
+    return 2 * least_squares(residual, random_start(seed), jacobian, (LOWER, UPPER)).cost
 
 
 def annealing_run(tables, seed):
-    residual = residual_function(**tables)
+    residual, jacobian = residual_and_jacobian(**tables)
     bounds = list(zip(LOWER.clip(-10), np.where(np.isinf(UPPER), 10, UPPER)))
-    return dual_annealing(lambda x: (residual(x) ** 2).sum(), bounds, seed=seed).fun
+    local = {"method": "L-BFGS-B", "bounds": bounds, "jac": lambda x: 2 * residual(x) @ jacobian(x)}
+    found = dual_annealing(
+        lambda x: (residual(x) ** 2).sum(), bounds, seed=seed, minimizer_kwargs=local
+    )
+    return found.fun
 
 
 def cplex_run(model, tables, _):

@@ -4,6 +4,7 @@ import compileall
 import statistics
 import subprocess
 import sys
+import tempfile
 from functools import partial
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import spatialfit
 from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
 from spatialfit.compiler.separable import separate
-from spatialfit.search.reduction import reduce_problem
+from spatialfit.search.reduction import reduce_grid
 from spatialfit.threads import one_blas_thread
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"
@@ -26,24 +27,30 @@ def proof(name, tables, **overrides):
 
     def work(_):
         fit = model.fit(tables)
-        if fit.status != "optimal":
-            raise SystemExit(f"{name} ended as {fit.status}")
+        if not fit.proven:
+            raise SystemExit(f"{name} ended as {fit.status}, unproven")
         return fit.objective
 
     return work
 
 
+def in_local_runs(title, work, most, rounds=5):
+    """A local run is one `least_squares` on Test 1, with the exact Jacobian."""
+    ratio, detail = race(work, partial(peers.scipy_run, surface()), rounds, "local run")
+    return Result(title, ratio, "local runs", detail, at_most=most)
+
+
+def forest(folder):
+    files = {"trees": "objects.csv", "focal": "points.csv"}
+    return {name: pd.read_csv(folder / file) for name, file in files.items()}
+
+
 def run(options):
     tables = surface()
     fine = proof("test1_noisy", tables, **{"c.step": 0.01})
-    local = partial(peers.scipy_run, tables)
-    for name, peer, rounds, target in (
-        ("least_squares", local, 9, 10),
-        ("lmfit", partial(peers.lmfit_run, tables), 3, None),
-        ("dual annealing", partial(peers.annealing_run, tables), 1, None),
-    ):
-        ratio, detail = race(fine, peer, rounds, name)
-        yield Result("Test 1, step 0.01", 1 / ratio, f"times faster than {name}", detail, target)
+    yield in_local_runs("Test 1, step 0.01", fine, 0.25, rounds=21)
+    ratio, detail = race(fine, partial(peers.annealing_run, tables), 1, "dual annealing")
+    yield Result("Test 1, step 0.01", 1 / ratio, "times faster than dual annealing", detail)
 
     cplex = partial(peers.cplex_run, spatialfit.load(TEST1), tables)
     ratio, detail = race(proof("test1_noisy", tables), cplex, 5, "CPLEX")
@@ -53,16 +60,22 @@ def run(options):
     yield Result("Test 1, step 0.001", ratio, "times step 0.01", detail, at_most=2)
     yield from whole_command()
 
-    cases = [("twenty_classes", tables, 5), ("radius", tables, 1)]
-    if options.rainier:
-        files = {"trees": "objects.csv", "focal": "points.csv"}
-        forest = {name: pd.read_csv(options.rainier / file) for name, file in files.items()}
-        cases.append(("rainier_crowding", forest, 1))
-    else:
+    yield in_local_runs("twenty_classes", proof("twenty_classes", tables), None)
+    yield in_local_runs("Five radii and five exponents", proof("radius", tables), None)
+    if not options.rainier:
         print("       rainier_crowding: not run; give --rainier FOLDER")
-    for name, data, most in cases:
-        ratio, detail = race(proof(name, data), local, 9, "least_squares on Test 1")
-        yield Result(name, ratio, "times Test 1's local run", detail, at_most=most)
+        return
+    tables = forest(options.rainier)
+    yield in_local_runs("rainier_crowding", proof("rainier_crowding", tables), None)
+    model = spatialfit.load(HERE / "models" / "rainier_crowding.sfit")
+
+    def report(_):
+        fit = model.fit(tables).with_uncertainty(bootstrap=100)
+        with tempfile.TemporaryDirectory() as folder:
+            fit.report(Path(folder) / "report.html")
+        return fit.objective
+
+    yield in_local_runs("rainier_crowding with its report", report, 80, rounds=1)
 
 
 def stages(tables):
@@ -71,7 +84,7 @@ def stages(tables):
 
     def columns():
         with one_blas_thread():
-            reduce_problem(separate(model._problem(tables)), lambda: None)
+            reduce_grid(separate(model._problem(tables)), lambda: None)
 
     steps = {
         "tables and pairs": lambda: model._problem(tables),

@@ -1,6 +1,6 @@
 """Go downhill from one start within bounds and constraints, solving the linear part out.
 
-Squares and deviances take Levenberg-Marquardt steps; absolute deviations take linear-programming
+A smooth loss takes Levenberg-Marquardt steps; one of two straight lines takes linear-programming
 steps in a box. A step that overflows is simply refused, and the trust region shrinks.
 """
 
@@ -19,6 +19,10 @@ from spatialfit.monitor import Monitor
 from spatialfit.numerics.least_squares import bounded_least_squares
 from spatialfit.numerics.piecewise import least_piecewise
 
+# Marquardt's damping, relative to the columns' lengths: a first step near Gauss and Newton's, and
+# limits beyond which it no longer changes a digit. A refusal doubles its rate of growth.
+_FIRST_DAMPING, _FIRST_GROWTH, _MOST_DAMPING = 1e-2, 4.0, 1e20
+_REACH = 0.03  # of a linear program's box: at first, a step may move the fit by 3 residuals
 _LARGEST = 1e100  # columns beyond it or its inverse could not be squared and multiplied
 
 
@@ -47,8 +51,8 @@ class Landscape:
         valid = np.isfinite(fitted).all() and not self.problem.constraints.violated(values).any()
         return Candidate(float(self._misfit.total(fitted)) if valid else math.inf, values)
 
-    def solved(self, values: Floats) -> Candidate:
-        """The values with their linear part fitted."""
+    def solved(self, values: Floats, quickly: bool = False) -> Candidate:
+        """The values with their linear part fitted; if `quickly`, by one least-squares solve."""
         separable, linear = self.separable, self.separable.solved
         if not len(linear):
             return self.at(values)
@@ -58,7 +62,9 @@ class Landscape:
         if not (np.abs(offset).max() < _LARGEST > np.abs(matrix).max()):
             return Candidate(math.inf, values)
         matrix[:, np.abs(matrix).max(axis=0) < 1 / _LARGEST] = 0
-        found = fit_linear(separable, values, offset, matrix)
+        found = fit_linear(
+            separable, values, offset, matrix, quickly and not self._misfit.criterion.quadratic
+        )
         return Candidate(math.inf, values) if found is None else Candidate(found[1], found[0])
 
     def descend(self, start: Candidate, moving: Ints, steps: int, tolerance: float) -> Candidate:
@@ -66,14 +72,14 @@ class Landscape:
         free = np.concatenate([moving, self.linear])
         if math.isinf(start.objective) or not len(moving if self._direct else free):
             return start
-        here, damping, refused, growth = start, 1e-2, False, 4.0
+        here, damping, refused, growth = start, _FIRST_DAMPING, False, _FIRST_GROWTH
         residual, jacobian = self._linearised(here.values, free)
         for _ in range(steps):
             if self.monitor.stop or here.objective <= self.problem.negligible() * 1e-6:
                 break
             step, promise = self._step(here, free, len(moving), residual, jacobian, damping)
             if not promise > tolerance * here.objective:
-                if refused or damping < 1e-20:
+                if refused or damping < 1 / _MOST_DAMPING:
                     break
                 damping /= 1000  # it may be the damping that holds the step back
                 continue
@@ -84,10 +90,10 @@ class Landscape:
             refused = not gain > 0
             if refused:
                 damping, growth = damping * growth, growth * 2
-                if damping > 1e20:
+                if damping > _MOST_DAMPING:
                     break
                 continue
-            damping, growth = damping * max(0.1, 1 - (2 * min(gain, 1) - 1) ** 3), 4.0
+            damping, growth = damping * max(0.1, 1 - (2 * min(gain, 1) - 1) ** 3), _FIRST_GROWTH
             here = trial
             residual, jacobian = self._linearised(here.values, free)
         return here
@@ -132,7 +138,7 @@ class Landscape:
             stiffness[moving:] = 0
         if prices:
             with np.errstate(divide="ignore"):
-                reach = 0.03 * length / (stiffness * damping)
+                reach = _REACH * length / (stiffness * damping)
             box = np.maximum(lower, -reach), np.minimum(upper, reach)
             step = least_piecewise(
                 jacobian, residual, np.ones(len(residual)), prices, *box, constraints

@@ -9,7 +9,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.descent.feasibility import infeasible
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.convex import minimise
+from spatialfit.numerics.convex import first_fit, minimise
 
 
 def solve_at(separable: Separable, values: Floats) -> tuple[Floats, float] | None:
@@ -42,13 +42,15 @@ def best_neighbour(
 
 
 def fit_linear(
-    separable: Separable, values: Floats, offset: Floats, matrix: Floats
+    separable: Separable, values: Floats, offset: Floats, matrix: Floats, quickly: bool = False
 ) -> tuple[Floats, float] | None:
-    """`solve_at`, given the design at these values."""
+    """`solve_at`, given the design at these values. `quickly` settles for Newton's start."""
     problem, free = separable.problem, separable.solved
     if misses_held_rows(problem.constraints, values, free):
         return None
-    found = minimise(problem.misfit, offset, matrix, problem.region(values, free))
+    found = (first_fit if quickly else minimise)(
+        problem.misfit, offset, matrix, problem.region(values, free)
+    )
     if found is None:
         return None
     result = values.copy()

@@ -14,7 +14,7 @@ from spatialfit.numerics.least_squares import bounded_least_squares
 
 _DECADES_BELOW = 6  # how far under its other bound a parameter that may be 0 is tried
 _SHARING = 48  # starts that share the values, and so the evaluation, of the sums
-_QUICK_STEPS = 25
+_QUICK_STEPS = 25  # in the parameters outside the sums: enough to rank the starts
 
 
 def promising_starts(landscape: Landscape, count: int, seed: int) -> list[Candidate]:
@@ -48,11 +48,12 @@ def promising_starts(landscape: Landscape, count: int, seed: int) -> list[Candid
         landscape.monitor.report("choosing starts", len(starts), count)
         tried = []
         for values in group:
-            tried.append(landscape.solved(nearest_feasible(landscape, values)))
+            tried.append(landscape.solved(nearest_feasible(landscape, values), quickly=True))
             if landscape.monitor.stop and math.isfinite(tried[-1].objective):
                 break
         _refuse_faulty_data(landscape, tried)
-        starts.append(landscape.descend(best_of(tried), cheap, _QUICK_STEPS, 1e-4))
+        start = landscape.solved(best_of(tried).values)
+        starts.append(landscape.descend(start, cheap, _QUICK_STEPS, 1e-4))
     return sorted(starts, key=lambda start: start.objective)
 
 

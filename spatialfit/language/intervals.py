@@ -68,7 +68,8 @@ def _divide(a: Interval, b: Interval) -> Interval:
 
 def _power(a: Interval, b: Interval) -> Interval:
     whole = (b[0] == b[1]) & (b[0] == np.round(b[0]))
-    low, high = _corners(np.power, a, b)
+    # A base that begins at 0 does so from above, even if its 0 came out negative.
+    low, high = _corners(np.power, a if a[0] is a[1] else (a[0] + 0.0, a[1]), b)
     across = (a[0] < 0) & (a[1] > 0)
     low = np.where(across & (b[0] > 0), np.minimum(low, 0), low)
     return _where((a[0] >= 0) | (whole & ((b[0] >= 0) | (a[1] < 0))), (low, high))

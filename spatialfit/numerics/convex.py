@@ -92,13 +92,13 @@ def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> 
         assert found is not None, "standing still is feasible"
         return found
 
-    x = _start(misfit, offset, matrix, region)
+    x = first_fit(misfit, offset, matrix, region)
     if x is None or not len(x):
         return x
     return np.clip(newton(misfit, offset, matrix, x, step)[0], region.lower, region.upper)
 
 
-def _start(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
+def first_fit(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
     """The fit to a guess near the data; or to a low one, if that overflows at some point."""
     guess, soft = misfit.first_guess(), misfit.softened(_SOFTNESS[0])
     root = np.sqrt(misfit.weights) * soft.working(guess)[0].clip(1e-100)

@@ -19,6 +19,7 @@ from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import Region, minimise
 from spatialfit.search import nearby
 from spatialfit.search.cuts import Rounding
+from spatialfit.search.lifting import lifted
 from spatialfit.search.narrowing import Narrower
 from spatialfit.search.record import Record
 from spatialfit.search.reduction import Reduced
@@ -60,6 +61,7 @@ class Search:
             improve,
         )
         self.narrower = Narrower(reduced, separable.problem.constraints)
+        self._relaxed = reduced
         self._nearby = nearby.suits(reduced)
         self._tried: set[bytes] = set()
         self._order = itertools.count(0, -1)
@@ -95,6 +97,8 @@ class Search:
                 if self._nodes:
                     monitor.report(task, record.nodes, note=record.progress())
                     monitor.check()
+                if self._nodes == _QUICK_NODES and self._relaxed is self.reduced:
+                    self._relaxed = lifted(self.reduced) or self.reduced
                 node = self._next()
                 for child in self._visit(node):
                     heapq.heappush(queue, child)
@@ -128,7 +132,7 @@ class Search:
         if (box.low == box.high).all():
             record.close(self.evaluate(box.low, again=True))
             return []
-        relaxation = Relaxation(self.reduced, box, constraints)
+        relaxation = Relaxation(self._relaxed, box, constraints)
         if not self._nearby:
             return self._relax(node, relaxation)
         axes, verdict = (
@@ -158,13 +162,16 @@ class Search:
         node.bound = max(node.bound, mix.bound)
         if self._closes(node):
             return []
-        rounding, before = Rounding(relaxation, mix), record.cutoff
+        rounding, before = Rounding(self.reduced, relaxation, mix), record.cutoff
         self.evaluate(rounding.point)
         if node.bound < record.cutoff <= mix.value * (1 + _HOPEFUL) and (
             record.cutoff < before or not self.reduced.enclosed
         ):
             mix = relaxation.solve(mix, record.cutoff, thorough=not self.reduced.enclosed)
-            node.bound, rounding = max(node.bound, mix.bound), Rounding(relaxation, mix)
+            node.bound, rounding = (
+                max(node.bound, mix.bound),
+                Rounding(self.reduced, relaxation, mix),
+            )
         if self._closes(node):
             return []
         halves = rounding.cut(self.narrower.blamed(rounding.point, mix))

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.search.relaxation import Mix, Relaxation
+from spatialfit.search.reduction import Reduced
+from spatialfit.search.relaxation import Mix, Relaxation, signed_columns
 from spatialfit.search.space import Axis, Box
 
 _SLIVER = 0.05  # of a range: the least that a cut takes off, so that boxes surely shrink
@@ -28,10 +29,10 @@ class Rounding:
     Where terms share an axis, the largest term decides it.
     """
 
-    def __init__(self, relaxation: Relaxation, mix: Mix) -> None:
+    def __init__(self, reduced: Reduced, relaxation: Relaxation, mix: Mix) -> None:
         self.relaxation, self.mix = relaxation, mix
-        families, box = relaxation.reduced.families, relaxation.box
-        vectors, owners = relaxation.vectors(mix.members)[0], [x[0] for x in mix.members]
+        families, box = reduced.families, relaxation.box
+        vectors, owners = signed_columns(reduced, mix.members)[0], [x[0] for x in mix.members]
         edges = np.searchsorted(owners, np.arange(len(families) + 1)).tolist()
         self.shares = {
             index: _Share(

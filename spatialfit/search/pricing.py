@@ -62,23 +62,25 @@ def price(
     shifts, credit = amplitudes.charges(
         blend.prices, trial.side.rows[:, used], pulls[used] + trial.margin
     )
-    reach = _REACH * max(_data_length(reduced, blend), amounts.max(initial=0))
+    reach = _REACH * max(_data_length(reduced, blend), float(amounts.max(initial=0)), 1e-300)
     # A constraint can ask more of an amplitude than the length of its own column suggests.
     tied = 0.0
     if amplitudes.constraints:
-        tied = _REACH * np.abs(amplitudes.shares(trial.members, trial.scales) @ amounts).max()
+        tied = _REACH * float(
+            np.abs(amplitudes.shares(trial.members, trial.scales) @ amounts).max()
+        )
     strict = settled = credit + reach * float(np.abs(pull @ reduced.free).sum())
     rounding = _ROUNDING[misfit.criterion.quadratic] * length
     allowance = trial.margin * amounts.sum() / (2 * len(reduced.families) or 1)
     leaders = _leaders(trial, pulls) if reduced.enclosed else {}
-    entering, leading = set(), set()
+    entering, leading, signed = set(), set(), {1: pull, -1: -reduced.turned(pull)}
     for amplitude, terms in enumerate(amplitudes.terms):
         gains = []
         for sign, (least, most) in amplitudes.sizes[amplitude].items():
             quotes, held = [], len(terms) > 1 or least > 0
             for index in terms:
                 shift = float(shifts[amplitude]) if index == terms[0] else 0.0
-                demand = Demand(pull, length, rounding, sign, shift, held, most < math.inf)
+                demand = Demand(signed[sign], length, rounding, sign, shift, held, most < math.inf)
                 if leaders:
                     slope, leader = leaders.get((index, sign), (0.0, None))
                     demand.margin, demand.certify = trial.margin, certify
@@ -120,8 +122,8 @@ def _gains(
         return (least * total, least * total) if least else (0.0, 0.0)
     if len(quotes) == 1 and not tied:
         rising = quotes[0].slopes > 0
-        sizes = (reach / np.maximum(quotes[0].scales[rising], 1e-290)).clip(least, most)
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", divide="ignore"):
+            sizes = (reach / quotes[0].scales[rising]).clip(least, most)
             return most * total, float((sizes * quotes[0].slopes[rising]).max())
     shortest = max(quote.scales.min().item() for quote in quotes)
     return most * total, min(

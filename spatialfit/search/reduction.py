@@ -52,6 +52,15 @@ class Reduced:
     parameters: Ints  # of the first amplitudes; the others are those fixed at 1
     amplitudes: int
     meter: Meter
+    unsigned_rows: int = 0  # the last rows, which a negative amplitude does not turn
+    constant: float = 0.0  # added to the misfit
+
+    def turned(self, vectors: Floats) -> Floats:
+        """What becomes of columns, as rows, under a negative amplitude."""
+        turned = -vectors
+        if self.unsigned_rows:
+            turned[..., -self.unsigned_rows :] *= -1
+        return turned
 
     @property
     def enclosed(self) -> bool:

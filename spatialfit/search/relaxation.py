@@ -50,7 +50,8 @@ class Relaxation:
 
     def solve(self, start: Mix, cutoff: float, thorough: bool) -> Mix:
         """Unless `thorough`, stop once it is clear that the box cannot be set aside."""
-        self._tight = set(start.tight)
+        self._tight, constant = set(start.tight), self.reduced.constant
+        cutoff -= constant
         members = {self._inside(x) for x in start.members if x[2] in self.amplitudes.signs(x[0])}
         bound, previous, margin, trial = 0.0, math.inf, 0.0, None
         for turn in range(_MOST_ROUNDS):
@@ -68,28 +69,20 @@ class Relaxation:
             hopeless = value < cutoff and not thorough and previous - value < (cutoff - value) / 2
             if bound >= (aim if margin else cutoff) or (settled and not retilted) or hopeless:
                 break
-            if turn > 1 and _mixes_signs(_used(trial)):
+            if turn > 1 and not self.reduced.unsigned_rows and _mixes_signs(_used(trial)):
                 break
             # Unused columns go, but not while the objective stands still: they might come back.
             kept = _used(trial) if value < previous else trial.members
             members, previous = {*kept, *prices.leading, *prices.entering}, value
         assert trial is not None
         amounts = trial.blend.amounts
+        bound, value = bound + constant, value + constant
         return Mix(bound, value, _used(trial), amounts[amounts > 0], frozenset(self._tight))
-
-    def vectors(self, members: list[Member]) -> tuple[Floats, list[float]]:
-        """The members' signed unit columns, as rows, and their scales."""
-        columns = [self.reduced.families[index].column(place) for index, place, _ in members]
-        vectors = np.array([x.unit for x in columns]).reshape(
-            len(members), len(self.reduced.offset)
-        )
-        vectors[[sign < 0 for _, _, sign in members]] *= -1
-        return vectors, [x.scale for x in columns]
 
     def _mix(self, members: list[Member], margin: float, last: Trial | None) -> Trial:
         """Step 2. A bound on an amplitude becomes a side row once a mix has broken it."""
         reduced, amplitudes = self.reduced, self.amplitudes
-        vectors, scales = self.vectors(members)
+        vectors, scales = signed_columns(reduced, members)
         tilts, toward = np.zeros(len(members)), reduced.offset
         if margin and last:
             # Mixing both signs of a tilted column would gain without end.
@@ -128,7 +121,9 @@ class Relaxation:
         length = max(
             trial.blend.amounts.sum(), np.linalg.norm(self._toward_data(trial)) * value / 2
         )
-        return float(_MARGIN * min(value - aim, _MOST_ROOM * value) / (2 * length))
+        return (
+            float(_MARGIN * min(value - aim, _MOST_ROOM * value) / (2 * length)) if length else 0.0
+        )
 
     def _toward_data(self, trial: Trial) -> Floats:
         """A change of the predictor with a slope of 1, which stays within the criterion's range."""
@@ -155,6 +150,15 @@ class Relaxation:
                 middle = tuple(axes[i].middle(*x) for i, *x in zip(family.axes, *self._ends[index]))
                 members.update((index, middle, sign) for sign in signs)
         return sorted(members)
+
+
+def signed_columns(reduced: Reduced, members: list[Member]) -> tuple[Floats, list[float]]:
+    """The members' signed unit columns, as rows, and their scales."""
+    columns = [reduced.families[index].column(place) for index, place, _ in members]
+    vectors = np.array([x.unit for x in columns]).reshape(len(members), len(reduced.offset))
+    if negative := [i for i, (_, _, sign) in enumerate(members) if sign < 0]:
+        vectors[negative] = reduced.turned(vectors[negative])
+    return vectors, [x.scale for x in columns]
 
 
 def _used(trial: Trial) -> list[Member]:

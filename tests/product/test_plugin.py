@@ -7,6 +7,7 @@ import sys
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 from scipy.sparse import load_npz
 from scipy.special import k0
 from support import small
@@ -49,9 +50,23 @@ def test_a_package_adds_a_backend_a_form_a_function_and_a_writer(command, projec
     text = """estimate b in [0, 9]; estimate s in [1, 20];
         fit plots.value = sum(trees within 20: b * diffusion(distance, s));"""
     (project / "model.sfit").write_text(small.TABLES + text)
-    assert json.loads(command("fit", "model.sfit", "--json"))["estimates"] == pytest.approx(
-        {"b": 2.5, "s": 6.3}
-    )
+    found = json.loads(command("fit", "model.sfit", "--json"))
+    assert found["estimates"] == pytest.approx({"b": 2.5, "s": 6.3})
+    assert found["proven"] is None
+    assert any("plugin function 'bessel_k0'" in warning for warning in found["warnings"])
 
     command("compile", "model.sfit", "-o", "a.npz")
     assert np.isfinite(load_npz(project / "a.npz").sum())
+
+
+def test_a_package_adds_a_criterion_that_is_proven_over_a_range(command, project):
+    (project / "model.sfit").write_text(small.TEXT.replace(" step 1", "") + "minimize huber(0.3);")
+    found = json.loads(command("fit", "model.sfit", "--json"))
+
+    def residual(x):
+        return small.design(x[3:]) @ x[:3] - small.plots().value.values
+
+    peer = least_squares(residual, [1, 2, -1, 5, 5], loss="soft_l1", f_scale=0.3, ftol=1e-14)
+    assert (found["backend"], found["proven"]) == ("builtin", "range")
+    assert found["objective"] == pytest.approx(2 * peer.cost, rel=1e-8)
+    assert found["std_errors"]["base"] > 0
