@@ -20,7 +20,7 @@ from spatialfit.language.model import Model
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.refusals import impossible
-from spatialfit.likelihood.unknowns import NUGGET, RANGE, RESIDUAL
+from spatialfit.likelihood.unknowns import NUGGET, RANGE, RESIDUAL, spread_name
 
 _NAMED = {"gaussian": Squares(), "poisson": Poisson(), "binomial": Binomial()}
 _USUAL_UNIFORM = 0.2  # the paper's
@@ -63,8 +63,8 @@ class Noise:
         for name, estimate in model.estimates.items():
             own = np.array([item.estimate.name == name for item in problem.parameters.items])
             if estimate.random and (lacking := own & np.isnan(values)).any():
-                if f"sd({name})" in self.own:
-                    values[lacking] = rng.normal(0, self.own[f"sd({name})"], lacking.sum())
+                if spread_name(name) in self.own:
+                    values[lacking] = rng.normal(0, self.own[spread_name(name)], lacking.sum())
                 elif problem.parameters.informed[lacking].any():
                     remedy = f"Give it, as in --value random.{name}=0.5."
                     raise UsageError(f"no spread was given for '{name}'", remedy=remedy)
@@ -127,17 +127,17 @@ class Noise:
 def _own_values(model: Model, values: dict[str, Any]) -> dict[str, float]:
     """`random` and `correlation` are as in the JSON. A random estimate's number is its spread."""
     random = [name for name, each in model.estimates.items() if each.random]
-    names = (RESIDUAL, RANGE, NUGGET, *(f"sd({name})" for name in random))
+    names = (RESIDUAL, RANGE, NUGGET, *(spread_name(name) for name in random))
     found = {name: values.pop(name) for name in names if name in values}
     for name in random:
         given = values.get(name)
         if not isinstance(given, Mapping | None):
-            found[f"sd({name})"] = values.pop(name)
+            found[spread_name(name)] = values.pop(name)
         elif given and None in given:
-            found[f"sd({name})"] = given[None]
+            found[spread_name(name)] = given[None]
             values[name] = {level: x for level, x in given.items() if level is not None}
     places = {
-        "random": {name: f"sd({name})" for name in random},
+        "random": {name: spread_name(name) for name in random},
         "correlation": {"range": RANGE, "nugget": NUGGET} if model.correlation else {},
     }
     for key, words in places.items():

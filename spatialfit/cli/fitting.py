@@ -10,6 +10,7 @@ import click
 
 from spatialfit.cli import options
 from spatialfit.cli.delivery import Delivery, result_options
+from spatialfit.errors import UsageError
 
 
 @click.command()
@@ -61,6 +62,8 @@ def fit(
     **solving: Any,
 ) -> None:
     """Find the best fit of MODEL."""
+    if blocks == 1:
+        raise UsageError("one block cannot be resampled", remedy="Give --blocks 2 or more.")
     delivery = Delivery(as_json, out, figures, report, options.start_clock(time_limit))
     loaded, progress = delivery.load(model, overrides, data), options.on_terminal()
     left = None if time_limit is None else delivery.clock.remaining

@@ -78,7 +78,7 @@ def _values(file: Path | None, given: dict[str, str], depths: dict[str, int]) ->
             values = dict(document["estimates"] if "format" in document else document)
             if "format" in document:  # random effects are drawn anew, from their spreads
                 own = document.get("error_parameters", {})
-                values = {k: x for k, x in values.items() if f"sd({k})" not in own}
+                values = {k: x for k, x in values.items() if k not in document.get("random", {})}
                 values |= {name: each["value"] for name, each in own.items()}
         except (OSError, ValueError, LookupError, TypeError) as error:
             remedy = 'Write JSON such as {"a": 1.5, "b": {"pine": 2}}.'

@@ -11,6 +11,7 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Moments:
         self._columns.append(_Column(np.arange(len(target)), target))
         self._indexes = np.indices(self._shape).reshape(len(self._shape), -1).T
         self._nearness = np.abs(self._indexes - separable.nearest(values)).sum(axis=1)
-        self.own = next(self.products(problem.weights[None]))
+        self._own = next(self.products(problem.weights[None]))
 
     @classmethod
     def of(cls, separable: Separable, values: Floats, objective: float) -> Moments | None:
@@ -70,14 +71,14 @@ class Moments:
         ):
             return None
         found = cls(separable, values)
-        if not np.isfinite(found.own).all():
+        if not np.isfinite(found._own).all():
             return None
-        gram = found.own[:, :-1, :-1]
+        gram = found._own[:, :-1, :-1]
         lengths = np.sqrt(np.einsum("gii->gi", gram)).clip(_TINY)
         sizes = np.linalg.eigvalsh(gram / lengths[:, :, None] / lengths[:, None, :])
         if ((sizes > _EQUAL) & (sizes < _LEAST_EIGENVALUE)).any():
             return None
-        return found if objective > _LEAST_RESIDUAL * found.own[:, -1, -1].max() else None
+        return found if objective > _LEAST_RESIDUAL * found._own[:, -1, -1].max() else None
 
     def _column(self, amplitude: int | None) -> _Column:
         separable = self._separable
@@ -103,7 +104,25 @@ class Moments:
             found[:, i, j] = found[:, j, i] = product
         return (np.ascontiguousarray(each.transpose(2, 0, 1)) for each in found)
 
-    def best(self, products: Floats, lower: Floats, upper: Floats) -> tuple[float, Floats] | None:
+    @cached_property
+    def _floors(self) -> Floats:
+        """At each grid point, a lower bound of the fit's own objective."""
+        own, floors = self._separable.problem.parameters, np.zeros(self._size)
+        limits = own.lower[self._separable.solved], own.upper[self._separable.solved]
+        _exchanged(self._own, self._sides(*limits), *limits, math.inf, floors)
+        return floors
+
+    def _sides(self, lower: Floats, upper: Floats) -> Ints:
+        fitted = self._values[self._separable.solved]
+        return np.where(fitted <= lower, -1, np.where(fitted >= upper, 1, 0))
+
+    def narrowed(self, lower: Floats, upper: Floats) -> tuple[float, Floats] | None:
+        """`best` under the fit's own weights, and bounds within its own."""
+        return self.best(self._own, lower, upper, self._floors)
+
+    def best(
+        self, products: Floats, lower: Floats, upper: Floats, floors: Floats | None = None
+    ) -> tuple[float, Floats] | None:
         """The least objective on the grid within these bounds, and its values; or else None."""
         separable, solved = self._separable, self._separable.solved
         allowed = np.ones(self._size, dtype=bool)
@@ -113,12 +132,11 @@ class Moments:
             return None
         # The point nearest the fit goes first, and shows the rest which amplitudes to hold.
         first, limits = points[self._nearness[points].argmin()], (lower[solved], upper[solved])
-        fitted = self._values[solved]
-        sides = np.where(fitted <= limits[0], -1, np.where(fitted >= limits[1], 1, 0))
-        near = _exchanged(products[[first]], sides, *limits, math.inf)
-        rest = products if allowed.all() else products[points]
-        found = near and _exchanged(rest, near.sides, *limits, near.objective)
-        if near is None or found is None:
+        if not (near := _exchanged(products[[first]], self._sides(*limits), *limits, math.inf)):
+            return None
+        points = points if floors is None else points[floors[points] < near.objective]
+        rest = products if len(points) == self._size else products[points]
+        if not (found := _exchanged(rest, near.sides, *limits, near.objective)):
             return None
         index, found = (points[found.index], found) if found.index >= 0 else (first, near)
         values = separable.values_at(self._indexes[index])
@@ -137,9 +155,17 @@ class _Best:
 
 
 def _exchanged(
-    products: Floats, first: Ints, lower: Floats, upper: Floats, beat: float
+    products: Floats,
+    first: Ints,
+    lower: Floats,
+    upper: Floats,
+    beat: float,
+    floors: Floats | None = None,
 ) -> _Best | None:
-    """The best of these grid points; its index is -1 if none is below `beat`."""
+    """The best of these grid points; its index is -1 if none is below `beat`.
+
+    `floors` gains a lower bound for each.
+    """
     best, open_ = _Best(-1, beat, lower, first), np.arange(len(products))
     sides = np.tile(first, (len(products), 1))
     for turn in range(_ROUNDS):
@@ -168,7 +194,10 @@ def _exchanged(
             and objective[i := np.where(done, objective, np.inf).argmin()] < best.objective
         ):
             best = _Best(int(open_[i]), float(objective[i]), x[i], sides[i])
-        keep = ~done & (objective - gains.sum(axis=1) < best.objective)
+        bounds = objective - gains.sum(axis=1)
+        if floors is not None:
+            floors[open_] = np.maximum(floors[open_], bounds)
+        keep = ~done & (bounds < best.objective)
         open_, sides = open_[keep], (np.where(leaving, 0, sides) + entering)[keep]
         if not len(open_):
             return best

@@ -49,9 +49,10 @@ class Workers:
         if self.scheduler is not None:
             yield from _on_cluster(self.scheduler, work, shared, tasks)
             return
-        started = time.monotonic()
         yield _run(work, shared, tasks[:1])  # this also fills the columns that the rest reuse
-        rest = tasks[1:]
+        started = time.monotonic()
+        yield _run(work, shared, tasks[1:2])
+        rest = tasks[2:]
         brief = (time.monotonic() - started) * len(rest) < _WORTH_PROCESSES
         if self.jobs == 1 or len(rest) < 2 or (self.jobs is None and brief):
             yield from (_run(work, shared, [task]) for task in rest)

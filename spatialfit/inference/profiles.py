@@ -16,6 +16,8 @@ from spatialfit.results.information import settled
 from spatialfit.results.nesting import plain
 
 _LISTED = 60  # a radius's grid, or a list, of up to this many values is tried whole
+_DIPS = 2  # each takes a dozen refits, and a radius's profile has many
+_DIP = 0.99  # of its neighbours' height: a shallower one is the noise of a flat profile
 _WIDENINGS = 14  # these reach ten million first steps; an interval still open then has no end
 _NARROWINGS = 12  # interpolation needs about three; the rest are for a profile with a jump
 
@@ -141,6 +143,8 @@ class _Tracer:
                 scan = np.unique(grid[np.searchsorted(grid, scan).clip(max=len(grid) - 1)])
         for value in sorted(scan.tolist(), key=lambda x: abs(x - self.centre)):
             self.inside(value)
+        if not self.listed:
+            self.follow_dips()
         values = sorted(self.known)
         within = [self.inside(value) for value in values]
         first = lower if math.isinf(lower) else values[0]
@@ -171,6 +175,23 @@ class _Tracer:
             if not self.inside(bound if reach >= room else value) or reach >= room:
                 return
             reach *= 2 if turn < 3 else 4
+
+    def follow_dips(self) -> None:
+        """Go down into the scan's lowest dips: a narrow piece may lie at the bottom."""
+        values = sorted(self.known)
+        dips = [
+            (left, middle, right)
+            for left, middle, right in zip(values, values[1:], values[2:])
+            if 1 < self.height(middle) < _DIP * min(self.height(left), self.height(right))
+        ]
+        for left, middle, right in sorted(dips, key=lambda dip: self.height(dip[1]))[:_DIPS]:
+            for _ in range(_NARROWINGS):
+                value = (middle + (left if middle - left > right - middle else right)) / 2
+                if self.inside(value):
+                    break
+                four = sorted([left, middle, right, value])
+                lowest = min((1, 2), key=lambda i: self.height(four[i]))
+                left, middle, right = four[lowest - 1 : lowest + 2]
 
     def height(self, value: float) -> float:
         """0 at the best fit and 1 at the threshold; about linear in the value."""

@@ -128,7 +128,7 @@ class _Searching(Refitter):
         own, moments = self.parameters, self._moments
         if moments:
             bounds = (replaced(x, position, value) for x in (own.lower, own.upper))
-            if found := moments.best(moments.own, *bounds):
+            if found := moments.narrowed(*bounds):
                 return Refit(*found, True)
         return self._fit(self.separable.pinned(position, value), replaced(start, position, value))
 

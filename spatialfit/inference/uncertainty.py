@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.errors import some
+from spatialfit.errors import counted, some
 from spatialfit.inference.bootstrap import Resamples, bootstrap
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.profiles import Interval, Profile, profile_all
@@ -19,6 +19,7 @@ from spatialfit.results.information import settled
 from spatialfit.results.precision import Precision
 from spatialfit.results.reading import Reading
 
+_FEW_RESAMPLES = 100  # with fewer, a 95% interval from 20 blocks reaches past the last one
 _FEW_BLOCKS = 5  # below it, most resamples repeat each other
 
 
@@ -104,6 +105,9 @@ def assess(
         effects = effect_intervals(reading, precision.errors, request.level)
         intervals = [ours or theirs for ours, theirs in zip(found, effects)]
     notes = tuple(_warnings(reading, intervals or (), drawn))
+    if request.blocks is not None and request.resamples < _FEW_RESAMPLES:
+        few = counted(request.resamples, "resample")
+        notes += (f"intervals from {few} are too narrow. Leave --bootstrap out, or give more",)
     return Uncertainty(request, intervals, drawn, len(reading.problem.parameters), notes)
 
 

@@ -20,7 +20,7 @@ from spatialfit.likelihood.marginal import Likelihood
 
 _DRAWS = 2e7  # random numbers for a set of quantile residuals: about a second
 _MOST_DRAWS = 2000  # for each point, which resolves residuals out to 3.3
-_FEWEST_DRAWS = 20
+_FEWEST_DRAWS = 20  # ranks among fewer show no tails at all
 # Steps of 4% in the distance from the fit, from a millionth of its size to 10,000 times that.
 _NODES = np.sinh(np.linspace(-24, 24, 1200)) * 1e-6
 _LOGS = np.sinh(np.linspace(-13.5, 13.5, 700)) * 1e-4  # likewise, out to a ratio of 1e16

@@ -34,7 +34,7 @@ from spatialfit.likelihood.refusals import check_spread, impossible, prepared
 from spatialfit.likelihood.starts import correlations, starts
 from spatialfit.threads import one_blas_thread
 
-_ROUNDS = 6  # of the alternation, which has always ended within three
+_ROUNDS = 6  # of the alternation; it usually ends in one or two
 _ALTERNATIVES = 4  # other peaks of the inner problem that are tried
 _FAR = 4  # values across each declared grid that are tried besides, for a peak that it misses
 _MANY_FAR = 12  # the same, where the inner problem is only a likeness
@@ -218,7 +218,7 @@ def _amplitudes(posed: Separable | None, values: Floats) -> Floats:
 
 def _other_ranges(climber: Climber, best: Point) -> Point:
     field, position = climber.likelihood.field, climber.unknowns.range
-    for values in correlations(climber.likelihood, best.values) if field else ():
+    for values in correlations(climber, best.values) if field else ():
         ratio = values[position] / best.values[position]
         if field and (field.bumpy or not 1 / _SAME_RANGE < ratio < _SAME_RANGE):
             best = climber.climb(best, [values])

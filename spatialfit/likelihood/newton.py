@@ -19,9 +19,9 @@ from spatialfit.numerics.least_squares import bounded_least_squares
 # What a further step may promise of -2 log L. Its root is the error left, in standard errors.
 FINE = 1e-10
 ROUGH = 1e-5
-_MOST_STEPS = 300
+_MOST_STEPS = 300  # most descents take under ten; one towards no bound at all takes dozens
 _NOISE = 1e-6  # a smaller promise that fails is rounding, or the error of a difference
-_HOPE = 10  # times its promise: more than a step has been seen to leave for later ones
+_HOPE = 10  # times its promise: a heavy tail, seven spreads out, can still fall that far
 _LONGEST = 2.0  # step in a logarithm
 _NEAR = 4.0  # a step that promises less stays where the missing curvature is about constant
 _SIMPLEX = 0.3  # standard errors: about as far as a stalled descent is from the optimum

@@ -17,8 +17,8 @@ _SAMPLES = 200  # random combinations, where no single change gives a finite lik
 _DECADES = 10.0 ** np.arange(-4, 5)  # for an estimate without bounds
 _RANGES = 8  # between the points' spacing and the plot's width
 _BUMPY_RANGES = 40  # for a correlation that ends at its range, whose likelihood has many peaks
-_NUGGETS = (0.1, 0.5)
-_PEAKS = 3
+_NUGGETS = (0.1, 0.5)  # a smooth field and a noisy one
+_PEAKS = 3  # each costs a whole descent, and a fourth is seldom near the best
 
 
 def starts(climber: Climber, mean: Floats, seed: int) -> list[Floats]:
@@ -29,7 +29,7 @@ def starts(climber: Climber, mean: Floats, seed: int) -> list[Floats]:
     with np.errstate(all="ignore"):
         values = _with_arguments(climber, values, seed)
         if isinstance(likelihood.errors, Correlated):
-            return [_with_spreads(likelihood, each) for each in correlations(likelihood, values)]
+            return [_with_spreads(likelihood, each) for each in correlations(climber, values)]
         if unknowns.residual is not None:
             problem = likelihood.problem
             points = np.count_nonzero(problem.weights)
@@ -94,9 +94,13 @@ def _with_spreads(likelihood: Likelihood, values: Floats) -> Floats:
     return values
 
 
-def correlations(likelihood: Likelihood, values: Floats) -> list[Floats]:
+def correlations(climber: Climber, values: Floats) -> list[Floats]:
     """The values with the range, nugget and spread of the best peaks for their residuals."""
-    unknowns, field, problem = likelihood.unknowns, likelihood.field, likelihood.problem
+    unknowns, field, problem = (
+        climber.unknowns,
+        climber.likelihood.field,
+        climber.likelihood.problem,
+    )
     assert field is not None
     residual = problem.response - problem.predict(values[: len(problem.parameters)])
     count, where = (
@@ -111,6 +115,10 @@ def correlations(likelihood: Likelihood, values: Floats) -> list[Floats]:
         return count * np.log(size) + factor.log_spreads.sum(), size, reach, nugget
 
     ranges = np.geomspace(field.spacing, 2 * field.width, _BUMPY_RANGES if field.bumpy else _RANGES)
-    rows = [min(scored(reach, nugget) for nugget in _NUGGETS) for reach in ranges]
+    rows = [
+        min(scored(reach, nugget) for nugget in _NUGGETS)
+        for i, reach in enumerate(ranges)
+        if not (i and climber.monitor.stop)
+    ]
     peaks = [row for i, row in enumerate(rows) if row == min(rows[max(i - 1, 0) : i + 2])]
     return [replaced(values, where, row[1:]) for row in sorted(peaks)[:_PEAKS]]

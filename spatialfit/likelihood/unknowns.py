@@ -18,6 +18,11 @@ from spatialfit.numerics.constraints import Constraints
 RESIDUAL, RANGE, NUGGET = "sd(residual)", "range(residual)", "nugget(residual)"
 
 
+def spread_name(estimate: str) -> str:
+    name = f"sd({estimate})"
+    return f"sd(random {estimate})" if name == RESIDUAL else name
+
+
 @dataclass(frozen=True, eq=False)
 class Effect:
     """A random estimate: the positions of the `levels` that the data inform, and of its spread."""
@@ -130,7 +135,9 @@ def unknowns_of(problem: Problem, ranges: tuple[float, float] | None) -> Unknown
     used = model.prediction.estimates.union(*(each.estimates for each in model.arguments))
     effects = tuple(
         Effect(
-            each, np.flatnonzero((names == name) & own.informed), add(f"sd({name})", 0, math.inf)
+            each,
+            np.flatnonzero((names == name) & own.informed),
+            add(spread_name(name), 0, math.inf),
         )
         for name, each in model.estimates.items()
         if each.random and name in used

@@ -250,7 +250,7 @@ def test_a_product_is_not_identifiable_wherever_the_search_ends(steps):
     fit = spatialfit.loads(
         f"points p; estimate top; estimate C in [0.25, 1] {steps}; estimate k in [1, 2] {steps};"
         "fit p.y = top * exp(-C * k * p.x);"
-    ).fit(p={"x": x, "y": y})
+    ).fit(p={"x": x, "y": y}, options={"effort": 0})
     assert fit.std_errors["C"] is fit.std_errors["k"] is None is not fit.std_errors["top"]
     assert [text[:22] for text in fit.warnings] == ["C, k: not identifiable"]
     assert fit.to_dict()["parameters"] == 3
