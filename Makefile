@@ -6,7 +6,11 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint paper bench
 
 demo: $(VENV)/has-base
-	$(BIN)/spatialfit fit examples/model1/model.sfit --out out/demo
+	$(BIN)/spatialfit fit examples/demo/model.sfit --out out/demo --report out/demo/report.html
+	@echo; grep '^# simulate.py' examples/demo/model.sfit | sed 's/.*from/The truth:/'
+	@echo; echo "A local optimiser ends where its starting guess leads:"
+	@$(BIN)/python examples/demo/local_search.py
+	@echo; echo "Open out/demo/report.html in a browser."
 
 test: $(VENV)/has-test
 	$(BIN)/pytest -q -n auto --maxprocesses 4
