@@ -22,7 +22,7 @@ from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import solve_at
-from spatialfit.errors import BackendError, DataError, ModelError
+from spatialfit.errors import BackendError, DataError, SpatialfitError
 from spatialfit.geometry.dataset import focused
 from spatialfit.language.expressions import Ref, operands
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
@@ -170,10 +170,11 @@ def _searched(
 ) -> list[Floats]:
     if posed is None or posed.work.points == 1:
         return []
+    if backend != "local":  # the options were for whichever backend took the first problem
+        backend, settings = "auto", replace(settings, options={})
     try:
-        name = "local" if backend == "local" else "auto"
-        return list(_proposals(solve_separable(posed, name, settings), values))
-    except (DataError, ModelError):  # the stand-in is only a guide, and the fit has a start
+        return list(_proposals(solve_separable(posed, backend, settings), values))
+    except SpatialfitError:  # the stand-in is only a guide, and the fit has a start
         return []
 
 

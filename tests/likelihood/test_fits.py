@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from support.surveys import GRID, SITE, column, distances, fit, load, plots, trees
 
 import spatialfit
+from spatialfit.criteria.family import Family
 from spatialfit.likelihood.correlation import Field
 
 LINEAR = "base + near"
@@ -281,6 +282,23 @@ def test_vecchias_factor_is_near_the_exact_one():
     assert sparse.log_spreads.sum() == pytest.approx(exact.log_spreads.sum(), abs=0.05)
     assert sparse.whiten(sparse.colour(identity)) == pytest.approx(identity, abs=1e-12)
     assert sparse.transposed(identity) == pytest.approx(sparse.whiten(identity).T)
+
+
+def test_a_family_needs_only_its_loss_and_the_predictors_derivatives(monkeypatch):
+    class Gaussian(Family):
+        name, takes = "gaussian", ("sd",)
+
+        def loss(self, measured, predictor):
+            return -2 * stats.norm.logpdf(measured, predictor, self.arguments[0])
+
+        def derivatives(self, measured, predictor):
+            curvature = np.full_like(predictor, 2) / self.arguments[0] ** 2
+            return curvature * (predictor - measured), curvature
+
+    text = SITE + SD + f"fit plots.amount = site + {LINEAR}; minimize normal(s * fitted);"
+    ours = fit(text)
+    monkeypatch.setattr("spatialfit.language.objective.criterion_class", lambda _: Gaussian)
+    assert fit(text).log_likelihood == pytest.approx(ours.log_likelihood)
 
 
 def test_constraints_and_steps_hold_for_the_criterions_estimates():
