@@ -81,7 +81,9 @@ def simulate(
     needed = problem.parameters.informed
     if errors.kind != "model":  # the criterion's own estimates then play no part
         mean = model.prediction.estimates
-        needed = needed & [item.estimate.name in mean for item in problem.parameters.items]
+        needed = needed & np.array(
+            [x.estimate.name in mean for x in problem.parameters.items], bool
+        )
     if (lacking := np.isnan(vector) & needed).any():
         names = [problem.parameters[p] for p in np.flatnonzero(lacking)]
         example = ".".join([names[0].estimate.name, *names[0].levels])

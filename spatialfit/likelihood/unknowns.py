@@ -74,7 +74,8 @@ class Unknowns:
 
     @cached_property
     def logged(self) -> Mask:
-        return np.array([p in (self.residual, self.range) for p in range(len(self.parameters))])
+        own = [p for p in (self.residual, self.range) if p is not None]
+        return np.isin(np.arange(len(self.parameters)), own)
 
     def working(self, values: Floats, which: Ints) -> Floats:
         own = values[which]

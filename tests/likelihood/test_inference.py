@@ -235,6 +235,15 @@ def test_simulated_responses_have_the_familys_moments(criterion, noise, mean, va
     assert (y.mean(), y.var()) == (pytest.approx(mean, rel=0.03), pytest.approx(variance, rel=0.1))
 
 
+@pytest.mark.parametrize("errors", ["", "minimize normal(2);"])
+def test_a_model_with_no_estimates_is_simulated_and_scored(errors):
+    model = spatialfit.loads(f"points p; fit p.y = 3 * p.x; {errors}")
+    tables = model.simulate({}, p={"x": np.arange(30)}, noise="gaussian:2")
+    residuals = tables["p"].y - 3 * np.arange(30)
+    direct = stats.norm.logpdf(residuals, 0, 2 if errors else np.sqrt(np.mean(residuals**2))).sum()
+    assert model.fit(tables).with_uncertainty().log_likelihood == pytest.approx(direct)
+
+
 def test_simulated_effects_and_correlation_have_their_covariance():
     text = f"points plots; {SITE} fit plots.z = site; minimize squares correlated exponential;"
     pairs = np.arange(3000) // 2
