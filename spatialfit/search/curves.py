@@ -19,7 +19,7 @@ from spatialfit.search.space import Box, Place
 
 _MOST_ENTERING = 4  # places a round; more would only slow the next least-squares solve
 _ROUNDING = 1e-14  # of a projected column, relative to its length before
-_UNKNOWN = np.array([np.inf]), np.zeros(1)
+_UNKNOWN = np.array([np.inf]), np.zeros(1)  # the slopes and scales of a quote that bounds nothing
 
 
 @cache

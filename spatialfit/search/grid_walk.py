@@ -91,12 +91,11 @@ def _by_cholesky(tables: Floats) -> tuple[Floats, Mask]:
 
 def distinct_best(points: Ints, scores: Floats, most: int = 12) -> list[Ints]:
     """The best grid points that have no better one close by, best first."""
+    from scipy.spatial import cKDTree
+
     order = np.argsort(scores, kind="stable")[:_RANKED]
     ranked = points[order[np.isfinite(scores[order])]]
-    chosen: list[Ints] = []
-    for rank, point in enumerate(ranked):
-        if not (np.abs(ranked[:rank] - point).max(axis=1, initial=0) <= 1).any():
-            chosen.append(point)
-            if len(chosen) == most:
-                break
-    return chosen
+    if len(ranked) < 2 or not ranked.shape[1]:
+        return list(ranked[:1])
+    beside = cKDTree(ranked).query_pairs(1, p=np.inf, output_type="ndarray")
+    return list(np.delete(ranked, beside[:, 1], axis=0)[:most])

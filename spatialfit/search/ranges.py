@@ -21,7 +21,7 @@ from spatialfit.search.record import Record
 from spatialfit.search.reduction import reduce_problem
 from spatialfit.search.space import Axis
 
-RANGE_GAP = 1e-6
+RANGE_GAP = 1e-6  # a thousandth of a likelihood's unit for 1,000 points, and far above rounding
 _BUDGET = 1e10  # of `Meter`: some seconds, which is as long as a default fit should wait
 _BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each term
 # Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty

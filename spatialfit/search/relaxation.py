@@ -15,7 +15,7 @@ from spatialfit.arrays import Floats
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.search.amplitudes import Amplitudes, Member, Tight
 from spatialfit.search.mixing import blend
-from spatialfit.search.pricing import Prices, Trial, price
+from spatialfit.search.pricing import Prices, Trial
 from spatialfit.search.reduction import Reduced
 from spatialfit.search.space import Box
 
@@ -62,7 +62,7 @@ class Relaxation:
             stalled &= abs(trial.value - previous) <= _STALLED * value
             prices = self._price(trial, stalled)
             settled = stalled or not prices.entering
-            bound = max(bound, prices.settled if settled else prices.strict)
+            bound = max(bound, prices.bound(settled))
 
             margin = self._margin(trial, value, aim)
             retilted = margin and not trial.margin / 2 <= margin <= 2 * trial.margin
@@ -103,9 +103,9 @@ class Relaxation:
 
     def _price(self, trial: Trial, stalled: bool) -> Prices:
         """Step 3. Curves are first looked along, and only enclosed once that finds nothing."""
-        prices = price(self.reduced, self.box, self.amplitudes, trial, certify=False)
+        prices = Prices(self.reduced, self.box, self.amplitudes, trial, certify=False)
         if trial.margin and (stalled or not prices.entering):
-            return price(self.reduced, self.box, self.amplitudes, trial, certify=True)
+            return Prices(self.reduced, self.box, self.amplitudes, trial, certify=True)
         return prices
 
     def _aim(self, value: float, cutoff: float, thorough: bool) -> float:

@@ -21,7 +21,7 @@ from spatialfit.writers.stream import (
     write_stream,
 )
 
-_TERMS_A_LINE = 6
+_TERMS_A_LINE = 6  # some 200 characters, which an editor can still show
 _RELATIONS = {"E": "=", "L": "<=", "G": ">="}
 
 
