@@ -13,6 +13,7 @@ from spatialfit.backends.base import Backend, Proven, Settings, Solution
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.off_grid import refine
 from spatialfit.backends.sharpening import sharpened
+from spatialfit.backends.vanishing import vanishing_term
 from spatialfit.checkpoints import watched
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
@@ -57,6 +58,8 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         else:
             outcome = _run(backend, name, separable, settings)
         outcome = exact_at_its_radii(outcome, settings)
+        if settings.thorough and outcome.solution.bound is not None:
+            outcome = _unless_vanishing(outcome)
     if watch.abandoned:
         status = settings.monitor.stop or "time_limit"
         solution = replace(outcome.solution, status=status, bound=0.0, proven=None)
@@ -96,6 +99,15 @@ def exact_at_its_radii(outcome: Outcome, settings: Settings) -> Outcome:
         return outcome
     separable, solution = sharpened(outcome.separable, outcome.solution, settings)
     return _checked(separable, outcome.backend, solution)
+
+
+def _unless_vanishing(outcome: Outcome) -> Outcome:
+    found = outcome.solution
+    if not (warning := vanishing_term(outcome.separable, found.values)):
+        return outcome
+    status = "local" if found.status == "optimal" else found.status
+    doubted = replace(found, status=status, bound=None, proven=None)
+    return replace(outcome, solution=replace(doubted, warnings=(*found.warnings, warning)))
 
 
 def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:

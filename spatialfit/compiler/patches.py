@@ -24,7 +24,7 @@ from spatialfit.numerics import chebyshev
 # avoids a nearby pole; a wide one pays for the growth of an exponential.
 _DIGITS = np.array([5.0, 11.0, 19.0])
 _ROUNDING = 4e-15  # of a row's size: its own last digits, the sum's, and the transform's
-_VANISHED = 1e-100  # a column below it is 0, and one above its inverse is not finite
+VANISHED = 1e-100  # a column below it is 0, and one above its inverse is not finite
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,10 +88,10 @@ class Patcher:
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
             missed, floor = float(error.sum()), size * (_ROUNDING + self.problem.dataset.tolerance)
             improvable, error = not missed <= floor.sum(), error + floor
-        if not (size + error).max() < 1 / _VANISHED:
+        if not (size + error).max() < 1 / VANISHED:
             coefficients[:], error[:], improvable = 0, np.inf, True
             least, most = np.fmax(least, -np.inf), np.fmin(most, np.inf)
-        elif (size + error).max() < _VANISHED:
+        elif (size + error).max() < VANISHED:
             coefficients[:], error[:], least[:], most[:], improvable = 0, 0, 0, 0, False
         live = replace(self.term, pieces=tuple(alive))
         return Patch(coefficients, error, least, most, live, missed, improvable)

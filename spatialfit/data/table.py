@@ -193,6 +193,8 @@ class Table:
         if others := [row for row in bad.tolist() if part.kept[row] != part.kept[first]]:
             message += f" (nor is the cell in {part.rows_text(others)})"
         remedy = "Correct the cell, or empty it to mark the value as missing."
+        if cell.replace(" ", "").isalpha():
+            remedy += f' If the word means that, add to the table: with missing = "{cell}".'
         if any(map(reading.is_non_detect, part.cells(column)[bad].tolist())):
             remedy = f"The column holds non-detects. {NON_DETECT}"
         elif doubt := self.sheet.numbers(self.position(column)).doubt:

@@ -23,6 +23,7 @@ from spatialfit.numerics.piecewise import least_piecewise
 from spatialfit.numerics.wide import WIDE
 
 SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
+_SPENT = 1e-9  # of the objective: a point that can give no more is within a few last steps
 # An exponential's tail is crossed one unit a step: floats end at 709, and digits at 37.
 _MOST_STEPS = {True: 1000, False: 50}
 _ROUGH_STEPS = 40  # of a gradient method, after the time is up: a moment even for huge tables
@@ -30,6 +31,7 @@ _LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
 # Each stage leaves the next a start that is ten doublings from its answer. The last is as near
 # to the edge as a mean can be while its curvature stays finite.
 _SOFTNESS = (*10.0 ** -np.arange(2, 20, 3), 1e-30, 1e-50, 1e-90)
+_Step = Callable[[Floats, Floats, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +97,36 @@ def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> 
     x = first_fit(misfit, offset, matrix, region)
     if x is None or not len(x):
         return x
-    return np.clip(newton(misfit, offset, matrix, x, step)[0], region.lower, region.upper)
+    x, soft = newton(misfit, offset, matrix, x, step)
+    for _ in range(len(matrix) if misfit.convex and not misfit.has_edges else 0):
+        if (further := _past_spent_points(soft, offset, matrix, x, step)) is None:
+            break
+        x = newton(misfit, offset, matrix, further, step)[0]
+    return np.clip(x, region.lower, region.upper)
+
+
+def _past_spent_points(
+    misfit: Misfit, offset: Floats, matrix: Floats, x: Floats, step: _Step
+) -> Floats | None:
+    """A better x, if points with nothing left to give were hiding what others still have.
+
+    A zero count whose mean is all but 0 can yet dominate its column's curvature. Newton's step
+    then promises nothing, although a far longer one would reach the column's next points.
+    """
+    predictor = offset + matrix @ x
+    value, (root, residual) = float(misfit.total(predictor)), misfit.working(predictor)
+    little = _SPENT * max(abs(value), misfit.negligible)
+    spent = (root > 0) & (root**2 + residual**2 < little)
+    if not spent.any():
+        return None
+    change = step(x, root * ~spent, residual * ~spent)
+    moved = matrix @ change
+    if (root * moved)[~spent] @ (2 * residual - root * moved)[~spent] <= little:
+        return None
+    for length in _LENGTHS:
+        if misfit.total(predictor + length * moved) < value - little:
+            return x + float(length) * change
+    return None
 
 
 def first_fit(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
@@ -115,7 +146,7 @@ def newton(
     offset: Floats,
     matrix: Floats,
     x: Floats,
-    step: Callable[[Floats, Floats, Floats], Floats],
+    step: _Step,
     penalty: Callable[[Floats], float] = lambda x: 0.0,
     patient: bool = True,
 ) -> tuple[Floats, Misfit]:
@@ -140,7 +171,7 @@ def _steps(
     offset: Floats,
     matrix: Floats,
     x: Floats,
-    step: Callable[[Floats, Floats, Floats], Floats],
+    step: _Step,
     penalty: Callable[[Floats], float],
     most: int,
 ) -> tuple[Floats, bool]:

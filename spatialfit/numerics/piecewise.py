@@ -10,13 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Mask
 from spatialfit.errors import SolverError
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.least_squares import bounded_least_squares, lengths
+from spatialfit.numerics.least_squares import (
+    RANK_TOLERANCE,
+    bounded_least_squares,
+    lengths,
+    r_factor,
+)
 
 _TOLERANCE = 1e-10  # the least that HiGHS accepts
 _DROPPED = 1e-12  # likewise, for the coefficients that it takes as 0
+_DISTINCT = 1e-3  # unit columns that differ by less could hide a gain within that tolerance
 _EXACT = 1e-16  # residuals this small, relative to the target, are rounding
 
 
@@ -44,15 +50,49 @@ def least_piecewise(
     residual = target - matrix @ start
     if weights @ np.abs(residual) <= _EXACT * weights @ np.abs(target):
         return start
-    sides = constraints.around(start).one_sided()
-    found = vertex(matrix, residual, weights, prices, lower - start, upper - start, *sides)
-    if found is None:
-        raise SolverError(
-            "the linear program for the linear estimates failed",
-            remedy="Look for estimates or constraints that duplicate each other.",
-        )
-    moved = np.where(found.x <= lower - start, lower, start + found.x)
-    return np.asarray(np.where(found.x >= upper - start, upper, moved).clip(lower, upper))
+    sides, limits = constraints.around(start).one_sided()
+    low, high = lower - start, upper - start
+    # Nearly equal columns are told apart by a change of basis, which their bounds must sit out.
+    loose = (low < 0) & (high > 0) & ~sides.any(axis=0) & _nearly_collinear(rows[0])
+    while True:
+        basis = _separating(rows[0], loose)
+        ends = np.where(loose, -np.inf, low), np.where(loose, np.inf, high)
+        turned = matrix @ basis if loose.any() else matrix
+        found = vertex(turned, residual, weights, prices, *ends, sides, limits)
+        if found is None:
+            raise SolverError(
+                "the linear program for the linear estimates failed",
+                remedy="Look for estimates or constraints that duplicate each other.",
+            )
+        change = basis @ found.x
+        if not (outside := loose & ((change < low) | (change > high))).any():
+            break
+        loose &= ~outside
+    moved = np.where(change <= low, lower, start + change)
+    return np.asarray(np.where(change >= high, upper, moved).clip(lower, upper))
+
+
+def _nearly_collinear(matrix: Floats) -> bool:
+    pivots = np.abs(np.diag(r_factor(matrix / lengths(matrix))))
+    return bool(((pivots > RANK_TOLERANCE) & (pivots < _DISTINCT)).any())
+
+
+def _separating(matrix: Floats, loose: Mask) -> Floats:
+    """A basis in which the `loose` columns are orthonormal, and the others have no part in them."""
+    basis = np.eye(len(loose))
+    if loose.any():
+        scale = lengths(matrix[:, loose])
+        left, singular, right = np.linalg.svd(matrix[:, loose] / scale, full_matrices=False)
+        kept = singular > RANK_TOLERANCE * singular[0]
+        inverse = right[kept].T / singular[kept] / scale[:, None]
+        basis[:, loose] = 0
+        basis[np.ix_(loose, np.flatnonzero(loose)[: kept.sum()])] = inverse
+        along = left[:, kept].T @ matrix[:, ~loose]
+        rest = np.linalg.norm(matrix[:, ~loose] - left[:, kept] @ along, axis=0)
+        # What is left of a column that the loose ones span is rounding, and is not to be fitted.
+        along *= rest > RANK_TOLERANCE * lengths(matrix[:, ~loose])
+        basis[np.ix_(loose, ~loose)] = -inverse @ along
+    return basis
 
 
 def vertex(

@@ -127,7 +127,7 @@ def precision(information: Information) -> Precision:
     dispersion = slopes.dispersion(count)
     root = found.root * (np.sqrt(dispersion or 0) / slopes.lengths[keep])[:, None]
     if dispersion is not None:
-        errors[free[meaningful]] = np.linalg.norm(root, axis=1)[meaningful]
+        errors[free[meaningful]] = np.hypot.reduce(root, axis=1, initial=0)[meaningful]
     if (leverage := slopes.leverage(keep, found.root)) is None:
         leverage = np.zeros(len(problem.points))
     pairs = _trade_offs(found.root[meaningful] / spread[meaningful, None], free[meaningful])

@@ -5,13 +5,17 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from spatialfit.arrays import Floats
+from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.compiler.thresholds import jumps
 from spatialfit.descent.landscape import Landscape
 from spatialfit.descent.polish import FINE, Polisher
+from spatialfit.errors import DataError
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import plugin_functions
 from spatialfit.monitor import Monitor, Stopped
@@ -27,6 +31,7 @@ _BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each te
 # Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
 _NODES = (1, 20, 16, 8, 5)
+_RADII = 1000  # looked at together, which bounds the memory
 _LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only where needed
 
 
@@ -87,14 +92,36 @@ def prove_range(
             and listed.work.size(term) * len(problem.points) > _LISTED_NUMBERS
         )
     ]
-    with suppress(Spent, Stopped):
-        reduced = reduce_problem(listed, axes, {x: patcher(x) for x in enclosed}, meter, pause)
+    # A term that is not finite for some pairs of listed values leaves the range unproven.
+    with suppress(Spent, Stopped, DataError):
+        patchers = {term: patcher(term) for term in enclosed}
+        try:
+            reduced = reduce_problem(listed, axes, patchers, meter, pause)
+        except DataError:
+            listed = _where_finite(listed, stepwise, pause)
+            axes = tuple(
+                x if x.grid is None else Axis.of_grid(x.position, listed.grids[x.position])
+                for x in axes
+            )
+            reduced = reduce_problem(listed, axes, patchers, meter, pause)
         search = Search(listed, reduced, record, improve)
         search.begin_at(values)
         search.run(monitor, "proving the range")
     if record.best is not None and record.best is not values:
         record.best = polisher.landscape.solved(record.best).values
     return record
+
+
+def _where_finite(listed: Separable, stepwise: set[int], pause: Pause) -> Separable:
+    """Leave out the radii that are no fits, as when a sum under a logarithm is still empty."""
+    grids = dict(listed.grids)
+    for term in listed.terms:
+        if len(term.axes) == 1 and (position := term.axes[0]) in stepwise:
+            parts = np.array_split(grids[position], -(-len(grids[position]) // _RADII))
+            columns = (listed.touched_rows(term, {position: x}, pause, True) for x in parts)
+            finite = np.concatenate([np.isfinite(x).all(axis=0) for x in columns])
+            grids[position] = grids[position][finite]
+    return replace(listed, grids=grids)
 
 
 def _axes(separable: Separable) -> tuple[tuple[Axis, ...], set[int]]:
