@@ -19,6 +19,7 @@ class Details(Mapping[str, object]):
     formulation: str | None = None
     gap: float | None = None
     solves: int | None = None
+    rounds: int | None = None  # in which the errors and the mean were fitted in turn
     stopped_by: str | None = None  # a limit other than time
     others: Mapping[str, object] = field(default_factory=dict)
 

@@ -17,6 +17,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.backends import running, selection
 from spatialfit.backends.base import Settings, Solution, Status
+from spatialfit.backends.details import Details
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
@@ -94,9 +95,9 @@ def _exact(
     if math.isinf(best.objective):
         raise impossible(likelihood, best.values)
     shift = best.objective - found.objective
-    details = dict(solution.details)
-    if isinstance(on_grid := details.get("grid_objective"), float):
-        details["grid_objective"] = on_grid + shift
+    details = Details.of(solution.details)
+    if details.grid_objective is not None:
+        details = replace(details, grid_objective=details.grid_objective + shift)
     bound = None if solution.bound is None else solution.bound + shift
     solution = replace(solution, bound=bound, details=details)
     # The gap was relative to the plain objective, which may be far the larger of the two.
@@ -152,7 +153,7 @@ def search(
             f"a plot has {field.largest:,} points, so its correlation is fitted by Vecchia's "
             f"approximation, from each point's {NEIGHBOURS} nearest"
         )
-    details = {"rounds": rounds}
+    details = Details(rounds=rounds)
     solution = Solution(monitor.stop or "local", best.values, None, details=details)
     solution = replace(solution, warnings=tuple(warnings))
     return _outcome(likelihood, inner, first.backend, solution, best)
