@@ -23,6 +23,10 @@ from spatialfit.search.record import Record
 # costs five times as much under a criterion other than squares.
 _AUTOMATIC_NODES = {True: 4000, False: 800}
 _AMPLE_SECONDS = 30  # a few times what the usual budget of a range proof takes
+_SATURATED = (
+    "the grid is not proven: some terms are vastly larger at a few points than at all others. "
+    "Look for objects that almost coincide with a point, or narrow the bounds of the kernels"
+)
 
 
 class BuiltinBackend(Backend):
@@ -75,10 +79,12 @@ class BuiltinBackend(Backend):
         best = solve_at(separable, fallback if record.best is None else record.best)
         if best is None:
             raise infeasible(separable)
-        limit = "node limit" if status == "local" else None
+        limit, warnings = "node limit" if status == "local" else None, tuple[str, ...]()
+        if status == "optimal" and record.cutoff and not record.bound:
+            status, warnings = "local", (_SATURATED,)
         details = Details(method=method, nodes=record.nodes, stopped_by=limit)
         bound = min(record.bound, best[1])
-        return Solution(status, best[0], bound, gap, record.alternatives(), details)
+        return Solution(status, best[0], bound, gap, record.alternatives(), details, warnings)
 
     def refined(
         self, separable: Separable, solution: Solution, settings: Settings

@@ -72,7 +72,7 @@ class Patcher:
         count, touched = len(self.problem.points), self.term.touched
         totals, smooth, alive = np.zeros((4, count)), [], []
         for piece, verdict in zip(live.pieces, self._verdicts(low, high, live)):
-            with np.errstate(invalid="ignore"):
+            with np.errstate(invalid="ignore", over="ignore"):
                 rough = np.where(verdict.smooth, 0, (verdict.least + verdict.most) / 2)
                 for total, each in zip(totals, (rough, verdict.error, verdict.least, verdict.most)):
                     total += np.bincount(verdict.points, each, count)
@@ -88,10 +88,11 @@ class Patcher:
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
             missed, floor = float(error.sum()), size * (_ROUNDING + self.problem.dataset.tolerance)
             improvable, error = not missed <= floor.sum(), error + floor
-        if not (size + error).max() < 1 / VANISHED:
+            largest = (size + error).max()
+        if not largest < 1 / VANISHED:
             coefficients[:], error[:], improvable = 0, np.inf, True
             least, most = np.fmax(least, -np.inf), np.fmin(most, np.inf)
-        elif (size + error).max() < VANISHED:
+        elif largest < VANISHED:
             coefficients[:], error[:], least[:], most[:], improvable = 0, 0, 0, 0, False
         live = replace(self.term, pieces=tuple(alive))
         return Patch(coefficients, error, least, most, live, missed, improvable)

@@ -73,12 +73,14 @@ def substitute(problem: Problem) -> Substitution | None:
     if LOG not in model.criterion.convex_in:
         return None
     logged = logarithm(model.prediction, outside)
-    for factor in outside:
-        low, high = limits(parameters, problem.dataset.pairs, problem.points, factor)
-        if not ((low >= 0) & (high > 0)).all():
-            return None
     tied = {name for each in model.constraints for name in each.difference.estimates}
     free = {n for n, x in model.estimates.items() if x.lower >= 0 and x.grid_size is None} - tied
+    for factor in outside:
+        low, high = limits(parameters, problem.dataset.pairs, problem.points, factor)
+        # A mean of 0 can be a fit, which a logarithm would lose; an estimate can tend to it.
+        tends = isinstance(factor, e.Ref) and factor.name in free
+        if not ((high if tends else low) > 0).all():
+            return None
     logged = _Rewriter(lambda expr: _powers_apart(expr, free)).value(logged)
     changes = {name: found for name in sorted(free) if (found := _sole_function(logged, name))}
     try:

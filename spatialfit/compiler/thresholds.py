@@ -42,20 +42,20 @@ def jumps(problem: Problem, position: int) -> Jumps | None:
     parameters, name = problem.parameters, problem.parameters[position].estimate.name
     lower, upper = parameters.lower[position], parameters.upper[position]
     uses = list(_uses(problem, problem.model.prediction, problem.points, name))
+    far = float(max(-lower, upper)) or 1.0  # a rate over a shorter step would lose digits
+    ends = (0.0, far)
     found, widths, sides = [], [], set[object]()
     for use, rows in uses:
         if isinstance(use, e.Ref):
             continue
         (ref,) = use.refs
         rows = rows.take(parameters.positions(ref, rows) == position)
-        at_0, at_1 = (_margin(problem, use, rows, np.full(len(parameters), x)) for x in (0.0, 1.0))
+        at_0, at_far = (_margin(problem, use, rows, np.full(len(parameters), x)) for x in ends)
         with np.errstate(all="ignore"):
-            rate = at_1 - at_0
+            rate = (at_far - at_0) / far
             found.append(-at_0 / rate)
             sides |= {(getattr(use, "function", ""), up) for up in np.unique(rate[rate != 0] > 0)}
-            # The rate is a difference, and loses digits where the constant part is far larger.
-            ties = _TIE * np.abs(found[-1]) * (1 + np.abs(at_0 / rate) * 1e-2)
-            widths.append(ties + 2 * rows.slack / np.abs(rate))
+            widths.append(_TIE * np.abs(found[-1]) + 2 * rows.slack / np.abs(rate))
     if not found:
         return None
     at, width = np.concatenate(found), np.concatenate(widths)
@@ -63,9 +63,9 @@ def jumps(problem: Problem, position: int) -> Jumps | None:
     order = inside[np.argsort((at - width)[inside])]
     before, after = (at - width)[order], np.maximum.accumulate((at + width)[order])
     apart = before[1:] > after[:-1]
-    ends = np.ones(min(len(order), 1), dtype=bool)
+    edge = np.ones(min(len(order), 1), dtype=bool)
     only = len(found) == len(uses)
-    return Jumps(before[np.r_[ends, apart]], after[np.r_[apart, ends]], only, len(sides) <= 1)
+    return Jumps(before[np.r_[edge, apart]], after[np.r_[apart, edge]], only, len(sides) <= 1)
 
 
 def _uses(problem: Problem, expr: e.Expr, rows: Rows, name: str) -> Iterator[tuple[e.Expr, Rows]]:

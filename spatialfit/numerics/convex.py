@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Mask
 from spatialfit.checkpoints import checkpoint
 from spatialfit.errors import SolverError
 from spatialfit.monitor import Stopped
@@ -105,6 +105,13 @@ def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> 
     return np.clip(x, region.lower, region.upper)
 
 
+def spent_points(misfit: Misfit, predictor: Floats) -> Mask:
+    """The points that are so far down a tail that they have neither slope nor curvature."""
+    root, residual = misfit.working(predictor)
+    little = _SPENT * max(abs(float(misfit.total(predictor))), misfit.negligible)
+    return (misfit.weights > 0) & (np.hypot(root, residual) < math.sqrt(little))
+
+
 def _past_spent_points(
     misfit: Misfit, offset: Floats, matrix: Floats, x: Floats, step: _Step
 ) -> Floats | None:
@@ -114,11 +121,10 @@ def _past_spent_points(
     then promises nothing, although a far longer one would reach the column's next points.
     """
     predictor = offset + matrix @ x
+    if not (spent := spent_points(misfit, predictor)).any():
+        return None
     value, (root, residual) = float(misfit.total(predictor)), misfit.working(predictor)
     little = _SPENT * max(abs(value), misfit.negligible)
-    spent = (root > 0) & (root**2 + residual**2 < little)
-    if not spent.any():
-        return None
     change = step(x, root * ~spent, residual * ~spent)
     moved = matrix @ change
     if (root * moved)[~spent] @ (2 * residual - root * moved)[~spent] <= little:

@@ -158,6 +158,7 @@ def _descend(
     best = np.inf
     for _ in range(50 * (len(held) + 5)):
         step = _step(a, y - a @ x, ~fixed, rows[active])
+        step[np.abs(step) <= 1e-14 * np.abs(step).max()] = 0  # rounding must not block a corner
         rate = rows @ step
         with np.errstate(all="ignore"):
             room = np.where(step > 0, high - x, low - x) / step

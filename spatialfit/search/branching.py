@@ -6,7 +6,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,12 +24,14 @@ from spatialfit.search.narrowing import Narrower
 from spatialfit.search.record import Record
 from spatialfit.search.reduction import Reduced
 from spatialfit.search.relaxation import Mix, Relaxation
+from spatialfit.search.saturation import hides_a_gain
 from spatialfit.search.space import Box
 
 _SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
 _HOPEFUL = 1e-4  # a mix this near the cutoff, relatively, may pass it once it is solved in full
 _QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
 _TURNS = 5  # nodes for each that is chosen by its bound; more where the queue is slow to scan
+_MOST_BLIND = 500  # boxes without a bound: enough to list one fine axis, or two coarse ones
 _STALE = 2  # times the room that its parent's mix left: a bound that is worth renewing
 
 
@@ -65,7 +67,7 @@ class Search:
         self._nearby = nearby.suits(reduced)
         self._tried: set[bytes] = set()
         self._order = itertools.count(0, -1)
-        self._nodes = 0
+        self._nodes = self._blind = 0
         parameters, ones = (
             separable.problem.parameters,
             np.ones(reduced.amplitudes - len(reduced.parameters)),
@@ -148,7 +150,7 @@ class Search:
             return self._relax(node, relaxation)
         if verdict.bound is None and ((box.lower >= 0) | (box.upper <= 0)).all():
             # Far from the best fit, and with no signs to settle, the cone closes wide boxes.
-            node.start = relaxation.solve(node.start, record.cutoff, thorough=False)
+            node.start = self._mixed(relaxation, node.start, thorough=False)
             node.bound = max(node.bound, node.start.bound)
         if self._closes(node):
             return []
@@ -158,7 +160,7 @@ class Search:
         record = self.record
         # A full solve keeps the bound at a time limit close to the truth.
         stale = record.cutoff - node.bound > _STALE * (record.cutoff - node.promise)
-        mix = relaxation.solve(node.start, record.cutoff, stale and self._nodes > _QUICK_NODES)
+        mix = self._mixed(relaxation, node.start, stale and self._nodes > _QUICK_NODES)
         node.bound = max(node.bound, mix.bound)
         if self._closes(node):
             return []
@@ -167,7 +169,7 @@ class Search:
         if node.bound < record.cutoff <= mix.value * (1 + _HOPEFUL) and (
             record.cutoff < before or not self.reduced.enclosed
         ):
-            mix = relaxation.solve(mix, record.cutoff, thorough=not self.reduced.enclosed)
+            mix = self._mixed(relaxation, mix, thorough=not self.reduced.enclosed)
             node.bound, rounding = (
                 max(node.bound, mix.bound),
                 Rounding(self.reduced, relaxation, mix),
@@ -179,6 +181,20 @@ class Search:
             record.close(node.bound)
             return []
         return self._children(node, halves, mix.value, mix)
+
+    def _mixed(self, relaxation: Relaxation, start: Mix, thorough: bool) -> Mix:
+        """A mix that hides a gain bounds nothing. After many such, the proof is given up."""
+        mix = relaxation.solve(start, self.record.cutoff, thorough)
+        if self._blind > _MOST_BLIND or mix.predictor is None or not mix.bound:
+            return mix
+        if not hides_a_gain(
+            self.separable, self.reduced, relaxation.box, mix.predictor, mix.members
+        ):
+            return mix
+        self._blind += 1
+        if self._blind > _MOST_BLIND:
+            self.record.close(0.0)
+        return replace(mix, bound=0.0, predictor=None)
 
     def _closes(self, node: _Node) -> bool:
         if closed := node.bound >= self.record.cutoff:
@@ -247,8 +263,11 @@ class Search:
         predictor = reduced.offset + matrix @ x
         moved = float(np.abs(x) @ errors) + reduced.target_error
         value, (slope, curvature) = float(misfit.total(predictor)), misfit.derivatives(predictor)
-        if math.isinf(value):
-            return value, 0.0
+        if math.isinf(value):  # rounding alone can carry a tiny mean over its edge
+            return (0.0, math.inf) if misfit.has_edges else (value, 0.0)
+        here = replace(self.root, low=point, high=point)
+        if hides_a_gain(self.separable, reduced, here, predictor, ()):
+            return value, math.inf
         with np.errstate(over="ignore"):
             steepness = np.linalg.norm(misfit.weights if misfit.criterion.prices else slope)
             return value, float(moved * (steepness + moved * curvature.max()))

@@ -169,7 +169,7 @@ class Curve(Family):
 
     def _slopes(self, box: Box, pull: Floats, demand: Demand) -> _Slopes:
         view = self._view(box)
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", over="ignore"):
             errors = np.fmin(view.errors @ np.abs(pull), np.inf)
             most = view.most @ np.maximum(pull, 0) + view.least @ np.minimum(pull, 0)
         most = np.fmin(most, np.inf) - demand.sign * demand.shift

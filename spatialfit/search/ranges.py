@@ -108,7 +108,8 @@ def prove_range(
         search.begin_at(values)
         search.run(monitor, "proving the range")
     if record.best is not None and record.best is not values:
-        record.best = polisher.landscape.solved(record.best).values
+        candidates = polisher.landscape.solved(record.best), polisher.landscape.at(record.best)
+        record.best = min(candidates, key=lambda each: each.objective).values
     return record
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.columns import Pause
+from spatialfit.compiler.interpolation import Interpolant
 from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
@@ -28,6 +29,8 @@ from spatialfit.search.space import Axis
 from spatialfit.threads import in_order
 
 _ROUNDING = 1e-15  # of a column that went through the QR, relative to its length before
+_UNEVEN = 1e-4  # weights within this ratio cost an interpolant two digits at most
+_ROUGH = 1e-8  # of a column's length: more error than this would show in the gap
 _QR_ROWS = 4000  # taken in at a time, which keeps the stack in the processor's cache
 _WIDEST = 1000  # columns at which one such stack takes a second, too long to wait for Ctrl-C
 _WORTH_QR = 1.2  # rows for each column, below which the QR would save nothing
@@ -49,6 +52,7 @@ class Reduced:
     target_error: float
     axes: tuple[Axis, ...]
     families: tuple[Family, ...]
+    terms: tuple[Term, ...]  # of the families
     parameters: Ints  # of the first amplitudes; the others are those fixed at 1
     amplitudes: int
     meter: Meter
@@ -161,9 +165,8 @@ def reduce_problem(
             _ROUNDING * before[-1],
         )
     parameters = np.array(list(kept), dtype=np.intp)
-    return Reduced(
-        misfit, offset, directions, error, axes, tuple(families), parameters, amplitudes, meter
-    )
+    layout = axes, tuple(families), tuple(terms)
+    return Reduced(misfit, offset, directions, error, *layout, parameters, amplitudes, meter)
 
 
 def _units(
@@ -188,11 +191,20 @@ def _columns(separable: Separable, term: Term, pause: Pause) -> _Columns:
     count = len(separable.problem.points)
     if not term.pieces:
         return np.zeros((count, 1)), None, 0.0
-    if found := separable.interpolant(term, pause):
+    if (found := separable.interpolant(term, pause)) and _holds(found, separable.problem.weights):
         if len(found.coefficients) <= found.basis.shape[1]:  # a short grid has no lower rank
             return found.basis @ found.coefficients.T, None, found.errors
         return found.basis, found.coefficients, found.errors
     return separable.columns(term, pause=pause).reshape(count, -1), None, 0.0
+
+
+def _holds(found: Interpolant, weights: Floats) -> bool:
+    """Whether it is still accurate once the points that make its error are weighted down."""
+    if weights.min() > _UNEVEN * weights.max():
+        return True
+    triangle = r_factor(found.basis * np.sqrt(weights / weights.max())[:, None])
+    lengths = np.linalg.norm(found.coefficients @ triangle.T, axis=1)
+    return bool((found.errors <= _ROUGH * lengths).all())
 
 
 def _side_by_side(blocks: list[Floats], root: Floats, compress: bool, pause: Pause) -> Floats:

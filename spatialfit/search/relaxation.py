@@ -35,6 +35,7 @@ class Mix:
     members: list[Member]
     amounts: Floats
     tight: frozenset[Tight] = frozenset()
+    predictor: Floats | None = None
 
 
 class Relaxation:
@@ -77,7 +78,8 @@ class Relaxation:
         assert trial is not None
         amounts = trial.blend.amounts
         bound, value = bound + constant, value + constant
-        return Mix(bound, value, _used(trial), amounts[amounts > 0], frozenset(self._tight))
+        tight, predictor = frozenset(self._tight), trial.blend.predictor
+        return Mix(bound, value, _used(trial), amounts[amounts > 0], tight, predictor)
 
     def _mix(self, members: list[Member], margin: float, last: Trial | None) -> Trial:
         """Step 2. A bound on an amplitude becomes a side row once a mix has broken it."""

@@ -8,11 +8,13 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.columns import Pause
+from spatialfit.criteria.links import IDENTITY
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.search.grid_walk import triangles
 
 _STEPS = 12  # twice what a usual point needs; the others are then solved one by one
 _SETTLED = 1e-9  # what a further step may promise, relatively: a hundredth of the gap
+_STILL = 0.1  # of a log or logit. Down a tail it moves by 1 a step, and promises too little
 _SHORTENINGS = 5  # of a step, each to a quarter
 
 
@@ -33,6 +35,8 @@ def lower_bounds(misfit: Misfit, tables: Floats, pause: Pause) -> Floats:
             pause()
             change, promise = _step(tables[open_, :-1], *misfit.working(predictor))
             settled = (promise <= _SETTLED * value) & np.isfinite(value)
+            if misfit.link != IDENTITY:
+                settled &= np.abs(change).max(axis=1) < _STILL
             scores[open_[settled]] = (value - 2 * promise)[settled]
             open_ = open_[~settled]
             predictor, change, value = predictor[~settled], change[~settled], value[~settled]

@@ -19,7 +19,9 @@ def values(right, trees=TREES, plots=PLOTS, clauses=("", "")):
 def test_by_two_columns():
     trees = TREES.assign(plot=TREES.index % 2, year=TREES.index % 3)
     plots = PLOTS.assign(plot=PLOTS.index // 30, year=PLOTS.index % 3)
-    same = np.all([plots[c].to_numpy()[:, None] == trees[c].to_numpy() for c in ("plot", "year")], 0)
+    same = np.all(
+        [plots[c].to_numpy()[:, None] == trees[c].to_numpy() for c in ("plot", "year")], 0
+    )
     found = values("sum(trees: distance)", trees, plots, ("by plot, year", ""))
     assert found == pytest.approx((same * D).sum(axis=1))
 
@@ -27,16 +29,16 @@ def test_by_two_columns():
 @pytest.mark.parametrize(
     ("clauses", "count", "allowed"),
     [
-        ("nearest 1", 1, D < np.inf),
+        ("nearest 1", 1, np.inf > D),
         ("within 12 nearest 4", 4, D <= 12),
         ("nearest 3 where trees.diameter > 30", 3, SIZE > 30),
         ("nearest 2 within 70 where distance > 55", 2, (D > 55) & (D <= 70)),
-        ("nearest 1000", len(TREES), D < np.inf),
+        ("nearest 1000", len(TREES), np.inf > D),
     ],
 )
 def test_nearest_counts_after_where(clauses, count, allowed):
     last = np.sort(np.where(allowed, D, np.inf), axis=1)[:, [count - 1]]
-    expected = (allowed & (D <= last)) @ SIZE
+    expected = (allowed & (last >= D)) @ SIZE
     assert values(f"sum(trees {clauses}: trees.diameter)") == pytest.approx(expected)
 
 
@@ -49,7 +51,9 @@ def test_nearest_includes_ties_despite_rounding():
 
 def test_mean_with_and_without_weights():
     near, weights = D <= 30, np.exp(-D / 9) * (D <= 30) * SIZE
-    assert values("mean(trees within 30: trees.diameter)") == pytest.approx(near @ SIZE / near.sum(1))
+    assert values("mean(trees within 30: trees.diameter)") == pytest.approx(
+        near @ SIZE / near.sum(1)
+    )
     found = values(
         "mean(trees within 30: distance - 2 / trees.diameter"
         " weighted by trees.diameter * exponential(distance, 9))"
@@ -65,8 +69,11 @@ def test_an_empty_mean_is_left_out_unless_guarded():
 
 
 def test_an_estimated_radius_must_leave_something_to_average():
-    text = small.TABLES + """estimate b; estimate r in [{}, 30];
+    text = (
+        small.TABLES
+        + """estimate b; estimate r in [{}, 30];
         fit plots.value = b * mean(trees within r: trees.diameter);"""
+    )
     with pytest.raises(spatialfit.DataError) as caught:
         small.load(text.format(1)).check()
     least = float(caught.value.remedy.split(" is ")[1].split(":")[0])
