@@ -72,8 +72,10 @@ def effects(problem: Problem) -> list[Effect]:
         over, pairs = total.over, problem.dataset.pairs[total.over]
         table = over.table if len(kernels) == 1 else f"{over.table} (sum {number})"
         if titles.count(title) > 1:
-            own = ", ".join(sorted(total.estimates))
-            title = f"{title} (sum {number}{': ' if own else ''}{own})"
+            others = {name for each, _ in kernels if each is not total for name in each.estimates}
+            names = (x.name for x in total.body.walk() if isinstance(x, e.Ref))
+            own = next((name for name in names if name not in others), f"sum {number}")
+            title = f"{title} ({own})"
         unit: Unit = "object" if over.word == "sum" else "weight"
         if over.word == "integral":
             unit = "length" if problem.dataset.layers[over.table].dimension == 1 else "area"
