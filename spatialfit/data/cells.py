@@ -140,7 +140,7 @@ def _as_text(cell: object) -> str:
 def decimal_marks(cells: Sequence[Any]) -> set[str]:
     """The decimal marks that some cell proves: `1,5` proves the comma, `1,234` proves nothing."""
     marks = set()
-    for text in (_plain(cell) for cell in cells if isinstance(cell, str)):
+    for text in (_plain(x) for x in cells if isinstance(x, str) and not x[:1].isalpha()):
         readings = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text)]
         if len(readings) == 1:
             marks.add(readings[0])
@@ -170,9 +170,11 @@ def read_numbers(
     if values is not None and (cells.dtype.kind != "O" or decimal or usual_mark() != ","):
         return Numbers(np.where(np.isinf(values), np.nan, values), np.isinf(values))
     distinct, inverse = _distinct(cells)
-    mark, doubt = (decimal, "") if decimal else _decimal_mark(distinct, usual_mark)
-    numbers = np.array([_number(cell, mark, bool(doubt)) for cell in distinct], dtype=float)
-    texts = [_plain(cell) for cell in distinct]
+    texts, numbers = [_plain(cell) for cell in distinct], np.full(len(distinct), np.nan)
+    possible = [i for i, text in enumerate(texts) if not text[:1].isalpha()]
+    numerals = [distinct[i] for i in possible]
+    mark, doubt = (decimal, "") if decimal else _decimal_mark(numerals, usual_mark)
+    numbers[possible] = [_number(cell, mark, bool(doubt)) for cell in numerals]
     words = [text.casefold() for text in texts]
     missing = np.array(markers.absent(texts), dtype=bool)
     if all(word in _TRUTH for word, skip in zip(words, missing) if not skip):

@@ -19,7 +19,7 @@ from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import Region, minimise
 from spatialfit.search import nearby
 from spatialfit.search.cuts import Rounding
-from spatialfit.search.lifting import lifted
+from spatialfit.search.lifting import lifted, nodes_worth
 from spatialfit.search.narrowing import Narrower
 from spatialfit.search.record import Record
 from spatialfit.search.reduction import Reduced
@@ -64,6 +64,7 @@ class Search:
         )
         self.narrower = Narrower(reduced, separable.problem.constraints)
         self._relaxed = reduced
+        self._lift_at = max(_QUICK_NODES, nodes_worth(reduced))
         self._nearby = nearby.suits(reduced)
         self._tried: set[bytes] = set()
         self._order = itertools.count(0, -1)
@@ -99,7 +100,7 @@ class Search:
                 if self._nodes:
                     monitor.report(task, record.nodes, note=record.progress())
                     monitor.check()
-                if self._nodes == _QUICK_NODES and self._relaxed is self.reduced:
+                if self._nodes == self._lift_at and self._relaxed is self.reduced:
                     self._relaxed = lifted(self.reduced) or self.reduced
                 node = self._next()
                 for child in self._visit(node):

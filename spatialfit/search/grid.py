@@ -19,7 +19,8 @@ from spatialfit.search.reduction import reduce_grid
 Method = Literal["enumerate", "branch"]
 _QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes would take
 _LONGEST_TABLE = 10**6  # columns of one low-rank term that a node can look through in time
-_PATIENCE = 150  # nodes, which take about as long as a short local search
+# Nodes before a short local search: as long as it takes, or fewer if a time limit is near.
+_PATIENCE, _HURRIED, _NEAR_SECONDS = 800, 150, 30
 _LONG_WAIT = 5e9  # arithmetic before a search has seen all of its grid once: some seconds
 
 
@@ -61,7 +62,8 @@ def branch_on_grid(
 
     search = Search(separable, reduce_grid(separable, pause), record)
     search.begin_at(start)
-    if search.run(monitor, "nodes", min(most_nodes, _PATIENCE)):
+    patience = _HURRIED if monitor.remaining < _NEAR_SECONDS else _PATIENCE
+    if search.run(monitor, "nodes", min(most_nodes, patience)):
         return True
     if found := good_start(separable, monitor):
         search.evaluate(separable.nearest(found[0]).astype(float))

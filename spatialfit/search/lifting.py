@@ -20,6 +20,7 @@ from spatialfit.search.reduction import Reduced
 _FEWEST_TERMS = 4  # the signs of fewer are quickly tried
 _MOST_NUMBERS = 5_000_000  # in all tables, and
 _MOST_COORDINATES = 1500  # of all terms: more would take seconds to factorise
+_SQUARES_A_NODE = 8000  # 1,500 coordinates take as long to factorise as 300 nodes
 _NEGLIGIBLE = 1e-14  # singular values, relatively; what is dropped is added to the errors
 # D is positive along a term's two main directions, which hold nearly all of a smooth kernel. Along
 # the others it is slightly negative, or those of other terms could cancel the main ones. A
@@ -29,6 +30,12 @@ _RIDGE = 1e-6
 _TAKEN = 0.95  # of the most that D could be, which keeps the rest well conditioned
 _WORTHWHILE = 0.1  # a smaller D gains too little
 _ROUNDING = 1e-12  # of the factorisation, relative to the squared response
+
+
+def nodes_worth(reduced: Reduced) -> int:
+    """About how many nodes take as long as lifting would."""
+    ranks = sum(min(x.unit.shape) for x in reduced.families if isinstance(x, Table))
+    return min(ranks, _MOST_COORDINATES) ** 2 // _SQUARES_A_NODE
 
 
 def lifted(reduced: Reduced) -> Reduced | None:

@@ -117,7 +117,7 @@ def _captions(sheet: Sheet, keep: Sequence[str]) -> dict[int, _Caption]:
         if getattr(getattr(column, "dtype", None), "kind", "O") in "fiubmM":
             continue
         start = 0 if count <= _HANDMADE_ROWS else count - TOP_ROWS
-        cells = list(getattr(column, "iloc", column)[start:])
+        cells = list(column.iloc[start:].to_numpy() if hasattr(column, "iloc") else column[start:])
         texts = [cell if isinstance(cell, str) else "" for cell in cells]
         everything = "\n".join(texts).casefold()
         has_totals = any(word in everything for word in _TOTALS)
