@@ -27,7 +27,7 @@ def simulated(objects):
         for count in (objects, objects // 10)
     )
     trees["type"], plots["typed_noisy"] = rng.integers(1, 6, objects), 0.0
-    exact = peers.residual_function(trees, plots)(TRUTH.ravel())
+    exact = peers.residual_and_jacobian(trees, plots)[0](TRUTH.ravel())
     plots["typed_noisy"] = exact * rng.uniform(0.8, 1.2, len(plots))
     return {"trees": trees, "plots": plots}
 
