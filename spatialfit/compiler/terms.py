@@ -123,17 +123,19 @@ def _piece(problem: Problem, parts: list[tuple[e.Expr, bool]], rows: Rows) -> Pi
     for total in dict.fromkeys(totals):
         at = np.bincount(rows.index[points], minlength=len(problem.points)) > 0
         sums[total] = collect_terms(problem, multiply_out(total, frozenset()), at)
-
-    def axes(expr: e.Expr) -> frozenset[int]:
-        if isinstance(expr, e.Sum):
-            return frozenset(axis for term in sums[expr] for axis in term.axes)
-        if expr.has_sum:
-            return frozenset().union(*map(axes, expr.children))
-        return frozenset(int(problem.parameters.positions(x, rows.first)[0]) for x in expr.refs)
-
-    factors = [Factor(expr, axes(expr), is_gate) for expr, is_gate in parts]
+    factors = [Factor(expr, _axes(problem, expr, rows, sums), is_gate) for expr, is_gate in parts]
     outer = [x for x in factors if sums and (x.expr.has_sum or x.expr.inputs <= {points})]
     return Piece(tuple(x for x in factors if x not in outer), rows, tuple(outer), sums)
+
+
+def _axes(
+    problem: Problem, expr: e.Expr, rows: Rows, sums: Mapping[e.Sum, tuple[Term, ...]]
+) -> frozenset[int]:
+    if isinstance(expr, e.Sum):
+        return frozenset(axis for term in sums[expr] for axis in term.axes)
+    if expr.has_sum:
+        return frozenset().union(*(_axes(problem, x, rows, sums) for x in expr.children))
+    return frozenset(int(problem.parameters.positions(x, rows.first)[0]) for x in expr.refs)
 
 
 def _own_refs(expr: e.Expr, points: str) -> list[e.Ref]:

@@ -16,7 +16,7 @@ from spatialfit.compiler.separable import Separable, separate
 from spatialfit.descent.incumbent import good_start
 from spatialfit.errors import UsageError
 from spatialfit.files import write_text
-from spatialfit.formulations.big_m import derive_bounds
+from spatialfit.formulations.big_m import derive_bounds, has_wide_bounds
 from spatialfit.formulations.known_fit import known_fit
 from spatialfit.formulations.layout import Derived, lay_out
 from spatialfit.formulations.linearization import formulate
@@ -51,6 +51,11 @@ def build_program(separable: Separable, formulation: str) -> Program:
         raise found
     with one_blas_thread():
         separable, monitor = separable.keeping(), Monitor()
+        rough = known_fit(separable, None)
+        layout = lay_out(separable, formulation, rough[1], True)
+        if not has_wide_bounds(layout, *rough):
+            return formulate(layout)
+        del layout
         known = known_fit(separable, good_start(separable, monitor))
         return _exported(separable, formulation, derive_bounds(separable, *known, monitor))
 

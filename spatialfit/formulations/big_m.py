@@ -60,6 +60,14 @@ class _Inequality:
         return self.constant + float(np.maximum(self.known, (self.shares * reach).max(1)).sum())
 
 
+def has_wide_bounds(layout: Layout, values: Floats, objective: float) -> bool:
+    """Whether any are missing or worth tightening, which even a poor fit can tell."""
+    if all(block.amplitude is None for block in layout.blocks):
+        return False
+    proof = _Proof(layout, predictor_at(layout.separable.problem, values), objective, Monitor())
+    return bool((proof.allowed > _TOO_WIDE * proof.signal).any())
+
+
 def derive_bounds(
     separable: Separable, values: Floats, objective: float, monitor: Monitor
 ) -> Derived:
