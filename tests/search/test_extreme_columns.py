@@ -100,6 +100,16 @@ def test_a_twin_stem_does_not_hide_the_other_trees(method):
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(best))
 
 
+def test_a_search_that_stays_blind_to_a_gain_claims_nothing(monkeypatch):
+    monkeypatch.setattr("spatialfit.search.branching._MOST_BLIND", 0)
+    rng, trees, plots, crowding = among_trees(3, 600, 200)
+    alive = 1.0 * (rng.random(200) < expit(2 - crowding(4.0)))
+    model = spatialfit.loads(CROWDING.format(step=1, link="logistic", criterion="binomial"))
+    fit = model.fit({"t": trees, "p": plots | {"v": alive}}, options={"method": "branch"})
+    assert (fit.status, fit.proven, fit.bound) == ("local", None, None)
+    assert any("almost coincide" in warning for warning in fit.warnings)
+
+
 def test_a_twin_stem_of_no_weight_does_not_count():
     rng, trees, plots, crowding = among_trees(3, 100, 100)
     value = np.r_[0, 5 - 0.5 * crowding(4.8)[1:] + rng.normal(0, 0.1, 99)]
