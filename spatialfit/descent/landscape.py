@@ -81,7 +81,10 @@ class Landscape:
             if not promise > tolerance * here.objective:
                 if refused or damping < 1 / _MOST_DAMPING:
                     break
-                damping /= 1000  # it may be the damping that holds the step back
+                loose = self._step(here, free, len(moving), residual, jacobian, 1 / _MOST_DAMPING)
+                if not loose[1] > tolerance * here.objective:
+                    break
+                damping /= 1000  # it is the damping that holds the step back
                 continue
             values = here.values.copy()
             values[free] = self._moved(values[free], step, self.lower[free], self.upper[free])

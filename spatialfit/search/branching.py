@@ -28,6 +28,7 @@ from spatialfit.search.saturation import hides_a_gain
 from spatialfit.search.space import Box
 
 _SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
+_SAME = 1e-12  # a gain this small, relatively, is the same fit solved again
 _HOPEFUL = 1e-4  # a mix this near the cutoff, relatively, may pass it once it is solved in full
 _QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
 _TURNS = 5  # nodes for each that is chosen by its bound; more where the queue is slow to scan
@@ -225,8 +226,10 @@ class Search:
                 value = math.inf  # the model is not finite here, so this is no fit
             doubt = 0.0
         if value + doubt < record.value:
+            is_new = value + doubt < record.value * (1 - _SAME)
             record.offer(values, value + doubt)
-            self.improve(values)
+            if is_new:
+                self.improve(values)
         if not self.reduced.enclosed:
             record.note(point[None].astype(np.intp), np.array([value + doubt]))
         return max(value - doubt, 0.0)
