@@ -17,6 +17,10 @@ from spatialfit.monitor import Monitor
 Status = Literal["optimal", "refined", "time_limit", "interrupted", "local"]
 Proven = Literal["grid", "range"]
 DEFAULT_GAP = 1e-7  # a hundred times what rounding leaves of a bound, and far below any test
+# What our own two searches declare; their `takes` also admits a plugin's criteria.
+PLAIN_FITS = frozenset(
+    {"squares", "absolute", "quantile", "poisson", "binomial", "gamma", "tweedie", "constraints"}
+)
 
 
 @dataclass(frozen=True)

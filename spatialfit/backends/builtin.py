@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from spatialfit.backends.base import DEFAULT_GAP, Backend, Settings, Solution, Status
+from spatialfit.backends.base import DEFAULT_GAP, PLAIN_FITS, Backend, Settings, Solution, Status
 from spatialfit.backends.details import Details
 from spatialfit.backends.off_grid import refine
 from spatialfit.compiler.separable import Separable
@@ -30,18 +30,7 @@ _SATURATED = (
 
 
 class BuiltinBackend(Backend):
-    solves = frozenset(
-        {
-            "squares",
-            "absolute",
-            "quantile",
-            "poisson",
-            "binomial",
-            "gamma",
-            "tweedie",
-            "constraints",
-        }
-    )
+    solves = PLAIN_FITS
     description = "branch and bound over a grid or a whole range; needs no licence"
     substitutes = True
 

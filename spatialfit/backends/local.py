@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from spatialfit.backends.base import Backend, Settings, Solution
+from spatialfit.backends.base import PLAIN_FITS, Backend, Settings, Solution
 from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
@@ -22,18 +22,7 @@ _SAME = 1e-5  # objectives this close, relatively, count as one optimum
 
 
 class LocalBackend(Backend):
-    solves = frozenset(
-        {
-            "squares",
-            "absolute",
-            "poisson",
-            "binomial",
-            "quantile",
-            "gamma",
-            "tweedie",
-            "constraints",
-        }
-    )
+    solves = PLAIN_FITS
     description = "many local searches; takes any model and proves nothing"
     exact = False
 

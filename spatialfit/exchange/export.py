@@ -57,12 +57,8 @@ def build_program(separable: Separable, formulation: str) -> Program:
             return formulate(layout)
         del layout
         known = known_fit(separable, good_start(separable, monitor))
-        return _exported(separable, formulation, derive_bounds(separable, *known, monitor))
-
-
-def _exported(separable: Separable, formulation: str, derived: Derived) -> Program:
-    reference = known_fit(separable, None)[1]
-    return formulate(lay_out(separable, formulation, reference, True, derived))
+        derived = derive_bounds(separable, *known, monitor)
+        return formulate(lay_out(separable, formulation, rough[1], True, derived))
 
 
 def sketch_program(separable: Separable, formulation: str) -> Program:
@@ -75,7 +71,8 @@ def sketch_program(separable: Separable, formulation: str) -> Program:
         if np.isinf(box).any()
     }
     with one_blas_thread():
-        return _exported(separable, formulation, Derived(bounds))
+        reference = known_fit(separable, None)[1]
+        return formulate(lay_out(separable, formulation, reference, True, Derived(bounds)))
 
 
 def _check_format(problem: Problem, path: Path) -> None:

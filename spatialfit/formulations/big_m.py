@@ -65,7 +65,7 @@ def has_wide_bounds(layout: Layout, values: Floats, objective: float) -> bool:
     if all(block.amplitude is None for block in layout.blocks):
         return False
     proof = _Proof(layout, predictor_at(layout.separable.problem, values), objective, Monitor())
-    return bool((proof.allowed > _TOO_WIDE * proof.signal).any())
+    return bool(proof.wide.any())
 
 
 def derive_bounds(
@@ -76,7 +76,7 @@ def derive_bounds(
     if all(block.amplitude is None for block in layout.blocks):
         return Derived()
     proof = _Proof(layout, predictor_at(separable.problem, values), objective, monitor)
-    missing, wide = np.isinf(proof.allowed), proof.allowed > _TOO_WIDE * proof.signal
+    missing, wide = np.isinf(proof.allowed), proof.wide
     reach = None
     if wide.any() and math.isfinite(objective):
         reach = proof.reach(wide)
@@ -107,6 +107,11 @@ class _Proof:
         fixed = np.array(list(layout.fixed.values())).reshape(-1, len(layout.target)).T
         boxes = np.array([layout.bounds(p) for p in layout.fixed]).reshape(-1, 2).T
         self.fixed, self.fixed_ends = _unit(fixed), _stretched(boxes, np.linalg.norm(fixed, axis=0))
+
+    @property
+    def wide(self) -> Mask:
+        """Each term's sides whose bound is missing, or worth tightening."""
+        return np.asarray(self.allowed > _TOO_WIDE * self.signal)
 
     def reach(self, wanted: Mask) -> Floats | None:
         """The greatest |z| of each term on each `wanted` side; None if that cannot be proven."""

@@ -108,8 +108,12 @@ def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> 
 def spent_points(misfit: Misfit, predictor: Floats) -> Mask:
     """The points that are so far down a tail that they have neither slope nor curvature."""
     root, residual = misfit.working(predictor)
-    little = _SPENT * max(abs(float(misfit.total(predictor))), misfit.negligible)
+    little = _little(misfit, float(misfit.total(predictor)))
     return (misfit.weights > 0) & (np.hypot(root, residual) < math.sqrt(little))
+
+
+def _little(misfit: Misfit, objective: float) -> float:
+    return _SPENT * max(abs(objective), misfit.negligible)
 
 
 def _past_spent_points(
@@ -124,7 +128,7 @@ def _past_spent_points(
     if not (spent := spent_points(misfit, predictor)).any():
         return None
     value, (root, residual) = float(misfit.total(predictor)), misfit.working(predictor)
-    little = _SPENT * max(abs(value), misfit.negligible)
+    little = _little(misfit, value)
     change = step(x, root * ~spent, residual * ~spent)
     moved = matrix @ change
     if (root * moved)[~spent] @ (2 * residual - root * moved)[~spent] <= little:
