@@ -84,7 +84,7 @@ def stages(tables):
 
     def columns():
         with one_blas_thread():
-            reduce_grid(separate(model._problem(tables)), lambda: None)
+            reduce_grid(separate(model._problem(tables)))
 
     steps = {
         "tables and pairs": lambda: model._problem(tables),

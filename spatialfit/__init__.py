@@ -8,6 +8,7 @@ The public interface is `__all__` here and in `plots`, `backends` and `conforman
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import (
     BackendError,
     DataError,
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BackendError",
     "DataError",
+    "Diagnostic",
     "Fit",
     "InfeasibleError",
     "LoadedModel",

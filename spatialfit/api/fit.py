@@ -16,19 +16,25 @@ from spatialfit.arrays import Floats
 from spatialfit.backends.base import DEFAULT_GAP
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
+from spatialfit.diagnostic import Diagnostic
+from spatialfit.diagnostics.autocorrelation import Moran, Variogram, morans_i, variogram
+from spatialfit.diagnostics.checks import cautions
+from spatialfit.inference.fitted_model import FittedModel, fitted_model
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.profiles import Interval
-from spatialfit.inference.uncertainty import Request, Uncertainty, assess, effect_intervals
+from spatialfit.inference.standard_errors import Precision, precision, remarks
+from spatialfit.inference.statistics import Statistics, settled
+from spatialfit.inference.uncertainty import (
+    Uncertainty,
+    UncertaintyRequest,
+    assess,
+    effect_intervals,
+)
 from spatialfit.monitor import Monitor
-from spatialfit.results.autocorrelation import Moran, Variogram, morans_i, variogram
-from spatialfit.results.cautions import cautions
-from spatialfit.results.information import Statistics, settled
-from spatialfit.results.nesting import nested, plain
-from spatialfit.results.precision import Precision, precision, remarks
-from spatialfit.results.provenance import FORMAT
-from spatialfit.results.reading import Reading, read
-from spatialfit.results.spreadsheet import beside_points
-from spatialfit.results.wording import EstimateRow
+from spatialfit.report.summary import EstimateRow
+from spatialfit.storage.nesting import nested, plain
+from spatialfit.storage.provenance import FORMAT
+from spatialfit.storage.spreadsheet import beside_points
 from spatialfit.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -129,8 +135,12 @@ class Fit:
 
     @property
     def warnings(self) -> list[str]:
+        return [str(each) for each in self.diagnostics]
+
+    @property
+    def diagnostics(self) -> list[Diagnostic]:
         found = cautions(self._reading, self._precision, self._moran, self._uncertainty.blocked)
-        return [*found, *self._uncertainty.warnings]
+        return [Diagnostic.from_plugin(x) for x in (*found, *self._uncertainty.warnings)]
 
     @property
     def r_squared(self) -> float | None:
@@ -188,10 +198,10 @@ class Fit:
         check_number("the level", level, 0.5, 1)
         workers = Workers(jobs, scheduler, Monitor(progress=progress))
         known = self._precision if intervals else None
-        request = Request(level, seed, bootstrap)
+        request = UncertaintyRequest(level, seed, bootstrap)
         if blocks:
             count = 0 if blocks is True else blocks
-            request = Request(level, seed, bootstrap or _BLOCK_RESAMPLES, count)
+            request = UncertaintyRequest(level, seed, bootstrap or _BLOCK_RESAMPLES, count)
         found = assess(self._reading, known, request, self._time_limit, workers)
         result = replace(self, _uncertainty=found)
         if known is not None:
@@ -233,8 +243,8 @@ class Fit:
         return self._outcome.separable.problem
 
     @cached_property
-    def _reading(self) -> Reading:
-        return read(self._outcome)
+    def _reading(self) -> FittedModel:
+        return fitted_model(self._outcome)
 
     @property
     def _values(self) -> Floats:
@@ -295,6 +305,7 @@ class Fit:
             "moran": self._moran and asdict(self._moran),
             **self._uncertainty.settings(),
             "warnings": self.warnings,
+            "diagnostics": [asdict(each) for each in self.diagnostics],
             "seconds": round(self._seconds, 4),
         }
         solution = self._outcome.solution

@@ -12,12 +12,12 @@ from spatialfit.api.fit import Fit
 from spatialfit.backends.base import Settings
 from spatialfit.compiler.problem import Problem, bind
 from spatialfit.errors import UsageError, suggest
-from spatialfit.formulations import FORMULATIONS
 from spatialfit.geometry.dataset import load_dataset
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model
 from spatialfit.language.sources import make_source, read_source
 from spatialfit.likelihood.fitting import solve
+from spatialfit.mip import FORMULATIONS
 from spatialfit.monitor import Monitor, Stopped, out_of_time
 
 if TYPE_CHECKING:

@@ -14,20 +14,20 @@ import numpy as np
 from spatialfit.api.saved import SavedFit
 from spatialfit.arrays import Floats
 from spatialfit.files import to_json, write_text
-from spatialfit.inference.curves import Curve, influence_curves
+from spatialfit.inference.curves import InfluenceCurve, influence_curves
 from spatialfit.inference.effects import Effect, effects
 from spatialfit.inference.reach import Extent, extents
-from spatialfit.report import narrative
+from spatialfit.report import narrative, summary
 from spatialfit.report.page import Page, reach_table, render
 from spatialfit.report.pictures import Pictures
-from spatialfit.results import wording
-from spatialfit.results.folder import FIGURES, RESULT, replace_fit
-from spatialfit.results.provenance import fingerprints, provenance
-from spatialfit.results.spreadsheet import Columns, csv_bytes
+from spatialfit.storage.folder import FIGURES, RESULT, replace_fit
+from spatialfit.storage.provenance import fingerprints, provenance
+from spatialfit.storage.spreadsheet import Columns, csv_bytes
+from spatialfit.text import aligned
 
 if TYPE_CHECKING:
     from spatialfit.api.fit import Fit
-    from spatialfit.report.panels import Panels
+    from spatialfit.report.panels import PanelFigure
 
 
 class Outputs:
@@ -41,7 +41,7 @@ class Outputs:
         return [] if self._fit._hurried else effects(self._problem)
 
     @cached_property
-    def curves(self) -> list[Curve]:
+    def curves(self) -> list[InfluenceCurve]:
         if not self.effects:
             return []
         return influence_curves(
@@ -65,12 +65,12 @@ class Outputs:
 
         return drawn({name: self.figure(name) for name in FIGURES})
 
-    def figure(self, name: str) -> Panels | None:
+    def figure(self, name: str) -> PanelFigure | None:
         """One of `FIGURES`, or None if the fit has nothing to show in it."""
         from spatialfit.report import checks, figures, maps
 
         fit, problem, expected = self._fit, self._problem, self._fit._reading.distribution.expected
-        makers: dict[str, Callable[[], Panels | None]] = {
+        makers: dict[str, Callable[[], PanelFigure | None]] = {
             "influence": lambda: figures.influence(problem, self.curves),
             "profiles": lambda: figures.profiles(self._outcome, fit._uncertainty.intervals or ()),
             "map": lambda: maps.residual_map(problem, expected),
@@ -97,10 +97,10 @@ class Outputs:
         return fingerprints(self._problem)
 
     def summary(self) -> str:
-        lines = [f"{self._fit.status}: {wording.verdict(self._outcome)}", ""]
-        lines += [wording.aligned(self._figures(), right=0), ""]
+        lines = [f"{self._fit.status}: {summary.verdict(self._outcome)}", ""]
+        lines += [aligned(self._figures(), right=0), ""]
         rows = self._table()
-        return "\n".join([*lines, wording.aligned(rows, left=2, right=len(rows[0]) - 1)])
+        return "\n".join([*lines, aligned(rows, left=2, right=len(rows[0]) - 1)])
 
     def save(self, folder: Path, figures: bool) -> None:
         _warn(self.write_folder(folder, self.pictures if figures else Pictures()))
@@ -127,7 +127,7 @@ class Outputs:
             narrative.lead(outcome, fit._statistics, self.effects, self.reach),
             self._figures(),
             self._table(),
-            wording.is_proven(outcome),
+            summary.is_proven(outcome),
             reach_table(self.effects, self.reach, narrative.unit(self._problem)),
             narrative.methods(outcome, fit._uncertainty, self.reach),
             pictures.images,
@@ -137,28 +137,28 @@ class Outputs:
         return list(pictures.warnings)
 
     def notebook(self) -> str:
-        lead = [wording.verdict(self._outcome)]
+        lead = [summary.verdict(self._outcome)]
         return render("notebook", Page(self._fit._core(), lead, self._figures(), self._table()))
 
     def _figures(self) -> list[tuple[str, str]]:
         fit = self._fit
-        return wording.figures(fit._outcome, fit._reading.wording, fit._statistics, fit._seconds)
+        return summary.figures(fit._outcome, fit._reading.wording, fit._statistics, fit._seconds)
 
     def _table(self) -> list[list[str]]:
         spread = self._fit._uncertainty
         random = [name for name, each in self._problem.model.estimates.items() if each.random]
         level = None if spread.intervals is None else spread.level
-        return wording.estimate_table(self._fit._estimate_rows(), level, random)
+        return summary.estimate_table(self._fit._estimate_rows(), level, random)
 
     def _estimate_columns(self) -> Columns:
-        columns = _columns(self._fit._estimate_rows(), wording.EstimateRow)
+        columns = _columns(self._fit._estimate_rows(), summary.EstimateRow)
         if self._fit._uncertainty.intervals is None:
             del columns["lower"], columns["upper"]
         return columns
 
 
 def _columns(
-    rows: Sequence[object], kind: type[Extent | wording.EstimateRow]
+    rows: Sequence[object], kind: type[Extent | summary.EstimateRow]
 ) -> dict[str, Sequence[Any]]:
     return {each.name: [getattr(row, each.name) for row in rows] for each in fields(kind)}
 
@@ -168,7 +168,7 @@ def _warn(texts: Sequence[str]) -> None:
         warnings.warn(text, stacklevel=4)  # the caller of the method of Fit
 
 
-def _curve_columns(curves: Sequence[Curve]) -> Columns:
+def _curve_columns(curves: Sequence[InfluenceCurve]) -> Columns:
     columns: dict[str, Sequence[Any]] = {
         "table": [curve.effect.table for curve in curves for _ in curve.distance],
         "level": [x.effect.level or x.effect.table for x in curves for _ in x.distance],

@@ -15,18 +15,17 @@ from spatialfit.data.stored_levels import match_estimates
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError, counted
 from spatialfit.language.model import Model
-from spatialfit.results import prediction
-from spatialfit.results.map_prediction import MapPlan, predict_map
-from spatialfit.results.maps import Raster
-from spatialfit.results.prediction import Prediction
-from spatialfit.results.provenance import (
+from spatialfit.prediction.map_grid import Raster
+from spatialfit.prediction.maps import MapPlan, predict_map
+from spatialfit.prediction.points import Prediction, predict, read_new_points, with_tests_for
+from spatialfit.storage.provenance import (
     has_changed,
     reading,
     restore_estimates,
     restore_files,
     restore_model,
 )
-from spatialfit.results.spreadsheet import beside_points
+from spatialfit.storage.spreadsheet import beside_points
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -73,7 +72,7 @@ class SavedFit:
 
         found, _ = self._predict({**(data or {}), **tables}, grid, extent, at or {})
         frame = pd.DataFrame(predicted_columns(found))
-        frame.attrs["warnings"] = list(found.warnings)
+        frame.attrs["warnings"] = [str(each) for each in found.warnings]
         return frame
 
     def _predict(
@@ -101,9 +100,9 @@ class SavedFit:
                 notes.append(f"the model is not finite at {counted(undefined, 'cell')}")
         else:
             if name in given:
-                supplied[name] = prediction.read_new_points(model, supplied)
-                model = prediction.with_tests_for(model, supplied[name])
-            found = prediction.predict(model, estimates, supplied)
+                supplied[name] = read_new_points(model, supplied)
+                model = with_tests_for(model, supplied[name])
+            found = predict(model, estimates, supplied)
             if name in given and (skipped := len(supplied[name].row_names) - len(found.points)):
                 notes.append(f"{skipped:,} rows have no prediction: the model leaves them out")
         return replace(found, warnings=(*notes, *found.warnings)), raster

@@ -14,8 +14,6 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import counted, many, some
 from spatialfit.exchange.export import sketch_program
-from spatialfit.formulations import FORMULATIONS
-from spatialfit.formulations.obstacles import obstacle
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.kinds.cells import Cells
 from spatialfit.geometry.query import Reach
@@ -26,8 +24,10 @@ from spatialfit.likelihood.fitting import exact_form
 from spatialfit.likelihood.inner import Inner
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.refusals import prepared
-from spatialfit.results.provenance import FORMAT
-from spatialfit.results.wording import aligned
+from spatialfit.mip import FORMULATIONS
+from spatialfit.mip.obstacles import obstacle
+from spatialfit.storage.provenance import FORMAT
+from spatialfit.text import aligned
 
 _MOST_COEFFICIENTS = 10_000_000  # a larger program is not built just to be measured
 _NO_PROGRAM = "none, since the errors are not plain"
@@ -118,7 +118,7 @@ def explain(problem: Problem) -> Explanation:
         ],
         "auto": backend,
         "auto_reason": reason,
-        "warnings": warnings,
+        "warnings": [str(each) for each in warnings],
     }
 
 

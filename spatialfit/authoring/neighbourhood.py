@@ -15,7 +15,7 @@ from spatialfit.errors import UsageError, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
 from spatialfit.language.printing import heading
-from spatialfit.results.wording import aligned
+from spatialfit.text import aligned
 
 _ID_HEADING = re.compile(r"(?i)(.*[_ .])?id|.*[a-z](?-i:ID)|name|tag|label|point|plot")
 _MOST_SUGGESTED = 5000  # names to search for a near miss: a tenth of a second

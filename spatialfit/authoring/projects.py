@@ -31,7 +31,7 @@ def start_project(template: str, folder: Path) -> list[Path]:
     from spatialfit.authoring.simulation import simulate
     from spatialfit.language.analysis import analyse
     from spatialfit.language.sources import read_source
-    from spatialfit.results.spreadsheet import csv_bytes
+    from spatialfit.storage.spreadsheet import csv_bytes
 
     name = template.lower().replace("_", "-")
     recipe = templates().get(name)

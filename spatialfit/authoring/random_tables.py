@@ -15,7 +15,7 @@ from spatialfit.geometry.places import as_columns
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label, label_order
 from spatialfit.language.model import Model, TableSpec
-from spatialfit.results.prediction import identifiers
+from spatialfit.prediction.points import identifiers
 
 _METRES_A_DEGREE = (111_319.5, 110_574.3)  # at the equator, where a lonlat surface is put
 _LARGEST = 20_000_000  # rows that still fit in a few gigabytes, and half the way round the Earth

@@ -21,8 +21,8 @@ from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
 from spatialfit.language.model import Model
 from spatialfit.language.printing import show
-from spatialfit.results.prediction import bind_estimates
-from spatialfit.results.spreadsheet import beside_points
+from spatialfit.prediction.points import bind_estimates
+from spatialfit.storage.spreadsheet import beside_points
 
 Tables = dict[str, dict[str, Sequence[Any]]]
 _UNDO: dict[str, Callable[[Floats], Any]] = {

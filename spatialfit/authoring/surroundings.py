@@ -18,7 +18,7 @@ from spatialfit.inference.effects import level_keys, levels
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
-from spatialfit.results.prediction import unmeasured
+from spatialfit.prediction.points import unmeasured
 
 _LEVEL = "(level)"  # a name that no model has
 _SHARES = (0.1, 0.25, 0.5, 1.0)  # of the largest radius: round numbers, where the radius is one

@@ -3,7 +3,7 @@
 from spatialfit.backends.base import Backend, Settings, Solution
 from spatialfit.backends.mixed_integer import Answer, Limits, SizeLimit, SolverBackend
 from spatialfit.compiler.separable import Separable
-from spatialfit.formulations.program import Program
+from spatialfit.mip.program import Program
 
 __all__ = [
     "Answer",

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from spatialfit.backends.base import DEFAULT_GAP, PLAIN_FITS, Backend, Settings, Solution, Status
 from spatialfit.backends.details import Details
-from spatialfit.backends.off_grid import refine
+from spatialfit.backends.refinement import refine
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point, infeasible

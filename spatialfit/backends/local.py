@@ -11,7 +11,7 @@ from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point
-from spatialfit.descent.landscape import Candidate, Landscape
+from spatialfit.descent.levenberg_marquardt import Candidate, Descent
 from spatialfit.descent.polish import FINE, ROUGH, Polisher, best_of
 from spatialfit.descent.starts import promising_starts
 from spatialfit.errors import ModelError
@@ -32,11 +32,11 @@ class LocalBackend(Backend):
     def solve(self, separable: Separable, settings: Settings) -> Solution:
         settings.check_options("local", ("starts",))
         monitor = settings.monitor
-        landscape = Landscape(separable, monitor)
-        polisher = Polisher(landscape)
+        descent = Descent(separable, monitor)
+        polisher = Polisher(descent)
         fallback = separable.values_at(feasible_point(separable))
-        count = settings.count("starts", _STARTS) if len(landscape.nonlinear) else 1
-        starts = promising_starts(landscape, count, settings.seed)
+        count = settings.count("starts", _STARTS) if len(descent.nonlinear) else 1
+        starts = promising_starts(descent, count, settings.seed)
         ends: list[Candidate] = []
         for start in starts:
             if ends and monitor.stop:
@@ -44,7 +44,7 @@ class LocalBackend(Backend):
             note = f"best {best_of(ends).objective:.7g}" if ends else ""
             monitor.report("starts", len(ends), len(starts), note)
             ends.append(polisher.finish(start, ROUGH))
-        best = polisher.finish(best_of([*ends, landscape.solved(fallback)]), FINE)
+        best = polisher.finish(best_of([*ends, descent.solved(fallback)]), FINE)
         if math.isinf(best.objective):
             raise _hopeless(separable, best)
         best = scan_radii(polisher, best)

@@ -13,8 +13,8 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.absolute import Absolute
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.squares import Squares
-from spatialfit.formulations.obstacles import obstacle
-from spatialfit.formulations.program import Program
+from spatialfit.mip.obstacles import obstacle
+from spatialfit.mip.program import Program
 
 __all__ = ["Answer", "Limits", "SizeLimit", "SolverBackend"]
 

@@ -10,11 +10,10 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.backends import selection
 from spatialfit.backends.base import Backend, Proven, Settings, Solution
+from spatialfit.backends.exact_radii import sharpened
 from spatialfit.backends.mixed_integer import SolverBackend
-from spatialfit.backends.off_grid import refine
-from spatialfit.backends.sharpening import sharpened
+from spatialfit.backends.refinement import refine
 from spatialfit.backends.vanishing import vanishing_term
-from spatialfit.checkpoints import watched
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.errors import ModelError, SolverError, UsageError
@@ -47,7 +46,8 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
     if settings.split > 1 and not isinstance(backend, SolverBackend):
         remedy = "Leave it out, or choose a solver with --backend."
         raise UsageError(f"--split is for solvers with a size limit, not '{name}'", remedy=remedy)
-    with one_blas_thread(), watched(settings.monitor) as watch:
+    # Work runs to its end here, except in the blocks that are ready to catch a stop.
+    with one_blas_thread(), settings.monitor.stoppable(grace=math.inf):
         if backend.substitutes and separable.substituted:
             substitution, inner = separable.substituted
             start = None if settings.start is None else substitution.forward(settings.start)
@@ -60,7 +60,7 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         outcome = exact_at_its_radii(outcome, settings)
         if settings.thorough and outcome.solution.bound is not None:
             outcome = _unless_vanishing(outcome)
-    if watch.abandoned:
+    if settings.monitor.abandoned:
         status = settings.monitor.stop or "time_limit"
         solution = replace(outcome.solution, status=status, bound=0.0, proven=None)
         outcome = replace(outcome, solution=solution)

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Mapping
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cache
 from typing import Literal, TypeVar
 
 from spatialfit.arrays import Floats
 from spatialfit.monitor import Monitor
+from spatialfit.threads import supervise
 
 # What can end a solver's work before its proof. "" is a cause that it did not give.
 Limit = Literal[
     "time", "node", "gap", "solution", "iteration", "work", "memory", "objective",
     "node or solution", "node or iteration", "",
 ]  # fmt: skip
-_GLANCE_SECONDS = 0.05  # Ctrl-C feels immediate, and the waiting costs nothing
 _Result = TypeVar("_Result")
 
 
@@ -47,17 +47,12 @@ class Limits:
 
     def watch(self, work: Callable[[], _Result], abort: Callable[[], object]) -> _Result:
         """Run a solver on another thread, so that progress shows and Ctrl-C reaches `abort`."""
-        future = _solver_thread(os.getpid()).submit(work)
-        try:
-            while wait([future], timeout=_GLANCE_SECONDS).not_done:
-                self.show(0.0)
-                if self.monitor.interrupted:
-                    abort()
-        except KeyboardInterrupt:
-            abort()
-            wait([future])  # the caller is about to free the solver's memory
-            raise
-        return future.result()
+
+        def due() -> bool:
+            self.show(0.0)
+            return self.monitor.interrupted
+
+        return supervise(lambda: _solver_thread(os.getpid()).submit(work), due, abort).result()
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from spatialfit.arrays import Floats
 from spatialfit.backends.solver_calls import SizeLimit
 from spatialfit.compiler.separable import Separable
 from spatialfit.errors import BackendError
-from spatialfit.formulations.program import Program
+from spatialfit.mip.program import Program
 
 
 def _with_values(separable: Separable, axis: int, parts: list[Floats]) -> list[Separable]:

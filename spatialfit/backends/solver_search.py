@@ -28,12 +28,12 @@ from spatialfit.criteria.absolute import Absolute
 from spatialfit.descent.incumbent import good_start
 from spatialfit.descent.linear_part import best_neighbour, solve_at
 from spatialfit.errors import BackendError
-from spatialfit.formulations.big_m import NoBigM, derive_bounds
-from spatialfit.formulations.known_fit import known_fit
-from spatialfit.formulations.layout import Derived, lay_out
-from spatialfit.formulations.linearization import chosen_indexes, formulate
-from spatialfit.formulations.losses import predictor_at
-from spatialfit.formulations.program import Program
+from spatialfit.mip.big_m import NoBigM, derive_bounds
+from spatialfit.mip.known_fit import known_fit
+from spatialfit.mip.layout import Derived, lay_out
+from spatialfit.mip.linearization import chosen_indexes, formulate
+from spatialfit.mip.losses import predictor_at
+from spatialfit.mip.program import Program
 from spatialfit.monitor import Stopped
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ def vanishing_term(separable: Separable, values: Floats) -> str | None:
         if VANISHED < size < _VAST:
             continue
         corners = {axis: np.unique(separable.grids[axis][[0, -1]]) for axis in term.axes}
-        heights = np.abs(separable.touched_rows(term, corners, lambda: None, True)).max(axis=0)
+        heights = np.abs(separable.touched_rows(term, corners, True)).max(axis=0)
         if (heights < VANISHED).any() if size >= _VAST else 0 < heights.max() < VANISHED:
             return (
                 f"this fit is not proven to be the best: the term of "

@@ -13,7 +13,7 @@ from spatialfit.cli import options
 from spatialfit.errors import UsageError
 from spatialfit.files import to_json
 from spatialfit.monitor import GRACE_SECONDS, Monitor
-from spatialfit.results.folder import NAMES
+from spatialfit.storage.folder import NAMES
 
 if TYPE_CHECKING:
     from spatialfit.api.fit import Fit

@@ -62,7 +62,7 @@ def decode(
 def backends(tested: str | None, as_json: bool) -> None:
     """Show which backends are installed and usable, and what each can solve."""
     from spatialfit.backends.selection import backend_names
-    from spatialfit.results.wording import aligned
+    from spatialfit.text import aligned
 
     if tested is not None:
         _test(tested)

@@ -34,8 +34,8 @@ def predict(
 ) -> None:
     """Evaluate a saved FIT (fit.json) at points or on a map."""
     from spatialfit.api.saved import load_fit, predicted_columns
-    from spatialfit.results.geotiff import write_geotiff
-    from spatialfit.results.spreadsheet import print_csv, write_csv
+    from spatialfit.prediction.geotiff import write_geotiff
+    from spatialfit.storage.spreadsheet import print_csv, write_csv
 
     saved = load_fit(fit)
     given = data | ({saved._model.points.name: points} if points else {})

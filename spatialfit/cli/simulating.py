@@ -49,7 +49,7 @@ def simulate(
     from spatialfit.api.model import load
     from spatialfit.authoring import random_tables, simulation
     from spatialfit.files import replace_set
-    from spatialfit.results.spreadsheet import csv_bytes, print_csv
+    from spatialfit.storage.spreadsheet import csv_bytes, print_csv
 
     loaded = load(model, set=overrides)._model
     plan = {key: value for key, value in plan.items() if value not in (None, {})}

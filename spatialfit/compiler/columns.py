@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -15,9 +15,9 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Factor, Piece, Term
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
+from spatialfit.monitor import checkpoint
 
 Grids = Mapping[int, Floats]
-Pause = Callable[[], None]  # called between blocks of work; it may raise to end the work
 BLOCK = 400_000  # numbers in one temporary array, which should stay in the processor's cache
 
 
@@ -42,11 +42,11 @@ def product(factors: Sequence[Factor], evaluator: Evaluator, *others: Floats) ->
     return result
 
 
-def term_columns(problem: Problem, term: Term, grids: Grids, pause: Pause) -> Floats:
+def term_columns(problem: Problem, term: Term, grids: Grids) -> Floats:
     """An array of the term's touched points by its axes."""
     place = np.zeros(len(problem.points), dtype=np.intp)
     place[term.touched] = np.arange(len(term.touched))
-    summer = _Summer(problem, term.axes, grids, place, len(term.touched), pause)
+    summer = _Summer(problem, term.axes, grids, place, len(term.touched))
     with np.errstate(all="ignore"):
         first, *rest = map(summer.piece, term.pieces)
         shape = (len(term.touched), *(len(grids[axis]) for axis in term.axes))
@@ -85,7 +85,6 @@ class _Summer:
     grids: Grids
     place: Ints
     count: int
-    pause: Pause
 
     def piece(self, piece: Piece) -> Floats:
         """Rows by axes; an axis that the piece does not use has length 1."""
@@ -159,7 +158,7 @@ class _Summer:
         if math.prod(shape) > BLOCK:  # each run adds a whole result, so it must be worth that
             length = max(length, min(count * outer, 50 * length))
         for start in range(0, len(piece.rows), length):
-            self.pause()
+            checkpoint()
             yield (
                 piece.rows
                 if length >= len(piece.rows)

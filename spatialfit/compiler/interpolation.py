@@ -19,11 +19,12 @@ from functools import lru_cache
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import BLOCK, Grids, Pause, on_grid, product, varies_by_row
+from spatialfit.compiler.columns import BLOCK, Grids, on_grid, product, varies_by_row
 from spatialfit.compiler.evaluation import summing_matrix
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Term
 from spatialfit.language import expressions as e
+from spatialfit.monitor import checkpoint
 
 _TRUNCATION = 1e-16  # half a last digit, so that more nodes could gain nothing
 _ROUNDING = 2e-15  # of the interpolated sum, relative to the columns at the interval's ends
@@ -81,7 +82,7 @@ def _split(expr: e.Expr) -> _Split | None:
     return None
 
 
-def interpolate(problem: Problem, term: Term, grids: Grids, pause: Pause) -> Interpolant | None:
+def interpolate(problem: Problem, term: Term, grids: Grids) -> Interpolant | None:
     """None if the kernel has another shape, is not finite, or its grid is too short to gain."""
     shape = [len(grids[axis]) for axis in term.axes]
     split = exponent_of(term) if math.prod(shape) > _FEWEST_COLUMNS else None
@@ -103,7 +104,7 @@ def interpolate(problem: Problem, term: Term, grids: Grids, pause: Pause) -> Int
         if max(a * b for a in (u.min(), u.max()) for b in (p.min(), p.max())) > _LARGEST_EXPONENT:
             return None
         point = piece.rows.index[problem.model.points.name]
-        kernel = _Kernel(point, u, w, len(problem.points), pause)
+        kernel = _Kernel(point, u, w, len(problem.points))
         panels = kernel.panels(p, np.arange(len(p)), len(p) // 2 + 16)
     if panels is None:
         return None
@@ -123,13 +124,12 @@ class _Kernel:
     u: Floats
     w: Floats
     count: int
-    pause: Pause
 
     def columns(self, p: Floats, weights: Floats) -> Floats:
         total = np.zeros((self.count, len(p)))
         length = max(BLOCK // len(p), 2 * self.count)
         for start in range(0, len(self.u), length):
-            self.pause()
+            checkpoint()
             part = slice(start, start + length)
             values = np.multiply.outer(self.u[part], p)
             np.exp(values, out=values)

@@ -13,11 +13,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.compiler.columns import Pause, term_columns
+from spatialfit.compiler.columns import term_columns
 from spatialfit.compiler.enclosures import Cell, Encloser, Enclosure, added, choose, combine
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Factor, Piece, Term
 from spatialfit.data.rows import Rows
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
 
 # The ellipses that are tried would give these many digits of a function of size 1. A narrow one
@@ -65,7 +66,6 @@ class Patcher:
     problem: Problem
     term: Term
     counts: tuple[int, ...]
-    pause: Pause
 
     def patch(self, low: Floats, high: Floats, live: Term) -> Patch:
         """`live` is the term, or what a patch of a cell around this one left of it."""
@@ -107,7 +107,7 @@ class Patcher:
             axis: (a + b) / 2 + (b - a) / 2 * chebyshev.nodes(n)
             for axis, a, b, n in zip(part.axes, low, high, counts)
         }
-        values = term_columns(self.problem, part, grids, self.pause)
+        values = term_columns(self.problem, part, grids)
         # Along a side of no width the column is a constant, with zeros for the higher degrees.
         matrices = [
             chebyshev.from_values(n) if n == whole else np.eye(whole, 1)
@@ -130,7 +130,7 @@ class Patcher:
         cell.radii[axes] = stretch.reshape(len(axes), -1) * ((high - low) / 2)[:, None]
         growth = math.prod(chebyshev.lebesgue(self.counts[i]) for i in sides[1:])
         factors = [growth * chebyshev.ellipse_error(self.counts[i], x) for i, x in zip(sides, rho)]
-        self.pause()
+        checkpoint()
         return [self._verdict(piece, cell, np.reshape(factors, rho.shape)) for piece in live.pieces]
 
     def _verdict(self, piece: Piece, cell: Cell, factors: Floats) -> _Verdict:

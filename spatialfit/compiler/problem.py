@@ -25,7 +25,7 @@ from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 from spatialfit.language.printing import show
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.convex import Region
+from spatialfit.numerics.convex import FeasibleSet
 from spatialfit.numerics.misfit import Misfit
 
 
@@ -96,10 +96,10 @@ class Problem:
         freedom = int(used.sum()) - estimated
         return Fitted(self.response[used], mean[used], self.weights[used], objective, freedom)
 
-    def region(self, values: Floats, free: Ints) -> Region:
+    def region(self, values: Floats, free: Ints) -> FeasibleSet:
         """What the `free` parameters may be, with the others held at `values`."""
         lower, upper = self.parameters.lower[free], self.parameters.upper[free]
-        return Region(lower, upper, self.constraints.given(values, free))
+        return FeasibleSet(lower, upper, self.constraints.given(values, free))
 
     def reweighted(self, weights: Floats) -> Problem:
         """The same pairs under other weights, as resampling needs."""

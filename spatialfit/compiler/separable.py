@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import Grids, Pause, term_columns
+from spatialfit.compiler.columns import Grids, term_columns
 from spatialfit.compiler.grids import FEW_COLUMNS, Work, make_grids
 from spatialfit.compiler.interpolation import Interpolant, interpolate
 from spatialfit.compiler.linearity import linear_estimates
@@ -88,18 +88,16 @@ class Separable:
         indexes = [np.abs(grid - values[p]).argmin() for p, grid in self.grids.items()]
         return np.array(indexes, dtype=np.intp)
 
-    def columns(
-        self, term: Term, grids: Grids | None = None, pause: Pause = lambda: None
-    ) -> Floats:
+    def columns(self, term: Term, grids: Grids | None = None) -> Floats:
         """The term's columns, points by axes, on `grids` or else on the whole grid."""
-        rows, count = self.touched_rows(term, grids or self.grids, pause), len(self.problem.points)
+        rows, count = self.touched_rows(term, grids or self.grids), len(self.problem.points)
         if len(rows) == count:
             return rows
         columns = np.zeros((count, *rows.shape[1:]))
         columns[term.touched] = rows
         return columns
 
-    def touched_rows(self, term: Term, grids: Grids, pause: Pause, lenient: bool = False) -> Floats:
+    def touched_rows(self, term: Term, grids: Grids, lenient: bool = False) -> Floats:
         """The columns at `term.touched` alone.
 
         A value that is not finite is an error. If `lenient`, it is NaN where only an automatic
@@ -109,7 +107,7 @@ class Separable:
         key = (term, lenient, *(grid.tobytes() for grid in own.values()))
         if self.store and key in self.store.columns:
             return self.store.columns[key]
-        total = term_columns(self.problem, term, own, pause)
+        total = term_columns(self.problem, term, own)
         if not -_LARGEST < total.min() <= total.max() < _LARGEST:
             bad = ~(np.abs(total) < _LARGEST)
             for diagnosis in self._diagnoses(own, np.argwhere(bad.any(axis=0))):
@@ -128,12 +126,12 @@ class Separable:
                 self.problem.model, self.problem.predictor, self.problem.evaluator(values)
             )
 
-    def interpolant(self, term: Term, pause: Pause = lambda: None) -> Interpolant | None:
+    def interpolant(self, term: Term) -> Interpolant | None:
         """The whole grid's columns in low rank, where the term's kernel allows that."""
         key = (term, *(self.grids[axis].tobytes() for axis in term.axes))
         if self.store and key in self.store.interpolants:
             return self.store.interpolants[key]
-        found = interpolate(self.problem, term, self.grids, pause)
+        found = interpolate(self.problem, term, self.grids)
         if found and self.store and self.store.admits(found.basis.size + found.coefficients.size):
             self.store.interpolants[key] = found
         return found

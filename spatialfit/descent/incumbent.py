@@ -6,7 +6,7 @@ import math
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.levenberg_marquardt import Descent
 from spatialfit.descent.polish import ROUGH, Polisher, best_of
 from spatialfit.descent.starts import promising_starts
 from spatialfit.errors import DataError
@@ -20,15 +20,15 @@ def good_start(separable: Separable, monitor: Monitor) -> tuple[Floats, float] |
 
     Estimates with an automatic grid may lie off it: see `Separable.nearest`.
     """
-    landscape = Landscape(separable, monitor)
-    if not len(landscape.nonlinear) or monitor.stop:
+    descent = Descent(separable, monitor)
+    if not len(descent.nonlinear) or monitor.stop:
         return None
-    polisher = Polisher(landscape)
+    polisher = Polisher(descent)
     try:
-        starts = promising_starts(landscape, _STARTS, seed=0)
+        starts = promising_starts(descent, _STARTS, seed=0)
     except DataError:  # between the grid's values, where the model need not be finite
         return None
     # Walking along declared grids costs far more than descending between their values.
-    ends = [polisher.descend(start, ROUGH, landscape.nonlinear) for start in starts]
-    best = polisher.finish(landscape.solved(polisher.on_grids(best_of(ends).values)), ROUGH)
+    ends = [polisher.descend(start, ROUGH, descent.nonlinear) for start in starts]
+    best = polisher.finish(descent.solved(polisher.on_grids(best_of(ends).values)), ROUGH)
     return (best.values, best.objective) if math.isfinite(best.objective) else None

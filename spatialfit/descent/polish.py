@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.linearity import abrupt_estimates
-from spatialfit.descent.landscape import Candidate, Landscape
+from spatialfit.descent.levenberg_marquardt import Candidate, Descent
 
 _STEPS = 400  # the curved valleys of the NIST problems take up to half as many
 _SWEEPS = 8  # over radii and declared grids; few fits still gain after the third
@@ -22,10 +22,10 @@ def best_of(candidates: list[Candidate]) -> Candidate:
 
 
 class Polisher:
-    def __init__(self, landscape: Landscape) -> None:
-        self.landscape = landscape
-        parameters, nonlinear = landscape.problem.parameters, landscape.nonlinear
-        abrupt = abrupt_estimates(landscape.problem.model.prediction)
+    def __init__(self, descent: Descent) -> None:
+        self.descent = descent
+        parameters, nonlinear = descent.problem.parameters, descent.nonlinear
+        abrupt = abrupt_estimates(descent.problem.model.prediction)
         estimates = [parameters[p].estimate for p in nonlinear]
         declared = np.array([each.grid_size is not None for each in estimates], dtype=bool)
         self.declared, self.continuous = nonlinear[declared], nonlinear[~declared]
@@ -33,10 +33,10 @@ class Polisher:
 
     def finish(self, start: Candidate, tolerance: float) -> Candidate:
         """A local optimum that keeps to every declared grid. `start` need not."""
-        landscape = self.landscape
+        descent = self.descent
         if not np.array_equal(self.on_grids(start.values), start.values):
-            relaxed = self.descend(start, ROUGH, landscape.nonlinear)
-            rounded = (landscape.solved(self.on_grids(each.values)) for each in (relaxed, start))
+            relaxed = self.descend(start, ROUGH, descent.nonlinear)
+            rounded = (descent.solved(self.on_grids(each.values)) for each in (relaxed, start))
             return best_of([self.finish(each, tolerance) for each in rounded])
         here = self.descend(start, tolerance)
         for _ in range(_SWEEPS):
@@ -53,26 +53,26 @@ class Polisher:
     def on_grids(self, values: Floats) -> Floats:
         rounded = values.copy()
         for position in self.declared:
-            grid = self.landscape.separable.grids[position]
+            grid = self.descent.separable.grids[position]
             rounded[position] = grid[np.abs(grid - values[position]).argmin()]
         return rounded
 
     def descend(self, start: Candidate, tolerance: float, moving: Ints | None = None) -> Candidate:
         """Downhill in the `moving` parameters: by default, those without a declared grid."""
         moving = self.continuous if moving is None else moving
-        return self.landscape.descend(start, moving, _STEPS, tolerance)
+        return self.descent.descend(start, moving, _STEPS, tolerance)
 
     def _with(self, here: Candidate, position: int | Ints, value: float) -> Candidate:
-        if self.landscape.monitor.stop:
+        if self.descent.monitor.stop:
             return Candidate(math.inf, here.values)
         values = here.values.copy()
         values[position] = value
-        return self.landscape.solved(values)
+        return self.descent.solved(values)
 
     def _scan(self, here: Candidate, position: int) -> Candidate:
         """Try the whole range, then ever narrower windows around the best value."""
-        lower, upper = self.landscape.lower[position], self.landscape.upper[position]
-        width, grid = upper - lower, self.landscape.separable.grids[position]
+        lower, upper = self.descent.lower[position], self.descent.upper[position]
+        width, grid = upper - lower, self.descent.separable.grids[position]
         for _ in range(4):
             middle = here.values[position]
             tries = np.linspace(max(lower, middle - width), min(upper, middle + width), _SCAN)
@@ -84,7 +84,7 @@ class Polisher:
 
     def _walk(self, here: Candidate, position: int) -> Candidate:
         """Step along a declared grid for as long as that helps."""
-        grid = self.landscape.separable.grids[position]
+        grid = self.descent.separable.grids[position]
         for direction in (1, -1):
             while (
                 0

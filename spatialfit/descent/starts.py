@@ -8,7 +8,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Mask
 from spatialfit.compiler.nonfinite import diagnose
-from spatialfit.descent.landscape import Candidate, Landscape
+from spatialfit.descent.levenberg_marquardt import Candidate, Descent
 from spatialfit.descent.polish import best_of
 from spatialfit.numerics.least_squares import bounded_least_squares
 
@@ -17,9 +17,9 @@ _SHARING = 48  # starts that share the values, and so the evaluation, of the sum
 _QUICK_STEPS = 25  # in the parameters outside the sums: enough to rank the starts
 
 
-def promising_starts(landscape: Landscape, count: int, seed: int) -> list[Candidate]:
+def promising_starts(descent: Descent, count: int, seed: int) -> list[Candidate]:
     """`count` starts, each the best of many that share one setting of the sums' parameters."""
-    problem, nonlinear = landscape.problem, landscape.nonlinear
+    problem, nonlinear = descent.problem, descent.nonlinear
     in_sums = frozenset().union(*(total.estimates for total in problem.model.sums))
     costly = np.array([problem.parameters[p].estimate.name in in_sums for p in nonlinear], bool)
     cheap = nonlinear[~costly]
@@ -34,26 +34,26 @@ def promising_starts(landscape: Landscape, count: int, seed: int) -> list[Candid
     if len(cheap):
         small[:, costly] = np.repeat(rng.random((count, int(costly.sum()))) < 0.25, sharing, 0)
     samples = np.tile(problem.parameters.neutral(), (len(unit), 1))
-    samples[:, list(landscape.separable.grids)] = [g[0] for g in landscape.separable.grids.values()]
+    samples[:, list(descent.separable.grids)] = [g[0] for g in descent.separable.grids.values()]
     for column, p in enumerate(nonlinear):
         samples[:, p] = _scaled(
-            unit[:, column], small[:, column], landscape.lower[p], landscape.upper[p]
+            unit[:, column], small[:, column], descent.lower[p], descent.upper[p]
         )
 
     starts: list[Candidate] = []
-    reserve = landscape.monitor.remaining * 2 / 3  # of a time limit, for the descents
+    reserve = descent.monitor.remaining * 2 / 3  # of a time limit, for the descents
     for group in samples.reshape(count, sharing, -1):
-        if starts and (landscape.monitor.stop or landscape.monitor.remaining < reserve):
+        if starts and (descent.monitor.stop or descent.monitor.remaining < reserve):
             break
-        landscape.monitor.report("choosing starts", len(starts), count)
+        descent.monitor.report("choosing starts", len(starts), count)
         tried = []
         for values in group:
-            tried.append(landscape.solved(nearest_feasible(landscape, values), quickly=True))
-            if landscape.monitor.stop and math.isfinite(tried[-1].objective):
+            tried.append(descent.solved(nearest_feasible(descent, values), quickly=True))
+            if descent.monitor.stop and math.isfinite(tried[-1].objective):
                 break
-        _refuse_faulty_data(landscape, tried)
-        start = landscape.solved(best_of(tried).values)
-        starts.append(landscape.descend(start, cheap, _QUICK_STEPS, 1e-4))
+        _refuse_faulty_data(descent, tried)
+        start = descent.solved(best_of(tried).values)
+        starts.append(descent.descend(start, cheap, _QUICK_STEPS, 1e-4))
     return sorted(starts, key=lambda start: start.objective)
 
 
@@ -73,23 +73,23 @@ def _scaled(unit: Floats, small: Mask, lower: float, upper: float) -> Floats:
     return np.where(small, even * shrink, even)
 
 
-def nearest_feasible(landscape: Landscape, values: Floats) -> Floats:
+def nearest_feasible(descent: Descent, values: Floats) -> Floats:
     """The nearest values that meet the constraints, where the linear ones may be anything."""
-    constraints = landscape.problem.constraints
+    constraints = descent.problem.constraints
     if not constraints.violated(values).any():
         return values
     weights = np.full(len(values), 1e-6)
-    weights[landscape.nonlinear] = 1 / (landscape.upper - landscape.lower)[landscape.nonlinear]
-    bounds = landscape.lower, landscape.upper
+    weights[descent.nonlinear] = 1 / (descent.upper - descent.lower)[descent.nonlinear]
+    bounds = descent.lower, descent.upper
     nearest = bounded_least_squares(np.diag(weights), weights * values, *bounds, constraints)
     return values if nearest is None else nearest
 
 
-def _refuse_faulty_data(landscape: Landscape, tried: list[Candidate]) -> None:
+def _refuse_faulty_data(descent: Descent, tried: list[Candidate]) -> None:
     """An overflow only spoils a start, but a pair at distance 0 must not narrow the search."""
-    problem = landscape.problem
+    problem = descent.problem
     for candidate in [each for each in tried if math.isinf(each.objective)][:2]:
-        if not np.isfinite(landscape.model.predict(candidate.values)).all():
+        if not np.isfinite(descent.model.predict(candidate.values)).all():
             evaluator = problem.evaluator(candidate.values)
             found = diagnose(problem.model, problem.model.prediction, evaluator)
             if found.in_data:

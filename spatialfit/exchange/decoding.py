@@ -26,7 +26,7 @@ from spatialfit.exchange.export import name_map_path
 from spatialfit.exchange.solution_files import SolutionFile, read_solution
 from spatialfit.geometry.dataset import load_dataset
 from spatialfit.monitor import Monitor
-from spatialfit.results.provenance import checksum, reading, restore_files, restore_model
+from spatialfit.storage.provenance import checksum, reading, restore_files, restore_model
 from spatialfit.threads import one_blas_thread
 
 _SECOND_OPINION_SECONDS = 30  # a wait that a user will sit through

@@ -16,16 +16,16 @@ from spatialfit.compiler.separable import Separable, separate
 from spatialfit.descent.incumbent import good_start
 from spatialfit.errors import UsageError
 from spatialfit.files import write_text
-from spatialfit.formulations.big_m import derive_bounds, has_wide_bounds
-from spatialfit.formulations.known_fit import known_fit
-from spatialfit.formulations.layout import Derived, lay_out
-from spatialfit.formulations.linearization import formulate
-from spatialfit.formulations.obstacles import obstacle
-from spatialfit.formulations.program import Program
+from spatialfit.mip.big_m import derive_bounds, has_wide_bounds
+from spatialfit.mip.known_fit import known_fit
+from spatialfit.mip.layout import Derived, lay_out
+from spatialfit.mip.linearization import formulate
+from spatialfit.mip.obstacles import obstacle
+from spatialfit.mip.program import Program
+from spatialfit.mip.writers import CURVED_SUFFIX, writer_for
 from spatialfit.monitor import Monitor
-from spatialfit.results.provenance import FORMAT, provenance
+from spatialfit.storage.provenance import FORMAT, provenance
 from spatialfit.threads import one_blas_thread
-from spatialfit.writers import CURVED_SUFFIX, writer_for
 
 # Prices outside this range make CPLEX, SCIP or Gurobi misjudge the small example's optimum.
 _SAFE_PRICES = (2.0**-9, 2.0**15)

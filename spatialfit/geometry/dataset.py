@@ -11,12 +11,12 @@ import numpy as np
 
 from spatialfit.data import loading
 from spatialfit.data.cells import Labels
-from spatialfit.data.doubts import about_cells
+from spatialfit.data.diagnostics import about_cells
 from spatialfit.data.gaps import Gaps
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError
-from spatialfit.geometry import suspicions
+from spatialfit.geometry import diagnostics
 from spatialfit.geometry.averages import leave_out_empty
 from spatialfit.geometry.kinds import layer_of
 from spatialfit.geometry.kinds.base import Layer
@@ -84,7 +84,9 @@ def load_dataset(
 
     while True:  # a further pass pairs anew if the last one found points to leave out
         if not len(points := chosen.points):
-            causes = "\n".join([*warnings, *gaps.warnings(), "Check 'where' and the table."])
+            causes = "\n".join(
+                [*map(str, warnings + gaps.warnings()), "Check 'where' and the table."]
+            )
             raise DataError(f"no points of {points.origin} are left", model.points.span, causes)
         survey = Survey(model, points, chosen.places, gaps, values)
         found = pair_up(survey, layers, model.neighbourhoods)
@@ -105,7 +107,7 @@ def load_dataset(
     )
     warnings += survey.warnings
     for over, each in found.items():
-        warnings += suspicions.about_geometry(Query(survey, over), each.reach, pairs[over])
+        warnings += diagnostics.about_geometry(Query(survey, over), each.reach, pairs[over])
     return Dataset(
         points=points,
         places=chosen.places,

@@ -17,10 +17,10 @@ from spatialfit.language.model import Estimate
 
 def largest(radius: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> Floats:
     """An upper bound for each entry; infinite where interval arithmetic finds none."""
-    return np.broadcast_to(Limits(rows, estimates).value(radius)[1], len(rows))
+    return np.broadcast_to(IntervalEvaluator(rows, estimates).value(radius)[1], len(rows))
 
 
-class Limits(Fold[Interval]):
+class IntervalEvaluator(Fold[Interval]):
     """Limits for each of the rows. A table that they do not index may have any of its rows."""
 
     def __init__(self, rows: Rows, estimates: Mapping[str, Estimate]) -> None:

@@ -19,7 +19,7 @@ _SQUARED_POLAR_RADIUS = 6_356_752.314245**2
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class RasterFrame:
     """`own` is the raster's reference system, and `points` are the places to measure from."""
 
     raster: RasterFile

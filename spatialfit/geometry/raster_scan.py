@@ -19,7 +19,7 @@ from spatialfit.geometry.pairs import Pairs, direction_of
 from spatialfit.geometry.profiles import merging
 from spatialfit.geometry.query import Query, Reach, holds
 from spatialfit.geometry.radii import largest
-from spatialfit.geometry.raster_frame import Frame
+from spatialfit.geometry.raster_frame import RasterFrame
 from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
@@ -55,7 +55,7 @@ class Scan:
         middle = raster.transform @ [raster.columns / 2, raster.rows / 2, 1]
         probe = here.take(slice(1)).seen_from(own) if own.differs_from(here) else middle[None]
         query.alongside(replace(own, xy=probe), raster.origin)
-        self.frame = Frame(raster, own, here)
+        self.frame = RasterFrame(raster, own, here)
         self.slack = max(here.rounding(), replace(own, xy=middle[None]).rounding()) * 2
         radius, rows = query.over.radius, Rows.of(query.points)
         radii = largest(radius or e.Number(np.inf), rows, query.estimates)

@@ -13,20 +13,20 @@ import numpy as np
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.family import Family
 from spatialfit.errors import UsageError
+from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refitter
+from spatialfit.inference.statistics import Statistics
 from spatialfit.inference.validation import Scores, cross_validate
 from spatialfit.language.printing import show
-from spatialfit.results.information import Statistics
-from spatialfit.results.nesting import plain
-from spatialfit.results.provenance import FORMAT
-from spatialfit.results.reading import Reading
-from spatialfit.results.wording import aligned, number
+from spatialfit.storage.nesting import plain
+from spatialfit.storage.provenance import FORMAT
+from spatialfit.text import aligned, number
 
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    reading: Reading
+    reading: FittedModel
     statistics: Statistics
     seconds: float | None  # the limit for one refit
 
@@ -119,7 +119,7 @@ def _weighted_alike(first: Problem, second: Problem) -> bool:
     return one == other
 
 
-def _doubts(readings: Mapping[str, Reading]) -> Iterator[str]:
+def _doubts(readings: Mapping[str, FittedModel]) -> Iterator[str]:
     """Why these likelihoods may not be of one kind after all."""
     kinds = {}
     for name, reading in readings.items():

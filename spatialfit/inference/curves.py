@@ -11,7 +11,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 from spatialfit.geometry.pairs import Pairs
-from spatialfit.inference.effects import Effect, Trials, level_keys
+from spatialfit.inference.effects import BatchEvaluator, Effect, level_keys
 from spatialfit.language import expressions as e
 
 _STEPS = 100  # distances of a curve: smooth to the eye at the width of a page
@@ -19,7 +19,7 @@ _MOST_CURVES = 24  # of one sum, those with most pairs: five rows of panels
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class InfluenceCurve:
     """`lower` and `upper` are pointwise bootstrap limits, if there was a bootstrap."""
 
     effect: Effect
@@ -31,14 +31,14 @@ class Curve:
 
 def influence_curves(
     problem: Problem, effects: Sequence[Effect], values: Floats, level: float
-) -> list[Curve]:
+) -> list[InfluenceCurve]:
     """A curve over the distances at which each level was seen.
 
     The first row of `values` is the fit's, and any others are resamples.
     """
     fitted = problem.predict(values[0])
     typical = int(np.argsort(fitted)[len(fitted) // 2])
-    trials, known = Trials(problem, values), Trials(problem, np.nan_to_num(values))
+    trials, known = BatchEvaluator(problem, values), BatchEvaluator(problem, np.nan_to_num(values))
     curves, sums = [], {}
     for effect in _commonest(effects):
         total, pair = effect.total, _typical_pair(effect)
@@ -57,7 +57,7 @@ def influence_curves(
                 change = _joining(known, point, sums[point], total, change)
             change = change.mean(axis=1)
         change = np.where(np.isfinite(change), change, np.nan)
-        curves.append(Curve(effect, distance, change[:, 0], *limits(change[:, 1:], level)))
+        curves.append(InfluenceCurve(effect, distance, change[:, 0], *limits(change[:, 1:], level)))
     return curves
 
 
@@ -96,7 +96,7 @@ def _distances(effect: Effect, pair: Pairs) -> Floats:
 
 
 def _joining(
-    trials: Trials, point: int, sums: dict[e.Sum, Floats], total: e.Sum, added: Floats
+    trials: BatchEvaluator, point: int, sums: dict[e.Sum, Floats], total: e.Sum, added: Floats
 ) -> Floats:
     """The change of the prediction at a point when one of its sums grows by `added`."""
 

@@ -38,7 +38,7 @@ class Effect:
     farthest: float
 
 
-class Trials:
+class BatchEvaluator:
     """Evaluates expressions at several sets of values at once, one in each column of a result."""
 
     def __init__(self, problem: Problem, values: Floats) -> None:

@@ -88,7 +88,7 @@ class Moments:
         total = np.zeros((len(rows), *(size if varies else 1 for size in self._shape)))
         for term in terms:
             own = [len(grid) if p in term.axes else 1 for p, grid in separable.grids.items()]
-            found = separable.touched_rows(term, separable.grids, lambda: None)
+            found = separable.touched_rows(term, separable.grids)
             total[np.searchsorted(rows, term.touched)] += found.reshape(-1, *own)
         return _Column(rows, total.reshape(len(rows), self._size if varies else 1))
 

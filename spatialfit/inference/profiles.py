@@ -12,8 +12,8 @@ from spatialfit.compiler.grids import spread
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
-from spatialfit.results.information import settled
-from spatialfit.results.nesting import plain
+from spatialfit.inference.statistics import settled
+from spatialfit.storage.nesting import plain
 
 _LISTED = 60  # a radius's grid, or a list, of up to this many values is tried whole
 _DIPS = 2  # each takes a dozen refits, and a radius's profile has many

@@ -17,7 +17,7 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.inference.curves import limits
-from spatialfit.inference.effects import Effect, Trials, shape_of
+from spatialfit.inference.effects import BatchEvaluator, Effect, shape_of
 from spatialfit.language import expressions as e
 
 _SHARES = (0.5, 0.9)
@@ -50,7 +50,7 @@ def extents(
     problem: Problem, effects: Sequence[Effect], values: Floats, level: float
 ) -> list[Extent]:
     """The first row of `values` is the fit's, and any others are resamples."""
-    trials, found = Trials(problem, values), []
+    trials, found = BatchEvaluator(problem, values), []
     seen = {over: pairs.lengths for over, pairs in problem.dataset.pairs.items() if len(pairs)}
     spans = {over: (float(x.min()), float(x.max())) for over, x in seen.items()}
     for effect in effects:
@@ -98,7 +98,7 @@ def _crossings(edges: Floats, running: Floats) -> Floats:
     return np.sqrt(np.interp(_SHARES, running, edges**2))
 
 
-def _observed(trials: Trials, effect: Effect) -> tuple[Floats, Floats]:
+def _observed(trials: BatchEvaluator, effect: Effect) -> tuple[Floats, Floats]:
     """Each real pair as a ring of no width, with an empty ring before it."""
     pairs = effect.sample.take(np.argsort(effect.sample.lengths, kind="stable"))
     amounts = np.zeros((2 * len(pairs), trials.count))
@@ -106,7 +106,9 @@ def _observed(trials: Trials, effect: Effect) -> tuple[Floats, Floats]:
     return np.r_[0, np.repeat(pairs.lengths, 2)], amounts
 
 
-def _even(trials: Trials, effect: Effect, nearest: float, farthest: float) -> tuple[Floats, Floats]:
+def _even(
+    trials: BatchEvaluator, effect: Effect, nearest: float, farthest: float
+) -> tuple[Floats, Floats]:
     """The edges of rings, and the size of the effect from each ring at each trial."""
     total, pairs = effect.total, _representatives(trials, effect)
     limit, breaks = max(farthest, effect.farthest), np.empty(0)
@@ -125,7 +127,7 @@ def _even(trials: Trials, effect: Effect, nearest: float, farthest: float) -> tu
     return edges, sizes * np.diff(edges**2)[:, None]
 
 
-def _representatives(trials: Trials, effect: Effect) -> Pairs:
+def _representatives(trials: BatchEvaluator, effect: Effect) -> Pairs:
     """Objects across the range of their effects, or the strongest if all have one shape."""
     total, pairs = effect.total, effect.sample
     pairs = pairs.take(np.unique(pairs.item, return_index=True)[1])

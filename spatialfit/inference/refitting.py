@@ -19,17 +19,17 @@ from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.levenberg_marquardt import Descent
 from spatialfit.descent.polish import ROUGH, Polisher
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError
 from spatialfit.inference.moments import Moments
+from spatialfit.inference.statistics import observations
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.monitor import Monitor
-from spatialfit.results.information import observations
 
 _AUTOMATIC_VALUES = 21  # enough to land in the right valley, which refinement then descends
 _PROBES = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
@@ -160,10 +160,8 @@ class _Searching(Refitter):
                 return Refit(outcome.objective, outcome.solution.values, proven)
         except (InfeasibleError, DataError):  # held at a value that the model cannot take
             return Refit(np.inf, self.values, True)
-        landscape = Landscape(separable, monitor)
-        best = Polisher(landscape).finish(
-            landscape.solved(nearest_feasible(landscape, start)), ROUGH
-        )
+        descent = Descent(separable, monitor)
+        best = Polisher(descent).finish(descent.solved(nearest_feasible(descent, start)), ROUGH)
         return Refit(best.objective, best.values, False)
 
 

@@ -12,19 +12,19 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.errors import counted, some
 from spatialfit.inference.bootstrap import Resamples, bootstrap
+from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.profiles import Interval, Profile, profile_all
 from spatialfit.inference.refitting import Refitter
-from spatialfit.results.information import settled
-from spatialfit.results.precision import Precision
-from spatialfit.results.reading import Reading
+from spatialfit.inference.standard_errors import Precision
+from spatialfit.inference.statistics import settled
 
 _FEW_RESAMPLES = 100  # with fewer, a 95% interval from 20 blocks reaches past the last one
 _FEW_BLOCKS = 5  # below it, most resamples repeat each other
 
 
 @dataclass(frozen=True)
-class Request:
+class UncertaintyRequest:
     """`blocks` is their number, 0 to choose it, or None for no block bootstrap."""
 
     level: float = 0.95
@@ -37,7 +37,7 @@ class Request:
 class Uncertainty:
     """`intervals` has one place for each of the reading's parameters, the errors' included."""
 
-    request: Request = Request()
+    request: UncertaintyRequest = UncertaintyRequest()
     intervals: Sequence[Interval | None] | None = None
     drawn: Resamples | None = None
     own: int = 0  # how many of the parameters are the model's
@@ -85,9 +85,9 @@ class Uncertainty:
 
 
 def assess(
-    reading: Reading,
+    reading: FittedModel,
     precision: Precision | None,
-    request: Request,
+    request: UncertaintyRequest,
     seconds: float | None,
     workers: Workers,
 ) -> Uncertainty:
@@ -111,7 +111,7 @@ def assess(
     return Uncertainty(request, intervals, drawn, len(reading.problem.parameters), notes)
 
 
-def effect_intervals(reading: Reading, errors: Floats, level: float) -> list[Interval | None]:
+def effect_intervals(reading: FittedModel, errors: Floats, level: float) -> list[Interval | None]:
     """For each level of a random estimate: its mode, give or take so many standard errors."""
     from scipy.special import ndtri
 
@@ -122,7 +122,7 @@ def effect_intervals(reading: Reading, errors: Floats, level: float) -> list[Int
     ]
 
 
-def _percentiles(reading: Reading, drawn: Resamples, level: float) -> list[Interval | None]:
+def _percentiles(reading: FittedModel, drawn: Resamples, level: float) -> list[Interval | None]:
     own, (lower, upper) = reading.parameters, drawn.limits(level)
     return [
         Interval(
@@ -137,7 +137,7 @@ def _percentiles(reading: Reading, drawn: Resamples, level: float) -> list[Inter
 
 
 def _warnings(
-    reading: Reading, intervals: Sequence[Interval | None], drawn: Resamples | None
+    reading: FittedModel, intervals: Sequence[Interval | None], drawn: Resamples | None
 ) -> Iterator[str]:
     outcome, items = reading.outcome, reading.problem.parameters.items
     found = [(item.name, each) for item, each in zip(items, intervals) if each]

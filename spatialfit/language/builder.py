@@ -44,7 +44,7 @@ def shallow(expr: Expr) -> Expr:
 
 
 @v_args(meta=True, inline=True)
-class Builder(Transformer_NonRecursive[Token, Any]):
+class StatementBuilder(Transformer_NonRecursive[Token, Any]):
     def __init__(self, source: Source) -> None:
         super().__init__(visit_tokens=False)
         self._source = source

@@ -12,7 +12,7 @@ from lark import Lark, Token, Tree, UnexpectedInput
 from lark.exceptions import VisitError
 
 from spatialfit.errors import ModelError, Source, Span
-from spatialfit.language.builder import Builder
+from spatialfit.language.builder import StatementBuilder
 from spatialfit.language.syntax import BrokenStatement, Statement
 from spatialfit.language.syntax_errors import STATEMENT_WORDS, explain, lacks_semicolon
 from spatialfit.resources import GRAMMAR
@@ -95,7 +95,7 @@ def _build(source: Source, tree: Tree[Token]) -> tuple[list[Statement], list[Mod
     for child in tree.children:
         assert isinstance(child, Tree)
         try:
-            statements.append(Builder(source).transform(child))
+            statements.append(StatementBuilder(source).transform(child))
         except VisitError as wrapped:
             if not isinstance(wrapped.orig_exc, ModelError):
                 raise

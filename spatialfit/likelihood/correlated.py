@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.likelihood.correlation import Factor, Field
+from spatialfit.likelihood.correlation import Field, Whitener
 from spatialfit.likelihood.expansion import Expansion, expanded
 from spatialfit.likelihood.jets import Expressions
 from spatialfit.likelihood.unknowns import Unknowns
@@ -20,7 +20,7 @@ _KEPT = 3  # factors: the one at hand and the two beside it that give its slopes
 
 @dataclass(frozen=True, eq=False)
 class _Whitened:
-    factor: Factor
+    factor: Whitener
     errors: Floats
     value: float
 
@@ -36,9 +36,9 @@ class Correlated:
         self.expressions, self.unknowns, self.field = expressions, unknowns, field
         self.problem = expressions.problem
         self.counts = counts * (self.problem.weights > 0)
-        self._factors: dict[tuple[float, float], Factor | None] = {}
+        self._factors: dict[tuple[float, float], Whitener | None] = {}
 
-    def factor(self, values: Floats) -> Factor | None:
+    def factor(self, values: Floats) -> Whitener | None:
         key = float(values[self.unknowns.range]), float(values[self.unknowns.nugget])
         if key not in self._factors and len(self._factors) >= _KEPT:
             del self._factors[next(iter(self._factors))]

@@ -75,7 +75,7 @@ class _Sparse:
         return np.asarray(1 / self.inverse.diagonal())
 
 
-class Factor:
+class Whitener:
     """Arrays have the points on their first axis. A point of weight 0 gets a row of zeros."""
 
     def __init__(self, parts: list[tuple[Ints, _Dense | _Sparse]], weights: Floats) -> None:
@@ -199,7 +199,7 @@ class Field:
         self.largest = max(map(len, groups))
         self.approximate = self.largest > dense_points
 
-    def factor(self, reach: float, nugget: float) -> Factor | None:
+    def factor(self, reach: float, nugget: float) -> Whitener | None:
         """None if rounding leaves the correlation with no factor."""
 
         def correlation(distances: Floats) -> Floats:
@@ -211,4 +211,4 @@ class Field:
             parts = [(plot.members, plot.factor(correlation)) for plot in self._plots]
         except np.linalg.LinAlgError:
             return None
-        return Factor(parts, self._weights)
+        return Whitener(parts, self._weights)

@@ -14,7 +14,7 @@ from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.family import Family
 from spatialfit.language import expressions as e
 from spatialfit.likelihood.correlated import Correlated
-from spatialfit.likelihood.correlation import Factor
+from spatialfit.likelihood.correlation import Whitener
 from spatialfit.likelihood.jets import Jet
 from spatialfit.likelihood.marginal import Likelihood
 
@@ -38,7 +38,7 @@ class Distribution:
     mean: Floats
     weights: Floats
     dispersion: float
-    factor: Factor | None = None
+    factor: Whitener | None = None
 
     @property
     def expected(self) -> Floats:

@@ -13,7 +13,7 @@ from spatialfit.language.expressions import Ref, operands
 from spatialfit.language.printing import show
 from spatialfit.likelihood.distribution import distribution
 from spatialfit.likelihood.marginal import Likelihood
-from spatialfit.likelihood.unknowns import Effect
+from spatialfit.likelihood.unknowns import RandomEffect
 
 _COLLAPSED = 1e-9  # of the response: no measurement has a spread as small
 
@@ -35,7 +35,7 @@ def prepared(problem: Problem) -> Likelihood:
     return likelihood
 
 
-def _check_levels(likelihood: Likelihood, effect: Effect) -> None:
+def _check_levels(likelihood: Likelihood, effect: RandomEffect) -> None:
     problem, name, span = likelihood.problem, effect.estimate.name, effect.estimate.span
     if len(effect.levels) < 2:
         only = "".join(f", {problem.parameters[p].name}" for p in effect.levels)
@@ -61,7 +61,7 @@ def _check_levels(likelihood: Likelihood, effect: Effect) -> None:
         )
 
 
-def _check_criterion(likelihood: Likelihood, effect: Effect) -> None:
+def _check_criterion(likelihood: Likelihood, effect: RandomEffect) -> None:
     problem, span = likelihood.problem, effect.estimate.span
     criterion, used = problem.model.criterion, problem.weights > 0
     if criterion.prices or likelihood.errors.kinked:

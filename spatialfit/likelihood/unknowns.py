@@ -24,7 +24,7 @@ def spread_name(estimate: str) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Effect:
+class RandomEffect:
     """A random estimate: the positions of the `levels` that the data inform, and of its spread."""
 
     estimate: Estimate
@@ -42,7 +42,7 @@ class Unknowns:
 
     parameters: Parameters
     constraints: Constraints
-    effects: tuple[Effect, ...]
+    effects: tuple[RandomEffect, ...]
     residual: int | None
     range: int | None
     nugget: int | None
@@ -135,7 +135,7 @@ def unknowns_of(problem: Problem, ranges: tuple[float, float] | None) -> Unknown
     names = np.array([item.estimate.name for item in own.items])
     used = model.prediction.estimates.union(*(each.estimates for each in model.arguments))
     effects = tuple(
-        Effect(
+        RandomEffect(
             each,
             np.flatnonzero((names == name) & own.informed),
             add(spread_name(name), 0, math.inf),

@@ -13,9 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
-from spatialfit.checkpoints import checkpoint
 from spatialfit.errors import SolverError
-from spatialfit.monitor import Stopped
+from spatialfit.monitor import Stopped, checkpoint, current_monitor
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.least_squares import bounded_least_squares, lengths
 from spatialfit.numerics.misfit import Misfit
@@ -26,6 +25,7 @@ SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times bel
 _SPENT = 1e-9  # of the objective: a point that can give no more is within a few last steps
 # An exponential's tail is crossed one unit a step: floats end at 709, and digits at 37.
 _MOST_STEPS = {True: 1000, False: 50}
+_GRACE_SECONDS = 1.0  # past a stop; every solve of a usual size ends exactly within it
 _ROUGH_STEPS = 40  # of a gradient method, after the time is up: a moment even for huge tables
 _LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
 # Each stage leaves the next a start that is ten doublings from its answer. The last is as near
@@ -35,7 +35,7 @@ _Step = Callable[[Floats, Floats, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class FeasibleSet:
     """The values that are allowed."""
 
     lower: Floats
@@ -45,26 +45,31 @@ class Region:
     def least_squares(self, matrix: Floats, target: Floats) -> Floats | None:
         return bounded_least_squares(matrix, target, self.lower, self.upper, self.constraints)
 
-    def around(self, x: Floats) -> Region:
+    def around(self, x: Floats) -> FeasibleSet:
         """The steps that are allowed from a feasible x."""
-        return Region(self.lower - x, self.upper - x, self.constraints.around(x))
+        return FeasibleSet(self.lower - x, self.upper - x, self.constraints.around(x))
 
 
-def minimise(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
+def minimise(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats | None:
     """The best x for the predictor `offset + matrix @ x`, or None if the region is empty.
 
     If the misfit is not convex, x is a local minimum. A solve that is
     abandoned at a checkpoint gives a rough answer, if there are no constraints to meet.
     """
-    try:
+    if matrix.shape[1] <= WIDE:
         return _exactly(misfit, offset, matrix, region)
+    monitor = current_monitor()
+    try:
+        with monitor.stoppable(_GRACE_SECONDS):
+            return _exactly(misfit, offset, matrix, region)
     except Stopped:
+        monitor.abandoned = True
         if region.constraints or misfit.whiten:
             raise
         return _roughly(misfit.softened(_SOFTNESS[0]), offset, matrix, region)
 
 
-def _roughly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats:
+def _roughly(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats:
     from scipy.optimize import minimize
     from scipy.sparse import csc_array
 
@@ -81,7 +86,7 @@ def _roughly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> 
     return np.asarray(found.x / scale).clip(region.lower, region.upper)
 
 
-def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
+def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats | None:
     target = misfit.measured - offset
     if misfit.criterion.quadratic:
         return region.least_squares(misfit.whitened(matrix), misfit.whitened(target))
@@ -139,7 +144,7 @@ def _past_spent_points(
     return None
 
 
-def first_fit(misfit: Misfit, offset: Floats, matrix: Floats, region: Region) -> Floats | None:
+def first_fit(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats | None:
     """The fit to a guess near the data; or to a low one, if that overflows at some point."""
     guess, soft = misfit.first_guess(), misfit.softened(_SOFTNESS[0])
     root = np.sqrt(misfit.weights) * soft.working(guess)[0].clip(1e-100)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.checkpoints import checkpoint
 from spatialfit.errors import SolverError
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.wide import WIDE, disjoint, triangle
 

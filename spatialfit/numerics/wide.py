@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.checkpoints import checkpoint
+from spatialfit.monitor import checkpoint
 
 WIDE = 150  # columns from which one dense solve takes a tenth of a second or more
 _STEP_WORK = 4e9  # arithmetic between two checkpoints: a fraction of a second

@@ -20,7 +20,7 @@ from spatialfit.data.loading import named_columns
 from spatialfit.geometry.kinds.cells import Cells
 from spatialfit.geometry.kinds.shapes import Outlined
 from spatialfit.geometry.plots import shared_plots
-from spatialfit.geometry.raster_frame import Frame
+from spatialfit.geometry.raster_frame import RasterFrame
 from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
@@ -178,4 +178,4 @@ class Backdrop:
 def _corners(layer: Cells, places: Places) -> Floats:
     raster = layer.raster
     rows, columns = np.meshgrid([0.0, raster.rows], [0.0, raster.columns])
-    return Frame(raster, layer.system(), places).places(rows, columns).xy
+    return RasterFrame(raster, layer.system(), places).places(rows, columns).xy

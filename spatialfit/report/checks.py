@@ -8,17 +8,17 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
+from spatialfit.diagnostics.autocorrelation import Variogram
 from spatialfit.report.narrative import distance_label, response_name
-from spatialfit.report.panels import COLOURS, FAINT, INK, LARGE, MOST_MARKS, Panels, text
-from spatialfit.results.autocorrelation import Variogram
-from spatialfit.results.wording import EstimateRow
+from spatialfit.report.panels import COLOURS, FAINT, INK, LARGE, MOST_MARKS, PanelFigure, text
+from spatialfit.report.summary import EstimateRow
 
 _MOST_NAMED = 30  # levels whose names fit beside a large panel
 _BAND = (0.025, 0.975)  # the 95% that the caption names
 
 
-def agreement(problem: Problem, expected: Floats) -> Panels:
-    figure = Panels(1, LARGE)
+def agreement(problem: Problem, expected: Floats) -> PanelFigure:
+    figure = PanelFigure(1, LARGE)
     axes = figure.panel("", "Predicted", f"Measured {response_name(problem)}")
     some = slice(None, None, len(expected) // MOST_MARKS + 1)
     axes.scatter(expected[some], problem.response[some], s=10, color=COLOURS[0], alpha=0.5, lw=0)
@@ -27,12 +27,12 @@ def agreement(problem: Problem, expected: Floats) -> Panels:
     return figure
 
 
-def residuals(quantiles: Floats | None, expected: Floats) -> Panels | None:
+def residuals(quantiles: Floats | None, expected: Floats) -> PanelFigure | None:
     from scipy.special import betaincinv, ndtri
 
     if quantiles is None or not (known := np.isfinite(quantiles)).any():
         return None
-    figure, count = Panels(2, LARGE), int(known.sum())
+    figure, count = PanelFigure(2, LARGE), int(known.sum())
     # Evenly spaced ranks, with the first and the last: those are where a family fails.
     ranks = np.linspace(1, count, min(count, MOST_MARKS)).round().astype(np.intp)
     normal = ndtri((ranks - 0.5) / count)
@@ -48,10 +48,10 @@ def residuals(quantiles: Floats | None, expected: Floats) -> Panels | None:
     return figure
 
 
-def variogram(problem: Problem, found: Variogram | None) -> Panels | None:
+def variogram(problem: Problem, found: Variogram | None) -> PanelFigure | None:
     if found is None:
         return None
-    figure = Panels(1, LARGE)
+    figure = PanelFigure(1, LARGE)
     axes = figure.panel("", f"{distance_label(problem)} between points", "Semivariance")
     axes.axhline(1, color=FAINT, linewidth=0.8)
     sizes = 8 + 50 * found.pairs / found.pairs.max()
@@ -66,10 +66,10 @@ def variogram(problem: Problem, found: Variogram | None) -> Panels | None:
     return figure
 
 
-def random_effects(rows: Sequence[EstimateRow]) -> Panels | None:
+def random_effects(rows: Sequence[EstimateRow]) -> PanelFigure | None:
     if not (names := dict.fromkeys(row.estimate for row in rows)):
         return None
-    figure = Panels(len(names), LARGE)
+    figure = PanelFigure(len(names), LARGE)
     for name in names:
         own = sorted((row for row in rows if row.estimate == name), key=lambda x: x.value or 0)
         named, places = len(own) <= _MOST_NAMED, np.arange(len(own))

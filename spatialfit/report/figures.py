@@ -11,18 +11,18 @@ from matplotlib.axes import Axes
 from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
-from spatialfit.inference.curves import Curve
+from spatialfit.inference.curves import InfluenceCurve
 from spatialfit.inference.effects import Effect
 from spatialfit.inference.profiles import Interval, Profile
 from spatialfit.report.narrative import distance_label, effect_label
-from spatialfit.report.panels import COLOURS, FAINT, LARGE, SMALL, Panels, text
+from spatialfit.report.panels import COLOURS, FAINT, LARGE, SMALL, PanelFigure, text
 
 _MOST_PROFILES = 60  # twelve rows of panels; the table has every interval
 _BAND_ROOM = 0.25  # of the curves' height: a rare level's wide band must not flatten them all
 _ABOVE_THRESHOLD = 4  # a profile is drawn up to this many thresholds: twice the interval's width
 
 
-def influence(problem: Problem, curves: Sequence[Curve]) -> Panels | None:
+def influence(problem: Problem, curves: Sequence[InfluenceCurve]) -> PanelFigure | None:
     """Up to six levels share a panel; more get one each. All levels of a sum share their axes."""
     if not curves:
         return None
@@ -31,7 +31,7 @@ def influence(problem: Problem, curves: Sequence[Curve]) -> Panels | None:
     apart = max(map(len, groups)) > len(COLOURS)
     names = [effect_label(problem, group[0].effect) for group in groups]
     heading = "; ".join(dict.fromkeys(names))
-    figure = Panels(len(curves), SMALL, heading) if apart else Panels(len(groups), LARGE)
+    figure = PanelFigure(len(curves), SMALL, heading) if apart else PanelFigure(len(groups), LARGE)
     figure.note = f"Upright axes: {heading[0].lower()}{heading[1:]}." if apart else ""
     for group, name in zip(groups, names):
         x, y = _shared_limits(group)
@@ -51,7 +51,7 @@ def _level_title(effect: Effect, several: bool) -> str:
     return f"{name} ({effect.count:,} pairs)" if effect.unit == "object" else name
 
 
-def _draw_curves(axes: Axes, curves: Sequence[Curve], legend: bool) -> None:
+def _draw_curves(axes: Axes, curves: Sequence[InfluenceCurve], legend: bool) -> None:
     axes.axhline(0, color=FAINT, linewidth=0.8)
     lines = []
     for curve, colour in zip(curves, COLOURS):
@@ -65,7 +65,9 @@ def _draw_curves(axes: Axes, curves: Sequence[Curve], legend: bool) -> None:
         axes.legend(lines, labels, frameon=False, fontsize=9)
 
 
-def _shared_limits(curves: Sequence[Curve]) -> tuple[tuple[float, float], tuple[float, float]]:
+def _shared_limits(
+    curves: Sequence[InfluenceCurve],
+) -> tuple[tuple[float, float], tuple[float, float]]:
     def span(parts: Sequence[Floats | None]) -> tuple[float, float]:
         values = np.concatenate([[0.0], *(part for part in parts if part is not None)])
         return float(np.nanmin(values)), float(np.nanmax(values))
@@ -78,11 +80,11 @@ def _shared_limits(curves: Sequence[Curve]) -> tuple[tuple[float, float], tuple[
     return (0, max(curve.distance[-1] for curve in curves) or 1.0), (low - pad, high + pad)
 
 
-def profiles(outcome: Outcome, intervals: Sequence[Interval | None]) -> Panels | None:
+def profiles(outcome: Outcome, intervals: Sequence[Interval | None]) -> PanelFigure | None:
     present = [each for each in intervals if isinstance(each, Profile)]
     if not (shown := present[:_MOST_PROFILES]):
         return None
-    figure = Panels(len(shown), SMALL)
+    figure = PanelFigure(len(shown), SMALL)
     if len(present) > len(shown):
         figure.note = f"The first {len(shown)} of {len(present):,} are shown."
     for profile in shown:

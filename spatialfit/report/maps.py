@@ -16,7 +16,7 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 from spatialfit.report.backdrop import Backdrop
 from spatialfit.report.narrative import distance, response_name, unit
-from spatialfit.report.panels import INK, MOST_MARKS, Panels, Size, text
+from spatialfit.report.panels import INK, MOST_MARKS, PanelFigure, Size, text
 from spatialfit.report.surface import MOST_PLOTS, Plot, plots, predicted_surfaces
 
 _ONE = 4.7  # inches across the map of a single plot, as for any large panel
@@ -28,7 +28,7 @@ _CLIPPED = 0.005  # at each end of a colour scale, so that one extreme leaves co
 _FLATTEST = 0.35  # of a map's height to its width; a transect still needs room for its labels
 
 
-def residual_map(problem: Problem, expected: Floats) -> Panels | None:
+def residual_map(problem: Problem, expected: Floats) -> PanelFigure | None:
     if (places := problem.dataset.places) is None:
         return None
     shown, backdrop = plots(problem), Backdrop(problem)
@@ -51,7 +51,7 @@ def residual_map(problem: Problem, expected: Floats) -> Panels | None:
     return figure
 
 
-def surface(problem: Problem, estimates: Mapping[str, Any]) -> Panels | None:
+def surface(problem: Problem, estimates: Mapping[str, Any]) -> PanelFigure | None:
     if (found := predicted_surfaces(problem, estimates)) is None:
         return None
     boxes = []
@@ -80,19 +80,21 @@ def _stretch(problem: Problem, box: Floats) -> float:
     return 1 / max(math.cos(math.radians(box[:, 1].mean())), 0.05) if degrees else 1.0
 
 
-def _figure(problem: Problem, boxes: Sequence[Floats], key: Size) -> Panels:
+def _figure(problem: Problem, boxes: Sequence[Floats], key: Size) -> PanelFigure:
     size = _MANY
     if len(boxes) <= _FEW:
         shapes = [np.ptp(x[:, 1]) / np.ptp(x[:, 0]) * _stretch(problem, x) for x in boxes]
         height = (_ONE - 0.6) * float(np.clip(max(shapes), _FLATTEST, 1)) + 0.8
         size = Size(_ONE, height, (0.5, 0.5, 0.1, 0.3), 9)
-    figure = Panels(len(boxes) + 1, size, last=replace(key, height=min(key.height, size.height)))
+    figure = PanelFigure(
+        len(boxes) + 1, size, last=replace(key, height=min(key.height, size.height))
+    )
     if (count := len(np.unique(problem.dataset.plots.codes))) > MOST_PLOTS:
         figure.note = f"Of the {count:,} plots, the {MOST_PLOTS} with most points are shown."
     return figure
 
 
-def _panel(figure: Panels, problem: Problem, plot: Plot, box: Floats, count: int) -> Axes:
+def _panel(figure: PanelFigure, problem: Problem, plot: Plot, box: Floats, count: int) -> Axes:
     stretch, places = _stretch(problem, box), problem.dataset.places
     assert places is not None
     degrees = places.crs is not None and places.crs.is_geographic
@@ -112,7 +114,7 @@ def _panel(figure: Panels, problem: Problem, plot: Plot, box: Floats, count: int
     return axes
 
 
-def _key(figure: Panels, colours: ScalarMappable, name: str) -> Axes:
+def _key(figure: PanelFigure, colours: ScalarMappable, name: str) -> Axes:
     """A last panel with the scale of colours that all the maps share, and room under it."""
     axes = figure.panel("Key")
     axes.set_axis_off()

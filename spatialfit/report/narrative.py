@@ -10,11 +10,11 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.errors import counted
 from spatialfit.inference.effects import Effect
 from spatialfit.inference.reach import Extent
+from spatialfit.inference.statistics import Statistics
 from spatialfit.inference.uncertainty import Uncertainty
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
-from spatialfit.results import wording
-from spatialfit.results.information import Statistics
+from spatialfit.report import summary
 from spatialfit.version import __version__
 
 _MOST_IN_LEAD = 3  # sums that the lead names one by one; the table of reach has them all
@@ -70,7 +70,7 @@ def lead(
     if share is not None:
         explained = f"{math.floor(100 * share + 1e-9)}%" if share > 0 else "none"
         what += f", and explains {explained} of its variation"
-    proof = wording.verdict(outcome)
+    proof = summary.verdict(outcome)
     if outcome.solution.proven == "grid":
         proof += (
             " The grid is every combination of the values that the model lists or steps through."
@@ -193,8 +193,8 @@ def _allowed(estimate: Estimate) -> str:
 
 def _search(outcome: Outcome) -> str:
     solution = outcome.solution
-    if wording.is_proven(outcome):
-        gap = max(solution.gap, wording.RANGE_GAP if solution.status == "refined" else 0)
+    if summary.is_proven(outcome):
+        gap = max(solution.gap, summary.RANGE_GAP if solution.status == "refined" else 0)
         return (
             "A global search proved that no other permitted values lower the objective by more "
             f"than one part in {1 / gap:,.0f}."
@@ -204,7 +204,7 @@ def _search(outcome: Outcome) -> str:
     if solution.bound is not None and solution.bound > 0:
         return (
             "The search did not prove this fit the best, but showed that no permitted values lower "
-            f"the objective by more than {wording.percent(1 - solution.bound / outcome.objective)}."
+            f"the objective by more than {summary.percent(1 - solution.bound / outcome.objective)}."
         )
     if solution.status == "refined":
         return "The best point of a grid was found by an exact search, and then refined locally."

@@ -12,7 +12,7 @@ from spatialfit.inference.effects import Effect
 from spatialfit.inference.reach import Extent
 from spatialfit.report.narrative import distance
 from spatialfit.report.pictures import Picture
-from spatialfit.results import wording
+from spatialfit.text import number
 
 Cells = Sequence[Sequence[str]]  # a heading row, and then the others
 
@@ -65,4 +65,4 @@ def render(template: str, page: Page) -> str:
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda data: base64.b64encode(data).decode()
-    return environment.get_template(f"{template}.html").render(number=wording.number, **vars(page))
+    return environment.get_template(f"{template}.html").render(number=number, **vars(page))

@@ -13,7 +13,7 @@ from PIL import Image
 
 from spatialfit.errors import printable
 from spatialfit.report.fonts import make_legible
-from spatialfit.report.pictures import DOTS_AN_INCH, Picture, Pictures, Tile
+from spatialfit.report.pictures import DOTS_AN_INCH, PanelBox, Picture, Pictures
 
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")  # colour-blind safe
 INK, FAINT = "#333333", "#bbbbbb"
@@ -41,7 +41,7 @@ def text(words: str, most: int = 60) -> str:
     return (plain if len(plain) <= most else plain[: most - 1] + "…").replace("$", r"\$")
 
 
-class Panels(Figure):
+class PanelFigure(Figure):
     """Fixed margins draw several times faster than a layout that is solved for."""
 
     def __init__(self, count: int, size: Size, heading: str = "", last: Size | None = None) -> None:
@@ -52,7 +52,7 @@ class Panels(Figure):
         self._sizes = [*[size] * (count - 1), last or size]
         width = sum(each.width for each in self._sizes[: self._across])
         super().__init__((width, size.height * down + self._band))
-        self.tiles: list[Tile] = []
+        self.tiles: list[PanelBox] = []
         self.note = ""
         if heading:
             self.suptitle(text(heading, 90), y=1 - 0.06 / self.get_figheight(), size=10)
@@ -68,7 +68,7 @@ class Panels(Figure):
             (self._band + row * self._cell.height) / height,
         )
         right, bottom = left + size.width / width, top + size.height / height
-        self.tiles.append(Tile(title, (left, top, right, bottom)))
+        self.tiles.append(PanelBox(title, (left, top, right, bottom)))
         inset = [
             margin / side for margin, side in zip(margins or size.margins, (width, height) * 2)
         ]
@@ -99,7 +99,7 @@ class Panels(Figure):
         return axes
 
 
-def drawn(figures: Mapping[str, Panels | None]) -> Pictures:
+def drawn(figures: Mapping[str, PanelFigure | None]) -> Pictures:
     present = {name: figure for name, figure in figures.items() if figure is not None}
     warnings = tuple(make_legible(present.values()))
     images = {}

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from spatialfit.results.folder import SOFTWARE
+from spatialfit.storage.folder import SOFTWARE
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -17,7 +17,7 @@ _COMPRESSION = 3  # of zlib: much quicker than its default, for files that are l
 
 
 @dataclass(frozen=True)
-class Tile:
+class PanelBox:
     """A panel's title, and its left, top, right and bottom as shares of the whole figure."""
 
     title: str
@@ -27,7 +27,7 @@ class Tile:
 @dataclass(frozen=True)
 class Picture:
     image: Image
-    tiles: tuple[Tile, ...]
+    tiles: tuple[PanelBox, ...]
     note: str  # what its caption must add
 
     def png(self) -> bytes:

@@ -11,8 +11,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.errors import SpatialfitError
-from spatialfit.results.maps import Raster, cell_sheet
-from spatialfit.results.prediction import covariates, predict, unmeasured
+from spatialfit.prediction.map_grid import Raster, cell_sheet
+from spatialfit.prediction.points import covariates, predict, unmeasured
 
 MOST_PLOTS = 100  # twenty rows of maps; of more, those with most points are shown
 _CELLS = 25_000  # over all plots: about a cell for every four pixels of a large panel

@@ -13,10 +13,10 @@ from spatialfit.compiler.columns import term_columns
 from spatialfit.compiler.patches import Patch, Patcher
 from spatialfit.compiler.terms import Term
 from spatialfit.memory import memory_bytes
+from spatialfit.monitor import BudgetSpent, checkpoint
 from spatialfit.numerics import chebyshev
 from spatialfit.numerics.least_squares import RANK_TOLERANCE
 from spatialfit.search.frame import Frame
-from spatialfit.search.meter import Meter, Spent
 from spatialfit.search.space import Axis, Place
 
 _EVEN = 1e4  # columns within this ratio of length keep 11 digits under one polynomial
@@ -49,8 +49,8 @@ class Chart:
 class Atlas:
     """Charts that cover a term's `axes` between them."""
 
-    def __init__(self, patcher: Patcher, axes: Sequence[Axis], frame: Frame, meter: Meter) -> None:
-        self.patcher, self.axes, self.frame, self.meter = patcher, axes, frame, meter
+    def __init__(self, patcher: Patcher, axes: Sequence[Axis], frame: Frame) -> None:
+        self.patcher, self.axes, self.frame = patcher, axes, frame
         self.counts, self.touched = patcher.counts, patcher.term.touched
         ends = np.array([(axis.first, axis.last) for axis in axes]).T
         self.charts: list[Chart] = []
@@ -73,7 +73,7 @@ class Atlas:
         for index in self.overlapping(at, at)[:1]:
             chart = self.charts[index]
             found = chart.patch.coefficients
-            self.meter.spend(30_000 + found.size)
+            checkpoint(30_000 + found.size)
             for x, count in zip(chart.local(values), self.counts):
                 found = chebyshev.basis(np.array(x), count) @ found.reshape(count, -1)
             error = self.length(chart.patch.error)
@@ -81,9 +81,9 @@ class Atlas:
                 column[self.touched] = found
                 return column, error
         term = self.patcher.term
-        self.meter.spend(100_000 + 30 * term.entries)
+        checkpoint(100_000 + 30 * term.entries)
         grids = {axis: values[[i]] for i, axis in enumerate(term.axes)}
-        exact = term_columns(self.patcher.problem, term, grids, self.patcher.pause)
+        exact = term_columns(self.patcher.problem, term, grids)
         column[self.touched] = exact.ravel()
         return column, 0.0
 
@@ -123,7 +123,7 @@ class Atlas:
         if len(options) < 2:
             return options[0][1] if options else []
         live = chart.patch.live
-        self.meter.spend(2 * len(options) * self._enclosing(live))
+        checkpoint(2 * len(options) * self._enclosing(live))
         errors = [
             np.mean([self.patcher.error(self.values(a), self.values(b), live) for a, b in halves])
             for _, halves in options
@@ -137,10 +137,10 @@ class Atlas:
     def _chart(self, low: Floats, high: Floats, live: Term) -> Chart:
         nodes = math.prod(self.counts)
         numbers = nodes * len(self.touched)
-        self.meter.spend(300_000 + self._enclosing(live) + nodes * 4 * live.entries + 40 * numbers)
+        checkpoint(300_000 + self._enclosing(live) + nodes * 4 * live.entries + 40 * numbers)
         # Views copy the charts, and other terms have theirs.
         if 8 * numbers * (len(self.charts) + 1) > memory_bytes() / 20:
-            raise Spent
+            raise BudgetSpent
         start, end = self.values(low), self.values(high)
         patch = self.patcher.patch(start, end, live)
         to_nodes = [chebyshev.basis(chebyshev.nodes(n), n) for n in self.counts]

@@ -14,9 +14,9 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import misses_held_rows, solve_at
 from spatialfit.errors import DataError
-from spatialfit.monitor import Monitor
+from spatialfit.monitor import Monitor, checkpoint
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.convex import Region, minimise
+from spatialfit.numerics.convex import FeasibleSet, minimise
 from spatialfit.search import nearby
 from spatialfit.search.cuts import Rounding
 from spatialfit.search.lifting import lifted, nodes_worth
@@ -132,7 +132,7 @@ class Search:
             return []
         box, constraints = narrowed
         record.nodes, self._nodes = record.nodes + 1, self._nodes + 1
-        self.reduced.meter.spend(400_000 + 150_000 * len(self.reduced.families))
+        checkpoint(400_000 + 150_000 * len(self.reduced.families))
         if (box.low == box.high).all():
             record.close(self.evaluate(box.low, again=True))
             return []
@@ -255,12 +255,12 @@ class Search:
             np.concatenate([self.root.upper, endless]),
         )
         misfit = reduced.misfit
-        reduced.meter.spend((1 if misfit.criterion.quadratic else 10) * (250_000 + 15 * rows.size))
+        checkpoint((1 if misfit.criterion.quadratic else 10) * (250_000 + 15 * rows.size))
         x = minimise(
             misfit,
             reduced.offset,
             matrix,
-            Region(*bounds, Constraints(padded, given.lower, given.upper)),
+            FeasibleSet(*bounds, Constraints(padded, given.lower, given.upper)),
         )
         if x is None:
             return math.inf, 0.0

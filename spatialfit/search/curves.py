@@ -10,9 +10,10 @@ from functools import cache
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
 from spatialfit.numerics.least_squares import RANK_TOLERANCE
-from spatialfit.numerics.summits import summits
+from spatialfit.numerics.polynomial_maximum import maximise
 from spatialfit.search.atlas import Atlas, Chart
 from spatialfit.search.families import Column, Demand, Family, Quote
 from spatialfit.search.space import Box, Place
@@ -39,7 +40,7 @@ class _View:
     def __init__(self, atlas: Atlas, low: Floats, high: Floats) -> None:
         self.source, self.indexes = atlas.charts, atlas.overlapping(low, high)
         charts: list[Chart] = [atlas.charts[i] for i in self.indexes]
-        atlas.meter.spend(80_000 + len(charts) * (6000 + 2 * charts[0].patch.coefficients.size))
+        checkpoint(80_000 + len(charts) * (6000 + 2 * charts[0].patch.coefficients.size))
         self.start = np.maximum([x.start for x in charts], atlas.values(low))
         self.end = np.minimum([x.end for x in charts], atlas.values(high))
         self.coefficients = np.array([x.patch.coefficients for x in charts])
@@ -147,8 +148,8 @@ class Curve(Family):
         rounding = RANK_TOLERANCE * demand.length * view.sizes * view.even
         level = np.maximum(demand.level, rounding) if demand.level >= 0 else demand.level + rounding
         skipped = (slopes.most <= level) | np.isinf(errors)
-        tops = summits(slopes.polynomials, np.where(skipped, np.inf, level - errors))
-        self.atlas.meter.spend(250_000 + 60 * tops.work)
+        tops = maximise(slopes.polynomials, np.where(skipped, np.inf, level - errors))
+        checkpoint(250_000 + 60 * tops.work)
         ceilings = np.minimum(tops.ceiling + errors, slopes.most)
         over = np.flatnonzero(ceilings > level)
         lengths = view.lengths_at(over, tops.place[over]) if len(over) else np.empty(0)
@@ -176,7 +177,7 @@ class Curve(Family):
         return _Slopes(view, self._polynomials(view, pull, demand), errors, most)
 
     def _polynomials(self, view: _View, pull: Floats, demand: Demand) -> Floats:
-        self.atlas.meter.spend(80_000 + view.coefficients.size)
+        checkpoint(80_000 + view.coefficients.size)
         shape = view.coefficients.shape[:-1]
         flat = (view.coefficients.reshape(-1, len(pull)) @ pull).reshape(shape[0], -1)
         flat[:, 0] -= demand.sign * demand.shift

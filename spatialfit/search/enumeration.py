@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import fit_linear, misses_held_rows
-from spatialfit.monitor import Monitor
+from spatialfit.monitor import Monitor, checkpoint
 from spatialfit.numerics.least_squares import r_factor
 from spatialfit.search.grid_walk import blocks, triangles
 from spatialfit.search.record import Record
@@ -31,26 +30,23 @@ class _Triangles:
 
 
 def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> None:
-    def pause() -> None:
-        monitor.report("grid points", record.nodes, separable.work.points)
-        monitor.check()
-
     if separable.problem.model.criterion.quadratic:
-        scored = (_squares(separable, record, *x, pause) for x in _reduced_blocks(separable, pause))
+        scored = (_squares(separable, record, *x) for x in _reduced_blocks(separable))
     else:
-        scored = (
-            _others(separable, record, *x, pause) for x in blocks(separable, pause, lambda x: x)
-        )
-    for points, scores in scored:
-        record.note(points, scores)
-        record.nodes += len(points)
+        scored = (_others(separable, record, *x) for x in blocks(separable, lambda x: x))
+    monitor.report("grid points", record.nodes, separable.work.points)
+    with monitor.stoppable():
+        for points, scores in scored:
+            record.note(points, scores)
+            record.nodes += len(points)
+            monitor.report("grid points", record.nodes, separable.work.points)
     record.open_bound = math.inf
 
 
 def _others(
-    separable: Separable, record: Record, points: Ints, tables: Floats, pause: Pause
+    separable: Separable, record: Record, points: Ints, tables: Floats
 ) -> tuple[Ints, Floats]:
-    scores = lower_bounds(separable.problem.misfit, tables, pause)
+    scores = lower_bounds(separable.problem.misfit, tables)
     for index in np.argsort(scores, kind="stable"):
         if scores[index] >= record.cutoff:
             record.close(scores[index])
@@ -61,12 +57,12 @@ def _others(
             math.inf,
         )
         record.offer(values, scores[index])
-        pause()
+        checkpoint()
     return points, scores
 
 
 def _squares(
-    separable: Separable, record: Record, points: Ints, squares: Floats, pause: Pause
+    separable: Separable, record: Record, points: Ints, squares: Floats
 ) -> tuple[Ints, Floats]:
     parameters, solved = separable.problem.parameters, separable.solved
     with np.errstate(over="ignore"):
@@ -88,11 +84,11 @@ def _squares(
             sharper = _bounds_like(squares[hopeful], amplitudes, *bounds)
             scores[hopeful] = np.fmax(scores[hopeful], sharper)
             rest[:] = rest[np.argsort(scores[rest], kind="stable")]
-        pause()
+        checkpoint()
     return points, scores
 
 
-def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, Floats]]:
+def _reduced_blocks(separable: Separable) -> Iterator[tuple[Ints, Floats]]:
     """Each block's R factors. A profile changes only bounds, so it reuses the last ones."""
     problem, store = separable.problem, separable.store
     arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
@@ -113,7 +109,7 @@ def _reduced_blocks(separable: Separable, pause: Pause) -> Iterator[tuple[Ints, 
                 tables *= root
             return triangles(tables)
 
-    for block in blocks(separable, pause, reduce):
+    for block in blocks(separable, reduce):
         if store and small:
             done.append(block)
         yield block

@@ -56,15 +56,15 @@ def branch_on_grid(
 ) -> bool:
     """Search until the record is proven (True) or `most_nodes` are spent (False)."""
 
-    def pause() -> None:
-        monitor.report("building columns", 0)
-        monitor.check()
-
-    search = Search(separable, reduce_grid(separable, pause), record)
+    monitor.report("building columns", 0)
+    with monitor.stoppable():
+        search = Search(separable, reduce_grid(separable), record)
     search.begin_at(start)
     patience = _HURRIED if monitor.remaining < _NEAR_SECONDS else _PATIENCE
-    if search.run(monitor, "nodes", min(most_nodes, patience)):
-        return True
+    with monitor.stoppable():
+        if search.run(monitor, "nodes", min(most_nodes, patience)):
+            return True
     if found := good_start(separable, monitor):
         search.evaluate(separable.nearest(found[0]).astype(float))
-    return search.run(monitor, "nodes", most_nodes)
+    with monitor.stoppable():
+        return search.run(monitor, "nodes", most_nodes)

@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.compiler.columns import Grids, Pause
+from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
 from spatialfit.numerics.least_squares import r_factor
 from spatialfit.threads import in_order
@@ -23,7 +23,7 @@ _MOST_AMPLIFICATION = 1e4  # of rounding, which leaves a sum of squares about 11
 
 
 def blocks(
-    separable: Separable, pause: Pause, digest: Callable[[Floats], Floats]
+    separable: Separable, digest: Callable[[Floats], Floats]
 ) -> Iterator[tuple[Ints, Floats]]:
     """Yield grid points (one row of indexes each) and what `digest` makes of their tables.
 
@@ -40,21 +40,21 @@ def blocks(
 
     def build(corner: tuple[int, ...]) -> tuple[Ints, Floats]:
         part = {p: grid[i : i + n] for (p, grid), i, n in zip(grids.items(), corner, strides)}
-        offsets, tables = _tables(separable, part, pause)
+        offsets, tables = _tables(separable, part)
         return offsets + np.array(corner, dtype=np.intp), digest(tables)
 
     starts = [range(0, len(grid), stride) for grid, stride in zip(grids.values(), strides)]
     return in_order(build, itertools.product(*starts), math.prod(map(len, starts)))
 
 
-def _tables(separable: Separable, part: Grids, pause: Pause) -> tuple[Ints, Floats]:
+def _tables(separable: Separable, part: Grids) -> tuple[Ints, Floats]:
     place = {position: i for i, position in enumerate(separable.solved.tolist())}
     long, count = [p for p, grid in part.items() if len(grid) > 1], len(separable.problem.points)
     shape = [len(part[p]) for p in long]
     tables = np.zeros((*shape, len(place) + 1, count))
     for term in separable.terms:
         if term.amplitude is None or term.amplitude in place:
-            columns = np.moveaxis(separable.touched_rows(term, part, pause, lenient=True), 0, -1)
+            columns = np.moveaxis(separable.touched_rows(term, part, lenient=True), 0, -1)
             own = [len(part[p]) if p in term.axes else 1 for p in long]
             row = -1 if term.amplitude is None else place[term.amplitude]
             where = slice(None) if len(term.touched) == count else term.touched

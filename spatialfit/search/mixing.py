@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics.convex import newton
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.piecewise import vertex
@@ -57,13 +58,13 @@ def blend(reduced: Reduced, vectors: Floats, side: SideRows, near: Blend | None)
     heavy = np.hstack([side.rows * weights[:, None], np.diag(side.slacks)])
     work = 60_000 + matrix.size * (4 + count / 4)
     if misfit.criterion.quadratic:
-        reduced.meter.spend(work)
+        checkpoint(work)
         x = _nnls(heavy, side.limits * weights, matrix, misfit.measured)
         predictor = matrix @ x
         pull, prices = misfit.measured - predictor, heavy @ x - side.limits * weights
         base = float(pull @ pull + 2 * pull @ predictor)
     elif misfit.criterion.prices:
-        reduced.meter.spend(20 * work)
+        checkpoint(20 * work)
         x, predictor, pull, prices = _straight(reduced, heavy, side.limits * weights, matrix)
         base = 2 * float(pull @ (misfit.measured - reduced.offset))
     else:
@@ -119,7 +120,7 @@ def _curved(
     heavy, limits = heavy * size, limits * size
 
     def fitted(root: Floats, target: Floats) -> Floats:
-        reduced.meter.spend(300_000 + whole.size * (10 + width / 4))
+        checkpoint(300_000 + whole.size * (10 + width / 4))
         columns, weighted = matrix * root[:, None], free * root[:, None]
         frame = Frame.of(root, weighted)
         x = _nnls(heavy, limits, frame.project(columns.copy()), frame.project(target.copy()))

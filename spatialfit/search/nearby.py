@@ -23,8 +23,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.numerics.convex import Region, minimise
+from spatialfit.numerics.convex import FeasibleSet, minimise
 from spatialfit.search.curves import Curve
 from spatialfit.search.reduction import Reduced
 from spatialfit.search.space import Box
@@ -139,10 +140,10 @@ class _Centre:
     ) -> _Centre | None:
         whole, free = _columns(reduced, box, windows), reduced.free.shape[1]
         misfit, solves = reduced.misfit, 1 if reduced.misfit.criterion.quadratic else 8
-        reduced.meter.spend(solves * (700_000 + whole.size * (20 + whole.shape[1])))
+        checkpoint(solves * (700_000 + whole.size * (20 + whole.shape[1])))
         rows = Constraints(np.pad(given.matrix, [(0, 0), (free, 0)]), given.lower, given.upper)
         endless = np.full(free, np.inf)
-        region = Region(
+        region = FeasibleSet(
             np.concatenate([-endless, box.lower]), np.concatenate([endless, box.upper]), rows
         )
         x = minimise(misfit, reduced.offset, whole, region)
@@ -256,7 +257,7 @@ def _norms(matrices: Floats) -> Floats:
 
 
 def _unpriced(
-    region: Region, x: Floats, pull: Floats, inverse: Floats
+    region: FeasibleSet, x: Floats, pull: Floats, inverse: Floats
 ) -> tuple[float, Floats, float]:
     """`unpriced`, `held` and `credit` of a `_Centre`."""
     from scipy.optimize import nnls

@@ -10,7 +10,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import ENUMERATION_WORK
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.descent.landscape import Candidate
+from spatialfit.descent.levenberg_marquardt import Candidate
 from spatialfit.descent.polish import FINE, Polisher
 from spatialfit.errors import DataError
 from spatialfit.monitor import Stopped
@@ -24,11 +24,11 @@ _FEWEST_VALUES = 64  # in one pass, however large the data; each pass narrows in
 
 def scan_radii(polisher: Polisher, here: Candidate) -> Candidate:
     """One at a time, with the other nonlinear values held and the linear ones solved anew."""
-    landscape = polisher.landscape
+    descent = polisher.descent
     stops = {}
     for position in set(polisher.abrupt) - set(polisher.declared):
-        if found := jumps(landscape.problem, position):
-            ends = landscape.lower[position], landscape.upper[position]
+        if found := jumps(descent.problem, position):
+            ends = descent.lower[position], descent.upper[position]
             sides = () if found.only else np.concatenate([found.before, found.after]).clip(*ends)
             stops[position] = np.union1d(found.values(*ends), sides)
     for _ in range(_SWEEPS if stops else 0):
@@ -43,19 +43,19 @@ def scan_radii(polisher: Polisher, here: Candidate) -> Candidate:
 
 
 def _scanned(polisher: Polisher, here: Candidate, position: int, values: Floats) -> Candidate:
-    landscape = polisher.landscape
-    held = {p: here.values[[p]] for p in landscape.separable.grids}
-    line = replace(landscape.separable, grids=held, store=None)
+    descent = polisher.descent
+    held = {p: here.values[[p]] for p in descent.separable.grids}
+    line = replace(descent.separable, grids=held, store=None)
     most = max(int(2 * ENUMERATION_WORK / line.work.enumeration), _FEWEST_VALUES)
     while True:
         stride = -(-len(values) // most)
         line = replace(line, grids=held | {position: values[::stride]})
         record = Record(line, _GAP)
         record.offer(here.values, here.objective)
-        enumerate_grid(line, record, landscape.monitor)
+        enumerate_grid(line, record, descent.monitor)
         assert record.best is not None
         if record.best is not here.values:
-            here = min(here, landscape.solved(record.best), key=lambda x: x.objective)
+            here = min(here, descent.solved(record.best), key=lambda x: x.objective)
         if stride == 1:
             return here
         middle, reach = int(np.searchsorted(values, here.values[position])), max(stride, most // 2)

@@ -8,25 +8,23 @@ from dataclasses import replace
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.descent.landscape import Landscape
+from spatialfit.descent.levenberg_marquardt import Descent
 from spatialfit.descent.polish import FINE, Polisher
 from spatialfit.errors import DataError
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import plugin_functions
-from spatialfit.monitor import Monitor, Stopped
+from spatialfit.monitor import BudgetSpent, Monitor, Stopped, checkpoint
 from spatialfit.search.branching import Search
-from spatialfit.search.meter import Meter, Spent
 from spatialfit.search.record import Record
 from spatialfit.search.reduction import reduce_problem
 from spatialfit.search.space import Axis
 
 RANGE_GAP = 1e-6  # a thousandth of a likelihood's unit for 1,000 points, and far above rounding
-_BUDGET = 1e10  # of `Meter`: some seconds, which is as long as a default fit should wait
+_BUDGET = 1e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
 _BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each term
 # Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
@@ -62,25 +60,21 @@ def prove_range(
     if not record.cutoff:
         return record
     entries = sum(term.entries for term in separable.terms)
-    meter = Meter(effort * max(_BUDGET, _BUDGET_AN_ENTRY * entries))
+    budget = effort * max(_BUDGET, _BUDGET_AN_ENTRY * entries)
     axes, stepwise = _axes(separable)
     grids = {x.position: separable.grids[x.position] if x.grid is None else x.grid for x in axes}
     listed = replace(separable, grids=grids, store=None)
-    polisher = Polisher(Landscape(separable, monitor))
-
-    def pause() -> None:
-        monitor.report("enclosing", 0)
-        monitor.check()
+    polisher = Polisher(Descent(separable, monitor))
 
     def improve(found: Floats) -> None:
-        meter.spend(3e6 + 1000 * entries)
-        better = polisher.descend(polisher.landscape.solved(found), FINE)
+        checkpoint(3e6 + 1000 * entries)
+        better = polisher.descend(polisher.descent.solved(found), FINE)
         record.offer(better.values, better.objective)
 
     def patcher(term: Term) -> Patcher:
         smooth = [len(grids[p]) > 1 and p not in stepwise for p in term.axes]
         count = _NODES[min(sum(smooth), len(_NODES) - 1)]
-        return Patcher(problem, term, tuple(count if x else 1 for x in smooth), pause)
+        return Patcher(problem, term, tuple(count if x else 1 for x in smooth))
 
     continuous = {axis.position for axis in axes if axis.grid is None}
     enclosed = [
@@ -93,33 +87,34 @@ def prove_range(
         )
     ]
     # A term that is not finite for some pairs of listed values leaves the range unproven.
-    with suppress(Spent, Stopped, DataError):
+    monitor.report("enclosing", 0)
+    with suppress(BudgetSpent, Stopped, DataError), monitor.stoppable(budget=budget):
         patchers = {term: patcher(term) for term in enclosed}
         try:
-            reduced = reduce_problem(listed, axes, patchers, meter, pause)
+            reduced = reduce_problem(listed, axes, patchers)
         except DataError:
-            listed = _where_finite(listed, stepwise, pause)
+            listed = _where_finite(listed, stepwise)
             axes = tuple(
                 x if x.grid is None else Axis.of_grid(x.position, listed.grids[x.position])
                 for x in axes
             )
-            reduced = reduce_problem(listed, axes, patchers, meter, pause)
+            reduced = reduce_problem(listed, axes, patchers)
         search = Search(listed, reduced, record, improve)
         search.begin_at(values)
         search.run(monitor, "proving the range")
     if record.best is not None and record.best is not values:
-        candidates = polisher.landscape.solved(record.best), polisher.landscape.at(record.best)
+        candidates = polisher.descent.solved(record.best), polisher.descent.at(record.best)
         record.best = min(candidates, key=lambda each: each.objective).values
     return record
 
 
-def _where_finite(listed: Separable, stepwise: set[int], pause: Pause) -> Separable:
+def _where_finite(listed: Separable, stepwise: set[int]) -> Separable:
     """Leave out the radii that are no fits, as when a sum under a logarithm is still empty."""
     grids = dict(listed.grids)
     for term in listed.terms:
         if len(term.axes) == 1 and (position := term.axes[0]) in stepwise:
             parts = np.array_split(grids[position], -(-len(grids[position]) // _RADII))
-            columns = (listed.touched_rows(term, {position: x}, pause, True) for x in parts)
+            columns = (listed.touched_rows(term, {position: x}, True) for x in parts)
             finite = np.concatenate([np.isfinite(x).all(axis=0) for x in columns])
             grids[position] = grids[position][finite]
     return replace(listed, grids=grids)

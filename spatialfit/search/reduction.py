@@ -12,11 +12,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import Pause
 from spatialfit.compiler.interpolation import Interpolant
 from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics.least_squares import RANK_TOLERANCE, r_factor
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.wide import WIDE
@@ -24,7 +24,6 @@ from spatialfit.search.atlas import Atlas
 from spatialfit.search.curves import Curve
 from spatialfit.search.families import Family, Table
 from spatialfit.search.frame import Frame
-from spatialfit.search.meter import Meter
 from spatialfit.search.space import Axis
 from spatialfit.threads import in_order
 
@@ -55,7 +54,6 @@ class Reduced:
     terms: tuple[Term, ...]  # of the families
     parameters: Ints  # of the first amplitudes; the others are those fixed at 1
     amplitudes: int
-    meter: Meter
     unsigned_rows: int = 0  # the last rows, which a negative amplitude does not turn
     constant: float = 0.0  # added to the misfit
 
@@ -71,7 +69,7 @@ class Reduced:
         return any(isinstance(family, Curve) for family in self.families)
 
 
-def reduce_grid(separable: Separable, pause: Pause) -> Reduced:
+def reduce_grid(separable: Separable) -> Reduced:
     """The reduction for the grid. A profile changes only bounds, so it reuses the last one."""
     problem, store = separable.problem, separable.store
     arrays = (problem.response, problem.weights, _free(separable), *separable.grids.values())
@@ -79,7 +77,7 @@ def reduce_grid(separable: Separable, pause: Pause) -> Reduced:
     if store and (known := store.recall(Reduced, key)):
         return known
     axes = tuple(map(Axis.of_grid, separable.grids, separable.grids.values()))
-    reduced = reduce_problem(separable, axes, {}, Meter(), pause)
+    reduced = reduce_problem(separable, axes, {})
     if store:
         store.remember(key, reduced)
     return reduced
@@ -97,8 +95,6 @@ def reduce_problem(
     separable: Separable,
     axes: tuple[Axis, ...],
     patchers: Mapping[Term, Patcher],
-    meter: Meter,
-    pause: Pause,
 ) -> Reduced:
     """The terms that have `patchers` become curves, and the others tables of their grids."""
     problem, misfit = separable.problem, separable.problem.misfit
@@ -107,7 +103,7 @@ def reduce_problem(
     offset, terms = np.zeros(len(problem.points)), []
     for term in separable.terms:
         if term.amplitude in free:
-            free[term.amplitude] += separable.columns(term, pause=pause).ravel()
+            free[term.amplitude] += separable.columns(term).ravel()
         elif term.amplitude is None and separable.work.size(term) == 1:
             offset += separable.columns(term).ravel()
         elif term.amplitude is None or term.amplitude in kept:
@@ -116,7 +112,7 @@ def reduce_problem(
     terms += [Term(p, (), ()) for p in sorted(kept.keys() - {term.amplitude for term in terms})]
     listed = [term for term in terms if term not in patchers]
     large = sum(term.entries for term in listed) > _THREADED_ENTRIES
-    parts = list(in_order(lambda x: _columns(separable, x, pause), listed, large * len(listed)))
+    parts = list(in_order(lambda x: _columns(separable, x), listed, large * len(listed)))
 
     squares = misfit.criterion.quadratic
     root = np.sqrt(problem.weights) if squares else np.sign(problem.weights)
@@ -125,10 +121,10 @@ def reduce_problem(
     if problem.whiten:
         blocks = [problem.whiten(block) for block in blocks]
         root = np.ones(len(blocks[0]))
-    table = _side_by_side(blocks, root, squares and not patchers and len(free) <= WIDE, pause)
+    table = _side_by_side(blocks, root, squares and not patchers and len(free) <= WIDE)
     del blocks
     before = np.sqrt(np.einsum("ij,ij->j", table, table))[len(free) :]
-    pause()
+    checkpoint()
     frame = Frame.of(root, table[:, : len(free)])
     table = frame.project(table[:, len(free) :])
 
@@ -136,12 +132,12 @@ def reduce_problem(
     index, found = {axis.position: i for i, axis in enumerate(axes)}, dict(zip(listed, parts))
     start, amplitudes = 0, len(kept)
     for term in terms:
-        pause()
+        checkpoint()
         amplitude = amplitudes if term.amplitude is None else kept[term.amplitude]
         amplitudes += term.amplitude is None
         own = np.array([index[axis] for axis in term.axes], dtype=np.intp)
         if term in patchers:
-            atlas = Atlas(patchers[term], [axes[i] for i in own], frame, meter)
+            atlas = Atlas(patchers[term], [axes[i] for i in own], frame)
             families.append(Curve(amplitude, own, atlas))
             continue
         block, coefficients, errors = found[term]
@@ -166,7 +162,7 @@ def reduce_problem(
         )
     parameters = np.array(list(kept), dtype=np.intp)
     layout = axes, tuple(families), tuple(terms)
-    return Reduced(misfit, offset, directions, error, *layout, parameters, amplitudes, meter)
+    return Reduced(misfit, offset, directions, error, *layout, parameters, amplitudes)
 
 
 def _units(
@@ -187,15 +183,15 @@ def _units(
     return basis, rows, scale, error
 
 
-def _columns(separable: Separable, term: Term, pause: Pause) -> _Columns:
+def _columns(separable: Separable, term: Term) -> _Columns:
     count = len(separable.problem.points)
     if not term.pieces:
         return np.zeros((count, 1)), None, 0.0
-    if (found := separable.interpolant(term, pause)) and _holds(found, separable.problem.weights):
+    if (found := separable.interpolant(term)) and _holds(found, separable.problem.weights):
         if len(found.coefficients) <= found.basis.shape[1]:  # a short grid has no lower rank
             return found.basis @ found.coefficients.T, None, found.errors
         return found.basis, found.coefficients, found.errors
-    return separable.columns(term, pause=pause).reshape(count, -1), None, 0.0
+    return separable.columns(term).reshape(count, -1), None, 0.0
 
 
 def _holds(found: Interpolant, weights: Floats) -> bool:
@@ -207,7 +203,7 @@ def _holds(found: Interpolant, weights: Floats) -> bool:
     return bool((found.errors <= _ROUGH * lengths).all())
 
 
-def _side_by_side(blocks: list[Floats], root: Floats, compress: bool, pause: Pause) -> Floats:
+def _side_by_side(blocks: list[Floats], root: Floats, compress: bool) -> Floats:
     """The weighted blocks; or if we may `compress`, their R factor where that has fewer rows."""
     from scipy.linalg.lapack import dgeqrt
 
@@ -215,15 +211,15 @@ def _side_by_side(blocks: list[Floats], root: Floats, compress: bool, pause: Pau
     if not compress or len(root) <= _WORTH_QR * width:
         table, start = np.empty((len(root), width), order="F"), 0
         for block in blocks:
-            pause()
+            checkpoint()
             np.multiply(block, root[:, None], out=table[:, start : start + block.shape[1]])
             start += block.shape[1]
         return table
     if width > _WIDEST:
-        return r_factor(_side_by_side(blocks, root, False, pause))
+        return r_factor(_side_by_side(blocks, root, False))
     triangle, stride = np.empty((0, width)), max(_QR_ROWS, 4 * width)
     for start in range(0, len(root), stride):
-        pause()
+        checkpoint()
         rows = slice(start, start + stride)
         stack = np.vstack(
             [triangle, np.hstack([block[rows] for block in blocks]) * root[rows, None]]

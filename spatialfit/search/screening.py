@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.columns import Pause
 from spatialfit.criteria.links import IDENTITY
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.search.grid_walk import triangles
 
@@ -18,7 +18,7 @@ _STILL = 0.1  # of a log or logit. Down a tail it moves by 1 a step, and promise
 _SHORTENINGS = 5  # of a step, each to a quarter
 
 
-def lower_bounds(misfit: Misfit, tables: Floats, pause: Pause) -> Floats:
+def lower_bounds(misfit: Misfit, tables: Floats) -> Floats:
     """Each table's least objective with free amplitudes; 0 where that was not found."""
     scores = np.where(np.isfinite(tables).all(axis=(1, 2)), 0.0, math.inf)
     open_ = np.flatnonzero(scores == 0)
@@ -32,7 +32,7 @@ def lower_bounds(misfit: Misfit, tables: Floats, pause: Pause) -> Floats:
         predictor = offsets + _step(tables[open_, :-1], root, root * (guess - offsets))[0]
         value = misfit.total(predictor)
         for _ in range(_STEPS):
-            pause()
+            checkpoint()
             change, promise = _step(tables[open_, :-1], *misfit.working(predictor))
             settled = (promise <= _SETTLED * value) & np.isfinite(value)
             if misfit.link != IDENTITY:

@@ -9,6 +9,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.patches import Patch
+from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
 from spatialfit.search.curves import Curve
 from spatialfit.search.space import Box
@@ -38,7 +39,7 @@ class Window:
     def seen_by(self, probes: Floats) -> tuple[Floats, Floats]:
         """Each probe's product with the column: its coefficients, probes last, and its error."""
         whole, own = self.patch.coefficients, probes[self.curve.atlas.touched]
-        self.curve.atlas.meter.spend(150_000 + whole.size * (1 + probes.shape[1] / 16))
+        checkpoint(150_000 + whole.size * (1 + probes.shape[1] / 16))
         flat = own.T @ whole.reshape(-1, len(own)).T
         narrowed = chebyshev.transformed(flat.reshape(-1, *whole.shape[:-1]), self.narrowing)
         return narrowed.reshape(len(flat), -1).T, self.patch.error @ np.abs(own)

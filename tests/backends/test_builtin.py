@@ -60,7 +60,7 @@ def test_the_papers_noise_free_models_are_recovered(name, truth):
 @pytest.mark.parametrize("method", ["branch", "enumerate"])
 def test_stopping_at_any_moment_leaves_a_fit_and_a_valid_bound(monkeypatch, method):
     statuses = set()
-    for checks in range(0, 40, 2):
+    for checks in (*range(0, 20, 2), *range(20, 200, 15), 10_000):
         clock = iter([1.0] * checks)
         monkeypatch.setattr(Monitor, "remaining", property(lambda _, clock=clock: next(clock, 0.0)))
         fit = small.fit(options={"method": method})

@@ -13,7 +13,7 @@ from spatialfit import conformance
 from spatialfit.backends import Answer, SolverBackend, selection, solver_search
 from spatialfit.compiler.separable import separate
 from spatialfit.descent.linear_part import solve_at
-from spatialfit.formulations.big_m import NoBigM, derive_bounds
+from spatialfit.mip.big_m import NoBigM, derive_bounds
 from spatialfit.monitor import Monitor
 
 UNBOUNDED = small.TEXT.replace(" in [-10, 10]", "")

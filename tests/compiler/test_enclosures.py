@@ -12,7 +12,7 @@ from spatialfit.compiler.thresholds import jumps
 from spatialfit.language import intervals
 from spatialfit.language.operations import function
 from spatialfit.numerics import chebyshev
-from spatialfit.numerics.summits import summits
+from spatialfit.numerics.polynomial_maximum import maximise
 
 COMPLEX = {
     "exp": np.exp, "log": np.log, "log10": np.log10, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos,
@@ -129,7 +129,7 @@ def test_summits_lie_between_the_highest_sample_and_their_level(shape):
     x = np.linspace(-1, 1, 4001 if len(shape) == 1 else 301)
     bases = [chebyshev.basis(x if n > 1 else x[:1], n) for n in shape]
     highest = chebyshev.transformed(coefficients, bases).reshape(12, -1).max(axis=1)
-    above, below = (summits(coefficients, highest + side) for side in (1e-2, -1e-2))
+    above, below = (maximise(coefficients, highest + side) for side in (1e-2, -1e-2))
     assert ((highest <= above.ceiling) & (above.ceiling <= highest + 1e-2)).all()
     assert ((highest <= below.ceiling + 1e-12) & (below.height > highest - 1e-2)).all()
 

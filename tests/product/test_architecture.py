@@ -10,11 +10,11 @@ from spatialfit.criteria.registry import criterion_names
 PACKAGE = ROOT / "spatialfit"
 # A module beside the stages, such as `errors`, serves them all and may import none.
 STAGES = [
-    "criteria", "numerics", "language", "data", "geometry", "compiler", "descent", "search",
-    "formulations", "writers", "backends", "likelihood", "results", "exchange", "inference",
-    "authoring", "report", "api", "plots", "conformance", "cli", "__main__", "__init__",
+    "criteria", "numerics", "language", "data", "geometry", "compiler", "prediction", "descent",
+    "mip", "proof", "search", "backends", "likelihood", "storage", "exchange", "inference",
+    "diagnostics", "authoring", "report", "api", "plots", "conformance", "cli", "__main__",
+    "__init__",
 ]  # fmt: skip
-LINEAR_PROGRAMS = ("formulations", "writers")
 
 
 def imported(text, package):
@@ -32,9 +32,13 @@ def imported(text, package):
             yield resolve_name(name, package) if isinstance(name, str) else "spatialfit"
 
 
+def stage(module):
+    return [*module.split("."), "__init__"][1]
+
+
 def rank(module):
     """Its place among the stages; the package's own names are the last, as they reach them all."""
-    first = [*module.split("."), "__init__"][1]
+    first = stage(module)
     if first in STAGES:
         return STAGES.index(first)
     return -1 if (PACKAGE / f"{first}.py").exists() else len(STAGES) - 1
@@ -87,7 +91,7 @@ def test_the_search_and_the_linear_programs_do_not_know_each_other():
         f"{module} imports {name}"
         for module, package, text in modules()
         for name in ours(text, package)
-        if module.split(".")[1] in LINEAR_PROGRAMS and name.split(".")[1] == "search"
+        if {stage(module), stage(name)} in ({"mip", "search"}, {"mip", "proof"})
     ]
     assert crossing == []
 

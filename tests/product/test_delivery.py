@@ -1,18 +1,20 @@
 """No fault, limit or Ctrl-C after the search may lose a fit or mix it with another."""
 
+import asyncio
 import json
 import os
 import signal
 import subprocess
 import sys
+import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
 from support import small
 
-from spatialfit import alarm
-from spatialfit.alarm import cut_off
+from spatialfit.monitor import Monitor
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs pipes, devices and limits")
 SAVE = ("fit", "model.sfit", "--out", "out")
@@ -32,7 +34,7 @@ def command(*words, **how):
 def forever(*_):
     while True:
         try:
-            time.sleep(30)
+            time.sleep(0.01)
         except Exception:
             continue
 
@@ -105,9 +107,9 @@ def test_the_guard_sees_through_a_sheets_name(project):
 
 
 def overdue(*_):
-    """Let the time run out here, however slow or fast the machine is."""
-    alarm._ALARMS[-1].rung = True
-    ctrl_c()
+    """Be cancelled here, as at the time limit, however slow or fast the machine is."""
+    threading.current_thread().cancel()
+    forever()
 
 
 PHASES = {
@@ -132,14 +134,38 @@ def test_a_stop_after_the_search_still_gives_the_fit(project, monkeypatch, phase
 @posix
 def test_the_time_limit_ends_a_read_that_never_would(project, monkeypatch):
     small.fit()  # the imports
-    monkeypatch.setattr("spatialfit.monitor.cut_off", lambda work, _: cut_off(work, 1))
+    attempt = Monitor.attempt
+    monkeypatch.setattr(Monitor, "attempt", lambda self, work: attempt(self, work, grace=1))
     os.mkfifo("stuck.csv")
     words = ("fit", "model.sfit", "--data", "trees=stuck.csv", "--time-limit", 1)
     assert "time limit ran out while reading" in small.run(*words, code=1).stderr
 
 
+def within(seconds, work):
+    return Monitor(seconds).attempt(work, grace=0)
+
+
 def test_nested_limits_each_end_their_own_work():
-    handler = signal.getsignal(signal.SIGINT)
-    assert cut_off(lambda: [cut_off(forever, 0.05)], 60) == [None]
-    assert cut_off(lambda: [cut_off(forever, 60)], 0.05) is None
-    assert signal.getsignal(signal.SIGINT) is handler
+    before = set(threading.enumerate())
+    assert within(60, lambda: [within(0.05, forever)]) == [None]
+    assert within(0.05, lambda: [within(60, forever)]) is None
+    for thread in set(threading.enumerate()) - before:
+        thread.join(30)
+        assert not thread.is_alive()
+
+
+@posix
+def test_a_time_limit_sends_its_host_no_signal():
+    async def host():
+        heard = []
+        asyncio.get_running_loop().add_signal_handler(signal.SIGINT, heard.append, "SIGINT")
+        assert within(0.05, forever) is None
+        await asyncio.sleep(0.05)
+        return heard
+
+    assert asyncio.run(host()) == []
+
+
+def test_a_time_limit_holds_off_the_main_thread():
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(within, 0.05, forever).result(30) is None

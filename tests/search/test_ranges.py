@@ -162,7 +162,7 @@ def test_many_terms_of_either_sign_equal_enumeration(seed, monkeypatch):
         small.TEXT.replace("in [-10, 10]", limits).replace("[1, 10] step 1", "[2, 8] step 2")
     )
     tables = {"trees": small.trees().assign(type=kind), "plots": small.plots().assign(value=y)}
-    assert lifted(reduce_grid(separate(model._problem(tables)), lambda: None))
+    assert lifted(reduce_grid(separate(model._problem(tables))))
     fit = model.fit(tables, options={"method": "branch"})
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(best, rel=1e-7))
     assert fit.bound <= best * (1 + 1e-10)

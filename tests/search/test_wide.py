@@ -43,7 +43,7 @@ def test_a_wide_bounded_solve_equals_scipys(repeated):
 
 
 def test_an_abandoned_solve_gives_a_rough_fit_and_no_bound(monkeypatch):
-    monkeypatch.setattr("spatialfit.checkpoints._GRACE_SECONDS", -1)
+    monkeypatch.setattr("spatialfit.numerics.convex._GRACE_SECONDS", 0)
     data = table()
     fit = spatialfit.loads(MODEL.format("in [-5, 5]")).fit(p=data, time_limit=0)
     assert (fit.status, fit.bound, fit.proven) == ("time_limit", 0, None)

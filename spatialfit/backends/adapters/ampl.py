@@ -19,8 +19,8 @@ from spatialfit.backends.adapters.highs import confirmed
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit
 from spatialfit.errors import BackendError, SolverError, UsageError
-from spatialfit.formulations.program import Program
-from spatialfit.writers.ampl import CPLEX_OPTIONS, write
+from spatialfit.mip.program import Program
+from spatialfit.mip.writers.ampl import CPLEX_OPTIONS, write
 
 _ACTIVATE = "python -m amplpy.modules activate LICENCE-UUID"
 _INSTALL = f"python -m amplpy.modules install cplex, then {_ACTIVATE}"

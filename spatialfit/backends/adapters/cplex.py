@@ -14,7 +14,7 @@ from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among, bad_option
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit
 from spatialfit.errors import SolverError
-from spatialfit.formulations.program import Program
+from spatialfit.mip.program import Program
 
 _SIZE_LIMIT_CODE = 1016
 _SOLVED = {1, 101, 102}

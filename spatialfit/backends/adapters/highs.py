@@ -12,7 +12,7 @@ from spatialfit.backends.adapters import ABSOLUTE, among, bad_option
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import SolverError
-from spatialfit.formulations.program import Program
+from spatialfit.mip.program import Program
 
 _LIMITS: dict[str, Limit] = {
     "kTimeLimit": "time",

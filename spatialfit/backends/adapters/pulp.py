@@ -26,7 +26,7 @@ from spatialfit.backends.adapters import ABSOLUTE, among, bad_option, cplex, gur
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import BackendError, SolverError
-from spatialfit.formulations.program import Program
+from spatialfit.mip.program import Program
 
 _CBC = ("COIN_CMD", "PULP_CBC_CMD")
 _OPTIMAL = 1

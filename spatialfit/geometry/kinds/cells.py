@@ -18,7 +18,7 @@ from spatialfit.geometry.profiles import merging
 from spatialfit.geometry.profiles.integration import integrate
 from spatialfit.geometry.profiles.panels import Ground, Panels
 from spatialfit.geometry.query import Query
-from spatialfit.geometry.raster_frame import Frame
+from spatialfit.geometry.raster_frame import RasterFrame
 from spatialfit.geometry.raster_scan import Scan, Tile, around, filled
 from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
@@ -54,7 +54,7 @@ class Cells(Layer):
 
         First come the corners of its cells in the places' system, by row, column and axis.
         """
-        frame = Frame(self.raster, self.system(), places)
+        frame = RasterFrame(self.raster, self.system(), places)
         windows = frame.windows(np.full(len(places.xy), min(radius, frame.farthest())))
         if not len(windows := windows[filled(windows)]):
             return None

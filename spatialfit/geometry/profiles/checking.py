@@ -18,7 +18,7 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.plots import combined
 from spatialfit.geometry.profiles import merging, panels
-from spatialfit.geometry.profiles.kernels import Kernels, Trials
+from spatialfit.geometry.profiles.kernels import Kernels, TrialValues
 from spatialfit.geometry.profiles.kinks import HARMONIC_ERROR
 from spatialfit.geometry.profiles.panels import SAMPLES, UNDERFLOW, Panels
 from spatialfit.language import expressions as e
@@ -31,7 +31,7 @@ class Check:
     kernels: Kernels
     layout: Panels
     nodes: Pairs
-    trials: Trials
+    trials: TrialValues
 
     def error(self, rings: bool) -> float:
         """The largest over the trials, with or without what the layout's rings add."""

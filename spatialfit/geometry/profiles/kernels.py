@@ -46,20 +46,20 @@ class Unknown:
 
 
 @dataclass(frozen=True, eq=False)
-class Trials:
+class TrialValues:
     values: dict[e.Expr, Floats]
     count: int
 
-    def take(self, which: slice | np.ndarray) -> Trials:
+    def take(self, which: slice | np.ndarray) -> TrialValues:
         count = len(np.arange(self.count)[which])
-        return Trials({leaf: values[which] for leaf, values in self.values.items()}, count)
+        return TrialValues({leaf: values[which] for leaf, values in self.values.items()}, count)
 
-    def joined(self, other: Trials) -> Trials:
+    def joined(self, other: TrialValues) -> TrialValues:
         values = {leaf: np.r_[own, other.values[leaf]] for leaf, own in self.values.items()}
-        return Trials(values, self.count + other.count)
+        return TrialValues(values, self.count + other.count)
 
     def value(self, expr: e.Expr, distance: Floats, direction: Floats | None = None) -> Floats:
-        """Trials on the first axis. `distance` has that axis too, perhaps of length 1."""
+        """TrialValues on the first axis. `distance` has that axis too, perhaps of length 1."""
         extra = [1] * (distance.ndim - 1)
         given = {leaf: values.reshape(-1, *extra) for leaf, values in self.values.items()}
         given[e.Distance()] = distance
@@ -139,7 +139,7 @@ class Kernels:
         values = np.unique(values[np.isfinite(values)])
         return Unknown(values if len(values) else np.ones(1))
 
-    def trials(self, count: int, seed: int) -> Trials:
+    def trials(self, count: int, seed: int) -> TrialValues:
         """The corners, and about `count` more; or every combination, if there are no more."""
         unknowns, rng = self.unknowns, np.random.default_rng(seed)
         if (every := self.combinations(list(unknowns), count)) and not self.continuous(unknowns):
@@ -153,18 +153,18 @@ class Kernels:
             strata = np.column_stack([rng.permutation(count // 2) for _ in range(2)]).ravel()
             shares = (strata + rng.random(len(strata))) / (count // 2)
             values[leaf] = np.r_[unknown.values[-corner], unknown.at(shares)]
-        return Trials(values, len(corners) + count // 2 * 2)
+        return TrialValues(values, len(corners) + count // 2 * 2)
 
     def continuous(self, leaves: Sequence[e.Expr] | dict[e.Expr, Unknown]) -> bool:
         return any(self.unknowns[leaf].continuous for leaf in leaves)
 
-    def combinations(self, leaves: Sequence[e.Expr], most: int) -> Trials | None:
+    def combinations(self, leaves: Sequence[e.Expr], most: int) -> TrialValues | None:
         """Every combination of these unknowns' listed values, unless there are too many."""
         lists = [self.unknowns[leaf].values for leaf in leaves]
         if (count := np.prod([float(len(values)) for values in lists])) > most:
             return None
         mesh = np.meshgrid(*lists) if lists else ()
-        return Trials({leaf: axis.ravel() for leaf, axis in zip(leaves, mesh)}, int(count))
+        return TrialValues({leaf: axis.ravel() for leaf, axis in zip(leaves, mesh)}, int(count))
 
 
 def leaves(expr: e.Expr) -> Iterator[e.Expr]:

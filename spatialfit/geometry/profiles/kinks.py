@@ -13,10 +13,10 @@ from spatialfit.geometry.profiles.kernels import (
     CORNERED,
     DIRECTION,
     Kernels,
-    Trials,
+    TrialValues,
     leaves,
 )
-from spatialfit.geometry.radii import Limits
+from spatialfit.geometry.radii import IntervalEvaluator
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import OPERATORS
 
@@ -52,7 +52,7 @@ def find(kernels: Kernels, end: float) -> Kinks:
         if every is not None:  # inner kinks come first, and may part two roots that lie close
             breaks = np.union1d(breaks, _roots(switch, every, np.union1d(scan(end, 256), breaks)))
         if every is None or kernels.continuous(own):
-            limits = Limits(Rows.of(kernels.query.points).first, {})
+            limits = IntervalEvaluator(Rows.of(kernels.query.points).first, {})
             limits.known |= {leaf: tuple(kernels.unknowns[leaf].values[[0, -1]]) for leaf in own}
             limits.known[e.Distance()] = rings[:-1], rings[1:]
             low, high = limits.value(switch)
@@ -60,7 +60,7 @@ def find(kernels: Kernels, end: float) -> Kinks:
     return Kinks(breaks[np.diff(breaks, prepend=-1.0) > 1e-13 * breaks], rings, moving)
 
 
-def _roots(switch: e.Expr, trials: Trials, distances: Floats) -> Floats:
+def _roots(switch: e.Expr, trials: TrialValues, distances: Floats) -> Floats:
     values = trials.value(switch, distances[None])
     above = values > 0
     trial, cell = np.nonzero(above[:, 1:] != above[:, :-1])
@@ -89,7 +89,7 @@ def is_flat(kernels: Kernels) -> bool:
     return all(map(flat, kernels.parts))
 
 
-def hides(kernels: Kernels, trials: Trials, distances: Floats) -> bool:
+def hides(kernels: Kernels, trials: TrialValues, distances: Floats) -> bool:
     """Whether some peak is so narrow that it mostly falls between the distances tried.
 
     A function such as exp then looks constant, though its argument rises and falls.
@@ -106,7 +106,7 @@ def hides(kernels: Kernels, trials: Trials, distances: Floats) -> bool:
     return False
 
 
-def directions(kernels: Kernels, trials: Trials, end: float) -> int | None:
+def directions(kernels: Kernels, trials: TrialValues, end: float) -> int | None:
     """How many equally spaced directions interpolate the kernels; None if no number does."""
     if DIRECTION not in kernels.unknowns:
         return 0

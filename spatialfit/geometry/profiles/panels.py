@@ -14,7 +14,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.geometry.profiles import kinks
-from spatialfit.geometry.profiles.kernels import Kernels, Trials
+from spatialfit.geometry.profiles.kernels import Kernels, TrialValues
 from spatialfit.language import expressions as e
 
 MOST_NODES = 12  # of a panel; more would save few nodes, and each costs a pass over the cells
@@ -73,7 +73,7 @@ class Panels:
         return np.argsort(np.argsort(-self.orders, kind="stable"))
 
 
-def sampled(part: e.Expr, trials: Trials, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+def sampled(part: e.Expr, trials: TrialValues, low: Floats, high: Floats) -> tuple[Floats, Floats]:
     """A kernel's sizes by trial, panel and sample, and its E by trial, panel and nodes - 1."""
     distance = low[:, None] + (high - low)[:, None] * (1 - np.cos(_ANGLES)) / 2
     values = trials.value(part, distance[None])
@@ -95,7 +95,7 @@ def blocks(count: int, each: int) -> list[slice]:
 
 
 def lay_out(
-    kernels: Kernels, trials: Trials, ground: Ground, target: float, sparseness: float
+    kernels: Kernels, trials: TrialValues, ground: Ground, target: float, sparseness: float
 ) -> Panels | None:
     """Panels with a relative error near `target`; None if the kernels cannot be followed.
 
@@ -155,7 +155,7 @@ class _Judge:
     def __init__(
         self,
         kernels: Kernels,
-        trials: Trials,
+        trials: TrialValues,
         ground: Ground,
         distances: Floats,
         target: float,

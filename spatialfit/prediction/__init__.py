@@ -1,0 +1,1 @@
+"""Evaluate a fitted model at new points and over maps."""

@@ -1,0 +1,38 @@
+"""Write a predicted surface as a GeoTIFF."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.errors import UsageError
+from spatialfit.files import write_bytes
+from spatialfit.prediction.map_grid import Raster
+
+
+def write_geotiff(path: Path, raster: Raster, image: Floats) -> None:
+    try:
+        import rasterio
+    except ImportError as error:
+        remedy = "Install it: pip install rasterio (it is in spatialfit's gis extra), or use .csv."
+        raise UsageError("writing a GeoTIFF needs rasterio", remedy=remedy) from error
+    profile = {
+        "driver": "GTiff",
+        "height": raster.rows,
+        "width": raster.columns,
+        "count": 1,
+        "dtype": "float64",
+        "nodata": np.nan,
+        "compress": "deflate",
+        "crs": None if raster.crs is None else raster.crs.to_wkt(),
+        "transform": rasterio.Affine(*raster.transform.ravel()),
+    }
+    # GDAL only logs a failure to write, so it makes the file in memory and we store it.
+    with warnings.catch_warnings(), rasterio.MemoryFile() as memory:
+        warnings.simplefilter("ignore")  # a plot in local metres is rightly not georeferenced
+        with memory.open(**profile) as file:
+            file.write(image, 1)
+        write_bytes(path, memory.read())

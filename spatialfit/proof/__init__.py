@@ -1,0 +1,1 @@
+"""All that a lower bound rests on."""

@@ -1,1 +1,0 @@
-"""A checked solution becomes a `Fit`, its statistics, its text and its files."""

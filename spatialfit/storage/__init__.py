@@ -1,0 +1,1 @@
+"""Write a fit to files, and read it back in any later release."""
