@@ -14,7 +14,7 @@ import spatialfit
 from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
 from spatialfit.compiler.separable import separate
-from spatialfit.search.reduction import reduce_grid
+from spatialfit.proof.reduction import reduce_grid
 from spatialfit.threads import one_blas_thread
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"

@@ -12,20 +12,22 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point, infeasible
 from spatialfit.descent.linear_part import solve_at
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError
 from spatialfit.monitor import Monitor, Stopped
 from spatialfit.search.enumeration import enumerate_grid
 from spatialfit.search.grid import best_method, branch_on_grid, head_start
-from spatialfit.search.ranges import RANGE_GAP, hindrance, prove_range
+from spatialfit.search.ranges import RANGE_GAP, obstacle_to_proof, prove_range
 from spatialfit.search.record import Record
 
 # An automatic grid is only a start, so its proof is not worth more than some seconds. A node
 # costs five times as much under a criterion other than squares.
 _AUTOMATIC_NODES = {True: 4000, False: 800}
 _AMPLE_SECONDS = 30  # a few times what the usual budget of a range proof takes
-_SATURATED = (
-    "the grid is not proven: some terms are vastly larger at a few points than at all others. "
-    "Look for objects that almost coincide with a point, or narrow the bounds of the kernels"
+_SATURATED = Diagnostic(
+    "unverified",
+    "the grid is not proven: some terms are vastly larger at a few points than at all others",
+    "Look for objects that almost coincide with a point, or narrow the bounds of the kernels",
 )
 
 
@@ -68,7 +70,7 @@ class BuiltinBackend(Backend):
         best = solve_at(separable, fallback if record.best is None else record.best)
         if best is None:
             raise infeasible(separable)
-        limit, warnings = "node limit" if status == "local" else None, tuple[str, ...]()
+        limit, warnings = "node limit" if status == "local" else None, tuple[Diagnostic, ...]()
         if status == "optimal" and record.cutoff and not record.bound:
             status, warnings = "local", (_SATURATED,)
         details = Details(method=method, nodes=record.nodes, stopped_by=limit)
@@ -82,9 +84,10 @@ class BuiltinBackend(Backend):
         effort, monitor = _effort(settings), settings.monitor
         if not (effort and settings.thorough) or separable.problem.whiten or monitor.stop:
             return None
-        if reason := hindrance(separable):
+        if reason := obstacle_to_proof(separable):
             fit = refine(separable, solution, settings, widely=True)
-            return replace(fit, warnings=(*fit.warnings, f"the range is not proven: {reason}"))
+            warning = Diagnostic("no-range-proof", f"the range is not proven: {reason}")
+            return replace(fit, warnings=(*fit.warnings, warning))
         # A time limit may end the proof, and must not cost the fit what the other starts find.
         limited = monitor.remaining < _AMPLE_SECONDS * effort
         fit, gap = refine(separable, solution, settings, limited), max(settings.gap or 0, RANGE_GAP)
@@ -103,7 +106,7 @@ class BuiltinBackend(Backend):
         return replace(fit, warnings=(*fit.warnings, _unfinished(record, effort, monitor)))
 
 
-def _unfinished(record: Record, effort: float, monitor: Monitor) -> str:
+def _unfinished(record: Record, effort: float, monitor: Monitor) -> Diagnostic:
     gap = 1 - record.bound / record.value
     left = (
         f"an objective up to {100 * gap:.2g}% lower is not ruled out"
@@ -114,7 +117,8 @@ def _unfinished(record: Record, effort: float, monitor: Monitor) -> str:
     remedy = f"To go on, give {step}"
     if math.isinf(record.open_bound):  # it ended, at boxes that were too small to cut
         remedy = "Narrow the bounds to where the model is finite and its terms are distinct"
-    return f"the proof over the whole range is unfinished: {left}. {remedy}"
+    message = f"the proof over the whole range is unfinished: {left}"
+    return Diagnostic("proof-unfinished", message, remedy)
 
 
 def _effort(settings: Settings) -> float:

@@ -16,6 +16,7 @@ from spatialfit.backends.refinement import refine
 from spatialfit.backends.vanishing import vanishing_term
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import ModelError, SolverError, UsageError
 from spatialfit.threads import one_blas_thread
 
@@ -66,7 +67,8 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         outcome = replace(outcome, solution=solution)
     if reason is None:
         return outcome
-    note = f"no exact method applies, so the local backend was used: {reason}"
+    message = f"no exact method applies, so the local backend was used: {reason}"
+    note = Diagnostic("no-exact-method", message)
     solution = replace(outcome.solution, warnings=(note, *outcome.solution.warnings))
     return replace(outcome, solution=solution)
 
@@ -126,13 +128,18 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
         bound = max(bound - _integration_error(problem, solution.values), 0.0)
     met = bound is not None and objective * (1 - solution.gap) - noise <= bound
     if contradicted or ((solution.status == "optimal" or solution.proven) and not met):
-        warning = (
+        warning = Diagnostic(
+            "bound-not-met",
             f"the objective recomputed from the data, {objective:.10g}, does not meet the bound "
-            f"of '{name}' ({bound}), so this fit is not proven to be the best"
+            f"of '{name}' ({bound}), so this fit is not proven to be the best",
+            "Try another backend",
         )
         solution = replace(solution, status="local", warnings=(*solution.warnings, warning))
     bound = None if bound is None or solution.status == "local" else min(bound, objective)
-    solution = replace(solution, bound=bound, proven=_covered(separable, solution))
+    warnings = tuple(map(Diagnostic.from_plugin, solution.warnings))
+    solution = replace(
+        solution, bound=bound, warnings=warnings, proven=_covered(separable, solution)
+    )
     return Outcome(separable, name, solution, fitted, objective)
 
 

@@ -1,4 +1,9 @@
-"""Sum a piece over its pairs at every point of its grid, as few times as its shape allows."""
+"""Compute a term's columns: sum each of its pieces over their pairs, at every point of a grid.
+
+The result has the shape (points, values of axis 1, ..., values of axis d). Two shortcuts avoid
+evaluating every pair at every grid point. Factors on separate axes, as in f(alpha) * g(beta), are
+each evaluated on their own axis and joined by a sparse product. A radius takes cumulative sums.
+"""
 
 from __future__ import annotations
 
@@ -29,12 +34,13 @@ def varies_by_row(expr: e.Expr) -> bool:
 
 
 def on_grid(problem: Problem, rows: Rows, axes: Sequence[int], grids: Grids) -> Evaluator:
-    """An evaluator for a piece's rows, with one array axis for each of these parameters."""
+    """An evaluator on `rows` whose results have one further array axis for each of `axes`."""
     values = dict(zip(axes, np.ix_(np.zeros(1), *(grids[axis] for axis in axes))[1:]))
     return Evaluator(problem.parameters, problem.dataset.pairs, rows, values, len(axes), True)
 
 
 def product(factors: Sequence[Factor], evaluator: Evaluator, *others: Floats) -> Floats:
+    """The product of the factors and of `others`, with 0 wherever a gate is shut."""
     values = [*(evaluator.value(x.expr) for x in factors if not x.is_gate), *others]
     result = reduce(np.multiply, values) if values else evaluator.value(e.ONE)
     for gate in (factor for factor in factors if factor.is_gate):
@@ -43,12 +49,12 @@ def product(factors: Sequence[Factor], evaluator: Evaluator, *others: Floats) ->
 
 
 def term_columns(problem: Problem, term: Term, grids: Grids) -> Floats:
-    """An array of the term's touched points by its axes."""
+    """The term's columns at its touched points: (touched, values of each of its axes...)."""
     place = np.zeros(len(problem.points), dtype=np.intp)
     place[term.touched] = np.arange(len(term.touched))
-    summer = _Summer(problem, term.axes, grids, place, len(term.touched))
+    adder = _PairSum(problem, term.axes, grids, place, len(term.touched))
     with np.errstate(all="ignore"):
-        first, *rest = map(summer.piece, term.pieces)
+        first, *rest = map(adder.piece, term.pieces)
         shape = (len(term.touched), *(len(grids[axis]) for axis in term.axes))
         return np.broadcast_to(sum(rest, first), shape)
 
@@ -72,13 +78,14 @@ def _independent(factors: Sequence[Factor], grids: Grids) -> list[list[Factor]]:
 
 
 def _is_radius(group: Sequence[Factor]) -> bool:
+    """Whether the group is just the gate `distance <= radius`, with one radius for all rows."""
     gate = group[0].expr if len(group) == 1 else None
     return isinstance(gate, e.Within) and not varies_by_row(gate.radius)
 
 
 @dataclass(frozen=True, eq=False)
-class _Summer:
-    """Adds entries up into `count` rows; `place` gives each point's row."""
+class _PairSum:
+    """Adds values up by point, into an array of `count` rows. Point i goes to row `place[i]`."""
 
     problem: Problem
     axes: Sequence[int]
@@ -87,8 +94,8 @@ class _Summer:
     count: int
 
     def piece(self, piece: Piece) -> Floats:
-        """Rows by axes; an axis that the piece does not use has length 1."""
-        total = self._added(piece)
+        """One piece's columns, (count, axes...). An axis that it does not use has length 1."""
+        total = self._total(piece)
         if not piece.outer:
             return total
         own = np.flatnonzero(np.bincount(piece.points))
@@ -105,9 +112,10 @@ class _Summer:
         result[rows] = values
         return result
 
-    def _added(self, piece: Piece) -> Floats:
+    def _total(self, piece: Piece) -> Floats:
+        """The same without the piece's outer factors."""
         if all(len(self.grids[axis]) == 1 for axis in self.axes):
-            values = self._flat(piece.factors, piece.rows)[:, 0]
+            values = self._product_table(piece.factors, piece.rows)[:, 0]
             return add_up(self._row(piece.rows), values, self.count).reshape(
                 -1, *[1] * len(self.axes)
             )
@@ -118,10 +126,11 @@ class _Summer:
         return result
 
     def _row(self, rows: Rows) -> Ints:
+        """The row of the result that each entry is added to."""
         return self.place[rows.index[self.problem.model.points.name]]
 
-    def _flat(self, factors: Sequence[Factor], rows: Rows) -> Floats:
-        """The factors' product: entries by the points of their own grid."""
+    def _product_table(self, factors: Sequence[Factor], rows: Rows) -> Floats:
+        """The factors' product: (entries, points of the grid of their own axes)."""
         own = _axes_of(factors)
         values = product(factors, on_grid(self.problem, rows, own, self.grids))
         shape = (len(rows), *(len(self.grids[axis]) for axis in own))
@@ -135,13 +144,16 @@ class _Summer:
         inner = groups[-1] if groups else []
         fixed = [factor for factor in piece.factors if factor not in outer + inner]
         total = np.zeros((_size(outer, self.grids), self.count, _size(inner, self.grids)))
-        for rows in self._runs(piece, total.shape, _is_radius(outer)):
-            weights, dense = self._flat(fixed, rows)[:, 0], self._flat(inner, rows)
+        for rows in self._blocks(piece, total.shape, _is_radius(outer)):
+            weights, dense = (
+                self._product_table(fixed, rows)[:, 0],
+                self._product_table(inner, rows),
+            )
             if _is_radius(outer):
                 total += self._by_radius(outer[0], rows, weights, dense)
                 continue
             matrix = summing_matrix(self._row(rows), weights, self.count)
-            for layer, scale in zip(total, self._flat(outer, rows).T):
+            for layer, scale in zip(total, self._product_table(outer, rows).T):
                 matrix.data = weights * scale
                 layer += matrix @ dense
         order = [*_axes_of(outer), -1, *_axes_of(inner)]
@@ -151,8 +163,8 @@ class _Summer:
         shape = [len(self.grids[axis]) if axis in order else 1 for axis in self.axes]
         return shaped.transpose(np.argsort(order)).reshape(self.count, *shape)
 
-    def _runs(self, piece: Piece, shape: tuple[int, ...], stepwise: bool) -> Iterator[Rows]:
-        """The piece's entries in runs whose temporary arrays stay small."""
+    def _blocks(self, piece: Piece, shape: tuple[int, ...], stepwise: bool) -> Iterator[Rows]:
+        """The piece's entries, in blocks whose temporary arrays stay small."""
         outer, count, inner = shape
         length = max(BLOCK // (inner + (0 if stepwise else outer)), 1)
         if math.prod(shape) > BLOCK:  # each run adds a whole result, so it must be worth that
@@ -168,7 +180,7 @@ class _Summer:
     def _by_radius(self, gate: Factor, rows: Rows, weights: Floats, dense: Floats) -> Floats:
         """Add each pair to the smallest radius that holds it, then accumulate outwards."""
         assert isinstance(gate.expr, e.Within)
-        radii = self._flat([Factor(gate.expr.radius, gate.axes, False)], rows.first)[0]
+        radii = self._product_table([Factor(gate.expr.radius, gate.axes, False)], rows.first)[0]
         steps, which = np.unique(radii, return_inverse=True)
         cell = np.searchsorted(steps, rows.least_distance()) * self.count + self._row(rows)
         rings = summing_matrix(cell, weights, (len(steps) + 1) * self.count) @ dense

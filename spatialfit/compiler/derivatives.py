@@ -1,4 +1,8 @@
-"""Exact derivatives of the prediction, carried forward through the expression tree."""
+"""Exact derivatives of the prediction, by forward-mode automatic differentiation.
+
+Each node of the expression carries a dictionary of its derivatives ("slopes"), one array over the
+rows for each estimate. Sums over pairs dominate the cost, so their values and slopes are cached.
+"""
 
 from __future__ import annotations
 
@@ -32,29 +36,36 @@ class Differentiator:
         self._sums: OrderedDict[tuple[e.Sum, bytes], _Total] = OrderedDict()
         self._room = max(4, _CACHED_NUMBERS // (len(problem.points) * (len(names) + 1)))
         self._positions: dict[tuple[e.Ref, int], Ints] = {}
-        self._latest: dict[e.Sum, tuple[bytes, _Forward]] = {}
+        self._latest: dict[e.Sum, tuple[bytes, _CachingEvaluator]] = {}
 
     def predict(self, values: Floats, expr: e.Expr | None = None) -> Floats:
-        top = _Forward(self, self.problem.points, values)
-        return np.broadcast_to(top.value(expr or self.problem.model.prediction), len(top.rows))
+        """The prediction, or `expr`, at each point (points,)."""
+        at_points = _CachingEvaluator(self, self.problem.points, values)
+        return np.broadcast_to(
+            at_points.value(expr or self.problem.model.prediction), len(at_points.rows)
+        )
 
     def linearise(
         self, values: Floats, wanted: Ints, expr: e.Expr | None = None
     ) -> tuple[Floats, Floats]:
-        """The prediction or `expr`, and its derivative at each point by the `wanted` parameters."""
+        """The prediction or `expr` (points,), and its Jacobian (points, wanted parameters)."""
         expr = expr or self.problem.model.prediction
         names = frozenset(self.problem.parameters[p].estimate.name for p in wanted)
-        top, count = _Forward(self, self.problem.points, values), len(self.problem.points)
+        at_points, count = (
+            _CachingEvaluator(self, self.problem.points, values),
+            len(self.problem.points),
+        )
         jacobian = np.zeros((len(values), count))
-        for key, slope in top.slopes(expr, names).items():
+        for key, slope in at_points.slopes(expr, names).items():
             if isinstance(key, e.Ref) and key.per:
-                jacobian[self.positions(key, top.rows), np.arange(count)] += _finite(slope)
+                jacobian[self.positions(key, at_points.rows), np.arange(count)] += _finite(slope)
             else:
-                own = key if isinstance(key, int) else self.positions(key, top.rows)[0]
+                own = key if isinstance(key, int) else self.positions(key, at_points.rows)[0]
                 jacobian[own] += _finite(slope)
-        return np.broadcast_to(top.value(expr), count), jacobian[wanted].T
+        return np.broadcast_to(at_points.value(expr), count), jacobian[wanted].T
 
     def positions(self, ref: e.Ref, rows: Rows) -> Ints:
+        """`Parameters.positions`, cached."""
         if (ref, id(rows)) not in self._positions:
             self._positions[ref, id(rows)] = self.problem.parameters.positions(ref, rows)
         return self._positions[ref, id(rows)]
@@ -68,7 +79,7 @@ class Differentiator:
             pairs, count = self.problem.dataset.pairs[total.over], len(self.problem.points)
             point = pairs.index[self.problem.model.points.name]
             if total not in self._latest or self._latest[total][0] != key:
-                self._latest[total] = key, _Forward(self, pairs, values.copy())
+                self._latest[total] = key, _CachingEvaluator(self, pairs, values.copy())
                 self.sum_evaluations += 1
             inner = self._latest[total][1]
             if value is None:
@@ -76,13 +87,14 @@ class Differentiator:
                 value = np.bincount(point, each, count).astype(float, copy=False)
             if names:
                 found = inner.slopes(total.summand, names)
-                slopes[names] = self._add_slopes(found, pairs, point, count)
+                slopes[names] = self._slopes_by_point(found, pairs, point, count)
         self._sums[total, key] = value, slopes
         if len(self._sums) > self._room:
             self._sums.popitem(last=False)
         return value, slopes[names]
 
-    def _add_slopes(self, slopes: _Slopes, pairs: Rows, point: Ints, count: int) -> _Slopes:
+    def _slopes_by_point(self, slopes: _Slopes, pairs: Rows, point: Ints, count: int) -> _Slopes:
+        """Add the pairs' slopes up by point, keeping each level's parameter apart."""
         totals: _Slopes = {}
         for key, slope in slopes.items() if len(point) else ():
             assert isinstance(key, e.Ref)
@@ -101,7 +113,9 @@ def _finite(slope: Any) -> Any:
     return slope if np.isfinite(slope).all() else np.where(np.isfinite(slope), slope, 0.0)
 
 
-class _Forward(Evaluator):
+class _CachingEvaluator(Evaluator):
+    """Evaluates at one vector of values, taking sums from its `Differentiator`."""
+
     def __init__(self, owner: Differentiator, rows: Rows, values: Floats) -> None:
         super().__init__(owner.problem.parameters, owner.problem.dataset.pairs, rows, values)
         self._owner, self._vector = owner, values
@@ -125,7 +139,7 @@ class _Forward(Evaluator):
 class _ChainRule(Fold[_Slopes]):
     """Each node's slopes by the named estimates, at the values of `at`."""
 
-    def __init__(self, at: _Forward, names: _Names) -> None:
+    def __init__(self, at: _CachingEvaluator, names: _Names) -> None:
         super().__init__()
         self._at, self._names = at, names
 

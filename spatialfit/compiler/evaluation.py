@@ -16,7 +16,7 @@ from spatialfit.language.operations import choose, function
 
 
 def summing_matrix(points: Ints, weights: Floats, count: int) -> Any:
-    """A sparse matrix that adds each entry, times its weight, to its point."""
+    """A sparse matrix (count, entries) that adds each entry, times its weight, to its point."""
     from scipy.sparse import csc_array
 
     layout = (np.ascontiguousarray(weights), points, np.arange(len(points) + 1))
@@ -24,7 +24,7 @@ def summing_matrix(points: Ints, weights: Floats, count: int) -> Any:
 
 
 def add_up(points: Ints, values: Floats, count: int) -> Floats:
-    """The total of `values` (entries on the first axis) at each of `count` points."""
+    """The totals (count, ...) of `values` (entries, ...), where entry j belongs to `points[j]`."""
     values = np.broadcast_to(values, (len(points), *values.shape[1:]))
     if values.ndim == 1:
         return np.bincount(points, values, count).astype(float, copy=False)
@@ -34,11 +34,12 @@ def add_up(points: Ints, values: Floats, count: int) -> Floats:
 
 
 class Evaluator(Fold[Floats]):
-    """Values on `rows`, with the entries on the first axis and `rank` grid axes after it.
+    """Evaluates expressions on `rows`, which are points or pairs.
 
-    `values` is a vector if `rank` is 0, and otherwise gives each parameter's values in the
-    shape (1, ...). An axis along which a result does not vary has length 1. `uniform`
-    promises that all the rows have the same levels.
+    A result has the rows on its first axis and `rank` grid axes after it; an axis along which it
+    does not vary has length 1. With `rank` 0, `values` is the vector of all parameters. Otherwise
+    it maps a parameter's position to its values, shaped (1, ...) to broadcast along the grid axes.
+    `uniform` promises that all the rows have the same levels, which saves looking them up.
     """
 
     def __init__(
@@ -55,10 +56,11 @@ class Evaluator(Fold[Floats]):
         self.values, self.rank, self.uniform = values, rank, uniform
 
     def on(self, rows: Rows) -> Evaluator:
+        """An evaluator with the same values on other rows."""
         return Evaluator(self.parameters, self.pairs, rows, self.values, self.rank)
 
     def assuming(self, expr: e.Expr, value: Floats) -> Evaluator:
-        """Give a part of an expression this value, before anything else is evaluated."""
+        """Replace a part of the expression by this value. Call it before evaluating anything."""
         self.known[expr] = value
         return self
 

@@ -1,4 +1,8 @@
-"""Give every gridded parameter its values, sizing automatic grids to the work they cause."""
+"""Give each nonlinear parameter its grid of values.
+
+A parameter with a `step` or a list has the grid that the model declares. Any other gets an
+*automatic* grid, with as many values as a search can afford; that grid is only a start.
+"""
 
 from __future__ import annotations
 
@@ -21,9 +25,9 @@ _DECADES = 50.0  # bounds in this ratio or more get a logarithmic grid
 _COLUMN_WORK = 2e8  # kernel values for an automatic grid: about a second
 _STORED = 3e7  # numbers in the columns of one that is searched: 240 MB
 FEW_COLUMNS = 120  # the budget where each column is a binary variable: seconds for any solver
-_OVERDRAFT = 25  # times its budget that the coarsest grid may take, rather than be refused
+_BUDGET_EXCESS = 25  # times its budget that the coarsest grid may take, rather than be refused
 ENUMERATION_WORK = 1e9  # arithmetic that is cheaper spent on every grid point than on a search
-_BRISK_WORK = 1e8  # more is not worth waiting for on a grid that is only a start
+_QUICK_WORK = 1e8  # more is not worth waiting for on a grid that is only a start
 _MOST_POINTS = 20_000_000  # of one term's declared grid; their indexes alone then fill memory
 _MOST_KERNEL_VALUES = 3e11  # half an hour
 _ENOUGH = 21  # values that an enumerated grid needs before it is preferred to a search
@@ -32,7 +36,7 @@ _LONGEST_TERM = 4000  # columns, all of which every node of a search must look t
 
 
 class Entangled(ModelError):
-    """Too many estimates share a column for any step to make their grid small enough."""
+    """So many estimates share one column that no step could make their joint grid small enough."""
 
 
 def spread(lower: float, upper: float, count: int) -> Floats:
@@ -53,21 +57,24 @@ def spread(lower: float, upper: float, count: int) -> Floats:
 
 @dataclass(frozen=True)
 class Work:
-    """What a grid with these `sizes` (by parameter) costs."""
+    """The cost of a grid that has `sizes[position]` values for each parameter."""
 
     problem: Problem
     terms: Sequence[Term]
     sizes: Mapping[int, int]
 
     def size(self, term: Term) -> int:
+        """The number of columns of one term."""
         return math.prod(self.sizes[axis] for axis in term.axes)
 
     @property
     def points(self) -> int:
+        """The number of points of the whole grid."""
         return math.prod(self.sizes.values())
 
     @property
     def columns(self) -> int:
+        """The number of columns of all terms."""
         return sum(self.size(term) for term in self.terms)
 
     @property
@@ -81,6 +88,7 @@ class Work:
         return self.columns * len(self.problem.points) <= _STORED
 
     def kernel_values(self, term: Term) -> int:
+        """How many values must be computed for all of a term's columns."""
         return self.size(term) * term.entries
 
     @property
@@ -99,7 +107,10 @@ class Work:
 def make_grids(
     problem: Problem, terms: Sequence[Term], gridded: Sequence[int], budget: int | None
 ) -> tuple[dict[int, Floats], ModelError | None]:
-    """The grids, and what makes them too large to search, if anything does."""
+    """A rising grid for each `gridded` parameter, and the error if they are too large to search.
+
+    With a `budget`, automatic grids keep to about that many columns in all.
+    """
     parameters = problem.parameters
     used = {axis for term in terms for axis in term.axes}
     searched = [
@@ -139,6 +150,7 @@ def _values(estimate: Estimate, count: int) -> Floats:
 
 
 def _automatic_size(options: Mapping[int, Work], budget: int | None) -> int | None:
+    """The most values for each automatic grid, among `options`; None if none is affordable."""
     problem, terms = options[_SIZES[-1]].problem, options[_SIZES[-1]].terms
     affordable = {
         size: work
@@ -148,11 +160,11 @@ def _automatic_size(options: Mapping[int, Work], budget: int | None) -> int | No
     if budget is not None:
         small = (size for size, work in affordable.items() if work.columns <= budget)
         last = affordable.get(_SIZES[-1])
-        return next(small, _SIZES[-1] if last and last.columns <= _OVERDRAFT * budget else None)
+        return next(small, _SIZES[-1] if last and last.columns <= _BUDGET_EXCESS * budget else None)
     listed = [size for size, work in affordable.items() if work.enumeration <= ENUMERATION_WORK]
     if listed and listed[0] >= _ENOUGH:
-        brisk = (size for size in listed if affordable[size].enumeration <= _BRISK_WORK)
-        return max(_ENOUGH, next(brisk, 0))
+        quick = (size for size in listed if affordable[size].enumeration <= _QUICK_WORK)
+        return max(_ENOUGH, next(quick, 0))
     amplitudes = [term.amplitude for term in terms if term.axes and term.amplitude is not None]
     signed = all(
         problem.parameters.lower[a] >= 0 or problem.parameters.upper[a] <= 0 for a in amplitudes
@@ -174,6 +186,7 @@ def _column_budget(work: Work) -> float:
 
 
 def _names(work: Work, axes: Sequence[int]) -> tuple[list[str], Estimate]:
+    """The quoted names of these axes, and the estimate with the longest grid."""
     estimates = [work.problem.parameters[axis].estimate for axis in axes]
     largest = max(axes, key=lambda axis: work.sizes[axis])
     names = dict.fromkeys(f"'{estimate.name}'" for estimate in estimates)

@@ -25,6 +25,7 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Term
 from spatialfit.language import expressions as e
 from spatialfit.monitor import checkpoint
+from spatialfit.numerics import chebyshev
 
 _TRUNCATION = 1e-16  # half a last digit, so that more nodes could gain nothing
 _ROUNDING = 2e-15  # of the interpolated sum, relative to the columns at the interval's ends
@@ -37,7 +38,10 @@ _Split = tuple[e.Expr, e.Expr]  # a factor of the row, and a factor of the param
 
 @dataclass(frozen=True, eq=False)
 class Interpolant:
-    """Column j is `basis @ coefficients[j]`, to within a vector of length `errors[j]`."""
+    """A term's columns in low rank: `basis` is (points, rank), `coefficients` (columns, rank).
+
+    Column j is `basis @ coefficients[j]`, to within a vector of length `errors[j]`.
+    """
 
     basis: Floats
     coefficients: Floats
@@ -45,7 +49,7 @@ class Interpolant:
 
 
 def exponent_of(term: Term) -> _Split | None:
-    """The expressions u and p, if the term's kernel is w * exp(u * p)."""
+    """The expressions u and p if the term's kernel is w * exp(u * p), and otherwise None."""
     if len(term.pieces) != 1 or term.pieces[0].outer:
         return None
     varying = [f for f in term.pieces[0].factors if f.axes and varies_by_row(f.expr)]
@@ -56,6 +60,7 @@ def exponent_of(term: Term) -> _Split | None:
 
 @lru_cache(64)
 def _logarithm(expr: e.Expr) -> _Split | None:
+    """u and p such that `expr` is exp(u * p), if there are such."""
     match expr:
         case e.Call("exp", (power,)):
             return _split(power)
@@ -67,6 +72,7 @@ def _logarithm(expr: e.Expr) -> _Split | None:
 
 
 def _split(expr: e.Expr) -> _Split | None:
+    """`expr` as a factor of the row times a factor of the parameters, if it is such a product."""
     if expr.is_data or not varies_by_row(expr):
         return (expr, e.ONE) if expr.is_data else (e.ONE, expr)
     match expr:
@@ -83,7 +89,10 @@ def _split(expr: e.Expr) -> _Split | None:
 
 
 def interpolate(problem: Problem, term: Term, grids: Grids) -> Interpolant | None:
-    """None if the kernel has another shape, is not finite, or its grid is too short to gain."""
+    """The term's columns on `grids` in low rank.
+
+    None if the kernel has another shape, is not finite, or its grid is too short to gain.
+    """
     shape = [len(grids[axis]) for axis in term.axes]
     split = exponent_of(term) if math.prod(shape) > _FEWEST_COLUMNS else None
     if split is None:
@@ -120,12 +129,15 @@ def interpolate(problem: Problem, term: Term, grids: Grids) -> Interpolant | Non
 
 @dataclass(frozen=True, eq=False)
 class _Kernel:
+    """The pairs' `u` and `w`, and the `point` of each among `count` points."""
+
     point: Ints
     u: Floats
     w: Floats
     count: int
 
     def columns(self, p: Floats, weights: Floats) -> Floats:
+        """The sums (count, len(p)) of weights * exp(u * p)."""
         total = np.zeros((self.count, len(p)))
         length = max(BLOCK // len(p), 2 * self.count)
         for start in range(0, len(self.u), length):
@@ -151,10 +163,11 @@ class _Kernel:
             probes = self.columns(middle + half * np.array([-1, 0, 1]), np.abs(self.w))
             ends = float(np.linalg.norm(probes[:, 0] + probes[:, 2]))
             if ends <= _MOST_RANGE * np.linalg.norm(probes, axis=0).min():
-                x = np.cos(np.pi * np.arange(nodes) / (nodes - 1))
-                basis = self.columns(middle + half * x, self.w)
+                values = self.columns(middle + half * chebyshev.nodes(nodes), self.w)
+                basis = values @ chebyshev.from_values(nodes).T
+                coefficients = chebyshev.basis((own - middle) / half, nodes)
                 errors = np.full(len(own), (_TRUNCATION + _ROUNDING) * ends)
-                return [(members, Interpolant(basis, _lagrange(x, (own - middle) / half), errors))]
+                return [(members, Interpolant(basis, coefficients, errors))]
         left = self.panels(p, members[own <= middle], room)
         if left is None:
             return None
@@ -164,19 +177,10 @@ class _Kernel:
 
 
 def _nodes_needed(z: float) -> int:
+    """The fewest nodes that meet `_TRUNCATION` where |u| * h is at most z."""
     from scipy.special import ive
 
     if z > _MOST_NODES:
         return _MOST_NODES + 1
     tails = 4 * np.cumsum(ive(np.arange(int(2 * z) + 40, -1, -1), z))[::-1]
     return max(2, int(np.argmax(tails <= _TRUNCATION)))
-
-
-def _lagrange(nodes: Floats, targets: Floats) -> Floats:
-    """Barycentric weights that carry values at Chebyshev's extreme points to the targets."""
-    weights = (-1.0) ** np.arange(len(nodes))
-    weights[[0, -1]] /= 2
-    gaps = targets[:, None] - nodes
-    gaps[gaps == 0] = 1e-200
-    terms = weights / gaps
-    return np.asarray(terms / terms.sum(axis=1, keepdims=True))

@@ -1,4 +1,8 @@
-"""Decide which estimates are linear: the choice that leaves the smallest grid."""
+"""Decide which estimates are amplitudes: the choice that leaves the smallest grid.
+
+Two estimates that multiply each other cannot both be linear. The choice is therefore a maximum
+weight independent set, where an estimate weighs as much as it has parameters.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +14,7 @@ from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate
 from spatialfit.language.operations import function
 
-_MUST = 1e9  # the weight of an estimate that cannot be gridded, having no bounds
+_UNBOUNDED_WEIGHT = 1e9  # the weight of an estimate that cannot be gridded, having no bounds
 _EXACT_UP_TO = 24  # estimates that multiply each other; beyond it the choice is greedy
 
 
@@ -18,24 +22,30 @@ def linear_estimates(
     expr: e.Expr, estimates: Mapping[str, Estimate], levels: Mapping[str, int]
 ) -> frozenset[str]:
     """The estimates in which `expr` is jointly affine. `levels` counts their parameters."""
-    bent: set[str] = {name for name, each in estimates.items() if each.grid_size is not None}
-    rivals: dict[str, set[str]] = {name: set() for name in estimates}
+    nonlinear: set[str] = {name for name, each in estimates.items() if each.grid_size is not None}
+    multiplied_with: dict[str, set[str]] = {name: set() for name in estimates}
     for node in expr.walk():
-        bent |= _bent_by(node)
+        nonlinear |= _made_nonlinear_by(node)
         if isinstance(node, e.Call) and node.function == "*":
             seen: set[str] = set()
             for factor in node.args:
                 for name in factor.estimates:
-                    rivals[name] |= seen
+                    multiplied_with[name] |= seen
                 for name in seen:
-                    rivals[name] |= factor.estimates
+                    multiplied_with[name] |= factor.estimates
                 seen |= factor.estimates
-    candidates = [name for name in estimates if name not in bent and name not in rivals[name]]
-    weights = {name: levels[name] if estimates[name].bounded else _MUST for name in candidates}
-    linear = _heaviest(weights, rivals)
+    candidates = [
+        name for name in estimates if name not in nonlinear and name not in multiplied_with[name]
+    ]
+    weights = {
+        name: levels[name] if estimates[name].bounded else _UNBOUNDED_WEIGHT for name in candidates
+    }
+    linear = _heaviest_independent_set(weights, multiplied_with)
     raise_all(
         [
-            _needs_bounds(estimates[name], rivals[name] & linear if name in weights else set())
+            _needs_bounds(
+                estimates[name], multiplied_with[name] & linear if name in weights else set()
+            )
             for name in estimates
             if name not in linear and not estimates[name].bounded
         ]
@@ -47,7 +57,9 @@ def is_affine(expr: e.Expr) -> bool:
     """Whether the expression is a constant plus multiples of its estimates."""
     for node in expr.walk():
         multiplies = isinstance(node, e.Call) and node.function == "*"
-        if _bent_by(node) or (multiplies and sum(bool(x.refs) for x in node.children) > 1):
+        if _made_nonlinear_by(node) or (
+            multiplies and sum(bool(x.refs) for x in node.children) > 1
+        ):
             return False
     return True
 
@@ -58,11 +70,11 @@ def abrupt_estimates(expr: e.Expr) -> frozenset[str]:
     for node in expr.walk():
         compares = isinstance(node, e.Call) and function(node.function).partial is None
         if compares or isinstance(node, e.If | e.Sum):
-            found |= _bent_by(node)
+            found |= _made_nonlinear_by(node)
     return found
 
 
-def _bent_by(node: e.Expr) -> frozenset[str]:
+def _made_nonlinear_by(node: e.Expr) -> frozenset[str]:
     """The estimates that this one node makes nonlinear."""
     match node:
         case e.Call("+" | "neg" | "*"):
@@ -78,7 +90,9 @@ def _bent_by(node: e.Expr) -> frozenset[str]:
     return frozenset()
 
 
-def _heaviest(weights: Mapping[str, float], rivals: Mapping[str, set[str]]) -> frozenset[str]:
+def _heaviest_independent_set(
+    weights: Mapping[str, float], multiplied_with: Mapping[str, set[str]]
+) -> frozenset[str]:
     """The heaviest set of names in which none multiplies another; ties go to the earliest."""
 
     @cache
@@ -86,16 +100,16 @@ def _heaviest(weights: Mapping[str, float], rivals: Mapping[str, set[str]]) -> f
         if not names:
             return 0.0, frozenset()
         first, rest = names[0], names[1:]
-        weight, chosen = best(tuple(name for name in rest if name not in rivals[first]))
+        weight, chosen = best(tuple(name for name in rest if name not in multiplied_with[first]))
         taken = weight + weights[first], chosen | {first}
         return taken if taken[0] >= best(rest)[0] else best(rest)
 
-    contested = tuple(name for name in weights if rivals[name] & weights.keys())
+    contested = tuple(name for name in weights if multiplied_with[name] & weights.keys())
     chosen = set(weights) - set(contested)
     if len(contested) <= _EXACT_UP_TO:
         return frozenset(chosen | best(contested)[1])
-    for name in sorted(contested, key=lambda name: (-weights[name], len(rivals[name]))):
-        if not rivals[name] & chosen:
+    for name in sorted(contested, key=lambda name: (-weights[name], len(multiplied_with[name]))):
+        if not multiplied_with[name] & chosen:
             chosen.add(name)
     return frozenset(chosen)
 

@@ -1,4 +1,4 @@
-"""Look through the exp or logistic around a model, and take the logarithm of a product."""
+"""Find the linear predictor inside a model's `exp(...)`, `logistic(...)` or product of factors."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ def linear_predictor(model: Model, points: Rows) -> tuple[Link, e.Expr]:
 
 
 def logarithm(expr: e.Expr, outside: list[e.Expr]) -> e.Expr:
-    """log(expr), with products, powers and exp opened up. `outside` gains what stays in a log."""
+    """log(expr), with products, powers and exp expanded.
+
+    The factors that stay inside a `log(...)` are appended to `outside`.
+    """
     match expr:
         case e.Call("exp", (power,)):
             return power
@@ -37,6 +40,7 @@ def logarithm(expr: e.Expr, outside: list[e.Expr]) -> e.Expr:
 
 
 def _inside_logistic(expr: e.Expr) -> e.Expr | None:
+    """x, if `expr` is 1 / (1 + exp(-x)) or exp(x) / (1 + exp(x))."""
     match expr:
         case e.Call("/", (top, e.Call("+", (a, b)))) if e.ONE in (a, b):
             other = b if a == e.ONE else a

@@ -16,7 +16,7 @@ from spatialfit.language.printing import show
 
 @dataclass(frozen=True)
 class Diagnosis:
-    """`in_data` is true when the rows are at fault, and false when these values are."""
+    """The error to raise, and whether the rows are at fault rather than the estimates."""
 
     error: DataError
     in_data: bool
@@ -58,6 +58,7 @@ def _at(here: Evaluator, expr: e.Expr) -> float:
 
 
 def _rows(model: Model, here: Evaluator) -> str:
+    """The file and row of the point, and of the object if there is one."""
     return " and ".join(
         f"the {'point' if name == model.points.name else 'object'} in {table.origin}, "
         f"{table.rows_text(here.rows.index[name])}"
@@ -66,6 +67,7 @@ def _rows(model: Model, here: Evaluator) -> str:
 
 
 def _operands(expr: e.Expr, here: Evaluator) -> str:
+    """The values of the columns and estimates in `expr`, as a clause."""
     shown = []
     stack = list(expr.children)
     while stack:

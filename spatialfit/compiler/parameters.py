@@ -28,6 +28,8 @@ Levels = Mapping[str, tuple[tuple[str, ...], ...]]  # by estimate, for each `per
 
 @dataclass(frozen=True)
 class Parameter:
+    """One number to find: an estimate at one level of each of its `per` columns."""
+
     estimate: Estimate
     levels: tuple[str, ...]
 
@@ -38,9 +40,10 @@ class Parameter:
 
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """The parameters in the order of every vector of values.
+    """All parameters, in the order that every vector of values has. A *position* is an index of it.
 
-    `informed` marks those that the prediction at some point of positive weight depends on.
+    `lower`, `upper` and `informed` are (parameters,). `informed` marks those on which the
+    prediction at some point of positive weight depends.
     """
 
     items: tuple[Parameter, ...]
@@ -60,10 +63,11 @@ class Parameters:
         return {(item.estimate.name, item.levels): i for i, item in enumerate(self.items)}
 
     def position(self, name: str, levels: tuple[str, ...] = ()) -> int:
+        """The position of an estimate at these levels."""
         return self._positions[name, levels]
 
     def positions(self, ref: e.Ref, rows: Rows) -> Ints:
-        """The parameter that `ref` means for each entry."""
+        """The position (rows,) of the parameter that `ref` means at each row."""
         if not ref.per:
             return np.broadcast_to(self.position(ref.name, ref.levels), len(rows))
         offset: Ints = np.zeros(len(rows), dtype=np.intp)
@@ -93,6 +97,7 @@ class Parameters:
         return np.zeros(len(self)).clip(self.lower, self.upper)
 
     def informed_by(self, model: Model, dataset: Dataset, points: Mask) -> Parameters:
+        """The same parameters, with `informed` as it is for these points alone."""
         informed = np.zeros(len(self), dtype=bool)
         whole = e.chain("+", [model.prediction, *model.arguments], e.ZERO)
         for use in uses(whole, Rows.of(dataset.points), dataset.pairs, points, True):
@@ -130,6 +135,7 @@ def expand(model: Model, dataset: Dataset, known: Levels | None = None) -> Param
 def _levels(
     estimate: Estimate, which: int, refs: list[e.Ref], dataset: Dataset, earlier: Sequence[str]
 ) -> tuple[str, ...]:
+    """The levels of the estimate's `per` column number `which`, in the order of display."""
     column, named = estimate.per[which], [ref for ref in refs if ref.levels]
     table = dataset.tables.get(column.table)
     found = table.labels(column.name).present() if table is not None else []

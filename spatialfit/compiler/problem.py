@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.compiler.enclosures import limits
 from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.compiler.limits import limits
 from spatialfit.compiler.links import linear_predictor
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.parameters import Parameters, expand
@@ -19,6 +19,7 @@ from spatialfit.criteria.base import Fitted
 from spatialfit.criteria.links import IDENTITY, Link
 from spatialfit.data.gaps import with_condition
 from spatialfit.data.rows import Rows
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, counted
 from spatialfit.geometry.dataset import Dataset
 from spatialfit.language import expressions as e
@@ -31,17 +32,24 @@ from spatialfit.numerics.misfit import Misfit
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """A model, its paired data and its numbered parameters.
+
+    `response` and `weights` are (points,). `warnings` concern the model, the data and the
+    response. For correlated errors, `whiten` replaces the weights: see `Misfit`.
+    """
+
     model: Model
     dataset: Dataset
     parameters: Parameters
     response: Floats
     weights: Floats
     constraints: Constraints
-    warnings: tuple[str, ...]  # about the model, the data and the response
-    whiten: Callable[[Floats], Floats] | None = None  # see `Misfit`
+    warnings: tuple[Diagnostic, ...]
+    whiten: Callable[[Floats], Floats] | None = None
 
     @cached_property
     def points(self) -> Rows:
+        """The measured points, as rows to evaluate expressions on."""
         return Rows.of(self.dataset.points)
 
     @cached_property
@@ -60,11 +68,13 @@ class Problem:
 
     @cached_property
     def misfit(self) -> Misfit:
+        """The objective as a function of `predictor`."""
         return Misfit(
             self.model.criterion, self._linked[0], self.response, self.weights, 0.0, self.whiten
         )
 
     def evaluator(self, values: Floats) -> Evaluator:
+        """Evaluates expressions at the points, for one vector of values."""
         return Evaluator(self.parameters, self.dataset.pairs, self.points, values)
 
     def predict(self, values: Floats) -> Floats:
@@ -73,16 +83,18 @@ class Problem:
         return np.array(np.broadcast_to(fitted, len(self.points)))
 
     def checked_prediction(self, values: Floats) -> Floats:
+        """As `predict`, but a value that is not finite is a DataError that explains it."""
         fitted = self.predict(values)
         if not np.isfinite(fitted).all():
             raise diagnose(self.model, self.model.prediction, self.evaluator(values)).error
         return self.misfit.onto_edges(fitted)
 
     def objective(self, fitted: Floats) -> float:
+        """The objective for these fitted means."""
         return float(replace(self.misfit, link=IDENTITY).total(fitted))
 
     def objective_at(self, values: Floats) -> float:
-        """From the predictor, which stays finite where a mean rounds to 0 or 1."""
+        """The objective at these values, by way of the predictor: a mean could round to 0 or 1."""
         predictor = self.evaluator(values).value(self.predictor)
         return float(self.misfit.total(np.broadcast_to(predictor, len(self.points))))
 
@@ -118,8 +130,8 @@ def bind(model: Model, dataset: Dataset, parameters: Parameters | None = None) -
         if not np.isfinite(rows.value(expr)).all():
             raise diagnose(model, expr, evaluator).error
     response, weights = (np.array(rows.value(x)) for x in (model.response, model.weights or e.ONE))
-    doubts = _check_response(model, dataset, response, weights)
-    warnings = (*model.warnings, *dataset.warnings, *doubts)
+    unusual = _check_response(model, dataset, response, weights)
+    warnings = (*model.warnings, *dataset.warnings, *unusual)
     parameters = parameters.informed_by(model, dataset, weights > 0)
     constraints = _constraints(model, parameters)
     problem = Problem(model, dataset, parameters, response, weights, constraints, warnings)
@@ -132,7 +144,7 @@ def _check_reachable(problem: Problem) -> None:
     model, misfit, points = problem.model, problem.misfit, problem.dataset.points
     if not misfit.has_edges or misfit.criterion.link.lowest != 0:
         return
-    most = limits(problem.parameters, problem.dataset.pairs, problem.points, model.prediction)[1]
+    most = limits(model, problem.dataset, model.prediction)[1]
     if (bad := (most <= 0) & (problem.response > 0) & (problem.weights > 0)).any():
         raise DataError(
             f"{points.origin}, {points.rows_text(bad)}: '{show(model.response)}' is "
@@ -146,7 +158,8 @@ def _check_reachable(problem: Problem) -> None:
 
 def _check_response(
     model: Model, dataset: Dataset, response: Floats, weights: Floats
-) -> tuple[str, ...]:
+) -> tuple[Diagnostic, ...]:
+    """Refuse invalid responses and weights, and return warnings about unusual ones."""
     points = dataset.points
 
     def refuse(bad: Mask, expr: e.Expr, values: Floats, rule: str, remedy: str) -> None:
@@ -165,18 +178,20 @@ def _check_response(
         raise DataError("every weight is 0", weight.span, "Give some points a positive weight.")
     for expr, values in ((left, response), (weight, weights)):
         refuse(np.abs(values) > 1e100, expr, values, "that is too large", "Use a larger unit.")
-    doubts = []
+    unusual = []
     for rule in model.criterion.response_rules(response, weights):
         if rule.strict:
             remedies = [leave_out(left, rule.keep) if rule.keep else "", rule.remedy]
             refuse(rule.broken, left, response, rule.text, "\n".join(filter(None, remedies)))
         elif (odd := rule.broken).any():
             which = f"{counted(int(odd.sum()), 'response')} ({points.rows_text(odd)})"
-            doubts.append(f"{points.origin}: {which} {rule.text}")
-    return tuple(doubts)
+            message = f"{points.origin}: {which} {rule.text}"
+            unusual.append(Diagnostic("unusual-response", message, rule.remedy))
+    return tuple(unusual)
 
 
 def _constraints(model: Model, parameters: Parameters) -> Constraints:
+    """The model's `subject to` statements as a matrix."""
     count = len(model.constraints)
     matrix, lower, upper = np.zeros((count, len(parameters))), np.zeros(count), np.zeros(count)
     for row, constraint in enumerate(model.constraints):

@@ -11,9 +11,10 @@ _MOST_PRODUCTS = 64  # beyond it, a factor with no linear estimate is kept whole
 
 @dataclass(frozen=True)
 class Product:
-    """`amplitude` times the `factors`, where all `gates` hold, summed `over` pairs if given.
+    """`amplitude` times the `factors`, summed `over` a neighbourhood if one is given.
 
-    A factor that belongs to the point, even another sum, counts for each of the point's pairs.
+    A *gate* is a condition: the product is 0 unless all its `gates` hold. A factor that belongs to
+    the point, even another sum, counts once for each of the point's pairs.
     """
 
     amplitude: e.Ref | None = None

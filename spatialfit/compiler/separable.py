@@ -31,10 +31,11 @@ _LARGEST = 1e150  # a column beyond it could not be squared
 
 @dataclass(frozen=True, eq=False)
 class Separable:
-    """The terms add up to `problem.predictor`: the prediction, or its log or logit.
+    """A problem whose `terms` add up to its predictor: the prediction, or its log or logit.
 
-    Parameters are named by position in `problem.parameters`. Each is in `linear` or has a
-    rising grid in `grids`. If no exact method can hold the grid, `obstacle` says why.
+    Parameters are named by their position in `problem.parameters`. Each is either in `linear`,
+    the amplitudes, or has a rising array of values in `grids`. If the grid is too large for any
+    exact method, `obstacle` is the error that says so. Related fits share columns by a `store`.
     """
 
     problem: Problem
@@ -46,13 +47,14 @@ class Separable:
 
     @cached_property
     def automatic(self) -> tuple[int, ...]:
-        """The parameters whose grid is ours, and which refinement therefore frees."""
+        """The parameters with no declared step, whose grid is only a start for refinement."""
         parameters = self.problem.parameters
         unstepped = (p for p in self.grids if parameters[p].estimate.grid_size is None)
         return tuple(p for p in unstepped if len(self.grids[p]) > 1)
 
     @cached_property
     def work(self) -> Work:
+        """The size and the cost of the grid."""
         return Work(self.problem, self.terms, {p: len(grid) for p, grid in self.grids.items()})
 
     @cached_property
@@ -75,6 +77,7 @@ class Separable:
         return found, replace(other, grids={**other.grids, **kept})
 
     def shape(self, term: Term) -> tuple[int, ...]:
+        """The number of grid values along each of a term's axes."""
         return tuple(len(self.grids[axis]) for axis in term.axes)
 
     def values_at(self, indexes: Sequence[int] | Ints) -> Floats:
@@ -89,7 +92,7 @@ class Separable:
         return np.array(indexes, dtype=np.intp)
 
     def columns(self, term: Term, grids: Grids | None = None) -> Floats:
-        """The term's columns, points by axes, on `grids` or else on the whole grid."""
+        """The term's columns (points, axes...), on `grids` or else on the whole grid."""
         rows, count = self.touched_rows(term, grids or self.grids), len(self.problem.points)
         if len(rows) == count:
             return rows
@@ -119,6 +122,7 @@ class Separable:
         return total
 
     def _diagnoses(self, grids: Grids, where: Ints) -> Iterator[Diagnosis]:
+        """Why the model is not finite at three of the grid points `where`."""
         for indexes in where[np.unique([0, len(where) // 2, len(where) - 1])]:
             values = self.values_at([len(grid) // 2 for grid in self.grids.values()])
             values[list(grids)] = [grid[i] for grid, i in zip(grids.values(), indexes)]
@@ -137,7 +141,7 @@ class Separable:
         return found
 
     def design(self, values: Floats) -> tuple[Floats, Floats]:
-        """The offset, and a column for each of `solved`, at the gridded parameters' values."""
+        """The offset (points,) and design matrix (points, solved) at these values of the axes."""
         table = np.zeros((len(self.solved) + 1, len(self.problem.points)))
         place = {position: i for i, position in enumerate(self.solved.tolist())}
         grids = {axis: values[[axis]] for axis in self.grids}
@@ -152,6 +156,7 @@ class Separable:
         return replace(self, store=Store())
 
     def reweighted(self, weights: Floats) -> Separable:
+        """The same fit under other weights."""
         return replace(self, problem=self.problem.reweighted(weights))
 
     def pinned(self, position: int, value: float) -> Separable:

@@ -13,6 +13,8 @@ _ROOM = 40_000_000  # numbers: 320 MB, which each of a laptop's worker processes
 
 
 class Store:
+    """A cache of `columns` and `interpolants` of limited size, and of one object of each class."""
+
     def __init__(self) -> None:
         self.columns: dict[Hashable, Floats] = {}
         self.interpolants: dict[Hashable, Interpolant] = {}
@@ -34,5 +36,6 @@ class Store:
         self._latest[type(value)] = key, value
 
     def recall(self, kind: type[_Kept], key: Hashable) -> _Kept | None:
+        """The object of this class that was last remembered, if its key is the same."""
         known, value = self._latest.get(kind, (None, None))
         return value if known == key and isinstance(value, kind) else None

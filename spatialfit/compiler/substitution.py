@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.enclosures import limits
+from spatialfit.compiler.limits import limits
 from spatialfit.compiler.linearity import linear_estimates
 from spatialfit.compiler.links import logarithm
 from spatialfit.compiler.parameters import Parameter
@@ -42,13 +42,14 @@ class _Change:
 
 @dataclass(frozen=True, eq=False)
 class Substitution:
-    """`problem` has the `original`'s best fit, in other parameters."""
+    """A `problem` with the same best fit as the `original`, and the `changes` of its parameters."""
 
     original: Problem
     problem: Problem
     changes: Mapping[int, _Change]
 
     def forward(self, values: Floats) -> Floats:
+        """The new problem's values for the original's."""
         result = values.copy()
         for position, change in self.changes.items():
             result[position] = change.forward(values[position])
@@ -76,7 +77,7 @@ def substitute(problem: Problem) -> Substitution | None:
     tied = {name for each in model.constraints for name in each.difference.estimates}
     free = {n for n, x in model.estimates.items() if x.lower >= 0 and x.grid_size is None} - tied
     for factor in outside:
-        low, high = limits(parameters, problem.dataset.pairs, problem.points, factor)
+        low, high = limits(model, problem.dataset, factor)
         # A mean of 0 can be a fit, which a logarithm would lose; an estimate can tend to it.
         tends = isinstance(factor, e.Ref) and factor.name in free
         if not ((high if tends else low) > 0).all():
@@ -133,6 +134,7 @@ class _Rewriter(Fold[e.Expr]):
 
 
 def _as_function(expr: e.Expr) -> tuple[e.Ref, _Change] | None:
+    """The estimate and the change, if `expr` is an estimate, its power or its logarithm."""
     match expr:
         case e.Ref():
             return expr, _Change(1.0)
@@ -166,6 +168,7 @@ def _powers_apart(expr: e.Expr, names: set[str]) -> e.Expr:
 
 
 def _sole_function(expr: e.Expr, name: str) -> _Change | None:
+    """The one function through which the estimate appears in `expr`, if there is just one."""
     found, stack = set(), [expr]
     while stack:
         node = stack.pop()
@@ -182,6 +185,8 @@ def _sole_function(expr: e.Expr, name: str) -> _Change | None:
 def _changed(
     expr: e.Expr, estimates: Mapping[str, Estimate], changes: Mapping[str, _Change]
 ) -> tuple[e.Expr, dict[str, Estimate]]:
+    """The expression and the estimates' bounds after these changes."""
+
     def rule(node: e.Expr) -> e.Expr:
         ref, change = _as_function(node) or (None, None)
         return ref if ref and changes.get(ref.name) == change else node

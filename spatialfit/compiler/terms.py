@@ -1,4 +1,8 @@
-"""Split products by level into terms: one amplitude times a column that depends on few axes."""
+"""Group products into terms: one amplitude times a column that depends on few axes.
+
+`b * distance^c` with `b` and `c` per species is one product. It becomes a *piece* for each
+species, on that species' pairs, and so a term for each b whose only axis is its own c.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +21,7 @@ from spatialfit.language import expressions as e
 
 @dataclass(frozen=True)
 class Factor:
-    """One factor or gate of a piece, and the gridded parameters that it varies with."""
+    """A factor of a piece, or a gate (a condition), and the `axes` that it varies with."""
 
     expr: e.Expr
     axes: frozenset[int]
@@ -26,10 +30,10 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Piece:
-    """A product on the points or pairs that share all its levels.
+    """A product of `factors` on the `rows`, points or pairs, that share all its levels.
 
-    Where a factor holds a sum, as a divisor may, the point's own factors are `outer`: they
-    multiply the total once. `sums` has the terms that each of their sums adds up.
+    If a factor holds a sum, as the divisor of a `mean` does, the factors that belong to the point
+    are `outer`: they multiply the total once. `sums` has the terms that each such sum adds up.
     """
 
     factors: tuple[Factor, ...]
@@ -70,9 +74,9 @@ class Term:
 def collect_terms(
     problem: Problem, products: list[Product], at: Mask | None = None
 ) -> tuple[Term, ...]:
-    """An amplitude has several terms where its column is a sum over separate axes.
+    """The terms of these products, on all points or on those marked in `at`.
 
-    `at` keeps only some of the points.
+    An amplitude has several terms where its column is a sum of parts on separate axes.
     """
     grouped: dict[int | None, list[Piece]] = {}
     splits: dict[object, list[Rows]] = {}
@@ -93,6 +97,7 @@ def collect_terms(
 def _pieces(
     problem: Problem, product: Product, splits: dict[object, list[Rows]], at: Mask | None
 ) -> Iterator[tuple[int | None, Piece]]:
+    """A product's pieces with their amplitudes. `splits` caches the division of rows by level."""
     settled = tuple(gate for gate in product.gates if gate.is_data)
     parts = [(factor, False) for factor in product.factors]
     parts += [(gate, True) for gate in product.gates if not gate.is_data]
@@ -148,6 +153,7 @@ def _own_refs(expr: e.Expr, points: str) -> list[e.Ref]:
 
 
 def _by_levels(rows: Rows, columns: list[e.Column]) -> list[Rows]:
+    """The rows in groups that agree on all these columns."""
     if not columns or not len(rows):
         return [rows] if len(rows) else []
     shape = [len(rows.names(column)) + 1 for column in columns]

@@ -1,4 +1,8 @@
-"""The values at which a radius or a threshold lets another row in: the only ones that matter."""
+"""The values at which a radius or a threshold lets another row in.
+
+`sum(trees within r: ...)` is a step function of r that changes only at the pairs' own distances.
+So the whole range of r is covered by one value between each two of those.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +24,10 @@ _TIE = 1e-13  # relative; thresholds this close differ only by the rounding of t
 
 @dataclass(frozen=True, eq=False)
 class Jumps:
-    """The model jumps somewhere from each of `before` to the same entry of `after`.
+    """The model jumps once between each entry of `before` and the same entry of `after`.
 
-    If `only`, it is constant in between. If `one_sided`, a value at a jump is like one beside it.
+    Those are rising arrays, a rounding error apart. If `only`, the model is constant between its
+    jumps. If `one_sided`, its value at a jump is that on one side of it.
     """
 
     before: Floats
@@ -31,14 +36,17 @@ class Jumps:
     one_sided: bool
 
     def values(self, lower: float, upper: float) -> Floats:
-        """One for each stretch between jumps, and the bounds."""
+        """Values that give every column there is: one between each two jumps, and the bounds."""
         between = (self.after[:-1] + self.before[1:]) / 2
         at = () if self.one_sided else (self.before + self.after) / 2
         return np.unique(np.concatenate([between, at, [lower, upper]]).clip(lower, upper))
 
 
 def jumps(problem: Problem, position: int) -> Jumps | None:
-    """None unless some comparison with the data is linear in this parameter, and in no other."""
+    """Where the model jumps along one parameter.
+
+    None unless some comparison with the data is linear in this parameter, and has no other.
+    """
     parameters, name = problem.parameters, problem.parameters[position].estimate.name
     lower, upper = parameters.lower[position], parameters.upper[position]
     uses = list(_uses(problem, problem.model.prediction, problem.points, name))
@@ -86,6 +94,7 @@ def _uses(problem: Problem, expr: e.Expr, rows: Rows, name: str) -> Iterator[tup
 
 
 def _margin(problem: Problem, test: e.Expr, rows: Rows, values: Floats) -> Floats:
+    """The left side of a comparison less its right side, at each row."""
     here = Evaluator(problem.parameters, problem.dataset.pairs, rows, values)
     sides = [here.value(child) for child in test.children]
     other = rows.least_distance() if isinstance(test, e.Within) else sides[1]

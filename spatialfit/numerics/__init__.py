@@ -1,1 +1,1 @@
-"""Small dense solvers that know no stage: least squares, and any convex criterion."""
+"""Dense solvers and polynomial arithmetic that know nothing of models, maps or searches."""

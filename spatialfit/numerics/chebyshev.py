@@ -1,7 +1,9 @@
-"""Polynomials on a box, as Chebyshev coefficients. Arrays hold a batch first, then the degrees.
+"""Polynomials on the box [-1, 1]^d, held as coefficients of the Chebyshev polynomials T_k.
 
-No Chebyshev polynomial leaves [-1, 1] on the box, so the constant plus the sizes of the other
-coefficients is a ceiling. Its excess falls with the square of the box's width.
+This is the one Chebyshev scheme of the package: it interpolates at the roots of T_N. An array of
+coefficients has the shape (batch, N_1, ..., N_d). Since |T_k| <= 1 on the box, the constant
+coefficient plus the absolute values of all others is an upper bound on a polynomial. Its excess
+over the true maximum falls with the square of the box's width.
 """
 
 from __future__ import annotations
@@ -16,38 +18,49 @@ from spatialfit.arrays import Floats
 
 @cache
 def nodes(count: int) -> Floats:
-    """The roots of the polynomial of this degree, rising. The box's own ends are not among them."""
+    """The roots (count,) of T_count, rising. The ends -1 and 1 are not among them."""
     return np.sin(np.pi * (np.arange(count) - (count - 1) / 2) / count)
 
 
 def basis(x: Floats, count: int) -> Floats:
-    """The first `count` polynomials at x, on a new last axis."""
+    """T_0 to T_(count - 1) at x, on a new last axis."""
     return np.asarray(np.cos(np.arccos(np.clip(x, -1, 1))[..., None] * np.arange(count)))
 
 
 @cache
 def from_values(count: int) -> Floats:
-    """The matrix that turns values at the nodes into coefficients."""
-    matrix = basis(nodes(count), count).T * 2 / count
+    """The matrix (count, count) that turns values at the `nodes` into coefficients."""
+    # T_k at node j is the cosine of a whole multiple of pi / (2 count). Reducing that multiple
+    # exactly keeps every entry right to its last digit.
+    multiples = np.outer(np.arange(count), 2 * np.arange(count)[::-1] + 1) % (4 * count)
+    multiples = count - np.minimum(multiples, 4 * count - multiples)
+    matrix = np.sin(np.pi * multiples / (2 * count)) * 2 / count
     matrix[0] /= 2
     return matrix
 
 
 def narrowing(first: Floats, last: Floats, count: int) -> Floats:
-    """For each part of [-1, 1], the matrix that gives the coefficients on that part."""
+    """Matrices (..., count, count) that re-expand a polynomial from `first` to `last`.
+
+    Each takes the coefficients on [-1, 1] to those of the same polynomial with that interval
+    stretched to [-1, 1].
+    """
     x = (first + last)[..., None] / 2 + (last - first)[..., None] / 2 * nodes(count)
     return np.triu(from_values(count) @ basis(x, count))
 
 
 @cache
 def dividing(parts: int, count: int) -> Floats:
-    """`narrowing` for equal parts, with the parts' matrices one above another."""
+    """`narrowing` to equal `parts` of [-1, 1], stacked as (parts * count, count)."""
     edges = np.linspace(-1, 1, parts + 1)
     return narrowing(edges[:-1], edges[1:], count).reshape(-1, count)
 
 
 def transformed(array: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Apply a matrix, or one for each of the batch, along each axis of degrees."""
+    """Multiply `array` (batch, N_1, ..., N_d) by one matrix along each of its last d axes.
+
+    Matrix i has the shape (M_i, N_i), or (batch, M_i, N_i) for one that differs within the batch.
+    """
     for axis, matrix in enumerate(matrices, 1):
         moved = array.swapaxes(axis, -1)
         if matrix.ndim == 2:
@@ -59,15 +72,18 @@ def transformed(array: Floats, matrices: Sequence[Floats]) -> Floats:
 
 
 def ceilings(coefficients: Floats) -> Floats:
+    """An upper bound (batch,) on each polynomial over the whole box."""
     flat = coefficients.reshape(len(coefficients), -1)
     return np.asarray(flat[:, 0] + np.abs(flat[:, 1:]).sum(axis=1))
 
 
 def ellipse_error(count: int, rho: Floats) -> Floats:
-    """What interpolation can miss of a function that is at most 1 within Bernstein's ellipse."""
+    """The largest error of interpolation at `count` nodes, for a function that is analytic and at
+    most 1 in size within the Bernstein ellipse of parameter `rho` > 1.
+    """
     return np.asarray(4 * rho ** -float(count) / (1 - 1 / rho))
 
 
 def lebesgue(count: int) -> float:
-    """The most by which interpolation multiplies an error in the values."""
+    """Lebesgue's constant: the most by which interpolation multiplies an error in the values."""
     return 1 + 2 / np.pi * float(np.log(count))

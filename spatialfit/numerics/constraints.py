@@ -13,7 +13,7 @@ FEASIBILITY = 1e-9  # how far a constraint may be missed, relative to the size o
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """`lower <= matrix @ values <= upper`, one row for each `subject to`."""
+    """`lower <= matrix @ values <= upper`. `matrix` is (constraints, parameters)."""
 
     matrix: Floats
     lower: Floats
@@ -24,10 +24,11 @@ class Constraints:
 
     @property
     def involved(self) -> Mask:
+        """Which parameters appear in some constraint."""
         return np.asarray((self.matrix != 0).any(axis=0))
 
     def violated(self, values: Floats, tolerance: float = FEASIBILITY) -> Mask:
-        """Which rows the values miss. `values` may be a batch, with the parameters last."""
+        """Which constraints (..., constraints) the `values` (..., parameters) miss."""
         level, allowed = (
             values @ self.matrix.T,
             tolerance * (np.abs(values) @ np.abs(self.matrix.T)),

@@ -1,7 +1,11 @@
-"""The one convex solver: the best linear estimates under any criterion, within their limits.
+"""The one solver for the linear estimates, under any criterion.
 
-Squares are one least-squares solve and two straight lines one linear program. Any other loss
-takes Newton steps, each a least-squares solve, with a search along each step.
+    minimise f(offset + A x)   over a `FeasibleSet` of x
+
+f is a `Misfit`, `offset` is (points,) and A is (points, estimates). Squares take one least-squares
+solve, and a piecewise linear loss one linear program. Any other loss takes Newton's method with a
+backtracking line search; each step is a weighted least-squares solve within the same limits, as
+in iteratively reweighted least squares.
 """
 
 from __future__ import annotations
@@ -22,12 +26,12 @@ from spatialfit.numerics.piecewise import least_piecewise
 from spatialfit.numerics.wide import WIDE
 
 SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
-_SPENT = 1e-9  # of the objective: a point that can give no more is within a few last steps
+_SATURATED = 1e-9  # of the objective: a point that can give no more is within a few last steps
 # An exponential's tail is crossed one unit a step: floats end at 709, and digits at 37.
 _MOST_STEPS = {True: 1000, False: 50}
 _GRACE_SECONDS = 1.0  # past a stop; every solve of a usual size ends exactly within it
 _ROUGH_STEPS = 40  # of a gradient method, after the time is up: a moment even for huge tables
-_LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
+_STEP_LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
 # Each stage leaves the next a start that is ten doublings from its answer. The last is as near
 # to the edge as a mean can be while its curvature stays finite.
 _SOFTNESS = (*10.0 ** -np.arange(2, 20, 3), 1e-30, 1e-50, 1e-90)
@@ -36,13 +40,14 @@ _Step = Callable[[Floats, Floats, Floats], Floats]
 
 @dataclass(frozen=True, eq=False)
 class FeasibleSet:
-    """The values that are allowed."""
+    """The x that are allowed: `lower <= x <= upper`, and the `constraints`."""
 
     lower: Floats
     upper: Floats
     constraints: Constraints
 
     def least_squares(self, matrix: Floats, target: Floats) -> Floats | None:
+        """The allowed x that minimises |matrix @ x - target|; None if no x is allowed."""
         return bounded_least_squares(matrix, target, self.lower, self.upper, self.constraints)
 
     def around(self, x: Floats) -> FeasibleSet:
@@ -50,26 +55,32 @@ class FeasibleSet:
         return FeasibleSet(self.lower - x, self.upper - x, self.constraints.around(x))
 
 
-def minimise(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats | None:
-    """The best x for the predictor `offset + matrix @ x`, or None if the region is empty.
+def minimise(
+    misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet
+) -> Floats | None:
+    """The best x for the predictor `offset + matrix @ x`, or None if no x is feasible.
 
-    If the misfit is not convex, x is a local minimum. A solve that is
-    abandoned at a checkpoint gives a rough answer, if there are no constraints to meet.
+    If the misfit is not convex, x is a local minimum. A solve with very many columns can be cut
+    short by the current monitor, which is then marked as `abandoned`. It returns a rough answer,
+    or raises `Stopped` if there are constraints or correlated errors.
     """
     if matrix.shape[1] <= WIDE:
-        return _exactly(misfit, offset, matrix, region)
+        return _solve(misfit, offset, matrix, feasible)
     monitor = current_monitor()
     try:
         with monitor.stoppable(_GRACE_SECONDS):
-            return _exactly(misfit, offset, matrix, region)
+            return _solve(misfit, offset, matrix, feasible)
     except Stopped:
         monitor.abandoned = True
-        if region.constraints or misfit.whiten:
+        if feasible.constraints or misfit.whiten:
             raise
-        return _roughly(misfit.softened(_SOFTNESS[0]), offset, matrix, region)
+        return _rough_solution(misfit.softened(_SOFTNESS[0]), offset, matrix, feasible)
 
 
-def _roughly(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats:
+def _rough_solution(
+    misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet
+) -> Floats:
+    """A few steps of L-BFGS-B, which need no dense factorisation."""
     from scipy.optimize import minimize
     from scipy.sparse import csc_array
 
@@ -80,48 +91,50 @@ def _roughly(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet
         predictor = offset + columns @ x
         return float(misfit.total(predictor)), columns.T @ misfit.derivatives(predictor)[0]
 
-    bounds = np.column_stack([region.lower, region.upper]) * scale[:, None]
+    bounds = np.column_stack([feasible.lower, feasible.upper]) * scale[:, None]
     start, options = np.zeros(len(scale)).clip(*bounds.T), {"maxfun": _ROUGH_STEPS}
     found = minimize(objective, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
-    return np.asarray(found.x / scale).clip(region.lower, region.upper)
+    return np.asarray(found.x / scale).clip(feasible.lower, feasible.upper)
 
 
-def _exactly(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats | None:
+def _solve(misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet) -> Floats | None:
     target = misfit.measured - offset
     if misfit.criterion.quadratic:
-        return region.least_squares(misfit.whitened(matrix), misfit.whitened(target))
+        return feasible.least_squares(misfit.whitened(matrix), misfit.whitened(target))
     if (prices := misfit.criterion.prices) and matrix.shape[1]:
-        bounds = region.lower, region.upper
-        return least_piecewise(matrix, target, misfit.weights, prices, *bounds, region.constraints)
+        bounds = feasible.lower, feasible.upper
+        return least_piecewise(
+            matrix, target, misfit.weights, prices, *bounds, feasible.constraints
+        )
 
-    def step(x: Floats, root: Floats, residual: Floats) -> Floats:
-        found = region.around(x).least_squares(matrix * root[:, None], residual)
+    def step(x: Floats, sqrt_weights: Floats, residual: Floats) -> Floats:
+        found = feasible.around(x).least_squares(matrix * sqrt_weights[:, None], residual)
         assert found is not None, "standing still is feasible"
         return found
 
-    x = first_fit(misfit, offset, matrix, region)
+    x = first_fit(misfit, offset, matrix, feasible)
     if x is None or not len(x):
         return x
     x, soft = newton(misfit, offset, matrix, x, step)
     for _ in range(len(matrix) if misfit.convex and not misfit.has_edges else 0):
-        if (further := _past_spent_points(soft, offset, matrix, x, step)) is None:
+        if (further := _past_saturated_points(soft, offset, matrix, x, step)) is None:
             break
         x = newton(misfit, offset, matrix, further, step)[0]
-    return np.clip(x, region.lower, region.upper)
+    return np.clip(x, feasible.lower, feasible.upper)
 
 
-def spent_points(misfit: Misfit, predictor: Floats) -> Mask:
-    """The points that are so far down a tail that they have neither slope nor curvature."""
-    root, residual = misfit.working(predictor)
+def saturated_points(misfit: Misfit, predictor: Floats) -> Mask:
+    """The points so far down a tail of the loss that they have neither slope nor curvature."""
+    sqrt_weights, residual = misfit.working(predictor)
     little = _little(misfit, float(misfit.total(predictor)))
-    return (misfit.weights > 0) & (np.hypot(root, residual) < math.sqrt(little))
+    return (misfit.weights > 0) & (np.hypot(sqrt_weights, residual) < math.sqrt(little))
 
 
 def _little(misfit: Misfit, objective: float) -> float:
-    return _SPENT * max(abs(objective), misfit.negligible)
+    return _SATURATED * max(abs(objective), misfit.negligible)
 
 
-def _past_spent_points(
+def _past_saturated_points(
     misfit: Misfit, offset: Floats, matrix: Floats, x: Floats, step: _Step
 ) -> Floats | None:
     """A better x, if points with nothing left to give were hiding what others still have.
@@ -130,30 +143,34 @@ def _past_spent_points(
     then promises nothing, although a far longer one would reach the column's next points.
     """
     predictor = offset + matrix @ x
-    if not (spent := spent_points(misfit, predictor)).any():
+    if not (saturated := saturated_points(misfit, predictor)).any():
         return None
-    value, (root, residual) = float(misfit.total(predictor)), misfit.working(predictor)
+    value, (sqrt_weights, residual) = float(misfit.total(predictor)), misfit.working(predictor)
     little = _little(misfit, value)
-    change = step(x, root * ~spent, residual * ~spent)
+    change = step(x, sqrt_weights * ~saturated, residual * ~saturated)
     moved = matrix @ change
-    if (root * moved)[~spent] @ (2 * residual - root * moved)[~spent] <= little:
+    if (sqrt_weights * moved)[~saturated] @ (2 * residual - sqrt_weights * moved)[
+        ~saturated
+    ] <= little:
         return None
-    for length in _LENGTHS:
+    for length in _STEP_LENGTHS:
         if misfit.total(predictor + length * moved) < value - little:
             return x + float(length) * change
     return None
 
 
-def first_fit(misfit: Misfit, offset: Floats, matrix: Floats, region: FeasibleSet) -> Floats | None:
-    """The fit to a guess near the data; or to a low one, if that overflows at some point."""
+def first_fit(
+    misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet
+) -> Floats | None:
+    """A start for Newton's method: the better of a weighted and a plain fit to the first guess."""
     guess, soft = misfit.first_guess(), misfit.softened(_SOFTNESS[0])
-    root = np.sqrt(misfit.weights) * soft.working(guess)[0].clip(1e-100)
+    sqrt_weights = np.sqrt(misfit.weights) * soft.working(guess)[0].clip(1e-100)
     starts = [
-        region.least_squares(matrix * each[:, None], (guess - offset) * each)
-        for each in (root, 1.0 * (misfit.weights > 0))
+        feasible.least_squares(matrix * each[:, None], (guess - offset) * each)
+        for each in (sqrt_weights, 1.0 * (misfit.weights > 0))
     ]
-    feasible = [x for x in starts if x is not None]
-    return min(feasible, key=lambda x: float(soft.total(offset + matrix @ x)), default=None)
+    solved = [x for x in starts if x is not None]
+    return min(solved, key=lambda x: float(soft.total(offset + matrix @ x)), default=None)
 
 
 def newton(
@@ -163,17 +180,19 @@ def newton(
     x: Floats,
     step: _Step,
     penalty: Callable[[Floats], float] = lambda x: 0.0,
-    patient: bool = True,
+    to_convergence: bool = True,
 ) -> tuple[Floats, Misfit]:
-    """Minimise the misfit plus a convex `penalty` from x. Also the misfit, as it was softened.
+    """Minimise the misfit plus a convex `penalty`, from x. Returns x, and the misfit as softened.
 
-    `step(x, root, residual)` is the best step under `Misfit.working`'s parabola and the penalty.
-    Unless `patient`, a few dozen steps will do, whether or not they reach the minimum.
+    `step(x, sqrt_weights, residual)` gives the best step under the penalty and the quadratic model
+    of `Misfit.working`. Unless `to_convergence`, it ends after a few dozen steps in any case.
     """
     for softness in _SOFTNESS:
         soft = misfit.softened(softness if misfit.convex or softness == _SOFTNESS[0] else 0.0)
-        x, settled = _steps(soft, offset, matrix, x, step, penalty, _MOST_STEPS[patient])
-        if patient and misfit.convex and not settled:
+        x, settled = _newton_steps(
+            soft, offset, matrix, x, step, penalty, _MOST_STEPS[to_convergence]
+        )
+        if to_convergence and misfit.convex and not settled:
             remedy = "Give them bounds, or use --backend local."
             raise SolverError("the linear estimates did not settle", remedy=remedy)
         if not soft.is_softened_at(offset + matrix @ x):
@@ -181,7 +200,7 @@ def newton(
     return x, soft
 
 
-def _steps(
+def _newton_steps(
     misfit: Misfit,
     offset: Floats,
     matrix: Floats,
@@ -190,6 +209,8 @@ def _steps(
     penalty: Callable[[Floats], float],
     most: int,
 ) -> tuple[Floats, bool]:
+    """At most `most` steps at one softness. Returns x, and whether it converged."""
+
     def objective(x: Floats) -> float:
         return float(misfit.total(offset + matrix @ x)) + penalty(x)
 
@@ -197,19 +218,19 @@ def _steps(
     for _ in range(most if math.isfinite(value) else 0):
         if len(x) > WIDE:
             checkpoint()
-        root, residual = misfit.working(offset + matrix @ x)
-        change = step(x, root, residual)
-        moved = root * (matrix @ change)
-        promise = float(moved @ (2 * residual - moved)) + penalty(x) - penalty(x + change)
+        sqrt_weights, residual = misfit.working(offset + matrix @ x)
+        change = step(x, sqrt_weights, residual)
+        moved = sqrt_weights * (matrix @ change)
+        predicted_gain = float(moved @ (2 * residual - moved)) + penalty(x) - penalty(x + change)
         enough = max(SETTLED * abs(value), misfit.negligible / 10)
         # The last step gains less than rounding can show, yet it doubles the slopes' digits.
-        worst = value + (enough if promise <= enough else 0)
-        for length in _LENGTHS:
+        worst = value + (enough if predicted_gain <= enough else 0)
+        for length in _STEP_LENGTHS:
             if (found := objective(x + length * change)) <= worst:
                 break
         else:
             return x, True
         stalled, x, value = found == value, x + float(length) * change, found
-        if stalled or promise <= enough:
+        if stalled or predicted_gain <= enough:
             return x, True
     return x, math.isinf(value)

@@ -1,7 +1,10 @@
-"""Small dense least squares within bounds and linear constraints, by a primal active set.
+"""Least squares within bounds and linear constraints, by the primal active-set method.
 
-SciPy's `lsq_linear` takes no constraints, and reads rounding as signal when columns repeat.
-Here a direction in which the scaled columns cancel to `RANK_TOLERANCE` does not count.
+    minimise |A x - y|   subject to   lower <= x <= upper,   and any `Constraints`
+
+A is dense, (rows, columns). Its columns are scaled to unit length, and a combination of them that
+cancels to `RANK_TOLERANCE` counts as zero. SciPy's `lsq_linear` does not serve: it takes no
+constraints, and it fits rounding error when columns repeat.
 """
 
 from __future__ import annotations
@@ -21,13 +24,13 @@ _CLEARLY_REGULAR = 1e-9  # a triangle this well conditioned needs no pivots to s
 
 
 def lengths(matrix: Floats) -> Floats:
-    """The length of each column, or 1 for a column of zeros."""
+    """The Euclidean length of each column, or 1 for a column of zeros."""
     norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
     return np.where(norms > 0, norms, 1.0)
 
 
 def r_factor(matrices: Floats) -> Floats:
-    """The R of a QR decomposition, of one matrix or of a stack."""
+    """The R of a QR decomposition, of one matrix or of a stack (..., rows, columns)."""
     rows, width = matrices.shape[-2:]
     if width > WIDE and rows >= width:
         return np.array([triangle(x) for x in matrices.reshape(-1, rows, width)]).reshape(
@@ -37,6 +40,7 @@ def r_factor(matrices: Floats) -> Floats:
 
 
 def _lstsq(matrix: Floats, target: Floats) -> Floats:
+    """The unconstrained solution of least norm, by QR with column pivoting."""
     from scipy.linalg.lapack import dgelsy, dtrcon, dtrtrs
 
     rows, count = matrix.shape
@@ -61,7 +65,7 @@ def bounded_least_squares(
     upper: Floats,
     constraints: Constraints | None = None,
 ) -> Floats | None:
-    """The x that minimises |matrix @ x - target|, or None if the constraints allow none."""
+    """The x within its limits that minimises |matrix @ x - target|; None if there is no such x."""
     scale = lengths(matrix)
     if len(scale) > WIDE:
         free = (
@@ -71,7 +75,7 @@ def bounded_least_squares(
         )
         levels, columns = disjoint(matrix, np.flatnonzero(free))
         if len(levels) > WIDE / 2:
-            return _without(levels, columns, matrix, target, lower, upper, constraints)
+            return _eliminating_levels(levels, columns, matrix, target, lower, upper, constraints)
     a, y, low, high = matrix / scale, target, lower * scale, upper * scale
     if len(a) > 4 * a.shape[1] + 40:  # each further solve then repays one QR
         square = r_factor(np.column_stack([a, y]))
@@ -92,11 +96,11 @@ def bounded_least_squares(
                 return None
             x, inside = start * scale, False
     if not inside:
-        x = _descend(a, y, x, low, high, rows, limits)
+        x = _active_set(a, y, x, low, high, rows, limits)
     return np.where(x <= low, lower, np.where(x >= high, upper, np.clip(x / scale, lower, upper)))
 
 
-def _without(
+def _eliminating_levels(
     levels: Ints,
     columns: Any,
     matrix: Floats,
@@ -105,7 +109,11 @@ def _without(
     upper: Floats,
     constraints: Constraints | None,
 ) -> Floats | None:
-    """Take out free columns that share no row, which is only to centre the rest in each level."""
+    """Solve with the unbounded columns `levels` eliminated, given also as the sparse `columns`.
+
+    No two of them share a row, as with an intercept for each plot. Projecting them out is then
+    only to centre the other columns within each level.
+    """
     rest, x = np.delete(np.arange(len(lower)), levels), np.zeros(len(lower))
     others = np.column_stack([matrix[:, rest], target])
     means = columns.T @ others / columns.power(2).sum(axis=0)[:, None]
@@ -120,6 +128,7 @@ def _without(
 
 
 def _feasible(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:
+    """Some x within the bounds and constraints, or None if there is none."""
     start = np.zeros(len(lower)).clip(lower, upper)
     for _ in range(3):  # moving straight onto the rows that are missed is usually enough
         missed, level = constraints.violated(start, 1e-14), constraints.matrix @ start
@@ -131,6 +140,7 @@ def _feasible(lower: Floats, upper: Floats, constraints: Constraints) -> Floats 
 
 
 def _feasible_by_simplex(lower: Floats, upper: Floats, constraints: Constraints) -> Floats | None:
+    """`_feasible`, by a linear program."""
     from scipy.optimize import Bounds, LinearConstraint, milp
 
     # In units of the limits, since the solver's tolerance is absolute.
@@ -147,17 +157,21 @@ def _feasible_by_simplex(lower: Floats, upper: Floats, constraints: Constraints)
     return None if found.x is None else np.clip(found.x * unit, lower, upper)
 
 
-def _descend(
+def _active_set(
     a: Floats, y: Floats, x: Floats, low: Floats, high: Floats, rows: Floats, limits: Floats
 ) -> Floats:
-    """From a feasible x to the minimum within the bounds and `rows @ x <= limits`."""
+    """From a feasible x to the minimum of |a x - y| within the bounds and `rows @ x <= limits`.
+
+    The working set holds the bounds and rows that are kept as equalities. A step that is blocked
+    adds one to it; at a subspace's minimum, the one with the worst multiplier is released.
+    """
     count = len(x)
-    held = np.concatenate([(x <= low) | (x >= high), np.zeros(len(rows), dtype=bool)])
-    fixed, active = held[:count], held[count:]
-    tried = np.zeros(len(held), dtype=bool)  # released since the objective last fell
+    working = np.concatenate([(x <= low) | (x >= high), np.zeros(len(rows), dtype=bool)])
+    fixed, active = working[:count], working[count:]
+    tried = np.zeros(len(working), dtype=bool)  # released since the objective last fell
     best = np.inf
-    for _ in range(50 * (len(held) + 5)):
-        step = _step(a, y - a @ x, ~fixed, rows[active])
+    for _ in range(50 * (len(working) + 5)):
+        step = _subspace_step(a, y - a @ x, ~fixed, rows[active])
         step[np.abs(step) <= 1e-14 * np.abs(step).max()] = 0  # rounding must not block a corner
         rate = rows @ step
         with np.errstate(all="ignore"):
@@ -168,31 +182,32 @@ def _descend(
         first = int(np.argmin(room))
         x = np.clip(x + min(1.0, room[first]) * step, low, high)
         if room[first] < 1:
-            held[first] = True
+            working[first] = True
             if first < count:
                 x[first] = high[first] if step[first] > 0 else low[first]
             continue
         residual = y - a @ x
         if (value := float(residual @ residual)) < best * (1 - 1e-14):
             best, tried[:] = value, False
-        pull = a.T @ residual
-        prices = _lstsq(rows[active][:, ~fixed].T, pull[~fixed])
-        pull -= rows[active].T @ prices
-        gain = np.zeros(len(held))
-        gain[:count] = np.where(fixed & (low < high), np.where(x <= low, pull, -pull), 0)
-        gain[count:][active] = -prices
+        descent = a.T @ residual
+        multipliers = _lstsq(rows[active][:, ~fixed].T, descent[~fixed])
+        descent -= rows[active].T @ multipliers
+        gain = np.zeros(len(working))
+        gain[:count] = np.where(fixed & (low < high), np.where(x <= low, descent, -descent), 0)
+        gain[count:][active] = -multipliers
         gain[tried] = 0
         worst = int(np.argmax(gain))
         if gain[worst] <= 1e-15 * np.sqrt(value):
             return x
-        held[worst], tried[worst] = False, True
+        working[worst], tried[worst] = False, True
     raise SolverError(
         "the least-squares solve for the linear estimates did not settle",
         remedy="Look for estimates or constraints that duplicate each other.",
     )
 
 
-def _step(a: Floats, residual: Floats, free: Mask, active: Floats) -> Floats:
+def _subspace_step(a: Floats, residual: Floats, free: Mask, active: Floats) -> Floats:
+    """The best step in the `free` variables that leaves the `active` rows unchanged."""
     step = np.zeros(a.shape[1])
     if len(active) and free.any():
         from scipy.linalg import null_space

@@ -1,4 +1,8 @@
-"""A criterion bound to its data, as a function of the predictor on the scale of one link."""
+"""The objective as a function of the predictor:  f(p) = sum over points of weight * loss(y, p).
+
+The predictor p is on the scale of a link: the criterion's own, such as the log for counts, or the
+identity where the model gives the mean itself. Arrays have the points on their last axis.
+"""
 
 from __future__ import annotations
 
@@ -23,11 +27,14 @@ _LEAST_CURVATURE = 1e-8
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """`link` is the criterion's own, or the identity. Predictors may be a batch, points last.
+    """A criterion bound to its responses `measured` (points,) and their `weights` (points,).
 
-    Under the identity a mean can leave its range, where the loss is infinite. With a `softness`
-    it goes on as a parabola from that share of the way between the edge and the response. This
-    is convex and nowhere above the true loss, so its bounds hold.
+    Under the identity link, a mean can leave its valid range, where the loss is infinite. With a
+    `softness` s > 0 the loss is continued as a parabola, from the share s of the way between the
+    edge of that range and the response. That is convex and nowhere above the true loss.
+
+    For squares with correlated errors, `whiten` takes arrays (points, ...) to rows whose errors
+    are independent, and replaces the weights.
     """
 
     criterion: Criterion
@@ -39,20 +46,25 @@ class Misfit:
 
     @property
     def convex(self) -> bool:
+        """Whether the objective is convex in the predictor."""
         return self.link in self.criterion.convex_in
 
     @property
     def has_edges(self) -> bool:
+        """Whether the predictor is a mean that can leave its valid range."""
         return self.link != self.criterion.link
 
     @cached_property
     def negligible(self) -> float:
+        """An objective this small is zero, as far as floating point can tell."""
         return self.criterion.negligible(self.measured, self.weights)
 
     def softened(self, softness: float) -> Misfit:
+        """The same misfit with this softness, if it has edges."""
         return replace(self, softness=softness) if self.has_edges else self
 
     def first_guess(self) -> Floats:
+        """A predictor near the data at which the loss is finite."""
         return self.link.predictor(self.criterion.first_guess(self.measured, self.weights))
 
     def losses(self, predictor: Floats) -> Floats:
@@ -76,7 +88,7 @@ class Misfit:
             return np.asarray(np.where(self.weights > 0, self.losses(predictor), 0) @ self.weights)
 
     def whitened(self, rows: Floats) -> Floats:
-        """For squares: an array with the points first, as rows whose errors are alike."""
+        """For squares: an array (points, ...) as rows whose errors are independent and alike."""
         if self.whiten:
             return self.whiten(rows)
         return rows * np.sqrt(self.weights).reshape(-1, *[1] * (rows.ndim - 1))
@@ -93,7 +105,11 @@ class Misfit:
         return self.weights * slope, self.weights * curvature
 
     def working(self, predictor: Floats) -> tuple[Floats, Floats]:
-        """`root` and `residual`: a change d adds about |residual - root * d|^2 - |residual|^2."""
+        """The square roots of the working weights, and the weighted working residuals.
+
+        They give the quadratic model: a change d of the predictor adds about
+        |residual - sqrt_weights * d|^2 - |residual|^2 to the objective.
+        """
         slope, curvature = self.derivatives(predictor)
         least = _LEAST_CURVATURE * np.abs(slope)
         if self.has_edges:
@@ -101,15 +117,15 @@ class Misfit:
             if not self.convex:  # Fisher's scoring
                 mean = self._inside(predictor)
                 curvature = 2 * np.minimum(self.criterion.information(mean, self.weights), _HUGE)
-        root = np.sqrt(np.maximum(curvature, least) / 2)
-        return root, -slope / (2 * np.where(root > 0, root, 1.0))
+        sqrt_weights = np.sqrt(np.maximum(curvature, least) / 2)
+        return sqrt_weights, -slope / (2 * np.where(sqrt_weights > 0, sqrt_weights, 1.0))
 
     def onto_edges(self, mean: Floats) -> Floats:
         """The means, with those that rounding has put just out of range brought back."""
         if not self.has_edges:
             return mean
-        own = self.criterion.link
-        clipped = np.clip(mean, own.lowest, own.highest)
+        link = self.criterion.link
+        clipped = np.clip(mean, link.lowest, link.highest)
         return np.where(np.abs(mean - clipped) <= _EDGE * self._scale, clipped, mean)
 
     def is_softened_at(self, predictor: Floats) -> bool:
@@ -133,21 +149,21 @@ class Misfit:
         return self.criterion.loss(self.measured, self.criterion.link.predictor(mean))
 
     def _inside(self, mean: Floats) -> Floats:
-        own, y = self.criterion.link, self.measured
+        link, y = self.criterion.link, self.measured
         low, high = np.maximum(self.softness * y, _TINY), np.full_like(y, np.inf)
-        if own.highest < np.inf:
-            high = own.highest - np.maximum(self.softness * (own.highest - y), _LAST_DIGIT)
+        if link.highest < np.inf:
+            high = link.highest - np.maximum(self.softness * (link.highest - y), _LAST_DIGIT)
         return np.clip(mean, low, high)
 
     def _continued(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
-        """The nearest mean at which the true loss holds, and the parabola from there."""
-        own, y, inner = self.criterion.link, self.measured, self._inside(mean)
-        slope, curvature = self.criterion.derivatives(y, own.predictor(inner))
-        rate, bend = own.rates(inner)
-        curvature = np.maximum(curvature * rate**2 + slope * bend, 0)
+        """The nearest mean at which the true loss holds, and the slope and curvature there."""
+        link, y, inner = self.criterion.link, self.measured, self._inside(mean)
+        slope, curvature = self.criterion.derivatives(y, link.predictor(inner))
+        rate, second_rate = link.rates(inner)
+        curvature = np.maximum(curvature * rate**2 + slope * second_rate, 0)
         # A response on the edge has a finite loss there, so nothing else holds its mean back.
-        curvature = np.where((y == own.lowest) & (inner < self._scale * _EDGE), 0, curvature)
+        curvature = np.where((y == link.lowest) & (inner < self._scale * _EDGE), 0, curvature)
         if self.softness:
-            out = ((y == own.lowest) & (mean < y)) | ((y == own.highest) & (mean > y))
+            out = ((y == link.lowest) & (mean < y)) | ((y == link.highest) & (mean > y))
             curvature = np.where(out, 1 / (self.softness * self._scale), curvature)
         return inner, slope * rate, curvature

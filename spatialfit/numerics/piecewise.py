@@ -1,7 +1,9 @@
-"""A loss of two straight lines, within bounds and linear constraints, as one linear program.
+"""Quantile and least-absolute-deviation regression within limits, as one linear program.
 
-HiGHS is given the dual program, which has a row for each estimate rather than for each point:
-price each residual, between the loss's two slopes, so that no estimate can gain.
+    minimise  sum of weight * max(above * r, -below * r),   r = target - A x
+
+`prices` is the pair (above, below), and A is (points, estimates). HiGHS is given the dual program,
+which has a row for each estimate rather than for each point.
 """
 
 from __future__ import annotations
@@ -28,8 +30,10 @@ _EXACT = 1e-16  # residuals this small, relative to the target, are rounding
 
 @dataclass(frozen=True, eq=False)
 class Vertex:
+    """An optimal x, and the `dual` (points,): minus a subgradient of the loss at that fit."""
+
     x: Floats
-    pull: Floats  # what each point would gain by a unit more of its fitted value
+    dual: Floats
 
 
 def least_piecewise(
@@ -41,7 +45,7 @@ def least_piecewise(
     upper: Floats,
     constraints: Constraints,
 ) -> Floats | None:
-    """The best x, or None if there is none. `prices` are those of `Criterion`."""
+    """The best x within its bounds and constraints, or None if there is none."""
     # Solve for the change from the least-squares fit, whose residuals set the unit.
     rows = (matrix * weights[:, None], target * weights)
     start = bounded_least_squares(*rows, lower, upper, constraints)
@@ -53,21 +57,21 @@ def least_piecewise(
     sides, limits = constraints.around(start).one_sided()
     low, high = lower - start, upper - start
     # Nearly equal columns are told apart by a change of basis, which their bounds must sit out.
-    loose = (low < 0) & (high > 0) & ~sides.any(axis=0) & _nearly_collinear(rows[0])
+    interior = (low < 0) & (high > 0) & ~sides.any(axis=0) & _nearly_collinear(rows[0])
     while True:
-        basis = _separating(rows[0], loose)
-        ends = np.where(loose, -np.inf, low), np.where(loose, np.inf, high)
-        turned = matrix @ basis if loose.any() else matrix
-        found = vertex(turned, residual, weights, prices, *ends, sides, limits)
+        basis = _orthogonalising_basis(rows[0], interior)
+        ends = np.where(interior, -np.inf, low), np.where(interior, np.inf, high)
+        transformed = matrix @ basis if interior.any() else matrix
+        found = vertex(transformed, residual, weights, prices, *ends, sides, limits)
         if found is None:
             raise SolverError(
                 "the linear program for the linear estimates failed",
                 remedy="Look for estimates or constraints that duplicate each other.",
             )
         change = basis @ found.x
-        if not (outside := loose & ((change < low) | (change > high))).any():
+        if not (outside := interior & ((change < low) | (change > high))).any():
             break
-        loose &= ~outside
+        interior &= ~outside
     moved = np.where(change <= low, lower, start + change)
     return np.asarray(np.where(change >= high, upper, moved).clip(lower, upper))
 
@@ -77,21 +81,21 @@ def _nearly_collinear(matrix: Floats) -> bool:
     return bool(((pivots > RANK_TOLERANCE) & (pivots < _DISTINCT)).any())
 
 
-def _separating(matrix: Floats, loose: Mask) -> Floats:
-    """A basis in which the `loose` columns are orthonormal, and the others have no part in them."""
-    basis = np.eye(len(loose))
-    if loose.any():
-        scale = lengths(matrix[:, loose])
-        left, singular, right = np.linalg.svd(matrix[:, loose] / scale, full_matrices=False)
+def _orthogonalising_basis(matrix: Floats, interior: Mask) -> Floats:
+    """A basis in which the `interior` columns are orthonormal, and orthogonal to the others."""
+    basis = np.eye(len(interior))
+    if interior.any():
+        scale = lengths(matrix[:, interior])
+        left, singular, right = np.linalg.svd(matrix[:, interior] / scale, full_matrices=False)
         kept = singular > RANK_TOLERANCE * singular[0]
         inverse = right[kept].T / singular[kept] / scale[:, None]
-        basis[:, loose] = 0
-        basis[np.ix_(loose, np.flatnonzero(loose)[: kept.sum()])] = inverse
-        along = left[:, kept].T @ matrix[:, ~loose]
-        rest = np.linalg.norm(matrix[:, ~loose] - left[:, kept] @ along, axis=0)
+        basis[:, interior] = 0
+        basis[np.ix_(interior, np.flatnonzero(interior)[: kept.sum()])] = inverse
+        along = left[:, kept].T @ matrix[:, ~interior]
+        rest = np.linalg.norm(matrix[:, ~interior] - left[:, kept] @ along, axis=0)
         # What is left of a column that the loose ones span is rounding, and is not to be fitted.
-        along *= rest > RANK_TOLERANCE * lengths(matrix[:, ~loose])
-        basis[np.ix_(loose, ~loose)] = -inverse @ along
+        along *= rest > RANK_TOLERANCE * lengths(matrix[:, ~interior])
+        basis[np.ix_(interior, ~interior)] = -inverse @ along
     return basis
 
 
@@ -106,9 +110,9 @@ def vertex(
     limits: Floats,
     data: int | None = None,
 ) -> Vertex | None:
-    """The best x within its bounds and `rows @ x <= limits`; None if none was found.
+    """Solve for x within its bounds and `rows @ x <= limits`; None if HiGHS found no optimum.
 
-    The first `data` rows of the matrix set the units, if the others are far heavier.
+    Only the first `data` rows of the matrix set the scaling, for when the others are penalties.
     """
     import highspy
 
@@ -145,7 +149,7 @@ def vertex(
         if solver.getModelStatus() == highspy.HighsModelStatus.kOptimal:
             solution = solver.getSolution()
             x, dual = -np.array(solution.row_dual) * scale, np.array(solution.col_value)
-            pull = dual[:count].clip(-prices[1], prices[0]) * weights
-            return Vertex(x.clip(lower, upper), pull)
+            dual = dual[:count].clip(-prices[1], prices[0]) * weights
+            return Vertex(x.clip(lower, upper), dual)
         solver.clearSolver()
     return None

@@ -15,7 +15,9 @@ _BLOCK = 32  # LAPACK's usual panel
 
 
 def disjoint(matrix: Floats, candidates: Ints) -> tuple[Ints, Any]:
-    """Columns of which no two share a row, and those as a sparse matrix. They are orthogonal."""
+    """Some of the `candidates` columns of which no two share a row: their indexes, and their
+    values as a sparse matrix. Such columns are orthogonal.
+    """
     from scipy.sparse import csc_array
 
     sparse, taken, chosen = csc_array(matrix), np.zeros(len(matrix), dtype=bool), []

@@ -97,16 +97,16 @@ def _reduced_blocks(separable: Separable) -> Iterator[tuple[Ints, Floats]]:
         yield from known.blocks
         return
     small = separable.work.points * (len(separable.solved) + 1) ** 2 <= _KEPT_NUMBERS
-    root, done = np.sqrt(problem.weights), []
+    sqrt_weights, done = np.sqrt(problem.weights), []
 
     def reduce(tables: Floats) -> Floats:
         with np.errstate(all="ignore"):
             tables[:, -1] = problem.response - tables[:, -1]
             if problem.whiten:
-                rows = problem.whiten(tables.reshape(-1, len(root)).T)
+                rows = problem.whiten(tables.reshape(-1, len(sqrt_weights)).T)
                 tables = rows.T.reshape(*tables.shape[:2], -1)
-            elif (root != 1).any():
-                tables *= root
+            elif (sqrt_weights != 1).any():
+                tables *= sqrt_weights
             return triangles(tables)
 
     for block in blocks(separable, reduce):
@@ -143,7 +143,7 @@ def _bounds_like(squares: Floats, amplitudes: Floats, lower: Floats, upper: Floa
     with np.errstate(all="ignore"):
         target = squares[:, :, -1] - pinned @ amplitudes[held]
         rest = r_factor(np.dstack([free, target, pinned]))[:, free.shape[2], free.shape[2] :]
-        pull = rest[:, :1] * rest[:, 1:]
-        gain = pull * (np.where(pull > 0, upper[held], lower[held]) - amplitudes[held])
-        bounds = rest[:, 0] ** 2 - 2 * np.where(pull == 0, 0, gain).sum(axis=1)
+        dual = rest[:, :1] * rest[:, 1:]
+        gain = dual * (np.where(dual > 0, upper[held], lower[held]) - amplitudes[held])
+        bounds = rest[:, 0] ** 2 - 2 * np.where(dual == 0, 0, gain).sum(axis=1)
     return np.where(np.isfinite(bounds), bounds, 0.0)

@@ -12,9 +12,9 @@ from spatialfit.descent.incumbent import good_start
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.wide import WIDE
+from spatialfit.proof.reduction import reduce_grid
 from spatialfit.search.branching import Search
 from spatialfit.search.record import Record
-from spatialfit.search.reduction import reduce_grid
 
 Method = Literal["enumerate", "branch"]
 _QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes would take

@@ -8,7 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.compiler.thresholds import jumps
@@ -18,10 +17,11 @@ from spatialfit.errors import DataError
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import plugin_functions
 from spatialfit.monitor import BudgetSpent, Monitor, Stopped, checkpoint
+from spatialfit.proof.boxes import Axis
+from spatialfit.proof.patches import Patcher
+from spatialfit.proof.reduction import reduce_problem
 from spatialfit.search.branching import Search
 from spatialfit.search.record import Record
-from spatialfit.search.reduction import reduce_problem
-from spatialfit.search.space import Axis
 
 RANGE_GAP = 1e-6  # a thousandth of a likelihood's unit for 1,000 points, and far above rounding
 _BUDGET = 1e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
@@ -33,7 +33,7 @@ _RADII = 1000  # looked at together, which bounds the memory
 _LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only where needed
 
 
-def hindrance(separable: Separable) -> str | None:
+def obstacle_to_proof(separable: Separable) -> str | None:
     """Why this model can have no proof over its range."""
     if separable.problem.dataset.in_rings:
         return "a radius over polygons or lines needs a step for that"

@@ -27,17 +27,19 @@ def lower_bounds(misfit: Misfit, tables: Floats) -> Floats:
     if misfit.criterion.prices or misfit.has_edges or not len(open_):
         return scores
     guess, offsets = misfit.first_guess(), tables[open_, -1]
-    root = misfit.working(guess)[0]
+    sqrt_weights = misfit.working(guess)[0]
     with np.errstate(all="ignore"):
-        predictor = offsets + _step(tables[open_, :-1], root, root * (guess - offsets))[0]
+        predictor = (
+            offsets + _step(tables[open_, :-1], sqrt_weights, sqrt_weights * (guess - offsets))[0]
+        )
         value = misfit.total(predictor)
         for _ in range(_STEPS):
             checkpoint()
-            change, promise = _step(tables[open_, :-1], *misfit.working(predictor))
-            settled = (promise <= _SETTLED * value) & np.isfinite(value)
+            change, predicted_gain = _step(tables[open_, :-1], *misfit.working(predictor))
+            settled = (predicted_gain <= _SETTLED * value) & np.isfinite(value)
             if misfit.link != IDENTITY:
                 settled &= np.abs(change).max(axis=1) < _STILL
-            scores[open_[settled]] = (value - 2 * promise)[settled]
+            scores[open_[settled]] = (value - 2 * predicted_gain)[settled]
             open_ = open_[~settled]
             predictor, change, value = predictor[~settled], change[~settled], value[~settled]
             if not len(open_):
@@ -53,12 +55,12 @@ def lower_bounds(misfit: Misfit, tables: Floats) -> Floats:
     return scores
 
 
-def _step(columns: Floats, root: Floats, residual: Floats) -> tuple[Floats, Floats]:
+def _step(columns: Floats, sqrt_weights: Floats, residual: Floats) -> tuple[Floats, Floats]:
     """For each design, the Newton step's change of the predictor and what it promises."""
-    weighted = columns * np.atleast_2d(root)[:, None, :]
+    weighted = columns * np.atleast_2d(sqrt_weights)[:, None, :]
     scale = np.linalg.norm(weighted, axis=2, keepdims=True)
     scale[scale == 0] = 1
     square = triangles(np.concatenate([weighted / scale, residual[:, None, :]], axis=1))
-    pull = square[:, :-1, -1:]
+    dual = square[:, :-1, -1:]
     inverse = np.linalg.pinv(np.nan_to_num(square[:, :-1, :-1], posinf=0, neginf=0), rcond=1e-12)
-    return (inverse @ pull / scale * columns).sum(axis=1), (pull**2).sum(axis=(1, 2))
+    return (inverse @ dual / scale * columns).sum(axis=1), (dual**2).sum(axis=(1, 2))

@@ -1,4 +1,4 @@
-"""Shrink the problem to what the search needs: a family of unit columns for each term.
+"""Shrink the problem to what the search needs: a column set of unit columns for each term.
 
 Unbounded amplitudes with fixed columns are projected out. For squares on a grid, one QR then turns
 the points into as few rows as there are distinct columns.
@@ -13,18 +13,18 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.interpolation import Interpolant
-from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics.least_squares import RANK_TOLERANCE, r_factor
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.wide import WIDE
-from spatialfit.search.atlas import Atlas
-from spatialfit.search.curves import Curve
-from spatialfit.search.families import Family, Table
-from spatialfit.search.frame import Frame
-from spatialfit.search.space import Axis
+from spatialfit.proof.boxes import Axis
+from spatialfit.proof.column_sets import ColumnSet, GridColumns
+from spatialfit.proof.patches import Patcher
+from spatialfit.proof.piecewise import PiecewiseEnclosure
+from spatialfit.proof.projector import Projector
+from spatialfit.proof.range_columns import RangeColumns
 from spatialfit.threads import in_order
 
 _ROUNDING = 1e-15  # of a column that went through the QR, relative to its length before
@@ -50,23 +50,23 @@ class Reduced:
     free: Floats
     target_error: float
     axes: tuple[Axis, ...]
-    families: tuple[Family, ...]
-    terms: tuple[Term, ...]  # of the families
+    column_sets: tuple[ColumnSet, ...]
+    terms: tuple[Term, ...]  # of the column sets
     parameters: Ints  # of the first amplitudes; the others are those fixed at 1
     amplitudes: int
     unsigned_rows: int = 0  # the last rows, which a negative amplitude does not turn
     constant: float = 0.0  # added to the misfit
 
-    def turned(self, vectors: Floats) -> Floats:
+    def negated(self, vectors: Floats) -> Floats:
         """What becomes of columns, as rows, under a negative amplitude."""
-        turned = -vectors
+        negated = -vectors
         if self.unsigned_rows:
-            turned[..., -self.unsigned_rows :] *= -1
-        return turned
+            negated[..., -self.unsigned_rows :] *= -1
+        return negated
 
     @property
     def enclosed(self) -> bool:
-        return any(isinstance(family, Curve) for family in self.families)
+        return any(isinstance(column_set, RangeColumns) for column_set in self.column_sets)
 
 
 def reduce_grid(separable: Separable) -> Reduced:
@@ -96,7 +96,7 @@ def reduce_problem(
     axes: tuple[Axis, ...],
     patchers: Mapping[Term, Patcher],
 ) -> Reduced:
-    """The terms that have `patchers` become curves, and the others tables of their grids."""
+    """The terms that have `patchers` become range columns, and the others tables of their grids."""
     problem, misfit = separable.problem, separable.problem.misfit
     free = {p: np.zeros(len(problem.points)) for p in _free(separable).tolist()}
     kept = {p: i for i, p in enumerate(p for p in separable.solved.tolist() if p not in free)}
@@ -115,20 +115,20 @@ def reduce_problem(
     parts = list(in_order(lambda x: _columns(separable, x), listed, large * len(listed)))
 
     squares = misfit.criterion.quadratic
-    root = np.sqrt(problem.weights) if squares else np.sign(problem.weights)
+    sqrt_weights = np.sqrt(problem.weights) if squares else np.sign(problem.weights)
     blocks = [*(x[:, None] for x in free.values()), *(x[0] for x in parts)]
     blocks.append((problem.response - offset)[:, None])
     if problem.whiten:
         blocks = [problem.whiten(block) for block in blocks]
-        root = np.ones(len(blocks[0]))
-    table = _side_by_side(blocks, root, squares and not patchers and len(free) <= WIDE)
+        sqrt_weights = np.ones(len(blocks[0]))
+    table = _side_by_side(blocks, sqrt_weights, squares and not patchers and len(free) <= WIDE)
     del blocks
     before = np.sqrt(np.einsum("ij,ij->j", table, table))[len(free) :]
     checkpoint()
-    frame = Frame.of(root, table[:, : len(free)])
-    table = frame.project(table[:, len(free) :])
+    projector = Projector.of(sqrt_weights, table[:, : len(free)])
+    table = projector.project(table[:, len(free) :])
 
-    families: list[Family] = []
+    column_sets: list[ColumnSet] = []
     index, found = {axis.position: i for i, axis in enumerate(axes)}, dict(zip(listed, parts))
     start, amplitudes = 0, len(kept)
     for term in terms:
@@ -137,8 +137,8 @@ def reduce_problem(
         amplitudes += term.amplitude is None
         own = np.array([index[axis] for axis in term.axes], dtype=np.intp)
         if term in patchers:
-            atlas = Atlas(patchers[term], [axes[i] for i in own], frame)
-            families.append(Curve(amplitude, own, atlas))
+            enclosure = PiecewiseEnclosure(patchers[term], [axes[i] for i in own], projector)
+            column_sets.append(RangeColumns(amplitude, own, enclosure))
             continue
         block, coefficients, errors = found[term]
         part, start = slice(start, start + block.shape[1]), start + block.shape[1]
@@ -146,11 +146,11 @@ def reduce_problem(
         stretch = (
             (before[part] / (np.linalg.norm(block, axis=0) + 1e-300)).max()
             if problem.whiten
-            else root.max()
+            else sqrt_weights.max()
         )
         units = _units(table[:, part], before[part], coefficients, errors * stretch)
-        families.append(Table(amplitude, own, separable.shape(term), *units))
-    directions, error = frame.free, 0.0
+        column_sets.append(GridColumns(amplitude, own, separable.shape(term), *units))
+    directions, error = projector.basis, 0.0
     if squares:
         misfit = replace(
             misfit, measured=table[:, -1].copy(), weights=np.ones(len(table)), whiten=None
@@ -161,14 +161,14 @@ def reduce_problem(
             _ROUNDING * before[-1],
         )
     parameters = np.array(list(kept), dtype=np.intp)
-    layout = axes, tuple(families), tuple(terms)
+    layout = axes, tuple(column_sets), tuple(terms)
     return Reduced(misfit, offset, directions, error, *layout, parameters, amplitudes)
 
 
 def _units(
     columns: Floats, before: Floats, coefficients: Floats | None, errors: Floats | float
 ) -> tuple[Floats | None, Floats, Floats, Floats]:
-    """A `Table`'s basis, unit columns, scales and errors."""
+    """A `GridColumns`'s basis, unit columns, scales and errors."""
     if coefficients is None:
         basis, rows, raw = None, columns.T.copy(), before
     else:
@@ -203,26 +203,26 @@ def _holds(found: Interpolant, weights: Floats) -> bool:
     return bool((found.errors <= _ROUGH * lengths).all())
 
 
-def _side_by_side(blocks: list[Floats], root: Floats, compress: bool) -> Floats:
+def _side_by_side(blocks: list[Floats], sqrt_weights: Floats, compress: bool) -> Floats:
     """The weighted blocks; or if we may `compress`, their R factor where that has fewer rows."""
     from scipy.linalg.lapack import dgeqrt
 
     width = sum(block.shape[1] for block in blocks)
-    if not compress or len(root) <= _WORTH_QR * width:
-        table, start = np.empty((len(root), width), order="F"), 0
+    if not compress or len(sqrt_weights) <= _WORTH_QR * width:
+        table, start = np.empty((len(sqrt_weights), width), order="F"), 0
         for block in blocks:
             checkpoint()
-            np.multiply(block, root[:, None], out=table[:, start : start + block.shape[1]])
+            np.multiply(block, sqrt_weights[:, None], out=table[:, start : start + block.shape[1]])
             start += block.shape[1]
         return table
     if width > _WIDEST:
-        return r_factor(_side_by_side(blocks, root, False))
+        return r_factor(_side_by_side(blocks, sqrt_weights, False))
     triangle, stride = np.empty((0, width)), max(_QR_ROWS, 4 * width)
-    for start in range(0, len(root), stride):
+    for start in range(0, len(sqrt_weights), stride):
         checkpoint()
         rows = slice(start, start + stride)
         stack = np.vstack(
-            [triangle, np.hstack([block[rows] for block in blocks]) * root[rows, None]]
+            [triangle, np.hstack([block[rows] for block in blocks]) * sqrt_weights[rows, None]]
         )
         triangle = np.triu(dgeqrt(min(32, width), stack)[0][:width])
     return triangle

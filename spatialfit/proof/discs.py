@@ -1,7 +1,7 @@
-"""Disc arithmetic: where an operation can go in the complex plane, given where its operands can.
+"""Circular complex arithmetic: a disc that holds an operation's values on its operands' discs.
 
-A disc is a real centre and a radius. A finite radius also says that the operation is analytic
-throughout, which is what bounds the error of a polynomial through its real values.
+A disc is a real centre and a radius, as arrays. A finite radius also says that the operation is
+analytic throughout. That, with the size of its values, bounds the error of Chebyshev interpolation.
 """
 
 from __future__ import annotations

@@ -8,14 +8,14 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.numerics.constraints import FEASIBILITY, Constraints
-from spatialfit.search.reduction import Reduced
-from spatialfit.search.relaxation import Mix
-from spatialfit.search.space import Box
+from spatialfit.proof.amplitudes import ColumnKey
+from spatialfit.proof.boxes import Box
+from spatialfit.proof.reduction import Reduced
 
-_MISSED = 1e-6  # relative: far above what the mix's heavy rows leave
+_MISSED = 1e-6  # relative: far above what the combination's heavy rows leave
 
 
-class Narrower:
+class Propagator:
     """Each constraint is `on_axes @ their values + on_amplitudes @ amplitudes <= limits`."""
 
     def __init__(self, reduced: Reduced, constraints: Constraints) -> None:
@@ -27,7 +27,7 @@ class Narrower:
     def values(self, coordinates: Floats) -> Floats:
         return np.array([axis.value(x) for axis, x in zip(self.reduced.axes, coordinates.tolist())])
 
-    def narrow(self, box: Box) -> tuple[Box, Constraints] | None:
+    def propagate(self, box: Box) -> tuple[Box, Constraints] | None:
         """The box less the values that miss a constraint, and what is left of the constraints."""
         if not len(self.limits):
             return box, Constraints(self.on_amplitudes, self.limits, self.limits)
@@ -51,15 +51,17 @@ class Narrower:
         constraints = Constraints(self.on_amplitudes[rows], left[rows] - np.inf, left[rows])
         return replace(box, low=low, high=high), constraints
 
-    def blamed(self, point: Floats, mix: Mix) -> Ints:
-        """The axes of the constraints that the rounded point and the mix miss."""
+    def violated_axes(self, point: Floats, members: list[ColumnKey], amounts: Floats) -> Ints:
+        """The axes of the constraints that the rounded point and the combination miss."""
         if not len(self.limits):
             return np.empty(0, dtype=np.intp)
-        amplitudes, families = np.zeros(self.reduced.amplitudes), self.reduced.families
-        terms = np.bincount([family.amplitude for family in families], minlength=len(amplitudes))
-        for (index, place, sign), amount in zip(mix.members, mix.amounts):
-            amplitudes[families[index].amplitude] += (
-                sign * amount / families[index].column(place).scale
+        amplitudes, column_sets = np.zeros(self.reduced.amplitudes), self.reduced.column_sets
+        terms = np.bincount(
+            [column_set.amplitude for column_set in column_sets], minlength=len(amplitudes)
+        )
+        for (index, place, sign), amount in zip(members, amounts):
+            amplitudes[column_sets[index].amplitude] += (
+                sign * amount / column_sets[index].column(place).scale
             )
         values = self.values(point)
         level = self.on_axes @ values + self.on_amplitudes @ (amplitudes / np.maximum(terms, 1))

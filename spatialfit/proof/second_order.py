@@ -26,21 +26,21 @@ from spatialfit.arrays import Floats
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import FeasibleSet, minimise
-from spatialfit.search.curves import Curve
-from spatialfit.search.reduction import Reduced
-from spatialfit.search.space import Box
-from spatialfit.search.windows import Window, window
+from spatialfit.proof.boxes import Box
+from spatialfit.proof.range_columns import RangeColumns
+from spatialfit.proof.reduction import Reduced
+from spatialfit.proof.windows import Window, window
 
 _MOST_AXES = 3  # every box must be small along all of them, so more would need too many
 _INDEPENDENT = 1e-7  # of unit columns; nearer ones would need boxes as narrow as that
 _EXACT_NORMS = 4  # of the largest coefficient matrices; the others add little
-_SMALL = 1 / 256  # of a chart: columns that still turn too far in so little may never stop
+_SMALL = 1 / 256  # of a piece: columns that still turn too far in so little may never stop
 _SOFT = 1e-9  # see `Misfit`: far below any mean that matters to the objective
 _ACTIVE = 1e-9  # relative slack up to which a constraint may have a price
 
 
 @dataclass(frozen=True, eq=False)
-class Verdict:
+class BoxBound:
     """`value` is the objective near the centre, and `axis` the one to cut if the bound may grow.
 
     `bound` is None where the columns turn too far within the box, or depend on each other.
@@ -62,51 +62,56 @@ class _Movement(NamedTuple):
 
 
 def suits(reduced: Reduced) -> bool:
-    """Whether a few axes are shared, by terms that are all curves, under a loss that curves."""
+    """Whether a few axes are shared, by terms that are all range columns, under a loss that
+    curves."""
     long = {i for i, axis in enumerate(reduced.axes) if axis.first < axis.last}
-    moving = [family for family in reduced.families if long.intersection(family.axes)]
-    uses = [i for family in moving for i in long.intersection(family.axes)]
+    moving = [
+        column_set for column_set in reduced.column_sets if long.intersection(column_set.axes)
+    ]
+    uses = [i for column_set in moving for i in long.intersection(column_set.axes)]
     few = len(set(uses)) < len(uses) and len(set(uses)) <= _MOST_AXES
     smooth = reduced.misfit.criterion.prices is None
-    return smooth and few and all(isinstance(family, Curve) for family in moving)
+    return smooth and few and all(isinstance(column_set, RangeColumns) for column_set in moving)
 
 
-def judge(reduced: Reduced, box: Box, constraints: Constraints, cutoff: float) -> Verdict:
+def bound_box(reduced: Reduced, box: Box, constraints: Constraints, cutoff: float) -> BoxBound:
     while True:
         windows = []
-        for curve in (family for family in reduced.families if isinstance(family, Curve)):
-            if isinstance(found := window(curve, box), int):
-                return Verdict(axis=found)
+        for columns in (
+            column_set for column_set in reduced.column_sets if isinstance(column_set, RangeColumns)
+        ):
+            if isinstance(found := window(columns, box), int):
+                return BoxBound(axis=found)
             windows.append(found)
-        verdict, coarse = Verdict(), [x for x in windows if np.isinf(x.patch.error).any()]
+        result, coarse = BoxBound(), [x for x in windows if np.isinf(x.patch.error).any()]
         if not coarse:
-            verdict, coarse = _verdict(reduced, box, constraints, windows, cutoff)
-        if not [x for x in coarse if x.patch.improvable and x.curve.atlas.split([x.chart])]:
-            return verdict
+            result, coarse = _bound(reduced, box, constraints, windows, cutoff)
+        if not [x for x in coarse if x.patch.improvable and x.columns.enclosure.split([x.piece])]:
+            return result
 
 
-def _verdict(
+def _bound(
     reduced: Reduced, box: Box, constraints: Constraints, windows: list[Window], cutoff: float
-) -> tuple[Verdict, list[Window]]:
-    """Also the windows whose charts are too coarse for it."""
+) -> tuple[BoxBound, list[Window]]:
+    """Also the windows whose pieces are too coarse for it."""
     centre = _Centre.of(reduced, box, constraints, windows)
     if centre is None:
-        return Verdict(), [each for each in windows if each.is_rough()]
+        return BoxBound(), [each for each in windows if each.is_rough()]
     moved, errors, scores = centre.movements(windows)
     off = _Movement(*np.sum(errors, axis=0))
     bound, scores = (
         centre.bound(_Movement(*np.add(moved, off))),
         scores * (box.shares(reduced.axes) > 0),
     )
-    verdict = Verdict(bound, centre.value, int(scores.argmax()) if scores.any() else None)
+    result = BoxBound(bound, centre.value, int(scores.argmax()) if scores.any() else None)
     if (
         bound is None
-        and verdict.axis is not None
-        and all(x.share(verdict.axis) < _SMALL for x in windows)
+        and result.axis is not None
+        and all(x.share(result.axis) < _SMALL for x in windows)
     ):
-        verdict = Verdict(None, centre.value)
+        result = BoxBound(None, centre.value)
     if bound is not None and bound >= cutoff:
-        return verdict, []
+        return result, []
     room = max(centre.value - cutoff, 1e-7 * centre.value)
     if (
         off.turn > max(moved.turn, 0.1)
@@ -114,8 +119,8 @@ def _verdict(
         or (centre.bound(moved) or 0) >= cutoff
     ):
         blame = np.array([x.gain / (centre.value or 1) + x.turn for x in errors])
-        return verdict, [x for x, each in zip(windows, blame) if each >= blame.max() / 4]
-    return verdict, []
+        return result, [x for x, each in zip(windows, blame) if each >= blame.max() / 4]
+    return result, []
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +132,7 @@ class _Centre:
     predictor: Floats
     value: float
     slope: Floats
-    root: Floats
+    sqrt_weights: Floats
     q: Floats
     inverse: Floats  # of R, with rows of 0 for amplitudes that cannot move
     unpriced: float  # |R'^-1 A'u| less the prices
@@ -170,18 +175,20 @@ class _Centre:
 
     def movements(self, windows: list[Window]) -> tuple[_Movement, list[_Movement], Floats]:
         """That of the polynomials; what each one's error adds; and how much each axis does."""
-        frame, x, inverse = windows[0].curve.atlas.frame, self.x, self.inverse
-        probes = frame.project(np.column_stack([-self.slope, self.q * self.root[:, None]]))
-        probes *= frame.root[:, None]
+        projector, x, inverse = windows[0].columns.enclosure.projector, self.x, self.inverse
+        probes = projector.project(
+            np.column_stack([-self.slope, self.q * self.sqrt_weights[:, None]])
+        )
+        probes *= projector.sqrt_weights[:, None]
         # Terms with the same axes and degrees share their polynomials, and so can cancel.
         tables: dict[tuple[tuple[int, ...], tuple[int, ...]], Floats] = {}
         errors, spread = [], np.zeros(len(x))
         for each in windows:
             (seen, error), own = (
                 each.seen_by(probes),
-                self.reduced.free.shape[1] + each.curve.amplitude,
+                self.reduced.free.shape[1] + each.columns.amplitude,
             )
-            key = tuple(each.curve.axes.tolist()), each.curve.atlas.counts
+            key = tuple(each.columns.axes.tolist()), each.columns.enclosure.counts
             if key not in tables:
                 tables[key] = np.zeros((len(x), *seen.shape))
             tables[key][own] += seen
@@ -225,8 +232,8 @@ class _Centre:
         # by convexity it gains less than their product.
         leverage = np.linalg.norm(self.q, axis=1)
         push, far = (
-            price * self.root * leverage,
-            2 * price * leverage / np.where(self.root > 0, self.root, 1),
+            price * self.sqrt_weights * leverage,
+            2 * price * leverage / np.where(self.sqrt_weights > 0, self.sqrt_weights, 1),
         )
         below, above = (misfit.derivatives(self.predictor + side * far)[0] for side in (-1, 1))
         grown = np.minimum(self.slope - below, above - self.slope) + 1e-14 * np.abs(self.slope)
@@ -235,16 +242,16 @@ class _Centre:
 
 def _columns(reduced: Reduced, box: Box, windows: list[Window]) -> Floats:
     """The free columns, and then A."""
-    frame, columns = (
-        windows[0].curve.atlas.frame,
+    projector, columns = (
+        windows[0].columns.enclosure.projector,
         np.zeros((len(reduced.offset), reduced.amplitudes)),
     )
     for each in windows:
-        columns[each.curve.atlas.touched, each.curve.amplitude] += each.mean()
-    columns = frame.project(columns * frame.root[:, None])
-    for family in (x for x in reduced.families if not isinstance(x, Curve)):
-        column = family.column(tuple(box.low[family.axes].tolist()))
-        columns[:, family.amplitude] += column.scale * column.unit
+        columns[each.columns.enclosure.touched, each.columns.amplitude] += each.mean()
+    columns = projector.project(columns * projector.sqrt_weights[:, None])
+    for column_set in (x for x in reduced.column_sets if not isinstance(x, RangeColumns)):
+        column = column_set.column(tuple(box.low[column_set.axes].tolist()))
+        columns[:, column_set.amplitude] += column.scale * column.unit
     return np.hstack([reduced.free, columns])
 
 
@@ -257,7 +264,7 @@ def _norms(matrices: Floats) -> Floats:
 
 
 def _unpriced(
-    region: FeasibleSet, x: Floats, pull: Floats, inverse: Floats
+    region: FeasibleSet, x: Floats, dual: Floats, inverse: Floats
 ) -> tuple[float, Floats, float]:
     """`unpriced`, `held` and `credit` of a `_Centre`."""
     from scipy.optimize import nnls
@@ -267,8 +274,8 @@ def _unpriced(
     near = slack <= _ACTIVE * (np.abs(rows) @ np.abs(x))
     rows = np.vstack([rows[near], -each[x <= region.lower], each[x >= region.upper]])
     if not len(rows) or not inverse.size:
-        return float(np.linalg.norm(pull @ inverse)), np.zeros(len(x)), 0.0
-    prices = nnls((rows @ inverse).T, pull @ inverse, maxiter=50 * len(rows))[0]
-    left = np.linalg.norm((pull - prices @ rows) @ inverse)
+        return float(np.linalg.norm(dual @ inverse)), np.zeros(len(x)), 0.0
+    prices = nnls((rows @ inverse).T, dual @ inverse, maxiter=50 * len(rows))[0]
+    left = np.linalg.norm((dual - prices @ rows) @ inverse)
     held = prices[near.sum() :] @ np.abs(rows[near.sum() :])
     return float(left), held, float(prices[: near.sum()] @ np.maximum(slack[near], 0))

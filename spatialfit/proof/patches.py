@@ -1,7 +1,9 @@
-"""A term's column over a cell of its parameters: a polynomial, and a bound on what that misses.
+"""A `Patch`: a term's column on a cell of its axes, as a polynomial with a bound on its error.
 
-Each row is either interpolated at Chebyshev nodes, with an error that follows from its disc, or
-taken as the middle of its interval. The second serves at kinks and jumps, and in far tails.
+Each pair is either interpolated at Chebyshev nodes or replaced by the middle of its interval,
+whichever errs less. If a pair's value is at most M on a disc that holds the Bernstein ellipse of
+parameter rho, then N nodes err by at most 4 M rho^-N / (1 - 1/rho). The interval serves at kinks
+and jumps, and in far tails.
 """
 
 from __future__ import annotations
@@ -14,12 +16,12 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import term_columns
-from spatialfit.compiler.enclosures import Cell, Encloser, Enclosure, added, choose, combine
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Factor, Piece, Term
 from spatialfit.data.rows import Rows
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
+from spatialfit.proof.enclosures import Cell, Encloser, Enclosure, added, choose, combine
 
 # The ellipses that are tried would give these many digits of a function of size 1. A narrow one
 # avoids a nearby pole; a wide one pays for the growth of an exponential.
@@ -46,7 +48,7 @@ class Patch:
 
 
 @dataclass(frozen=True, eq=False)
-class _Verdict:
+class _RowBounds:
     """For a piece's rows; or for its points, if it has outer factors."""
 
     points: Ints
@@ -71,13 +73,13 @@ class Patcher:
         """`live` is the term, or what a patch of a cell around this one left of it."""
         count, touched = len(self.problem.points), self.term.touched
         totals, smooth, alive = np.zeros((4, count)), [], []
-        for piece, verdict in zip(live.pieces, self._verdicts(low, high, live)):
+        for piece, result in zip(live.pieces, self._row_bounds(low, high, live)):
             with np.errstate(invalid="ignore", over="ignore"):
-                rough = np.where(verdict.smooth, 0, (verdict.least + verdict.most) / 2)
-                for total, each in zip(totals, (rough, verdict.error, verdict.least, verdict.most)):
-                    total += np.bincount(verdict.points, each, count)
-            smooth += _kept(piece, verdict, verdict.smooth)
-            alive += _kept(piece, verdict, (verdict.least != 0) | (verdict.most != 0))
+                rough = np.where(result.smooth, 0, (result.least + result.most) / 2)
+                for total, each in zip(totals, (rough, result.error, result.least, result.most)):
+                    total += np.bincount(result.points, each, count)
+            smooth += _kept(piece, result, result.smooth)
+            alive += _kept(piece, result, (result.least != 0) | (result.most != 0))
         rough, error, least, most = totals[:, touched]
         coefficients = np.zeros((*self.counts, len(touched)))
         if smooth:
@@ -99,7 +101,7 @@ class Patcher:
 
     def error(self, low: Floats, high: Floats, live: Term) -> float:
         """What a patch would miss in all, without the work of making it."""
-        return sum(float(verdict.error.sum()) for verdict in self._verdicts(low, high, live))
+        return sum(float(result.error.sum()) for result in self._row_bounds(low, high, live))
 
     def _fit(self, low: Floats, high: Floats, part: Term) -> Floats:
         counts = [1 if a == b else n for a, b, n in zip(low, high, self.counts)]
@@ -116,7 +118,7 @@ class Patcher:
         with np.errstate(all="ignore"):
             return np.moveaxis(chebyshev.transformed(values, matrices), 0, -1)
 
-    def _verdicts(self, low: Floats, high: Floats, live: Term) -> list[_Verdict]:
+    def _row_bounds(self, low: Floats, high: Floats, live: Term) -> list[_RowBounds]:
         axes, parameters = list(self.term.axes), self.problem.parameters
         sides = [i for i, n in enumerate(self.counts) if n > 1 and low[i] < high[i]]
         # One set of discs for each side and ellipse; the other sides need only their own width.
@@ -131,9 +133,11 @@ class Patcher:
         growth = math.prod(chebyshev.lebesgue(self.counts[i]) for i in sides[1:])
         factors = [growth * chebyshev.ellipse_error(self.counts[i], x) for i, x in zip(sides, rho)]
         checkpoint()
-        return [self._verdict(piece, cell, np.reshape(factors, rho.shape)) for piece in live.pieces]
+        return [
+            self._piece_bounds(piece, cell, np.reshape(factors, rho.shape)) for piece in live.pieces
+        ]
 
-    def _verdict(self, piece: Piece, cell: Cell, factors: Floats) -> _Verdict:
+    def _piece_bounds(self, piece: Piece, cell: Cell, factors: Floats) -> _RowBounds:
         points, found = piece.points, self._product(piece.factors, piece.rows, cell)
         if piece.outer:
             points, place = np.unique(points, return_inverse=True)
@@ -149,7 +153,7 @@ class Patcher:
                 )
                 each = (radii * factors.ravel()).T.reshape(*factors.shape, -1)
                 missed = np.fmin.reduce(each, axis=1, initial=np.inf).sum(axis=0)
-        return _Verdict(points, least, most, np.minimum(missed, spread), missed < spread)
+        return _RowBounds(points, least, most, np.minimum(missed, spread), missed < spread)
 
     def _product(
         self, factors: Sequence[Factor], rows: Rows, cell: Cell, *others: Enclosure
@@ -163,10 +167,10 @@ class Patcher:
         return result
 
 
-def _kept(piece: Piece, verdict: _Verdict, kept: Mask) -> list[Piece]:
+def _kept(piece: Piece, result: _RowBounds, kept: Mask) -> list[Piece]:
     if kept.all():
         return [piece]
-    rows = np.isin(piece.points, verdict.points[kept]) if piece.outer else kept
+    rows = np.isin(piece.points, result.points[kept]) if piece.outer else kept
     if not rows.any():
         return []
     return [replace(piece, rows=piece.rows.take(rows))]

@@ -1,4 +1,5 @@
-"""What a box and the constraints allow the amplitudes, as side rows on a mix of columns."""
+"""What a box and the constraints allow the amplitudes, as side rows on a conic combination of
+columns."""
 
 from __future__ import annotations
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.numerics.constraints import Constraints
-from spatialfit.search.mixing import SideRows
-from spatialfit.search.reduction import Reduced
-from spatialfit.search.space import Box, Place
+from spatialfit.proof.boxes import Box, Place
+from spatialfit.proof.dual_solution import SideRows
+from spatialfit.proof.reduction import Reduced
 
-Member = tuple[int, Place, int]  # of a mix: a family, a place on its axes, and a sign
+ColumnKey = tuple[
+    int, Place, int
+]  # of a combination: a column set, a place on its axes, and a sign
 Tight = tuple[int, bool]  # an amplitude that a bound holds, and whether that is the larger size
 
 
@@ -21,10 +24,10 @@ class Amplitudes:
     """`sizes[amplitude][sign]` is the least and the most of its size, for each sign it may have."""
 
     def __init__(self, reduced: Reduced, box: Box, constraints: Constraints) -> None:
-        self.families, self.constraints = reduced.families, constraints
+        self.column_sets, self.constraints = reduced.column_sets, constraints
         self.terms: list[list[int]] = [[] for _ in box.lower]
-        for index, family in enumerate(self.families):
-            self.terms[family.amplitude].append(index)
+        for index, column_set in enumerate(self.column_sets):
+            self.terms[column_set.amplitude].append(index)
         self.sizes = [
             {
                 sign: (max(least, 0.0), most)
@@ -38,32 +41,32 @@ class Amplitudes:
         ]
 
     def signs(self, index: int) -> dict[int, tuple[float, float]]:
-        """`sizes` for one family."""
-        return self.sizes[self.families[index].amplitude]
+        """`sizes` for one column set."""
+        return self.sizes[self.column_sets[index].amplitude]
 
-    def shares(self, members: Sequence[Member], scales: Sequence[float]) -> Floats:
+    def shares(self, members: Sequence[ColumnKey], scales: Sequence[float]) -> Floats:
         """What one unit of each member adds to its term's amplitude."""
-        shares = np.zeros((len(self.families), len(members)))
+        shares = np.zeros((len(self.column_sets), len(members)))
         for column, ((index, _, sign), scale) in enumerate(zip(members, scales)):
             shares[index, column] = sign / scale
         return shares
 
     def missed(
-        self, members: Sequence[Member], scales: Sequence[float], amounts: Floats
+        self, members: Sequence[ColumnKey], scales: Sequence[float], amounts: Floats
     ) -> set[Tight]:
-        """The bounds that a mix does not keep."""
-        load, size = [0.0] * len(self.families), [0.0] * len(self.families)
+        """The bounds that a combination does not keep."""
+        load, size = [0.0] * len(self.column_sets), [0.0] * len(self.column_sets)
         for (index, _, sign), scale, amount in zip(members, scales, amounts.tolist()):
             size[index] += amount / scale
             load[index] += amount / scale / (self.signs(index)[sign][1] or 1e-300)
-        missed = {(x.amplitude, True) for x, each in zip(self.families, load) if each > 1}
+        missed = {(x.amplitude, True) for x, each in zip(self.column_sets, load) if each > 1}
         for amplitude, (terms, sizes) in enumerate(zip(self.terms, self.sizes)):
             if len(sizes) == 1 and size[terms[0]] < next(iter(sizes.values()))[0]:
                 missed.add((amplitude, False))
         return missed
 
     def side_rows(
-        self, members: Sequence[Member], scales: Sequence[float], tight: set[Tight]
+        self, members: Sequence[ColumnKey], scales: Sequence[float], tight: set[Tight]
     ) -> SideRows:
         """The constraints first; then that terms agree on their amplitude; then tight bounds."""
         if not (tight or self._linked or self.constraints):
@@ -89,18 +92,19 @@ class Amplitudes:
             np.reshape(rows, (len(found), len(members))), np.array(limits), np.array(slacks)
         )
 
-    def charges(self, prices: Floats, rows: Floats, pulls: Floats) -> tuple[Floats, float]:
+    def charges(self, prices: Floats, rows: Floats, slopes: Floats) -> tuple[Floats, float]:
         """What the constraints charge each amplitude, and what their limits give back.
 
-        `rows` and `pulls` are for the members in use.
+        `rows` and `slopes` are for the members in use.
         """
         count = len(self.constraints)
         if not count:
             return np.zeros(len(self.terms)), 0.0
-        # The heavy rows give prices to half the digits; the pull on the mix gives the rest.
+        # The heavy rows give prices to half the digits; the dual vector on the combination gives
+        # the rest.
         prices, active = prices.copy(), np.flatnonzero(prices)
         norms = np.linalg.norm(rows[active], axis=1) + 1e-300
-        lacking = pulls - prices @ rows
+        lacking = slopes - prices @ rows
         prices[active] += np.linalg.lstsq(rows[active].T / norms, lacking, rcond=1e-10)[0] / norms
         prices = np.maximum(prices[:count], 0)
         return prices @ self.constraints.matrix, float(prices @ self.constraints.upper)

@@ -1,4 +1,8 @@
-"""Enclose an expression while its parameters range over a cell: never sampled, always bounded."""
+"""Enclose an expression while its parameters range over a cell, by interval and disc arithmetic.
+
+Nothing is sampled. The real interval holds every value that the expression takes on the cell. The
+discs hold its values on complex discs around the cell, which is what `patches` needs.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +14,6 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler import discs
-from spatialfit.compiler.discs import Disc
 from spatialfit.compiler.evaluation import add_up
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.data.rows import Rows
@@ -19,12 +21,17 @@ from spatialfit.language import expressions as e
 from spatialfit.language import intervals
 from spatialfit.language.fold import Fold
 from spatialfit.language.intervals import Interval
+from spatialfit.proof import discs
+from spatialfit.proof.discs import Disc
 
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Each parameter from `low` to `high`; and discs around their middles, a column of `radii`
-    for each set of discs to try."""
+    """Each parameter from `low` to `high` (parameters,).
+
+    `radii` (parameters, sets) gives several sets of complex discs around the middles, all tried at
+    once.
+    """
 
     low: Floats
     high: Floats
@@ -33,10 +40,10 @@ class Cell:
 
 @dataclass(frozen=True, eq=False)
 class Enclosure:
-    """Arrays have the rows first. `real` holds every value on the cell.
+    """An expression's values at each row: a `real` interval (rows, 1), and a `disc` (rows, sets).
 
-    Where one analytic formula gives a row's value throughout the cell, `disc` holds all that
-    this formula takes on each set of discs. At a kink or a jump its radius is not finite.
+    The disc is finite only where one analytic formula gives the row's value on the whole cell, and
+    so not at a kink or a jump.
     """
 
     real: Interval
@@ -78,13 +85,14 @@ def combine(name: str, *args: Enclosure) -> Enclosure:
 
 
 def choose(test: Enclosure, then: Enclosure, otherwise: Enclosure) -> Enclosure:
+    """`if test then ... else ...` on enclosures."""
     yes, no = intervals.truth(test.real)
     real = intervals.choose(test.real, then.real, otherwise.real)
     return _settled(real, _either(yes, then.disc, no, otherwise.disc))
 
 
 def added(points: Ints, each: Enclosure, count: int) -> Enclosure:
-    """The total at each of `count` points."""
+    """The enclosures of the totals at `count` points, where row j belongs to `points[j]`."""
     with np.errstate(all="ignore"):
         low, high, centre, radius = (
             add_up(points, np.atleast_2d(part), count) for part in (*each.real, *each.disc)
@@ -161,12 +169,3 @@ class Encloser(Fold[Enclosure]):
             return Enclosure.exactly(np.float64(0))
         each = Encloser(self.parameters, self.pairs, pairs, self.cell).value(total.summand)
         return added(place[pairs.index[name]], each, len(here))
-
-
-def limits(
-    parameters: Parameters, pairs: Mapping[e.Neighbourhood, Rows], rows: Rows, expr: e.Expr
-) -> tuple[Floats, Floats]:
-    """The least and the most that `expr` can be at each row, within the parameters' bounds."""
-    cell = Cell(parameters.lower, parameters.upper, np.zeros((len(parameters), 0)))
-    low, high = Encloser(parameters, pairs, rows, cell).value(expr).real
-    return np.broadcast_to(low, (len(rows), 1))[:, 0], np.broadcast_to(high, (len(rows), 1))[:, 0]

@@ -1,9 +1,9 @@
-"""Make a mix pay for its spread, which settles many terms of either sign without branching.
+"""The perspective relaxation, which settles many terms of either sign with little branching.
 
 For squares on a grid. Give each term coordinates c, so that the objective is a quadratic in all of
 them together. Take from it a part c'Dc for each term, as large as leaves the rest convex, and give
-that part back as (sum of |amount| * root(c'Dc) over the term's columns)^2. Where a term has one
-column nothing has changed; where it mixes several, or both signs, the objective has risen. The
+that part back as (sum of |amount| * sqrt(c'Dc) over the term's columns)^2. Where a term has one
+column nothing has changed; where it combines several, or both signs, the objective has risen. The
 result is again least squares, with one more row for each term that ignores the sign.
 """
 
@@ -14,8 +14,8 @@ from dataclasses import replace
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.search.families import Table
-from spatialfit.search.reduction import Reduced
+from spatialfit.proof.column_sets import GridColumns
+from spatialfit.proof.reduction import Reduced
 
 _FEWEST_TERMS = 4  # the signs of fewer are quickly tried
 _MOST_NUMBERS = 5_000_000  # in all tables, and
@@ -34,7 +34,7 @@ _ROUNDING = 1e-12  # of the factorisation, relative to the squared response
 
 def nodes_worth(reduced: Reduced) -> int:
     """About how many nodes take as long as lifting would."""
-    ranks = sum(min(x.unit.shape) for x in reduced.families if isinstance(x, Table))
+    ranks = sum(min(x.unit.shape) for x in reduced.column_sets if isinstance(x, GridColumns))
     return min(ranks, _MOST_COORDINATES) ** 2 // _SQUARES_A_NODE
 
 
@@ -42,10 +42,12 @@ def lifted(reduced: Reduced) -> Reduced | None:
     """The same problem with the tighter relaxation; None where that does not apply or pay."""
     from scipy.linalg import LinAlgError, cho_factor, eigh, solve_triangular
 
-    tables = [family for family in reduced.families if isinstance(family, Table)]
+    tables = [
+        column_set for column_set in reduced.column_sets if isinstance(column_set, GridColumns)
+    ]
     if (
         not reduced.misfit.criterion.quadratic
-        or len(tables) < len(reduced.families)
+        or len(tables) < len(reduced.column_sets)
         or sum(len(table.scale) > 1 for table in tables) < _FEWEST_TERMS
         or sum(table.unit.size for table in tables) > _MOST_NUMBERS
     ):
@@ -57,7 +59,7 @@ def lifted(reduced: Reduced) -> Reduced | None:
     quadratic = whole.T @ whole + np.diag(np.concatenate(ridges))
     try:
         share = _TAKEN / eigh(np.diag(main), quadratic, eigvals_only=True)[-1]
-        root = np.triu(cho_factor(quadratic - share * np.diag(main))[0])
+        factor = np.triu(cho_factor(quadratic - share * np.diag(main))[0])
     except LinAlgError:
         return None
     paid = [c**2 @ (share * own - ridge) for c, own, ridge in zip(coordinates, mains, ridges)]
@@ -65,21 +67,21 @@ def lifted(reduced: Reduced) -> Reduced | None:
         return None
 
     response = reduced.misfit.measured
-    target = solve_triangular(root, whole.T @ response, trans="T")
+    target = solve_triangular(factor, whole.T @ response, trans="T")
     constant = response @ response - (1 + _ROUNDING) * (target @ target)
     constant -= (_ROUNDING * np.linalg.norm(response) + 2 * reduced.target_error) * np.linalg.norm(
         response
     )
     # What no column can reach stays a row of its own, so that errors are weighed as before.
     target = np.concatenate([target, [np.sqrt(max(constant, 0))], np.zeros(len(tables))])
-    families, start = [], 0
-    for row, (table, own, price) in enumerate(zip(tables, coordinates, paid), len(root) + 1):
+    column_sets, start = [], 0
+    for row, (table, own, price) in enumerate(zip(tables, coordinates, paid), len(factor) + 1):
         basis = np.zeros((len(target), own.shape[1] + 1))
-        basis[: len(root), :-1], basis[row, -1] = root[:, start : start + own.shape[1]], 1
+        basis[: len(factor), :-1], basis[row, -1] = factor[:, start : start + own.shape[1]], 1
         unit, start = np.column_stack([own, np.sqrt(price)]), start + own.shape[1]
         error = table.error + _NEGLIGIBLE * np.sqrt(len(own)) * table.scale * own.any(axis=1)
-        families.append(
-            Table(table.amplitude, table.axes, table.shape, basis, unit, table.scale, error)
+        column_sets.append(
+            GridColumns(table.amplitude, table.axes, table.shape, basis, unit, table.scale, error)
         )
     return replace(
         reduced,
@@ -87,13 +89,13 @@ def lifted(reduced: Reduced) -> Reduced | None:
         offset=np.zeros(len(target)),
         free=np.zeros((len(target), 0)),
         target_error=0.0,
-        families=tuple(families),
+        column_sets=tuple(column_sets),
         unsigned_rows=len(tables),
         constant=float(min(constant, 0)),
     )
 
 
-def _coordinates(table: Table) -> tuple[Floats, Floats, Floats, Floats]:
+def _coordinates(table: GridColumns) -> tuple[Floats, Floats, Floats, Floats]:
     """A table's directions; its columns' coordinates, each at most 1; and D's two parts."""
     left, singular, right = np.linalg.svd(table.unit, full_matrices=False)
     rank = int((singular > _NEGLIGIBLE * singular[0]).sum())

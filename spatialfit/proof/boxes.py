@@ -1,4 +1,7 @@
-"""What is searched: axes that are grids or whole ranges, and boxes on them."""
+"""The space that is searched: an `Axis` for each nonlinear parameter, and a `Box` on all of them.
+
+An axis is a finite grid or a real interval. Branching divides a box into two that cover it.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +21,11 @@ _NEAR_ZERO = 1e-6  # of the whole range: the size that a box at 0 is taken to ha
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """One nonlinear parameter. A coordinate is an index of its `grid`, or with none its value."""
+    """The parameter at `position`, with coordinates from `first` to `last`.
+
+    On a `grid`, a coordinate is an index of it. With no grid it is the parameter's own value, and
+    `jumps` has the values at which the model is discontinuous, if there are any.
+    """
 
     position: int
     grid: Floats | None
@@ -37,12 +44,13 @@ class Axis:
         return value if self.grid is None else float(np.abs(self.grid - value).argmin())
 
     def share(self, low: float, high: float) -> float:
-        """How much of the axis lies between two coordinates; 0 if that cannot be cut."""
+        """The share of the axis between two coordinates; 0 if they are too close to cut."""
         whole = self.last - self.first
         size = max(abs(low), abs(high), _NEAR_ZERO * whole)
         return (high - low) / whole if high - low > _FINEST * size else 0.0
 
     def middle(self, low: float, high: float) -> float:
+        """Where to halve an interval. One that spans decades is halved in the logarithm."""
         if self.grid is not None:
             return (low + high) // 2
         if low * high > 0 and max(high / low, low / high) > _WIDE:
@@ -50,7 +58,10 @@ class Axis:
         return (low + high) / 2
 
     def cut(self, low: float, high: float, near: float) -> tuple[float, float]:
-        """The end of a first part and the start of a second. A jump falls between them."""
+        """Cut an interval `near` a coordinate: where its first part ends and its second starts.
+
+        No grid value lies between the two, and a jump is put between them if there is one to put.
+        """
         if self.grid is not None:
             last = min(max(math.floor(near), low), high - 1)
             return last, last + 1
@@ -72,7 +83,7 @@ class Axis:
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Coordinates from `low` to `high`, and amplitudes from `lower` to `upper`."""
+    """Coordinates from `low` to `high` (axes,), and amplitudes from `lower` to `upper`."""
 
     low: Floats
     high: Floats
@@ -87,10 +98,12 @@ class Box:
         return replace(self, high=high), replace(self, low=low)
 
     def signs(self, amplitude: int) -> tuple[Box, Box]:
+        """The two boxes in which an amplitude is at most 0, and at least 0."""
         zeroed = np.arange(len(self.lower)) == amplitude
         positive = replace(self, lower=np.where(zeroed, 0.0, self.lower))
         return replace(self, upper=np.where(zeroed, 0.0, self.upper)), positive
 
     def shares(self, axes: tuple[Axis, ...]) -> Floats:
+        """`Axis.share` for each axis."""
         ends = zip(axes, self.low.tolist(), self.high.tolist())
         return np.array([axis.share(low, high) for axis, low, high in ends])

@@ -5,14 +5,14 @@ import pytest
 from scipy import special
 from support import small
 
-from spatialfit.compiler import discs
-from spatialfit.compiler.patches import Patcher
 from spatialfit.compiler.separable import separate
 from spatialfit.compiler.thresholds import jumps
 from spatialfit.language import intervals
 from spatialfit.language.operations import function
 from spatialfit.numerics import chebyshev
 from spatialfit.numerics.polynomial_maximum import maximise
+from spatialfit.proof import discs
+from spatialfit.proof.patches import Patcher
 
 COMPLEX = {
     "exp": np.exp, "log": np.log, "log10": np.log10, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos,
@@ -103,9 +103,7 @@ def test_a_patch_is_within_its_error(model):
     parameters = separable.problem.parameters
     for term in separable.terms:
         axes, tightest = list(term.axes), np.inf
-        patcher = Patcher(
-            separable.problem, term, (20,) if len(axes) == 1 else (12, 12), lambda: None
-        )
+        patcher = Patcher(separable.problem, term, (20,) if len(axes) == 1 else (12, 12))
         for width in (1, 0.3, 0.1, 0.01, 1e-4):
             whole = (parameters.upper - parameters.lower)[axes]
             low = parameters.lower[axes] + rng.random(len(axes)) * whole * (1 - width)
@@ -123,15 +121,15 @@ def test_a_patch_is_within_its_error(model):
 
 
 @pytest.mark.parametrize("shape", [(20,), (9, 12), (5, 1, 6)])
-def test_summits_lie_between_the_highest_sample_and_their_level(shape):
+def test_maxima_lie_between_the_highest_sample_and_their_level(shape):
     rng = np.random.default_rng(0)
     coefficients = rng.normal(size=(12, *shape)) * 0.6 ** np.indices(shape).sum(axis=0)
     x = np.linspace(-1, 1, 4001 if len(shape) == 1 else 301)
     bases = [chebyshev.basis(x if n > 1 else x[:1], n) for n in shape]
     highest = chebyshev.transformed(coefficients, bases).reshape(12, -1).max(axis=1)
     above, below = (maximise(coefficients, highest + side) for side in (1e-2, -1e-2))
-    assert ((highest <= above.ceiling) & (above.ceiling <= highest + 1e-2)).all()
-    assert ((highest <= below.ceiling + 1e-12) & (below.height > highest - 1e-2)).all()
+    assert ((highest <= above.upper_bound) & (above.upper_bound <= highest + 1e-2)).all()
+    assert ((highest <= below.upper_bound + 1e-12) & (below.best_value > highest - 1e-2)).all()
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,15 @@
-"""The best non-negative mix of a few columns, under any convex criterion and some side rows.
+"""The restricted master problem of column generation: the best conic combination of a few columns.
 
-Side rows are not imposed but heavily weighted, so that there is always an answer. No bound relies
-on that answer being the best: it only supplies a `pull`, and every pull gives a valid bound.
+    minimise f(offset + F c + V x)   over x >= 0 and any c
+
+V has the working set's unit columns, and F the fixed columns of unbounded amplitudes. Side rows,
+which carry the amplitudes' bounds and constraints, are quadratic penalties, so that there is always
+an answer. No bound relies on that answer being the best: any dual vector gives a valid one.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,38 +18,17 @@ from spatialfit.monitor import checkpoint
 from spatialfit.numerics.convex import newton
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.piecewise import vertex
-from spatialfit.search.frame import Frame
-from spatialfit.search.reduction import Reduced
+from spatialfit.proof.dual_solution import MasterSolution, SideRows
+from spatialfit.proof.projector import Projector
+from spatialfit.proof.reduction import Reduced
 
 _HEAVY = 1e4  # a row is then met to 1e-8, and the other rows keep 12 digits
 _SOFT = 1e-2  # the first softness of `newton`, under which any start is finite
 
 
-@dataclass(frozen=True, eq=False)
-class SideRows:
-    """`rows @ amounts + slacks * s = limits`, for some s >= 0."""
-
-    rows: Floats
-    limits: Floats
-    slacks: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Blend:
-    """`pull` is half the objective's downhill slope at `predictor`; `prices` are the side rows'.
-
-    Any predictor p has an objective of at least `base - 2 * pull @ (p - offset)`.
-    """
-
-    amounts: Floats
-    predictor: Floats
-    pull: Floats
-    base: float
-    prices: Floats
-    misfit: Misfit
-
-
-def blend(reduced: Reduced, vectors: Floats, side: SideRows, near: Blend | None) -> Blend:
+def solve_master(
+    reduced: Reduced, vectors: Floats, side: SideRows, near: MasterSolution | None
+) -> MasterSolution:
     """`vectors` has a column in each row. Newton's method begins where `near` ended."""
     misfit, count, extra = reduced.misfit, len(vectors), len(side.rows)
     matrix, weights = vectors.T, np.empty(0)
@@ -61,21 +42,25 @@ def blend(reduced: Reduced, vectors: Floats, side: SideRows, near: Blend | None)
         checkpoint(work)
         x = _nnls(heavy, side.limits * weights, matrix, misfit.measured)
         predictor = matrix @ x
-        pull, prices = misfit.measured - predictor, heavy @ x - side.limits * weights
-        base = float(pull @ pull + 2 * pull @ predictor)
+        dual, prices = misfit.measured - predictor, heavy @ x - side.limits * weights
+        base = float(dual @ dual + 2 * dual @ predictor)
     elif misfit.criterion.prices:
         checkpoint(20 * work)
-        x, predictor, pull, prices = _straight(reduced, heavy, side.limits * weights, matrix)
-        base = 2 * float(pull @ (misfit.measured - reduced.offset))
+        x, predictor, dual, prices = _by_linear_program(
+            reduced, heavy, side.limits * weights, matrix
+        )
+        base = 2 * float(dual @ (misfit.measured - reduced.offset))
     else:
         begin = misfit.first_guess() if near is None else near.predictor
-        x, predictor, misfit, prices = _curved(reduced, heavy, side.limits * weights, matrix, begin)
-        pull = -misfit.derivatives(predictor)[0] / 2
-        base = float(misfit.total(predictor) + 2 * pull @ (predictor - reduced.offset))
+        x, predictor, misfit, prices = _by_newton(
+            reduced, heavy, side.limits * weights, matrix, begin
+        )
+        dual = -misfit.derivatives(predictor)[0] / 2
+        base = float(misfit.total(predictor) + 2 * dual @ (predictor - reduced.offset))
         if not math.isfinite(base):
-            predictor, pull, base, prices = misfit.first_guess(), 0 * pull, 0.0, 0 * prices
+            predictor, dual, base, prices = misfit.first_guess(), 0 * dual, 0.0, 0 * prices
     prices = np.where(x[count:] > 0, 0.0, prices * weights)
-    return Blend(x[:count], predictor, pull, base, prices, misfit)
+    return MasterSolution(x[:count], predictor, dual, base, prices, misfit)
 
 
 def _nnls(heavy: Floats, limits: Floats, matrix: Floats, target: Floats) -> Floats:
@@ -91,7 +76,7 @@ def _nnls(heavy: Floats, limits: Floats, matrix: Floats, target: Floats) -> Floa
     return np.zeros(matrix.shape[1])
 
 
-def _straight(
+def _by_linear_program(
     reduced: Reduced, heavy: Floats, limits: Floats, matrix: Floats
 ) -> tuple[Floats, Floats, Floats, Floats]:
     misfit, free, width = reduced.misfit, reduced.free, matrix.shape[1]
@@ -105,12 +90,12 @@ def _straight(
     found = vertex(
         whole, target, weights, misfit.criterion.prices, *bounds, whole[:0], lower[:0], len(matrix)
     )
-    x, pull = (0 * bounds[0].clip(0), 0 * target) if found is None else (found.x, found.pull / 2)
+    x, dual = (0 * bounds[0].clip(0), 0 * target) if found is None else (found.x, found.dual / 2)
     count = len(matrix)
-    return x[:width], reduced.offset + whole[:count] @ x, pull[:count], -pull[count:]
+    return x[:width], reduced.offset + whole[:count] @ x, dual[:count], -dual[count:]
 
 
-def _curved(
+def _by_newton(
     reduced: Reduced, heavy: Floats, limits: Floats, matrix: Floats, begin: Floats
 ) -> tuple[Floats, Floats, Misfit, Floats]:
     misfit, free, width = reduced.misfit.softened(_SOFT), reduced.free, matrix.shape[1]
@@ -119,23 +104,27 @@ def _curved(
     size = math.sqrt(np.mean(misfit.working(guess)[0] ** 2)) or 1.0  # of a weighted unit column
     heavy, limits = heavy * size, limits * size
 
-    def fitted(root: Floats, target: Floats) -> Floats:
+    def fitted(sqrt_weights: Floats, target: Floats) -> Floats:
         checkpoint(300_000 + whole.size * (10 + width / 4))
-        columns, weighted = matrix * root[:, None], free * root[:, None]
-        frame = Frame.of(root, weighted)
-        x = _nnls(heavy, limits, frame.project(columns.copy()), frame.project(target.copy()))
+        columns, weighted = matrix * sqrt_weights[:, None], free * sqrt_weights[:, None]
+        projector = Projector.of(sqrt_weights, weighted)
+        x = _nnls(
+            heavy, limits, projector.project(columns.copy()), projector.project(target.copy())
+        )
         rest = np.linalg.lstsq(weighted, target - columns @ x)[0] if free.shape[1] else x[:0]
         return np.concatenate([x, rest])
 
-    def step(x: Floats, root: Floats, residual: Floats) -> Floats:
-        return fitted(root, residual + root * (whole @ x)) - x
+    def step(x: Floats, sqrt_weights: Floats, residual: Floats) -> Floats:
+        return fitted(sqrt_weights, residual + sqrt_weights * (whole @ x)) - x
 
     def penalty(x: Floats) -> float:
         return float(np.square(heavy @ x[:width] - limits).sum())
 
     def from_(predictor: Floats) -> Floats:
-        root, residual = misfit.working(predictor)
-        return fitted(root, root * (predictor - offset) + residual * (predictor is not guess))
+        sqrt_weights, residual = misfit.working(predictor)
+        return fitted(
+            sqrt_weights, sqrt_weights * (predictor - offset) + residual * (predictor is not guess)
+        )
 
     def value(x: Floats) -> float:
         return float(misfit.total(offset + whole @ x))
@@ -143,5 +132,5 @@ def _curved(
     x = from_(begin)
     if not value(x) <= 2 * float(misfit.total(begin)):  # the step overshot
         x = min(x, from_(guess), from_(0 * guess + guess.mean()), key=value)
-    x, misfit = newton(reduced.misfit, offset, whole, x, step, penalty, patient=False)
+    x, misfit = newton(reduced.misfit, offset, whole, x, step, penalty, to_convergence=False)
     return x[:width], offset + whole @ x, misfit, (heavy @ x[:width] - limits) * size
