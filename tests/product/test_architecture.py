@@ -1,4 +1,7 @@
 import ast
+import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -110,3 +113,43 @@ def test_no_stage_tests_a_criterions_name():
 
 def test_every_public_name_exists():
     assert [name for name in spatialfit.__all__ if not hasattr(spatialfit, name)] == []
+
+
+def test_no_modules_import_each_other_in_a_cycle():
+    """A package's `__init__` may import its own modules, and they may import it."""
+    known = {module for module, _, _ in modules()}
+    graph = {}
+    for module, package, text in modules():
+        names = ours(text, package)
+        targets = {name if name in known else name.rpartition(".")[0] for name in names}
+        graph[module] = (targets & known) - {module}
+    TopologicalSorter(graph).prepare()
+
+
+def test_no_class_name_is_used_twice():
+    names = Counter(
+        node.name
+        for _, _, text in modules()
+        for node in ast.parse(text).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+@pytest.mark.parametrize("page", ["architecture", "method"])
+def test_the_files_that_the_docs_name_exist(page):
+    text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    named = re.findall(r"`([\w/]+\.py)\b", text)
+    assert len(named) > 10
+    assert [x for x in named if not ((PACKAGE / x).exists() or (ROOT / x).exists())] == []
+
+
+def test_every_diagnostic_code_is_on_its_page():
+    codes = set()
+    for module, _, text in modules():
+        for node in ast.walk(ast.parse(text)):
+            if isinstance(node, ast.Call) and ast.unparse(node.func) == "Diagnostic":
+                assert isinstance(node.args[0], ast.Constant), f"{module}: {ast.unparse(node)}"
+                codes.add(node.args[0].value)
+    page = (ROOT / "docs" / "diagnostics.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"(?m)^\| `([a-z-]+)` \|", page)) == sorted(codes)
