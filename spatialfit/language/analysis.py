@@ -1,4 +1,4 @@
-"""From a source to a `Model`, collecting every mistake that can be found without data."""
+"""Turn a model's text into a `Model`, reporting at once all mistakes that need no data to find."""
 
 from __future__ import annotations
 
@@ -9,16 +9,17 @@ from typing import TypeVar
 
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.squares import Squares
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import ModelError, Source, Span, raise_all
 from spatialfit.language import declarations, objective, placement, syntax
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Constraint, Estimate, Model, TableSpec
 from spatialfit.language.names import AlreadyReported, Names, TooLarge
 from spatialfit.language.overrides import apply_overrides
-from spatialfit.language.sources import Gatherer
+from spatialfit.language.sources import StatementCollector
 
 _Kind = TypeVar("_Kind", bound=syntax.Statement)
-_MOST_MISTAKES = 40  # more than a screen holds, and few enough to find quickly
+_MAX_ERRORS = 40  # more than a screen holds, and few enough to find quickly
 
 
 def analyse(
@@ -27,90 +28,114 @@ def analyse(
     overrides: Mapping[str, str] | None = None,
     imports: Mapping[str, str] | None = None,
 ) -> Model:
-    """Parse and check a model. `imports` replaces the disk as the source of imported text."""
-    gatherer = Gatherer(folder, imports)
-    gatherer.gather(source)
-    return _Analysis(source, folder, gatherer, dict(overrides or {})).model()
+    """Parse and check a model.
+
+    Args:
+        source: The model's text.
+        folder: What the paths in it are relative to.
+        overrides: The values of `--set`, by name.
+        imports: The text of each imported file by its path, to use instead of the disk.
+
+    Raises:
+        ModelError: It lists the mistakes in the order of the text.
+        UsageError: An override does not suit the model.
+    """
+    collector = StatementCollector(folder, imports)
+    collector.collect(source)
+    return _Analysis(source, folder, collector, dict(overrides or {})).model()
 
 
 class _Analysis:
-    def __init__(
-        self, source: Source, folder: Path, gatherer: Gatherer, overrides: dict[str, str]
-    ) -> None:
-        self.source, self.folder, self.overrides = source, folder, overrides
-        self.statements, self.imports = gatherer.statements, gatherer.imports
-        self.errors = gatherer.errors
-        self.broken = frozenset(w for s in self.all(syntax.BrokenStatement) for w in s.words)
-        applied = {} if self.errors else overrides
-        definitions, self.grids = apply_overrides(self.definitions(), applied)
-        self.names = Names(definitions, self.broken)
+    """The checks of one model's statements. They go on after a mistake, and add it to `errors`."""
 
-    def all(self, kind: type[_Kind]) -> list[_Kind]:
+    def __init__(
+        self, source: Source, folder: Path, collector: StatementCollector, overrides: dict[str, str]
+    ) -> None:
+        self.source = source
+        self.folder = folder
+        self.overrides = overrides
+        self.statements = collector.statements
+        self.imports = collector.imports
+        self.errors = collector.errors
+        self.unparsed_names = frozenset(
+            word for statement in self.of_kind(syntax.BrokenStatement) for word in statement.words
+        )
+        # After a syntax error, an override could name a definition that did not parse.
+        applied = {} if self.errors else overrides
+        definitions, self.grid_overrides = apply_overrides(self.definitions(), applied)
+        self.names = Names(definitions, self.unparsed_names)
+
+    def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
+        """The statements of one class, in the order of the text."""
         return [statement for statement in self.statements if isinstance(statement, kind)]
 
     @contextmanager
-    def collecting(self) -> Iterator[None]:
-        if len(self.errors) >= _MOST_MISTAKES:
-            self.report()
+    def collecting_errors(self) -> Iterator[None]:
+        """Record a `ModelError` from the block and go on, unless there are too many already."""
+        if len(self.errors) >= _MAX_ERRORS:
+            self.raise_errors()
         try:
             yield
         except ModelError as error:
             self.errors.append(error)
             if isinstance(error, TooLarge):
-                self.report()
+                self.raise_errors()
         except AlreadyReported:
             pass
 
-    def report(self) -> None:
+    def raise_errors(self) -> None:
+        """Raise the recorded errors, if any, as one."""
         raise_all(sorted(self.errors, key=lambda error: error.span.start if error.span else 0))
 
     def definitions(self) -> dict[str, syntax.Definition]:
-        found: dict[str, syntax.Definition] = {}
-        for statement in self.all(syntax.Definition):
+        """The statements that define a name, by that name."""
+        by_name: dict[str, syntax.Definition] = {}
+        for statement in self.of_kind(syntax.Definition):
             name, span = statement.name, statement.name_span
             if name in ("distance", "sum", "if", "not"):
                 message = f"'{name}' has a fixed meaning in a model"
                 self.errors.append(ModelError(message, span, "Choose another name."))
-            elif found.setdefault(name, statement) is not statement:
-                remedy = f"Rename one; the other is at {found[name].name_span}."
+            elif by_name.setdefault(name, statement) is not statement:
+                remedy = f"Rename one; the other is at {by_name[name].name_span}."
                 self.errors.append(ModelError(f"'{name}' is defined twice", span, remedy))
-        return found
+        return by_name
 
-    def only(self, found: list[_Kind], word: str, example: str | None) -> _Kind | None:
-        """The one statement of its kind; `example` shows one that the model must have."""
-        for extra in found[1:]:
-            message = f"a model has one '{word}' statement"
+    def only(self, statements: list[_Kind], keyword: str, example: str | None) -> _Kind | None:
+        """The one statement of its kind. If the model must have one, `example` shows how."""
+        for extra in statements[1:]:
+            message = f"a model has one '{keyword}' statement"
             self.errors.append(ModelError(message, extra.span, "Remove the others."))
-        if not found and example and not self.broken:
+        if not statements and example and not self.unparsed_names:
             end = len(self.source.text.rstrip())
-            message = f"the model has no '{word}' statement"
+            message = f"the model has no '{keyword}' statement"
             self.errors.append(ModelError(message, Span(self.source, end, end), f"Add: {example}"))
-        return found[0] if found else None
+        return statements[0] if statements else None
 
     def check_names(self, expr: e.Expr, arguments: Mapping[str, e.Expr]) -> None:
-        """Report each unknown name, where resolving the whole would stop at the first."""
+        """Record every unknown name in `expr`; resolving it whole would stop at the first."""
         for node in expr.walk():
             if isinstance(node, syntax.Name | e.Column) and not (
                 isinstance(node, syntax.Name) and node.name in arguments
             ):
-                with self.collecting():
+                with self.collecting_errors():
                     self.names.resolve(node)
 
     def resolve(self, expr: e.Expr) -> e.Expr:
-        """The resolved expression, or a stand-in once its mistakes are collected."""
-        with self.collecting():
+        """The resolved expression, or 0 once its mistakes are recorded."""
+        with self.collecting_errors():
             return self.names.numeric(expr)
         self.check_names(expr, {})
         return e.ZERO
 
     def model(self) -> Model:
+        """Run every check, and return the model if there is no mistake."""
         tables, estimates = self.declarations()
         points = self.only(
-            [table for table in self.all(syntax.TableStatement) if table.is_points],
+            [table for table in self.of_kind(syntax.TableStatement) if table.is_points],
             "points",
             'points plots from "plots.csv";',
         )
-        fit = self.only(self.all(syntax.FitStatement), "fit", "fit plots.COLUMN = EXPRESSION;")
+        fit = self.only(self.of_kind(syntax.FitStatement), "fit", "fit plots.COLUMN = EXPRESSION;")
         response = self.resolve(fit.response) if fit else e.ZERO
         prediction = self.resolve(fit.prediction) if fit else e.ZERO
         criterion, arguments, weights, correlation = self.objective(response, prediction)
@@ -121,7 +146,7 @@ class _Analysis:
             self.errors += placement.in_data(weights or e.ONE, points.name, "a weight")
             for argument in arguments:
                 self.errors += placement.in_argument(argument, points.name, prediction)
-        self.report()
+        self.raise_errors()
         assert points is not None
         used = prediction.estimates.union(*(c.difference.estimates for c in constraints))
         used = used.union(*(argument.estimates for argument in arguments))
@@ -141,45 +166,56 @@ class _Analysis:
             arguments=arguments,
             correlation=correlation,
             warnings=tuple(
-                f"{estimate.span}: the estimate '{name}' is never used"
+                Diagnostic(
+                    "unused-estimate",
+                    f"{estimate.span}: the estimate '{name}' is never used",
+                    "Use it in the 'fit' statement, or delete it.",
+                )
                 for name, estimate in estimates.items()
                 if name not in used
             ),
         )
 
     def declarations(self) -> tuple[dict[str, TableSpec], dict[str, Estimate]]:
+        """Check every definition, used or not. Return the tables and the estimates by name."""
         tables: dict[str, TableSpec] = {}
         estimates: dict[str, Estimate] = {}
-        for name, found in self.names.definitions.items():
-            if isinstance(found, syntax.FormStatement | syntax.LetStatement):
-                arguments = found.arguments if isinstance(found, syntax.FormStatement) else ()
-                self.check_names(found.body, dict.fromkeys(arguments, e.ONE))
-            with self.collecting():
-                if isinstance(found, syntax.TableStatement):
-                    tables[name] = declarations.table_spec(found, self.names)
+        for name, definition in self.names.definitions.items():
+            if isinstance(definition, syntax.FormStatement | syntax.LetStatement):
+                arguments = (
+                    definition.arguments if isinstance(definition, syntax.FormStatement) else ()
+                )
+                self.check_names(definition.body, dict.fromkeys(arguments, e.ONE))
+            with self.collecting_errors():
+                if isinstance(definition, syntax.TableStatement):
+                    tables[name] = declarations.table_spec(definition, self.names)
                     where = tables[name].where or e.ONE
                     self.errors += placement.in_data(where, name, "a table's 'where'")
-                elif isinstance(found, syntax.EstimateStatement):
-                    changes = self.grids.get(name, {})
-                    estimates[name] = declarations.estimate(found, self.names, changes)
-                elif not isinstance(found, syntax.FormStatement):
-                    self.names.resolve(syntax.Name(name, span=found.name_span))
+                elif isinstance(definition, syntax.EstimateStatement):
+                    changes = self.grid_overrides.get(name, {})
+                    estimates[name] = declarations.estimate(definition, self.names, changes)
+                elif not isinstance(definition, syntax.FormStatement):
+                    self.names.resolve(syntax.Name(name, span=definition.name_span))
         return tables, estimates
 
     def objective(
         self, response: e.Expr, prediction: e.Expr
     ) -> tuple[Criterion, tuple[e.Expr, ...], e.Expr | None, str | None]:
-        if found := self.only(self.all(syntax.ObjectiveStatement), "minimize", None):
-            clause = found.clauses.get("weighted by")
+        """The criterion, its varying arguments, the weights and the name of the correlation."""
+        if statement := self.only(self.of_kind(syntax.ObjectiveStatement), "minimize", None):
+            clause = statement.clauses.get("weighted by")
             weights = self.resolve(clause.value) if clause else None
-            with self.collecting():
-                criterion, arguments = objective.criterion(found, self.names, response, prediction)
-                return criterion, arguments, weights, objective.correlation(found, criterion)
+            with self.collecting_errors():
+                criterion, arguments = objective.criterion(
+                    statement, self.names, response, prediction
+                )
+                return criterion, arguments, weights, objective.correlation(statement, criterion)
         return Squares(), (), None, None
 
     def constraints(self) -> tuple[Constraint, ...]:
+        """The `subject to` statements, each with all its terms moved to the left side."""
         constraints: list[Constraint] = []
-        for statement in self.all(syntax.ConstraintStatement):
+        for statement in self.of_kind(syntax.ConstraintStatement):
             relation, name, span = statement.relation, statement.name, statement.span
             if not isinstance(relation, e.Call) or relation.function not in ("<=", ">=", "=="):
                 remedy = "Compare two sides with <=, >= or ==."

@@ -1,4 +1,4 @@
-"""Turn Lark's parse tree into statements, one method for each rule of the grammar."""
+"""Turn Lark's parse tree into the statements of `syntax`. The grammar is grammar/sfit.lark."""
 
 from __future__ import annotations
 
@@ -16,24 +16,25 @@ from spatialfit.language.expressions import Call, Column, Expr, If, Number, Text
 from spatialfit.language.labels import label
 from spatialfit.language.syntax import Clause
 
-_PLAIN = str.maketrans("−–‐‑×·⋅", "----***")
-_Part = tuple[str, Clause]
+_ASCII_OPERATORS = str.maketrans("−–‐‑×·⋅", "----***")
+_KeyedClause = tuple[str, Clause]  # a clause, with its key in the statement's `clauses`
 
 
-def _word(token: Token) -> str:
+def _token_text(token: Token) -> str:
+    """A string without its quotes, or any other token with typographic operators made ASCII."""
     if token.type != "STRING":
-        return str(token).translate(_PLAIN)
+        return str(token).translate(_ASCII_OPERATORS)
     quote = token[0]
     return token[1:-1].replace(quote * 2, quote)
 
 
 def _path(token: Token) -> str:
-    """A file's name, written on Windows or anywhere else."""
-    return _word(token).replace("\\", "/")
+    """A file's path with forward slashes, even if it was written on Windows."""
+    return _token_text(token).replace("\\", "/")
 
 
-def shallow(expr: Expr) -> Expr:
-    """The expression, refused if it is nested beyond the limit."""
+def check_nesting(expr: Expr) -> Expr:
+    """Return `expr`, or raise a `ModelError` if it is nested beyond the limit."""
     if expr.depth > limits.NESTING:
         raise ModelError(
             f"this expression is nested more than {limits.NESTING} levels deep",
@@ -45,21 +46,31 @@ def shallow(expr: Expr) -> Expr:
 
 @v_args(meta=True, inline=True)
 class StatementBuilder(Transformer_NonRecursive[Token, Any]):
+    """Builds one statement from its parse tree, from the leaves up.
+
+    Each public method is named for a rule of the grammar. Lark calls it with the rule's position in
+    the text (`meta`) and the results for the rule's parts; an optional part that is absent is None.
+    The rule of a statement returns a `syntax.Statement`, that of a clause its key and `Clause`, and
+    that of an expression an `Expr`.
+    """
+
     def __init__(self, source: Source) -> None:
         super().__init__(visit_tokens=False)
         self._source = source
 
-    def _span(self, place: Meta | Token) -> Span:
-        return Span(self._source, place.start_pos or 0, place.end_pos or 0)
+    def _span(self, position: Meta | Token) -> Span:
+        return Span(self._source, position.start_pos or 0, position.end_pos or 0)
 
     def _named(self, meta: Meta, name: Token) -> tuple[Span, str, Span]:
+        """The first fields of a statement that has a name: its span, the name and its span."""
         return self._span(meta), str(name), self._span(name)
 
-    def _part(self, meta: Meta, key: str, value: object) -> _Part:
+    def _clause(self, meta: Meta, key: str, value: object) -> _KeyedClause:
         return key, Clause(value, self._span(meta))
 
     @staticmethod
-    def _clauses(parts: tuple[_Part, ...]) -> dict[str, Clause]:
+    def _clauses(parts: tuple[_KeyedClause, ...]) -> dict[str, Clause]:
+        """The clauses by key. A key that comes twice is an error."""
         clauses: dict[str, Clause] = {}
         for key, clause in parts:
             if clauses.setdefault(key, clause) is not clause:
@@ -67,36 +78,40 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
                 raise ModelError(f"this statement has '{key}' twice", clause.span, remedy)
         return clauses
 
-    def table(self, meta: Meta, kind: Token, name: Token, *parts: _Part) -> syntax.Statement:
+    def table(self, meta: Meta, kind: Token, name: Token, *parts: _KeyedClause) -> syntax.Statement:
         named = self._named(meta, name)
         return syntax.TableStatement(*named, kind == "points", self._clauses(parts))
 
-    def from_(self, meta: Meta, path: Token) -> _Part:
-        return self._part(meta, "from", _path(path))
+    def from_(self, meta: Meta, path: Token) -> _KeyedClause:
+        return self._clause(meta, "from", _path(path))
 
-    def with_(self, meta: Meta, *settings: _Part) -> _Part:
-        return self._part(meta, "with", self._clauses(settings))
+    def with_(self, meta: Meta, *settings: _KeyedClause) -> _KeyedClause:
+        return self._clause(meta, "with", self._clauses(settings))
 
-    def setting(self, meta: Meta, key: Token, value: Token) -> _Part:
-        return self._part(meta, str(key), _word(value))
+    def setting(self, meta: Meta, key: Token, value: Token) -> _KeyedClause:
+        return self._clause(meta, str(key), _token_text(value))
 
-    def by(self, meta: Meta, *columns: Token) -> _Part:
-        return self._part(meta, "by", tuple(dict.fromkeys(map(_word, columns))))
+    def by(self, meta: Meta, *columns: Token) -> _KeyedClause:
+        return self._clause(meta, "by", tuple(dict.fromkeys(map(_token_text, columns))))
 
-    def at(self, meta: Meta, kind: Token | None, *columns: Token) -> _Part:
-        return self._part(meta, "at", (kind and str(kind), tuple(map(_word, columns))))
+    def at(self, meta: Meta, kind: Token | None, *columns: Token) -> _KeyedClause:
+        return self._clause(meta, "at", (kind and str(kind), tuple(map(_token_text, columns))))
 
-    def inside(self, meta: Meta, region: Token | tuple[Expr, ...], margin: Expr | None) -> _Part:
+    def inside(
+        self, meta: Meta, region: Token | tuple[Expr, ...], margin: Expr | None
+    ) -> _KeyedClause:
         shape = _path(region) if isinstance(region, Token) else region
-        return self._part(meta, "inside", (shape, margin))
+        return self._clause(meta, "inside", (shape, margin))
 
     def rectangle(self, meta: Meta, *corners: Expr) -> tuple[Expr, ...]:
         return corners
 
-    def where(self, meta: Meta, condition: Expr) -> _Part:
-        return self._part(meta, "where", condition)
+    def where(self, meta: Meta, condition: Expr) -> _KeyedClause:
+        return self._clause(meta, "where", condition)
 
-    def const(self, meta: Meta, name: Token, per: _Part | None, value: Any) -> syntax.Statement:
+    def const(
+        self, meta: Meta, name: Token, per: _KeyedClause | None, value: Any
+    ) -> syntax.Statement:
         return syntax.ConstStatement(*self._named(meta, name), per[1] if per else None, value)
 
     def mapping(self, meta: Meta, *entries: tuple[str | None, Expr]) -> dict[str | None, Expr]:
@@ -109,34 +124,35 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
         return values
 
     def entry(self, meta: Meta, level: str, value: Expr) -> tuple[str | None, Expr]:
-        return (None if isinstance(level, Token) else level), value
+        is_else = isinstance(level, Token)  # the rule `level` gives a plain string
+        return (None if is_else else level), value
 
     def level(self, meta: Meta, *tokens: Token) -> str:
-        return label("".join(map(_word, tokens)))
+        return label("".join(map(_token_text, tokens)))
 
-    def estimate(self, meta: Meta, name: Token, *parts: _Part) -> syntax.Statement:
+    def estimate(self, meta: Meta, name: Token, *parts: _KeyedClause) -> syntax.Statement:
         return syntax.EstimateStatement(*self._named(meta, name), self._clauses(parts))
 
-    def per(self, meta: Meta, *columns: Column) -> _Part:
-        return self._part(meta, "per", columns)
+    def per(self, meta: Meta, *columns: Column) -> _KeyedClause:
+        return self._clause(meta, "per", columns)
 
-    def interval(self, meta: Meta, lower: Expr, upper: Expr) -> _Part:
-        return self._part(meta, "in", (lower, upper))
+    def interval(self, meta: Meta, lower: Expr, upper: Expr) -> _KeyedClause:
+        return self._clause(meta, "in", (lower, upper))
 
-    def at_least(self, meta: Meta, lower: Expr) -> _Part:
-        return self._part(meta, ">=", lower)
+    def at_least(self, meta: Meta, lower: Expr) -> _KeyedClause:
+        return self._clause(meta, ">=", lower)
 
-    def at_most(self, meta: Meta, upper: Expr) -> _Part:
-        return self._part(meta, "<=", upper)
+    def at_most(self, meta: Meta, upper: Expr) -> _KeyedClause:
+        return self._clause(meta, "<=", upper)
 
-    def choices(self, meta: Meta, *values: Expr) -> _Part:
-        return self._part(meta, "in {}", values)
+    def choices(self, meta: Meta, *values: Expr) -> _KeyedClause:
+        return self._clause(meta, "in {}", values)
 
-    def step(self, meta: Meta, step: Expr) -> _Part:
-        return self._part(meta, "step", step)
+    def step(self, meta: Meta, step: Expr) -> _KeyedClause:
+        return self._clause(meta, "step", step)
 
-    def random(self, meta: Meta, _: Token) -> _Part:
-        return self._part(meta, "random", True)
+    def random(self, meta: Meta, _: Token) -> _KeyedClause:
+        return self._clause(meta, "random", True)
 
     def let(self, meta: Meta, name: Token, body: Expr) -> syntax.Statement:
         return syntax.LetStatement(*self._named(meta, name), body)
@@ -159,7 +175,12 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
         return syntax.ConstraintStatement(self._span(meta), name and str(name), relation)
 
     def objective(
-        self, meta: Meta, verb: Token, name: Token, args: tuple[Expr, ...] | None, *parts: _Part
+        self,
+        meta: Meta,
+        verb: Token,
+        name: Token,
+        args: tuple[Expr, ...] | None,
+        *parts: _KeyedClause,
     ) -> syntax.Statement:
         named = self._named(meta, name)
         return syntax.ObjectiveStatement(*named, str(verb), args or (), self._clauses(parts))
@@ -167,42 +188,48 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
     def arguments(self, meta: Meta, *args: Expr) -> tuple[Expr, ...]:
         return args
 
-    def weighted(self, meta: Meta, weights: Expr) -> _Part:
-        return self._part(meta, "weighted by", weights)
+    def weighted(self, meta: Meta, weights: Expr) -> _KeyedClause:
+        return self._clause(meta, "weighted by", weights)
 
-    def correlated(self, meta: Meta, shape: Token) -> _Part:
-        return self._part(meta, "correlated", str(shape))
+    def correlated(self, meta: Meta, shape: Token) -> _KeyedClause:
+        return self._clause(meta, "correlated", str(shape))
 
     def if_(self, meta: Meta, condition: Expr, then: Expr, _: Token, otherwise: Expr) -> Expr:
-        return shallow(If(condition, then, otherwise, span=self._span(meta)))
+        return check_nesting(If(condition, then, otherwise, span=self._span(meta)))
 
     def binary(self, meta: Meta, left: Expr, operator: Token, right: Expr) -> Expr:
-        function, args = _word(operator), [left, right]
+        function = _token_text(operator)
+        args = [left, right]
+        # `a * b * c` is one call, so that a long product does not count as deep nesting.
         if function in ("*", "and", "or") and isinstance(left, Call) and left.function == function:
             args = [*left.args, right]
-        return shallow(Call(function, tuple(args), span=self._span(meta)))
+        return check_nesting(Call(function, tuple(args), span=self._span(meta)))
 
     def not_(self, meta: Meta, operand: Expr) -> Expr:
-        return shallow(Call("not", (operand,), span=self._span(meta)))
+        return check_nesting(Call("not", (operand,), span=self._span(meta)))
 
     def additive(self, meta: Meta, first: Expr, *rest: Any) -> Expr:
         terms = [
             term if sign == "+" else Call("neg", (term,), span=term.span)
             for sign, term in zip(rest[::2], rest[1::2])
         ]
-        return shallow(Call("+", (first, *terms), span=self._span(meta)))
+        return check_nesting(Call("+", (first, *terms), span=self._span(meta)))
 
     def signed(self, meta: Meta, sign: Token, operand: Expr) -> Expr:
-        return operand if sign == "+" else shallow(Call("neg", (operand,), span=self._span(meta)))
+        return (
+            operand
+            if sign == "+"
+            else check_nesting(Call("neg", (operand,), span=self._span(meta)))
+        )
 
     def number(self, meta: Meta, digits: Token) -> Expr:
-        value = float(_word(digits))
+        value = float(_token_text(digits))
         if math.isinf(value):
             raise ModelError("this number is too large", self._span(meta), "Stay below 1e308.")
         return Number(value, span=self._span(meta))
 
     def text(self, meta: Meta, quoted: Token) -> Expr:
-        return Text(label(_word(quoted)), span=self._span(meta))
+        return Text(label(_token_text(quoted)), span=self._span(meta))
 
     def name(self, meta: Meta, name: Token) -> Expr:
         return syntax.Name(str(name), span=self._span(meta))
@@ -211,16 +238,16 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
         return syntax.Name(str(name), levels, span=self._span(meta))
 
     def column(self, meta: Meta, table: Token, name: Token) -> Expr:
-        return Column(str(table), _word(name), span=self._span(meta))
+        return Column(str(table), _token_text(name), span=self._span(meta))
 
     def apply(self, meta: Meta, name: Token, *args: Expr) -> Expr:
-        return shallow(syntax.Apply(str(name), args, span=self._span(meta)))
+        return check_nesting(syntax.Apply(str(name), args, span=self._span(meta)))
 
-    def within(self, meta: Meta, radius: Expr) -> _Part:
-        return self._part(meta, "within", radius)
+    def within(self, meta: Meta, radius: Expr) -> _KeyedClause:
+        return self._clause(meta, "within", radius)
 
-    def nearest(self, meta: Meta, count: Expr) -> _Part:
-        return self._part(meta, "nearest", count)
+    def nearest(self, meta: Meta, count: Expr) -> _KeyedClause:
+        return self._clause(meta, "nearest", count)
 
     def total(self, meta: Meta, word: Token, table: Token, *rest: Any) -> Expr:
         *before, body, after = rest
@@ -230,7 +257,7 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
             for key in ("within", "nearest", "where", "weighted by")
         )
         parts = (radius, count, condition, body, weight)
-        return shallow(syntax.Total(str(word), str(table), *parts, span=self._span(meta)))
+        return check_nesting(syntax.Total(str(word), str(table), *parts, span=self._span(meta)))
 
     def group(self, meta: Meta, inner: Expr) -> Expr:
-        return shallow(replace(inner, span=self._span(meta)))
+        return check_nesting(replace(inner, span=self._span(meta)))

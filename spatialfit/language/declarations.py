@@ -1,4 +1,4 @@
-"""Check `objects`, `points` and `estimate` statements and give them their typed form."""
+"""Check `objects`, `points` and `estimate` statements, and build a `TableSpec` or `Estimate`."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from spatialfit.language.names import Names
 
 
 def table_spec(statement: syntax.TableStatement, names: Names) -> TableSpec:
+    """The checked form of an `objects` or `points` statement."""
     clauses = statement.clauses
     if statement.is_points and "by" in clauses:
         remedy = "Move it to the objects statement; both tables need the column."
@@ -25,14 +26,15 @@ def table_spec(statement: syntax.TableStatement, names: Names) -> TableSpec:
         path=values.get("from"),
         settings={key: (c.value, c.span) for key, c in values.get("with", {}).items()},
         by_columns=values.get("by", ()),
-        place=_place(statement),
+        place=_coordinates(statement),
         inside=_region(clauses["inside"], names) if "inside" in clauses else None,
         where=names.numeric(values["where"]) if "where" in values else None,
         span=statement.span,
     )
 
 
-def _place(statement: syntax.TableStatement) -> Place:
+def _coordinates(statement: syntax.TableStatement) -> Place:
+    """The `at` clause, or the columns x and y if there is none."""
     clause = statement.clauses.get("at")
     if clause is None:
         return Place("plane", ("x", "y"), None)
@@ -50,6 +52,7 @@ def _place(statement: syntax.TableStatement) -> Place:
 
 
 def _region(clause: syntax.Clause, names: Names) -> Region:
+    """The `inside` clause, with its corners and margin evaluated."""
     shape, margin = clause.value
     if not isinstance(shape, str):
         shape = tuple(names.number(corner, "a corner") for corner in shape)
@@ -65,8 +68,12 @@ def _region(clause: syntax.Clause, names: Names) -> Region:
 def estimate(
     statement: syntax.EstimateStatement, names: Names, changes: Mapping[str, float]
 ) -> Estimate:
-    """`changes` holds the `min`, `max` and `step` that `--set` gave."""
-    name, span, clauses = statement.name, statement.span, statement.clauses
+    """The checked form of an `estimate` statement.
+
+    `changes` holds any "min", "max" and "step" from `--set`, which replace those written.
+    """
+    name, span = statement.name, statement.span
+    clauses = statement.clauses
     per = names.per(clauses.get("per"))
     ranges = clauses.keys() & {"in", "in {}", ">=", "<="}
     if (len(ranges) > 1 and ranges != {">=", "<="}) or {"in {}", "step"} <= clauses.keys():
@@ -76,16 +83,20 @@ def estimate(
     written = {key: clause.value for key, clause in clauses.items()}
     low, high = written.get("in", (written.get(">="), written.get("<=")))
     parts = {"min": low, "max": high, "step": written.get("step")}
-    numbers = {k: names.number(v, "a bound or step") for k, v in parts.items() if v} | dict(changes)
+    numbers = {key: names.number(expr, "a bound or step") for key, expr in parts.items() if expr}
+    numbers.update(changes)
     lower, upper = numbers.get("min", -math.inf), numbers.get("max", math.inf)
-    step, choices = numbers.get("step"), None
+    step = numbers.get("step")
+    choices = None
     note = " (after --set)" if changes else ""
     if "in {}" in written:
         listed = {names.number(value, "a listed value") for value in written["in {}"]}
         kept = sorted(value for value in listed if lower <= value <= upper)
         if not kept:
             raise ModelError(f"no listed value of '{name}' is left{note}", span, "Widen the range.")
-        lower, upper, choices = kept[0], kept[-1], tuple(kept) if step is None else None
+        lower, upper = kept[0], kept[-1]
+        if step is None:  # a step from --set replaces the list with a grid over its range
+            choices = tuple(kept)
     if lower > upper:
         raise ModelError(
             f"the lower bound of '{name}', {lower:g}, is above its upper bound, {upper:g}{note}",
@@ -101,19 +112,20 @@ def estimate(
     return result
 
 
-def _check_step(found: Estimate, place: syntax.Clause | syntax.Statement, note: str) -> None:
-    name = found.name
-    if not found.step or found.step < 0:
+def _check_step(declared: Estimate, culprit: syntax.Clause | syntax.Statement, note: str) -> None:
+    """Refuse a step that gives no usable grid. The error points at `culprit`."""
+    name = declared.name
+    if not declared.step or declared.step < 0:
         message = f"the step of '{name}' must be above 0{note}"
-        raise ModelError(message, place.span, "Give a positive step, or none.")
-    if not found.bounded:
+        raise ModelError(message, culprit.span, "Give a positive step, or none.")
+    if not declared.bounded:
         message = f"'{name}' has a step but not both bounds{note}"
-        raise ModelError(message, place.span, "Add them: in [LO, HI].")
-    if (found.grid_size or 0) > limits.GRID_VALUES:
-        size = (found.upper - found.lower) / found.step + 1
+        raise ModelError(message, culprit.span, "Add them: in [LO, HI].")
+    if (declared.grid_size or 0) > limits.GRID_VALUES:
+        size = (declared.upper - declared.lower) / declared.step + 1
         raise ModelError(
             f"the grid of '{name}' is too large{note}: {size:.3g} values, "
             f"and the limit is {limits.GRID_VALUES:,}",
-            place.span,
+            culprit.span,
             "Use a larger step, or leave the step out to get a grid that is then refined.",
         )

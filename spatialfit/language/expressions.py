@@ -1,4 +1,10 @@
-"""The expression tree. Nodes are immutable and compare by structure, whatever their spans."""
+"""The nodes of an expression tree, after every name in it has been resolved.
+
+A model predicts a value at each point from sums over the objects near it. Outside a `Sum` an
+expression has one value for each point. Inside, it has one for each pair of a point and an object.
+
+Nodes are immutable. Two are equal if they have the same structure, wherever they were written.
+"""
 
 from __future__ import annotations
 
@@ -9,44 +15,53 @@ from typing import Any
 
 from spatialfit.errors import Span
 
+PAIR = ""  # in `Expr.inputs`, the pair itself; no table can have this name
+
 
 @dataclass(frozen=True, eq=False)
 class Expr:
+    """A node of an expression. `span` is where it was written; None if it was generated."""
+
     span: Span | None = field(default=None, kw_only=True, repr=False)
 
     @property
     def children(self) -> tuple[Expr, ...]:
+        """The nodes directly below this one."""
         return ()
 
     @cached_property
     def refs(self) -> frozenset[Ref]:
-        """Every mention of an estimate."""
+        """Every reference to an estimate, in this node or below it."""
         return frozenset().union(*(child.refs for child in self.children))
 
     @cached_property
     def estimates(self) -> frozenset[str]:
+        """The names of the estimates that the value depends on."""
         return frozenset(ref.name for ref in self.refs)
 
     @cached_property
     def has_sum(self) -> bool:
+        """Whether this node or one below it is a `Sum`."""
         return isinstance(self, Sum) or any(child.has_sum for child in self.children)
 
     @cached_property
     def inputs(self) -> frozenset[str]:
-        """The tables whose rows the value varies with, and "" if it varies with a pair."""
+        """The names of the tables whose rows it uses, and `PAIR` if it uses a pair's geometry."""
         return frozenset().union(*(child.inputs for child in self.children))
 
     @property
     def is_data(self) -> bool:
-        """Whether the rows at hand settle the value."""
+        """Whether it has no estimate and no sum, so one row or pair gives its value."""
         return not self.refs and not self.has_sum
 
     @cached_property
     def size(self) -> int:
+        """The number of nodes, counting a repeated subexpression each time."""
         return 1 + sum(child.size for child in self.children)
 
     @cached_property
     def depth(self) -> int:
+        """The number of nodes on the longest path down to a leaf."""
         return 1 + max((child.depth for child in self.children), default=0)
 
     def walk(self) -> Iterator[Expr]:
@@ -62,6 +77,7 @@ class Expr:
 
     @cached_property
     def _key(self) -> tuple[object, ...]:
+        """What equality compares: the class and the positional fields, so not `span`."""
         names: tuple[str, ...] = self.__match_args__
         return (type(self), *(getattr(self, name) for name in names))
 
@@ -78,22 +94,28 @@ class Expr:
         return isinstance(other, Expr) and self._hash == other._hash and self._key == other._key
 
     def __getstate__(self) -> dict[str, Any]:
-        # Hashes of strings differ between processes, so nothing cached may travel.
+        # Hashes of strings differ between processes, so cached values must not be pickled.
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 @dataclass(frozen=True, eq=False)
 class Number(Expr):
+    """A numeric constant."""
+
     value: float
 
 
 @dataclass(frozen=True, eq=False)
 class Text(Expr):
+    """A quoted label. It has no numeric value, and can only be compared."""
+
     value: str
 
 
 @dataclass(frozen=True, eq=False)
 class Column(Expr):
+    """`table.name`: a column of the points or of a table of objects."""
+
     table: str
     name: str
 
@@ -104,33 +126,40 @@ class Column(Expr):
 
 @dataclass(frozen=True, eq=False)
 class OfPair(Expr):
-    """A number that belongs to a pair."""
+    """A geometric quantity of a pair of a point and an object."""
 
     @cached_property
     def inputs(self) -> frozenset[str]:
-        return frozenset([""])
+        return frozenset([PAIR])
 
 
 @dataclass(frozen=True, eq=False)
 class Distance(OfPair):
-    pass
+    """`distance`: from the point to the object."""
 
 
 @dataclass(frozen=True, eq=False)
 class PairVariable(OfPair):
-    """One of `PAIR_VARIABLES`, such as `bearing`."""
+    """A quantity named in `pair_variables.PAIR_VARIABLES`, such as `bearing`."""
 
     name: str
 
 
 @dataclass(frozen=True, eq=False)
 class Measure(OfPair):
-    """The length or area that a pair stands for, or 1, times its neighbourhood's density."""
+    """A pair's quadrature weight in an integral.
+
+    It is the length or area that the pair stands for (1 for an object that has neither), times the
+    `density` of its `Neighbourhood`.
+    """
 
 
 @dataclass(frozen=True, eq=False)
 class Lookup(Expr):
-    """A `const` with one value for each level of a column."""
+    """A `const` with one value for each level of a column.
+
+    `values` holds (level, number) pairs. `default` is the number after `else`, if there is one.
+    """
 
     name: str
     column: Column
@@ -144,7 +173,12 @@ class Lookup(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Ref(Expr):
-    """An estimate: the one for the named `levels`, or for the current row's levels of `per`."""
+    """A reference to an estimate.
+
+    An estimate declared with `per` has a value for each level of those columns. Either `per` lists
+    the columns, and each row takes the value for its own levels, or `levels` names one value, as in
+    `b["oak"]`. Both are empty for an estimate with a single value.
+    """
 
     name: str
     per: tuple[Column, ...] = ()
@@ -173,6 +207,8 @@ class Same(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Missing(Expr):
+    """`missing(column)`: 1 where the cell has no value, and 0 elsewhere."""
+
     column: Column
 
     @property
@@ -182,7 +218,10 @@ class Missing(Expr):
 
 @dataclass(frozen=True, eq=False)
 class Call(Expr):
-    """An operator or function from `operations`. `a - b` is `+` of `a` and `neg` of `b`."""
+    """An operator or function of `operations`, applied to `args`.
+
+    `+`, `*`, `and` and `or` take two or more arguments. `a - b` is stored as `a + neg(b)`.
+    """
 
     function: str
     args: tuple[Expr, ...]
@@ -194,6 +233,8 @@ class Call(Expr):
 
 @dataclass(frozen=True, eq=False)
 class If(Expr):
+    """`if condition then ... else ...`. Any number but 0 is true."""
+
     condition: Expr
     then: Expr
     otherwise: Expr
@@ -215,16 +256,24 @@ class Within(Expr):
 
     @cached_property
     def inputs(self) -> frozenset[str]:
-        return self.radius.inputs | {""}
+        return self.radius.inputs | {PAIR}
 
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """Which pairs a sum can reach. `where` is the part of its condition that the data settle.
+    """The pairs that a sum runs over. Sums with equal neighbourhoods share their pairs.
 
-    `word` is what the user wrote; a mean is its "mean" divided by its "weights". For all but a
-    "sum", `density` is a factor of the object that the pairs' measure includes, and `columns`
-    are the object's columns in the whole integral or mean.
+    Attributes:
+        table: The name of the objects' table.
+        radius: The expression after `within`, which may hold estimates; None for no limit.
+        where: The part of the `where` condition that holds no estimate.
+        nearest: How many of the nearest objects count; None for all.
+        word: The kind of sum. "sum" and "integral" are as written. A `mean(...)` is a ratio of
+            two integrals, whose kinds are "mean" (above) and "weights" (below).
+        density: In an integral, a factor that depends only on the object. It has been moved out
+            of the body and into the pairs' `Measure`.
+        columns: In an integral, the objects' columns in the whole `integral(...)` or `mean(...)`
+            that it came from.
     """
 
     table: str
@@ -262,6 +311,7 @@ ONE = Number(1.0)
 
 
 def call(function: str, *args: Expr) -> Call:
+    """`function(*args)` as a node."""
     return Call(function, args)
 
 

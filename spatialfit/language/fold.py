@@ -1,4 +1,7 @@
-"""The one walk over an expression. Values, slopes, intervals and text are each a `Fold`."""
+"""A fold over an expression: compute a result for each node from the results for its operands.
+
+Numeric values, derivatives, intervals and printed text are each a subclass of `Fold`.
+"""
 
 from __future__ import annotations
 
@@ -11,12 +14,16 @@ _Value = TypeVar("_Value")
 
 
 class Fold(ABC, Generic[_Value]):
-    """Gives each distinct node a value, once, from the values of its operands."""
+    """Evaluates expressions from the leaves up. A subclass says what a value is.
+
+    `known` caches the value of each node, so equal subexpressions are evaluated once.
+    """
 
     def __init__(self) -> None:
         self.known: dict[e.Expr, _Value] = {}
 
     def value(self, expr: e.Expr) -> _Value:
+        """The value of `expr`."""
         if expr not in self.known:
             if not isinstance(expr, e.Call | e.If) or self.is_leaf(expr):
                 self.known[expr] = self.leaf(expr)
@@ -27,15 +34,17 @@ class Fold(ABC, Generic[_Value]):
         return self.known[expr]
 
     def is_leaf(self, expr: e.Call | e.If) -> bool:
-        """Whether to take this operation whole, as one that the data settle can be."""
+        """Whether to pass this operation whole to `leaf`, without evaluating its operands."""
         return False
 
     @abstractmethod
     def leaf(self, expr: e.Expr) -> _Value:
-        """The value of anything but an operation: a number, a column, an estimate, a sum."""
+        """The value of a number, column, estimate or sum, or of what `is_leaf` accepts."""
 
     @abstractmethod
-    def call(self, expr: e.Call, args: list[_Value]) -> _Value: ...
+    def call(self, expr: e.Call, args: list[_Value]) -> _Value:
+        """The value of an operator or function, from those of its arguments."""
 
     @abstractmethod
-    def choose(self, expr: e.If, test: _Value, then: _Value, otherwise: _Value) -> _Value: ...
+    def choose(self, expr: e.If, test: _Value, then: _Value, otherwise: _Value) -> _Value:
+        """The value of an `if`, from those of its condition and both branches."""

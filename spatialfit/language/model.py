@@ -1,4 +1,8 @@
-"""The typed model: every name resolved, every `let`, `form` and plain `const` expanded."""
+"""A checked model, as every later stage sees it.
+
+Its names are resolved, and each `let`, `form` and single-valued `const` is expanded where it is
+used. It holds no data.
+"""
 
 from __future__ import annotations
 
@@ -11,22 +15,30 @@ from pathlib import Path
 from typing import Literal
 
 from spatialfit.criteria.base import Criterion
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import Source, Span
 from spatialfit.language.expressions import Column, Expr, Neighbourhood, Sum
 
 
 @dataclass(frozen=True)
 class Place:
-    """Where a table's rows are: `(x, y)`, `lonlat(..)`, `polar(..)` or `distance(column)`."""
+    """An `at` clause: the columns that locate a table's rows, and their kind of coordinates.
+
+    "plane" has (x, y), "lonlat" (longitude, latitude) and "polar" (distance, azimuth). "distance"
+    has one column, of distances that were measured from each object to its point.
+    """
 
     kind: Literal["plane", "lonlat", "polar", "distance"]
     columns: tuple[str, ...]
-    span: Span | None  # None where the model leaves it to the default
+    span: Span | None  # None if the model has no `at` clause
 
 
 @dataclass(frozen=True)
 class Region:
-    """`inside SHAPE margin M`: a polygon's file, or a rectangle's x, y, x, y."""
+    """An `inside SHAPE margin M` clause, which keeps the points at least M inside a boundary.
+
+    `shape` is the path of a polygon's file, or a rectangle as (xmin, ymin, xmax, ymax).
+    """
 
     shape: str | tuple[float, ...]
     margin: float
@@ -35,7 +47,15 @@ class Region:
 
 @dataclass(frozen=True)
 class TableSpec:
-    """An `objects` or `points` statement. `settings` are its `with KEY = VALUE` pairs."""
+    """An `objects` or `points` statement: where a table comes from, and which rows count.
+
+    Attributes:
+        path: The file after `from`; None if the table must be supplied when fitting.
+        settings: Each `with KEY = VALUE`, as the value and its span by key.
+        by_columns: The columns after `by`. An object is paired only with points that have the
+            same labels in them.
+        where: The condition that a row must meet.
+    """
 
     name: str
     path: str | None
@@ -49,7 +69,15 @@ class TableSpec:
 
 @dataclass(frozen=True)
 class Estimate:
-    """An `estimate` statement. A missing bound is infinite."""
+    """An `estimate` statement: an unknown of the model, and the values that it may take.
+
+    Attributes:
+        per: It has a separate value for each combination of these columns' levels.
+        lower, upper: Its bounds, which are infinite if not given.
+        step: The spacing of its grid, if it has one.
+        choices: The values listed by `in {...}`, in rising order.
+        random: Whether its values are random effects.
+    """
 
     name: str
     per: tuple[Column, ...]
@@ -62,12 +90,14 @@ class Estimate:
 
     @property
     def bounded(self) -> bool:
+        """Whether both bounds are finite."""
         return math.isfinite(self.lower) and math.isfinite(self.upper)
 
     def ends(self) -> tuple[float, float]:
-        """The bounds, with an ordinary number in place of one that is missing."""
-        usual = min(max(1.0, self.lower), self.upper)
-        low, high = (end if math.isfinite(end) else usual for end in (self.lower, self.upper))
+        """Two finite values to try: the bounds, or for an infinite one the value nearest 1."""
+        typical = min(max(1.0, self.lower), self.upper)
+        low = self.lower if math.isfinite(self.lower) else typical
+        high = self.upper if math.isfinite(self.upper) else typical
         return low, high
 
     @cached_property
@@ -79,19 +109,23 @@ class Estimate:
         return math.ceil((upper - lower) / step) + 1
 
     def grid(self) -> list[float]:
-        """The declared values in rising order, computed in decimal and ending at the bound."""
+        """The allowed values in rising order; none if the estimate is continuous.
+
+        Steps are added exactly in decimal, so three steps of 0.1 give 0.3. The last value is the
+        upper bound, even if that makes the last step shorter.
+        """
         if self.step is None:
             return list(self.choices or ())
         lower, step = Fraction(repr(self.lower)), Fraction(repr(self.step))
-        unit = math.lcm(lower.denominator, step.denominator)
-        first, stride = int(lower * unit), int(step * unit)
-        inner = [(first + i * stride) / unit for i in range((self.grid_size or 1) - 1)]
+        denominator = math.lcm(lower.denominator, step.denominator)
+        first, stride = int(lower * denominator), int(step * denominator)
+        inner = [(first + i * stride) / denominator for i in range((self.grid_size or 1) - 1)]
         return [*inner, self.upper]
 
 
 @dataclass(frozen=True)
 class Constraint:
-    """`subject to`: `difference` (left side less right side) compared with zero."""
+    """A `subject to` statement, as `difference relation 0`: its left side minus its right."""
 
     name: str | None
     difference: Expr
@@ -101,7 +135,20 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Model:
-    """`source`, `imports` (text by path from `folder`) and `overrides` rebuild it anywhere."""
+    """A whole model: `fit response = prediction`, with its tables, estimates and criterion.
+
+    Attributes:
+        source, imports, overrides: The text, that of each imported file by its path, and the
+            values of `--set`. These rebuild the model on any machine.
+        folder: What the model's paths are relative to.
+        points: The table that has one observation in each row.
+        objects: The tables that sums can run over, by name.
+        response, prediction: The left and right sides of `fit`.
+        criterion: What is minimized or maximized.
+        weights: The expression after `weighted by` in the criterion's statement.
+        arguments: The criterion's arguments, if it evaluates them at each point.
+        correlation: The name of the errors' correlation function, if they are correlated.
+    """
 
     source: Source
     folder: Path
@@ -115,27 +162,31 @@ class Model:
     constraints: tuple[Constraint, ...]
     criterion: Criterion
     weights: Expr | None
-    warnings: tuple[str, ...]
-    arguments: tuple[Expr, ...] = ()  # of a criterion whose arguments vary
+    warnings: tuple[Diagnostic, ...]
+    arguments: tuple[Expr, ...] = ()
     correlation: str | None = None
 
     @property
     def plain(self) -> bool:
-        """Whether the errors are independent and have no estimates of their own."""
+        """Whether it has no random effect, no correlation and no varying criterion argument."""
         random = any(estimate.random for estimate in self.estimates.values())
         return not (self.arguments or self.correlation or random)
 
     def under(self, criterion: Criterion) -> Model:
-        """The same right side, with plain errors."""
-        estimates = {name: replace(each, random=False) for name, each in self.estimates.items()}
+        """A copy with another criterion, independent errors, and its random effects made fixed."""
+        estimates = {
+            name: replace(estimate, random=False) for name, estimate in self.estimates.items()
+        }
         return replace(
             self, criterion=criterion, arguments=(), correlation=None, estimates=estimates
         )
 
     @cached_property
     def sums(self) -> list[Sum]:
+        """The distinct sums in the prediction."""
         return [node for node in self.prediction.walk() if isinstance(node, Sum)]
 
     @cached_property
     def neighbourhoods(self) -> list[Neighbourhood]:
+        """The distinct neighbourhoods of those sums."""
         return list(dict.fromkeys(total.over for total in self.sums))

@@ -1,4 +1,8 @@
-"""Resolve the names in an expression, expanding `let`, `form` and `const` where they are used."""
+"""Name resolution: replace each name in a parsed expression with what it stands for.
+
+`let`, `form` and `const` are expanded where they are used, as macros are, and operations on
+constants are evaluated. The parser's `Name`, `Apply` and `Total` nodes are gone from the result.
+"""
 
 from __future__ import annotations
 
@@ -12,11 +16,11 @@ import numpy as np
 from spatialfit.errors import ModelError, Span, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language import limits, operations, syntax, totals
-from spatialfit.language.builder import shallow
+from spatialfit.language.builder import check_nesting
 from spatialfit.language.pair_variables import PAIR_VARIABLES
 from spatialfit.language.sources import library, library_forms
 
-_Arguments = Mapping[str, e.Expr]
+_Arguments = Mapping[str, e.Expr]  # the resolved arguments of the form being expanded, by name
 
 
 class AlreadyReported(Exception):
@@ -24,31 +28,38 @@ class AlreadyReported(Exception):
 
 
 class TooLarge(ModelError):
-    """An expansion beyond the limit. Each further use would take as long to refuse."""
+    """An expansion beyond the size limit. It ends the analysis, as each one is slow to find."""
 
 
 class Names:
-    """The definitions of one model or one form library."""
+    """The scope of one model or one library of forms, which resolves expressions written in it.
+
+    `unparsed_names` are those that a statement with a syntax error may have defined. Using one
+    raises `AlreadyReported`. Every other mistake raises a `ModelError`.
+    """
 
     def __init__(
-        self, definitions: Mapping[str, syntax.Definition], broken: frozenset[str] = frozenset()
+        self,
+        definitions: Mapping[str, syntax.Definition],
+        unparsed_names: frozenset[str] = frozenset(),
     ) -> None:
         self.definitions = definitions
-        self._broken = broken
-        self._values: dict[str, e.Expr] = {}
-        self._expanding: list[str] = []
-        self._steps = 0
-        self._depth = 0
+        self._unparsed_names = unparsed_names
+        self._values: dict[str, e.Expr] = {}  # each let and const that has been resolved
+        self._expanding: list[str] = []  # the definitions being expanded, outermost first
+        # An expansion that folds to one number has a small result, so the work is limited too.
+        self._steps = 0  # calls of `resolve` within the outermost one
+        self._depth = 0  # calls of `resolve` in progress
 
     def resolve(self, expr: e.Expr, arguments: _Arguments | None = None) -> e.Expr:
-        """The expression with only the nodes of `expressions` left in it."""
+        """The expression with its names replaced. Those in `arguments` hide any definition."""
         self._steps = self._steps + 1 if self._depth else 0
         if self._depth > 1.5 * limits.NESTING:
             message = f"let and form are nested more than {limits.NESTING} levels deep here"
             raise ModelError(message, expr.span, "Simplify the definitions.")
         self._depth += 1
         try:
-            resolved = self._node(expr, arguments or {})
+            resolved = self._resolve_node(expr, arguments or {})
         finally:
             self._depth -= 1
         if max(resolved.size, self._steps // 2) > limits.EXPANDED_NODES:
@@ -57,13 +68,14 @@ class Names:
                 expr.span,
                 "Look for a chain of let or form that each use the one before several times.",
             )
-        return shallow(resolved)
+        return check_nesting(resolved)
 
     def numeric(self, expr: e.Expr, arguments: _Arguments | None = None) -> e.Expr:
-        return _not_text(self.resolve(expr, arguments))
+        """As `resolve`, where text is not allowed."""
+        return _require_numeric(self.resolve(expr, arguments))
 
     def number(self, expr: e.Expr, what: str) -> float:
-        """The value of an expression that must be a plain number."""
+        """The value of an expression that must be constant. An error calls it `what`."""
         resolved = self.numeric(expr)
         if not isinstance(resolved, e.Number):
             remedy = "Use numbers and constants only; an expression of columns goes in a 'let'."
@@ -71,12 +83,14 @@ class Names:
         return resolved.value
 
     def table(self, name: str, span: Span | None) -> syntax.TableStatement:
-        found = self.definitions.get(name)
-        if isinstance(found, syntax.TableStatement):
-            return found
-        raise self._unknown("table", name, span, self._of_kind(syntax.TableStatement))
+        """The statement that defines a table. `span` is where the name is used."""
+        definition = self.definitions.get(name)
+        if isinstance(definition, syntax.TableStatement):
+            return definition
+        raise self._unknown("table", name, span, self._names_of_kind(syntax.TableStatement))
 
     def per(self, clause: syntax.Clause | None) -> tuple[e.Column, ...]:
+        """The checked columns of a `per` clause; none if there is no clause."""
         columns: tuple[e.Column, ...] = clause.value if clause else ()
         for position, column in enumerate(columns):
             self.table(column.table, column.span)
@@ -84,16 +98,20 @@ class Names:
                 raise ModelError("this column is listed twice", column.span, "Keep one.")
         return columns
 
-    def _of_kind(self, *kinds: type) -> list[str]:
-        return [name for name, found in self.definitions.items() if isinstance(found, kinds)]
+    def _names_of_kind(self, *kinds: type) -> list[str]:
+        return [
+            name for name, definition in self.definitions.items() if isinstance(definition, kinds)
+        ]
 
     def _unknown(self, what: str, name: str, span: Span | None, known: list[str]) -> Exception:
-        if name in self._broken or "import" in self._broken:
+        """The exception for an undefined name, with a suggestion from those `known`."""
+        if name in self._unparsed_names or "import" in self._unparsed_names:
             return AlreadyReported()
         return ModelError(f"unknown {what} '{name}'", span, suggest(name, known, f"{what}s"))
 
     @contextmanager
-    def _inside(self, name: str, span: Span | None) -> Iterator[None]:
+    def _expansion_of(self, name: str, span: Span | None) -> Iterator[None]:
+        """Mark a definition as being expanded within the block, and refuse a recursive one."""
         if name in self._expanding:
             cycle = " -> ".join([*self._expanding[self._expanding.index(name) :], name])
             message = f"'{name}' is defined in terms of itself, in a cycle: {cycle}"
@@ -104,26 +122,31 @@ class Names:
         finally:
             self._expanding.pop()
 
-    def _node(self, expr: e.Expr, arguments: _Arguments) -> e.Expr:
+    def _resolve_node(self, expr: e.Expr, arguments: _Arguments) -> e.Expr:
         match expr:
             case syntax.Name():
-                return self._name(expr, arguments)
+                return self._resolve_name(expr, arguments)
             case syntax.Apply(name, args):
-                return self._apply(name, [self.resolve(arg, arguments) for arg in args], expr.span)
+                return self._resolve_apply(
+                    name, [self.resolve(arg, arguments) for arg in args], expr.span
+                )
             case e.Call(function, args):
-                return _call(function, [self.resolve(arg, arguments) for arg in args], expr.span)
+                return _simplified_call(
+                    function, [self.resolve(arg, arguments) for arg in args], expr.span
+                )
             case e.If():
                 test, then, otherwise = [self.numeric(part, arguments) for part in expr.children]
                 if isinstance(test, e.Number):
                     return then if test.value else otherwise
                 return e.If(test, then, otherwise, span=expr.span)
             case syntax.Total():
-                return self._total(expr, arguments)
+                return self._resolve_total(expr, arguments)
             case e.Column(table):
                 self.table(table, expr.span)
         return expr
 
-    def _total(self, total: syntax.Total, arguments: _Arguments) -> e.Expr:
+    def _resolve_total(self, total: syntax.Total, arguments: _Arguments) -> e.Expr:
+        """A `sum(...)`, `integral(...)` or `mean(...)`, in terms of `Sum` nodes."""
         word, span = total.word, total.span
         if word not in (words := ("sum", "integral", "mean")):
             raise ModelError(
@@ -140,31 +163,34 @@ class Names:
             for part in (total.radius, total.count, total.condition, total.weight)
         )
         tests = e.operands("and", condition) if condition else []
-        estimated, settled = (
-            [t for t in tests if bool(t.refs) == open_] for open_ in (True, False)
-        )
-        gate, where = (e.chain("and", own, e.ONE) if own else None for own in (estimated, settled))
-        nearest = _nearest(total, count, gate) if count else None
+        # Tests of the data select the pairs once. Tests of estimates must stay in the body.
+        where = _conjunction([test for test in tests if not test.refs])
+        estimated_condition = _conjunction([test for test in tests if test.refs])
+        nearest = _nearest_count(total, count, estimated_condition) if count else None
         over = e.Neighbourhood(total.table, radius, where, nearest, word)
-        return totals.lowered(over, gate, self.numeric(total.body, arguments), weight, span)
+        return totals.as_sums(
+            over, estimated_condition, self.numeric(total.body, arguments), weight, span
+        )
 
-    def _name(self, use: syntax.Name, arguments: _Arguments) -> e.Expr:
-        name, found = use.name, self.definitions.get(use.name)
+    def _resolve_name(self, use: syntax.Name, arguments: _Arguments) -> e.Expr:
+        """Look a name up: in a form's arguments, then the definitions, then the built-in names."""
+        name = use.name
+        definition = self.definitions.get(name)
         if name in arguments:
-            return _select(arguments[name], use) if use.levels else arguments[name]
+            return _select_level(arguments[name], use) if use.levels else arguments[name]
         value: e.Expr
-        if isinstance(found, syntax.EstimateStatement):
-            value = e.Ref(name, self.per(found.clauses.get("per")))
-        elif isinstance(found, syntax.ConstStatement | syntax.LetStatement):
+        if isinstance(definition, syntax.EstimateStatement):
+            value = e.Ref(name, self.per(definition.clauses.get("per")))
+        elif isinstance(definition, syntax.ConstStatement | syntax.LetStatement):
             if name not in self._values:
-                with self._inside(name, use.span):
-                    if isinstance(found, syntax.LetStatement):
-                        self._values[name] = self.resolve(found.body)
+                with self._expansion_of(name, use.span):
+                    if isinstance(definition, syntax.LetStatement):
+                        self._values[name] = self.resolve(definition.body)
                     else:
-                        self._values[name] = self._const(found)
+                        self._values[name] = self._resolve_const(definition)
             value = self._values[name]
-        elif found is not None:
-            is_form = isinstance(found, syntax.FormStatement)
+        elif definition is not None:
+            is_form = isinstance(definition, syntax.FormStatement)
             remedy = f"Call it: {name}(...)." if is_form else f"Name a column: {name}.COLUMN."
             raise ModelError(f"'{name}' is a {'form' if is_form else 'table'}", use.span, remedy)
         elif name in ("distance", "pi"):
@@ -173,19 +199,22 @@ class Names:
             value = e.PairVariable(name)
         else:
             kinds = (syntax.EstimateStatement, syntax.ConstStatement, syntax.LetStatement)
-            known = [*arguments, *self._of_kind(*kinds), "distance", *PAIR_VARIABLES, "pi"]
+            known = [*arguments, *self._names_of_kind(*kinds), "distance", *PAIR_VARIABLES, "pi"]
             error = self._unknown("name", name, use.span, known)
             if isinstance(error, ModelError) and not (error.remedy or "").startswith("Did"):
                 remedy = f"{error.remedy} A column is written TABLE.{name}."
                 error = ModelError(error.message, use.span, remedy)
             raise error
         if use.levels:
-            return _select(value, use)
-        keeps_place = isinstance(found, syntax.LetStatement) and not isinstance(value, e.Number)
-        return value if keeps_place else replace(value, span=use.span)
+            return _select_level(value, use)
+        # A later error in a let's body should point into that body, and not at this use.
+        keeps_span = isinstance(definition, syntax.LetStatement) and not isinstance(value, e.Number)
+        return value if keeps_span else replace(value, span=use.span)
 
-    def _const(self, const: syntax.ConstStatement) -> e.Expr:
-        per, what = self.per(const.per), f"the constant '{const.name}'"
+    def _resolve_const(self, const: syntax.ConstStatement) -> e.Expr:
+        """A `Lookup` for a constant with a value for each level; otherwise its number or text."""
+        per = self.per(const.per)
+        what = f"the constant '{const.name}'"
         if isinstance(const.value, dict) and len(per) == 1:
             values = {level: self.number(value, what) for level, value in const.value.items()}
             listed = tuple((level, value) for level, value in values.items() if level is not None)
@@ -197,70 +226,90 @@ class Names:
         value = self.resolve(const.value)
         return value if isinstance(value, e.Text) else e.Number(self.number(const.value, what))
 
-    def _apply(self, name: str, args: list[e.Expr], span: Span | None) -> e.Expr:
+    def _resolve_apply(self, name: str, args: list[e.Expr], span: Span | None) -> e.Expr:
+        """Resolve `name(args)`.
+
+        The first to have the name wins: the model's forms, `missing`, `operations.FUNCTIONS`, the
+        libraries' forms, plugins' functions, and last `operations.OVERRIDABLE`.
+        """
         form = self.definitions.get(name)
         if isinstance(form, syntax.FormStatement):
             return self._expand(form, args, span)
         if name == "missing":
-            _check_count(name, len(args), 1, 1, span)
+            _check_argument_count(name, len(args), 1, 1, span)
             columns = [node for node in args[0].walk() if isinstance(node, e.Column)]
             if not columns or not args[0].is_data:
                 raise ModelError("missing() tests a column", span, "Write missing(TABLE.COLUMN).")
             return e.chain("or", [e.Missing(column, span=span) for column in columns], e.ZERO)
-        if name not in operations.NAMED:
+        if name not in operations.FUNCTIONS:
             forms = library_forms()
             if name in forms:
                 # A library sees its own names only, so the user's cannot change its meaning.
                 owner, form = forms[name]
                 names = Names({definition.name: definition for definition in library(owner)})
                 return replace(names._expand(form, args, span), span=span)
-            if name in operations.YIELDING and name in operations.plugin_functions():
+            plugins = operations.plugin_functions()
+            if name in operations.OVERRIDABLE and name in plugins:
                 name = operations.PLUGIN_PREFIX + name
-            elif name in ("mean", "integral") and name not in operations.plugin_functions():
+            elif name in ("mean", "integral") and name not in plugins:
                 remedy = f"Write {name}(TABLE within R: EXPRESSION)."
                 raise ModelError(f"'{name}' needs a table to run over", span, remedy)
-            elif name not in (later := [*operations.YIELDING, *operations.plugin_functions()]):
-                known = [*self._of_kind(syntax.FormStatement), *operations.NAMED, "missing", *forms]
-                raise self._unknown("function", name, span, known + later)
+            elif name not in operations.OVERRIDABLE and name not in plugins:
+                known = [
+                    *self._names_of_kind(syntax.FormStatement),
+                    *operations.FUNCTIONS,
+                    "missing",
+                    *forms,
+                ]
+                raise self._unknown(
+                    "function", name, span, [*known, *operations.OVERRIDABLE, *plugins]
+                )
         function = operations.function(name)
-        _check_count(name, len(args), function.fewest, function.most, span)
-        return _call(name, args, span)
+        _check_argument_count(name, len(args), function.fewest, function.most, span)
+        return _simplified_call(name, args, span)
 
     def _expand(self, form: syntax.FormStatement, args: list[e.Expr], span: Span | None) -> e.Expr:
+        """The body of a form, with `args` in place of its arguments."""
         if len(args) != len(form.arguments):
             wanted = counted(len(form.arguments), "argument")
             remedy = f"Write {form.name}({', '.join(form.arguments)})."
             raise ModelError(f"'{form.name}' takes {wanted}, not {len(args)}", span, remedy)
-        with self._inside(form.name, span):
+        with self._expansion_of(form.name, span):
             return self.resolve(form.body, dict(zip(form.arguments, args)))
 
 
-def _nearest(total: syntax.Total, count: e.Expr, gate: e.Expr | None) -> int:
+def _conjunction(tests: list[e.Expr]) -> e.Expr | None:
+    return e.chain("and", tests, e.ONE) if tests else None
+
+
+def _nearest_count(total: syntax.Total, count: e.Expr, estimated_condition: e.Expr | None) -> int:
     if not isinstance(count, e.Number) or count.value < 1 or count.value % 1:
         message = "'nearest' needs a fixed whole number, 1 or more"
         remedy = "To try several, make it a constant and use --set."
         raise ModelError(message, (total.count or total).span, remedy)
-    if gate is not None:
+    if estimated_condition is not None:
         remedy = "Estimate a radius after 'within', or move the condition into an 'if' in the sum."
         message = "'nearest' counts after 'where', so that cannot depend on an estimate"
-        raise ModelError(message, gate.span or total.span, remedy)
+        raise ModelError(message, estimated_condition.span or total.span, remedy)
     return int(min(count.value, 2**31))
 
 
-def _check_count(name: str, given: int, fewest: int, most: int | None, span: Span | None) -> None:
+def _check_argument_count(
+    name: str, given: int, fewest: int, most: int | None, span: Span | None
+) -> None:
     if given < fewest or (most is not None and given > most):
         wanted = counted(fewest, "argument") + ("" if most == fewest else " or more")
         raise ModelError(f"'{name}' takes {wanted}, not {given}", span, "Check the commas.")
 
 
-def _not_text(expr: e.Expr) -> e.Expr:
+def _require_numeric(expr: e.Expr) -> e.Expr:
     if isinstance(expr, e.Text):
         remedy = "Text can only be compared with a column, by == or !=."
         raise ModelError("a number is needed here, not text", expr.span, remedy)
     return expr
 
 
-def _select(value: e.Expr, use: syntax.Name) -> e.Expr:
+def _select_level(value: e.Expr, use: syntax.Name) -> e.Expr:
     """`name[level, ...]` of an estimate or a constant."""
     count = len(value.children) if isinstance(value, e.Ref | e.Lookup) else 0
     if len(use.levels) != count:
@@ -277,8 +326,8 @@ def _select(value: e.Expr, use: syntax.Name) -> e.Expr:
     return e.Number(number, span=use.span)
 
 
-def _call(function: str, args: list[e.Expr], span: Span | None) -> e.Expr:
-    """A call, as a label comparison where it is one, and folded where it is constant."""
+def _simplified_call(function: str, args: list[e.Expr], span: Span | None) -> e.Expr:
+    """The node for a call: a comparison of labels, a number if it is constant, or a `Call`."""
     if function in ("==", "!="):
         column, other = sorted(args, key=lambda arg: not isinstance(arg, e.Column))
         if isinstance(column, e.Column) and isinstance(other, e.Column | e.Text | e.Number):
@@ -286,11 +335,11 @@ def _call(function: str, args: list[e.Expr], span: Span | None) -> e.Expr:
             return same if function == "==" else e.Call("not", (same,), span=span)
         if isinstance(column, e.Text) and isinstance(other, e.Text):
             return e.Number(float((column == other) == (function == "==")), span=span)
-    numbers = [arg.value for arg in map(_not_text, args) if isinstance(arg, e.Number)]
+    numbers = [arg.value for arg in map(_require_numeric, args) if isinstance(arg, e.Number)]
     if len(numbers) < len(args):
         return e.Call(function, tuple(args), span=span)
     with np.errstate(all="ignore"):
         value = float(operations.function(function).apply(*map(np.float64, numbers)))
-    # One that is not finite stays a call: it may sit in a branch that is never taken.
+    # A result that is not finite stays a call, and is no error yet: its branch may not be taken.
     finite = math.isfinite(value)
     return e.Number(value, span=span) if finite else e.Call(function, tuple(args), span=span)

@@ -15,12 +15,17 @@ CORRELATIONS = ("exponential", "gaussian", "spherical")
 def criterion(
     statement: syntax.ObjectiveStatement, names: Names, measured: Expr, fitted: Expr
 ) -> tuple[Criterion, tuple[Expr, ...]]:
-    """The criterion, and its arguments if they are to be evaluated at each point."""
+    """The statement's criterion, and its arguments if they are evaluated at each point.
+
+    Such arguments may name the two sides of `fit` as `measured` and `fitted`. Constant arguments go
+    into the criterion itself, and the tuple is then empty.
+    """
     name, span = statement.criterion, statement.criterion_span
     if name not in criterion_names():
         remedy = suggest(name, criterion_names(), "criteria")
         raise ModelError(f"unknown criterion '{name}'", span, remedy)
-    kind, given = criterion_class(name), statement.arguments
+    kind = criterion_class(name)
+    given = statement.arguments
     brackets = f"({', '.join(kind.takes)})" if kind.takes else ""
     usage = f"Write: {kind.verb} {name}{brackets};"
     if statement.verb != kind.verb:
@@ -30,23 +35,28 @@ def criterion(
         raise ModelError(f"'{name}' takes {wanted}, not {len(given)}", span, usage)
     if kind.varying:
         sides = {"measured": measured, "fitted": fitted}
-        unhidden = {word: side for word, side in sides.items() if word not in names.definitions}
-        return kind(), tuple(names.numeric(each, unhidden) for each in given)
-    found = kind(*(names.number(x, f"{name}'s {word}") for x, word in zip(given, kind.takes)))
-    for rule in found.argument_rules():
+        visible = {word: side for word, side in sides.items() if word not in names.definitions}
+        return kind(), tuple(names.numeric(argument, visible) for argument in given)
+    instance = kind(
+        *(names.number(expr, f"{name}'s {meaning}") for expr, meaning in zip(given, kind.takes))
+    )
+    for rule in instance.argument_rules():
         if rule.broken.any():
-            raise ModelError(f"{found} is no criterion: {rule.text}", span, "Correct the number.")
-    return found, ()
+            raise ModelError(
+                f"{instance} is no criterion: {rule.text}", span, "Correct the number."
+            )
+    return instance, ()
 
 
-def correlation(statement: syntax.ObjectiveStatement, of: Criterion) -> str | None:
+def correlation(statement: syntax.ObjectiveStatement, criterion: Criterion) -> str | None:
+    """The correlation function that a `correlated` clause names; None if there is no clause."""
     clause = statement.clauses.get("correlated")
     if clause is None:
         return None
     if clause.value not in CORRELATIONS:
         remedy = suggest(clause.value, CORRELATIONS, "correlations")
         raise ModelError(f"unknown correlation '{clause.value}'", clause.span, remedy)
-    if not of.quadratic:
+    if not criterion.quadratic:
         remedy = "Minimize squares, or give groups of points a random estimate, or use --blocks."
-        raise ModelError(f"{of} cannot have correlated errors", clause.span, remedy)
+        raise ModelError(f"{criterion} cannot have correlated errors", clause.span, remedy)
     return str(clause.value)

@@ -1,4 +1,9 @@
-"""Operators and functions on arrays, with their derivatives. A condition is 1, 0 or NaN."""
+"""The operators and functions of the model language, on arrays, with their partial derivatives.
+
+All work element by element, on arguments that broadcast together. NaN stands for a missing or
+undefined value. A condition is 1, 0 or NaN, and follows Kleene's three-valued logic: `0 and NaN` is
+0, `1 or NaN` is 1, and any other result that involves NaN is NaN.
+"""
 
 from __future__ import annotations
 
@@ -19,7 +24,14 @@ Partial = Callable[[int, Sequence[Floats], Floats], Any]
 
 @dataclass(frozen=True)
 class Function:
-    """`partial(i, args, value)` is the derivative by argument i; None where that is always 0."""
+    """An operator or function of the language.
+
+    Attributes:
+        apply: `apply(*args)` is its value.
+        partial: `partial(i, args, value)` is its derivative by argument i, given the `value`
+            that `apply` returned. None for a condition, whose derivative is taken as 0.
+        fewest, most: How many arguments it takes. `most` is None if there is no limit.
+    """
 
     apply: Callable[..., Any]
     partial: Partial | None
@@ -27,7 +39,8 @@ class Function:
     most: int | None = 1
 
 
-def _folded(operation: Callable[[Any, Any], Any], partial: Partial | None) -> Function:
+def _variadic(operation: Callable[[Any, Any], Any], partial: Partial | None) -> Function:
+    """A binary operation, extended to two or more arguments."""
     return Function(lambda *args: reduce(operation, args), partial, 2, None)
 
 
@@ -38,7 +51,7 @@ def _comparison(operation: np.ufunc) -> Function:
     return Function(compare, None, 2, 2)
 
 
-def _both(a: Floats, b: Floats) -> Any:
+def _and(a: Floats, b: Floats) -> Any:
     return np.where((a == 0) | (b == 0), 0.0, np.abs(np.sign(a) * np.sign(b)))
 
 
@@ -51,19 +64,22 @@ def _product_partial(i: int, args: Sequence[Floats], _: Floats) -> Any:
 
 
 def _power_partial(i: int, args: Sequence[Floats], value: Floats) -> Any:
+    """Derivatives of base^exponent. By the exponent it is 0 at a base of 0, which is its limit."""
     base, exponent = args
     if i == 0:
         return exponent * base ** (exponent - 1)
     return value * np.log(np.where(base == 0, 1.0, base))
 
 
-def _extreme_partial(i: int, args: Sequence[Floats], value: Floats) -> Any:
+def _min_max_partial(i: int, args: Sequence[Floats], value: Floats) -> Any:
+    """1 for the first argument that attains the minimum or maximum, and 0 for the others."""
     return reduce(np.logical_and, (arg != value for arg in args[:i]), args[i] == value)
 
 
+# In each derivative, `i` is the argument's position, `x` the arguments and `v` the value.
 OPERATORS = {
-    "+": _folded(np.add, lambda i, x, v: 1.0),
-    "*": _folded(np.multiply, _product_partial),
+    "+": _variadic(np.add, lambda i, x, v: 1.0),
+    "*": _variadic(np.multiply, _product_partial),
     "/": Function(np.divide, lambda i, x, v: (-v if i else 1.0) / x[1], 2, 2),
     "^": Function(np.power, _power_partial, 2, 2),
     "neg": Function(np.negative, lambda i, x, v: -1.0),
@@ -73,11 +89,11 @@ OPERATORS = {
     ">=": _comparison(np.greater_equal),
     "==": _comparison(np.equal),
     "!=": _comparison(np.not_equal),
-    "and": _folded(_both, None),
-    "or": _folded(lambda a, b: _not(_both(_not(a), _not(b))), None),
+    "and": _variadic(_and, None),
+    "or": _variadic(lambda a, b: _not(_and(_not(a), _not(b))), None),
     "not": Function(_not, None),
 }
-NAMED = {
+FUNCTIONS = {
     "exp": Function(np.exp, lambda i, x, v: v),
     "log": Function(np.log, lambda i, x, v: 1 / x[0]),
     "log10": Function(np.log10, lambda i, x, v: 1 / (x[0] * np.log(10))),
@@ -85,12 +101,14 @@ NAMED = {
     "abs": Function(np.abs, lambda i, x, v: np.sign(x[0])),
     "sin": Function(np.sin, lambda i, x, v: np.cos(x[0])),
     "cos": Function(np.cos, lambda i, x, v: -np.sin(x[0])),
-    "min": _folded(np.minimum, _extreme_partial),
-    "max": _folded(np.maximum, _extreme_partial),
+    "min": _variadic(np.minimum, _min_max_partial),
+    "max": _variadic(np.maximum, _min_max_partial),
 }
 
 
-def _special(name: str) -> Callable[[Floats], Any]:
+def _scipy_special(name: str) -> Callable[[Floats], Any]:
+    """A function of `scipy.special`, which is slow to import and so is loaded on first use."""
+
     def apply(x: Floats) -> Any:
         import scipy.special
 
@@ -99,36 +117,37 @@ def _special(name: str) -> Callable[[Floats], Any]:
     return apply
 
 
-def _bell(x: Floats) -> Any:
+def _erf_derivative(x: Floats) -> Any:
     return 2 / np.sqrt(np.pi) * np.exp(-x * x)
 
 
-def _angle_partial(i: int, args: Sequence[Floats], _: Floats) -> Any:
+def _atan2_partial(i: int, args: Sequence[Floats], _: Floats) -> Any:
     y, x = args
     return (-y if i else x) / (x * x + y * y)
 
 
-# Packages could define these names before we did, so their forms and functions come first.
-YIELDING = {
+# A library's form or a plugin's function of the same name takes precedence over these, so that
+# packages which define them keep their meaning.
+OVERRIDABLE = {
     "tan": Function(np.tan, lambda i, x, v: 1 + v * v),
     "tanh": Function(np.tanh, lambda i, x, v: 1 - v * v),
     "atan": Function(np.arctan, lambda i, x, v: 1 / (1 + x[0] * x[0])),
-    "atan2": Function(np.arctan2, _angle_partial, 2, 2),
-    "erf": Function(_special("erf"), lambda i, x, v: _bell(x[0])),
-    "erfc": Function(_special("erfc"), lambda i, x, v: -_bell(x[0])),
-    "lgamma": Function(_special("gammaln"), lambda i, x, v: _special("digamma")(x[0])),
+    "atan2": Function(np.arctan2, _atan2_partial, 2, 2),
+    "erf": Function(_scipy_special("erf"), lambda i, x, v: _erf_derivative(x[0])),
+    "erfc": Function(_scipy_special("erfc"), lambda i, x, v: -_erf_derivative(x[0])),
+    "lgamma": Function(_scipy_special("gammaln"), lambda i, x, v: _scipy_special("digamma")(x[0])),
 }
-PLUGIN_PREFIX = "plugin."  # in a `Call` of a package's function that has one of those names
+PLUGIN_PREFIX = "plugin."  # marks a `Call` of a plugin's function that overrides one of those
 
 
 def function(name: str) -> Function:
     """The operator, built-in function or plugin function of a `Call`."""
-    ours = OPERATORS.get(name) or NAMED.get(name) or YIELDING.get(name)
-    return ours or _plugin(name.removeprefix(PLUGIN_PREFIX))
+    built_in = OPERATORS.get(name) or FUNCTIONS.get(name) or OVERRIDABLE.get(name)
+    return built_in or _plugin(name.removeprefix(PLUGIN_PREFIX))
 
 
 def choose(condition: Floats, then: Floats, otherwise: Floats) -> Floats:
-    """`if`: the branch not taken may be anything, and an unknown condition gives NaN."""
+    """Evaluate an `if`. The branch not taken may be NaN; a condition of NaN gives NaN."""
     chosen = np.where(condition != 0, then, otherwise)
     unknown = np.isnan(condition)
     return np.where(unknown, np.nan, chosen) if unknown.any() else chosen
@@ -159,6 +178,7 @@ def _plugin(name: str) -> Function:
 
 
 def _arity(target: Callable[..., Any]) -> tuple[int, int | None]:
+    """The fewest and most positional arguments that a function takes; None for no limit."""
     if isinstance(target, np.ufunc):
         return target.nin, target.nin
     try:
@@ -171,5 +191,5 @@ def _arity(target: Callable[..., Any]) -> tuple[int, int | None]:
 
 
 def plugin_functions() -> list[str]:
-    """The functions that installed packages add."""
-    return [name for name in registered("functions") if name not in OPERATORS | NAMED]
+    """The names of the functions that installed packages add."""
+    return [name for name in registered("functions") if name not in OPERATORS | FUNCTIONS]

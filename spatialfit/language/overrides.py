@@ -17,22 +17,32 @@ _GRID_PARTS = ("step", "min", "max")
 def apply_overrides(
     definitions: Mapping[str, syntax.Definition], overrides: Mapping[str, str]
 ) -> tuple[dict[str, syntax.Definition], dict[str, dict[str, float]]]:
-    """The definitions with their constants changed, and each estimate's changed grid parts."""
+    """Apply overrides, whose keys are like `k`, `k.LEVEL` or `scale.step`.
+
+    Returns:
+        The definitions with their constants changed, and for each estimate that is overridden
+        its new "step", "min" or "max".
+
+    Raises:
+        UsageError: A key names nothing that can be set, or a value is not a finite number.
+    """
     changed = dict(definitions)
     grids: dict[str, dict[str, float]] = {}
     for key, text in overrides.items():
         name, _, part = key.partition(".")
-        found = changed.get(name)
-        if isinstance(found, syntax.EstimateStatement):
+        definition = changed.get(name)
+        if isinstance(definition, syntax.EstimateStatement):
             if part not in _GRID_PARTS:
                 remedy = f"Set {name}.step, {name}.min or {name}.max."
                 raise UsageError(f"--set {key}: '{name}' is an estimate", remedy=remedy)
             grids.setdefault(name, {})[part] = _number(key, text)
-        elif isinstance(found, syntax.ConstStatement):
-            changed[name] = replace(found, value=_constant(found, key, part, text))
+        elif isinstance(definition, syntax.ConstStatement):
+            changed[name] = replace(definition, value=_constant(definition, key, part, text))
         else:
             kinds = syntax.EstimateStatement | syntax.ConstStatement
-            known = [name for name, each in definitions.items() if isinstance(each, kinds)]
+            known = [
+                name for name, statement in definitions.items() if isinstance(statement, kinds)
+            ]
             raise UsageError(
                 f"--set {key}: the model has no constant or estimate '{name}'",
                 remedy=suggest(name, known),
@@ -43,6 +53,7 @@ def apply_overrides(
 def _constant(
     const: syntax.ConstStatement, key: str, level: str, text: str
 ) -> Expr | dict[str | None, Expr]:
+    """A constant's new value. Without a `level`, one number replaces those of all levels."""
     if isinstance(const.value, dict):
         number = Number(_number(key, text))
         if not level:

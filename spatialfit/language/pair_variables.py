@@ -1,7 +1,8 @@
-"""The names that have a value for each pair, besides `distance`. An entry here adds one.
+"""The built-in names, besides `distance`, that have a value for each pair of point and object.
 
-Each is a function of the pair's distance and its direction from the object to the point, in
-radians clockwise from north. Directions are found only for sums that use one of these names.
+To add one, add an entry here. It is a function of two arrays of shape (pairs,): the distance, and
+the direction from the object to the point in radians clockwise from north. Directions are computed
+only for sums that use one of these names.
 """
 
 from collections.abc import Callable

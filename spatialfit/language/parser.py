@@ -1,4 +1,8 @@
-"""Parse model text into statements, going on past a mistake so as to find the next one."""
+"""Parse model text into statements, with Lark's LALR parser.
+
+Lark stops at the first syntax error. To report the others too, a text that fails is cut at its
+semicolons and each statement is parsed alone (panic-mode error recovery).
+"""
 
 from __future__ import annotations
 
@@ -17,19 +21,23 @@ from spatialfit.language.syntax import BrokenStatement, Statement
 from spatialfit.language.syntax_errors import STATEMENT_WORDS, explain, lacks_semicolon
 from spatialfit.resources import GRAMMAR
 
-_MOST_MISTAKES = 20  # each costs a parse, and after so many the file is probably no model
-_PIECES = re.compile(r"""#[^\n]*|"[^"\n]*"|'[^'\n]*'|[^\s]""")
+_MAX_ERRORS = 20  # each costs a parse, and after so many the file is probably no model
+# A comment, a string, or any other character that is not a space. It needs no valid syntax.
+_LEXEME = re.compile(r"""#[^\n]*|"[^"\n]*"|'[^'\n]*'|[^\s]""")
 _NEXT_STATEMENT = re.compile(rf"(?m)^[ \t]*(?:{'|'.join(STATEMENT_WORDS)})\s+[\w\"]")
 
 
 @cache
 def _lark() -> Lark:
     grammar = GRAMMAR.read_text(encoding="utf-8")
-    return Lark(grammar, parser="lalr", propagate_positions=True, cache=_tables_file())
+    return Lark(grammar, parser="lalr", propagate_positions=True, cache=_cache_file())
 
 
-def _tables_file() -> str | bool:
-    """Building the parse tables takes longer than most fits, so Lark keeps them for this user."""
+def _cache_file() -> str | bool:
+    """Where Lark caches its parse tables, which take longer to build than most fits take.
+
+    False, which turns the cache off, if this user has no folder for it.
+    """
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "spatialfit"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -39,57 +47,66 @@ def _tables_file() -> str | bool:
 
 
 def parse(source: Source) -> tuple[list[Statement], list[ModelError]]:
-    """The statements of a source, and its syntax errors."""
-    marks = [m.span() for m in _PIECES.finditer(source.text) if not m[0].startswith("#")]
-    ends = [end for start, end in marks if source.text[start:end] == ";"]
+    """The statements of a source and its syntax errors. Bad text gives a `BrokenStatement`."""
     try:
         return _build(source, _lark().parse(source.text))
     except UnexpectedInput:
         pass
+    lexemes = [m.span() for m in _LEXEME.finditer(source.text) if not m[0].startswith("#")]
+    ends = [end for start, end in lexemes if source.text[start:end] == ";"]
     statements: list[Statement] = []
     errors: list[ModelError] = []
     start = 0
     for end in [*ends, len(source.text)]:
-        while start < end and len(errors) < _MOST_MISTAKES:
-            start = _parse_one(source, start, end, marks, statements, errors)
-    if len(errors) >= _MOST_MISTAKES:
+        while start < end and len(errors) < _MAX_ERRORS:
+            start = _parse_statement(source, start, end, lexemes, statements, errors)
+    if len(errors) >= _MAX_ERRORS:
         rest = tuple(re.findall(r"\w+", source.text[start:]))
         statements.append(BrokenStatement(Span(source, start, start), rest))
     return statements, errors
 
 
-def _parse_one(
+def _parse_statement(
     source: Source,
     start: int,
     end: int,
-    marks: list[tuple[int, int]],
+    lexemes: list[tuple[int, int]],
     statements: list[Statement],
     errors: list[ModelError],
 ) -> int:
-    """Add what `start` to `end` holds to the two lists, and return where to go on from."""
+    """Parse the text from `start` to `end`, and add to `statements` and `errors`.
+
+    `lexemes` holds the start and end of everything but spaces and comments. The result is the
+    position to resume from, which is before `end` if another statement seems to begin there.
+    """
     text = source.text
     try:
-        found, faults = _build(source, _lark().parse(" " * start + text[start:end]))
-    except UnexpectedInput as fault:
-        at_end = getattr(getattr(fault, "token", None), "type", "") == "$END"
-        position = end if at_end else fault.pos_in_stream or 0
-        before = [mark for mark in marks if start <= mark[0] < position]
-        last = before[-1][1] if before else start
-        errors.append(explain(source, fault, position, last, first=not before))
-        if lacks_semicolon(source, fault, position, last):
-            found, faults = _build(source, _lark().parse(" " * start + text[start:last] + ";"))
+        # The leading spaces make Lark's positions those of the whole text.
+        parsed, new_errors = _build(source, _lark().parse(" " * start + text[start:end]))
+    except UnexpectedInput as failure:
+        at_end = getattr(getattr(failure, "token", None), "type", "") == "$END"
+        position = end if at_end else failure.pos_in_stream or 0
+        before = [lexeme for lexeme in lexemes if start <= lexeme[0] < position]
+        last_end = before[-1][1] if before else start
+        errors.append(explain(source, failure, position, last_end, at_start=not before))
+        if lacks_semicolon(source, failure, position, last_end):
+            parsed, new_errors = _build(
+                source, _lark().parse(" " * start + text[start:last_end] + ";")
+            )
             end = position
         else:
             following = _NEXT_STATEMENT.search(text, position + 1, end)
             end = following.start() if following else end
             words = re.findall(r"\w+", re.sub(r"#[^\n]*", "", text[start:end]))
-            found, faults = [BrokenStatement(Span(source, start, end), tuple(words[:2]))], []
-    statements += found
-    errors += faults
+            parsed = [BrokenStatement(Span(source, start, end), tuple(words[:2]))]
+            new_errors = []
+    statements += parsed
+    errors += new_errors
     return end
 
 
 def _build(source: Source, tree: Tree[Token]) -> tuple[list[Statement], list[ModelError]]:
+    """The statements of a parse tree, and the mistakes that only building them reveals."""
     statements: list[Statement] = []
     errors: list[ModelError] = []
     for child in tree.children:

@@ -9,13 +9,22 @@ from spatialfit.language import expressions as e
 from spatialfit.language.fold import Fold
 from spatialfit.language.operations import PLUGIN_PREFIX
 
-_BINDING = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
-_BINDING |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], 4)
+# As in the grammar, an operator of higher precedence binds more tightly.
+_IF = 0
+_COMPARISON = 4
 _ATOM = 9
+_PRECEDENCE = {"or": 1, "and": 2, "not": 3, "+": 5, "*": 6, "/": 6, "neg": 7, "^": 8}
+_PRECEDENCE |= dict.fromkeys(["<", "<=", ">", ">=", "==", "!="], _COMPARISON)
 
 
 def quoted(text: str) -> str:
+    """The text as a string literal of the language."""
     return '"' + text.replace('"', '""') + '"'
+
+
+def as_conjunct(expr: e.Expr) -> str:
+    """The expression's text, in brackets if it needs them beside an `and`."""
+    return show(expr, _PRECEDENCE["and"])
 
 
 def word(text: str) -> str:
@@ -24,83 +33,93 @@ def word(text: str) -> str:
 
 
 def indexed(name: str, levels: tuple[str, ...]) -> str:
-    """`b`, `b[1]` or `b["pine", "oak"]`."""
+    """A name with its levels, as in `b`, `b[1]` or `b["pine", "oak"]`."""
     shown = [level if re.fullmatch(r"-?[0-9]+", level) else quoted(level) for level in levels]
     return f"{name}[{', '.join(shown)}]" if levels else name
 
 
 def show(expr: e.Expr, at_least: int = 0) -> str:
-    """The expression's text, in brackets if it binds looser than `at_least`."""
-    return _Printer().value(expr).binding_at(at_least)
+    """The expression's text, in brackets if its precedence is below `at_least`."""
+    return _Printer().value(expr).as_operand(at_least)
 
 
 def heading(over: e.Neighbourhood) -> str:
-    """What stands between the bracket and the colon of a sum."""
+    """The part of a sum before its colon, such as `trees within 20 where trees.dbh > 5`."""
     within = f" within {show(over.radius)}" if over.radius else ""
     nearest = f" nearest {over.nearest}" if over.nearest else ""
     where = f" where {show(over.where)}" if over.where else ""
     return f"{over.table}{within}{nearest}{where}"
 
 
-class _Text(NamedTuple):
+class _Printed(NamedTuple):
+    """An expression's text, and the precedence of its outermost operator."""
+
     text: str
-    binding: int = _ATOM
+    precedence: int = _ATOM
 
-    def binding_at(self, least: int) -> str:
-        return self.text if self.binding >= least else f"({self.text})"
+    def as_operand(self, least: int) -> str:
+        """The text, in brackets if its precedence is below `least`."""
+        return self.text if self.precedence >= least else f"({self.text})"
 
 
-class _Printer(Fold[_Text]):
-    def leaf(self, expr: e.Expr) -> _Text:
+class _Printer(Fold[_Printed]):
+    """Prints an expression with no more brackets than it needs."""
+
+    def leaf(self, expr: e.Expr) -> _Printed:
         match expr:
             case e.Number(value):
                 text = repr(value).removesuffix(".0")
-                return _Text(text, _ATOM if value >= 0 else _BINDING["neg"])
+                return _Printed(text, _ATOM if value >= 0 else _PRECEDENCE["neg"])
             case e.Text(text):
-                return _Text(quoted(text))
+                return _Printed(quoted(text))
             case e.Column(table, name):
-                return _Text(f"{table}.{word(name)}")
+                return _Printed(f"{table}.{word(name)}")
             case e.Lookup(name) | e.PairVariable(name):
-                return _Text(name)
+                return _Printed(name)
             case e.Ref(name, _, levels):
-                return _Text(indexed(name, levels))
+                return _Printed(indexed(name, levels))
             case e.Missing(column):
-                return _Text(f"missing({show(column)})")
+                return _Printed(f"missing({show(column)})")
             case e.Same(column, other):
-                return _Text(f"{show(column)} == {show(other)}", 4)
+                return _Printed(f"{show(column)} == {show(other)}", _COMPARISON)
             case e.Within(radius):
-                return _Text(f"distance <= {show(radius, 5)}", 4)
+                return _Printed(f"distance <= {show(radius, _COMPARISON + 1)}", _COMPARISON)
             case e.Sum(over):
                 name = "sum" if over.word == "sum" else "integral"
-                return _Text(f"{name}({heading(over)}: {_product(_factors(expr))})")
-        return _Text("distance" if isinstance(expr, e.Distance) else "measure")
+                return _Printed(f"{name}({heading(over)}: {_product_text(_factors(expr))})")
+        return _Printed("distance" if isinstance(expr, e.Distance) else "measure")
 
-    def choose(self, expr: e.If, test: _Text, then: _Text, otherwise: _Text) -> _Text:
-        return _Text(f"if {test.text} then {then.text} else {otherwise.text}", 0)
+    def choose(self, expr: e.If, test: _Printed, then: _Printed, otherwise: _Printed) -> _Printed:
+        return _Printed(f"if {test.text} then {then.text} else {otherwise.text}", _IF)
 
-    def call(self, expr: e.Call, args: list[_Text]) -> _Text:
+    def call(self, expr: e.Call, args: list[_Printed]) -> _Printed:
         match expr:
             case e.Call("not", (e.Same(column, other),)):
-                return _Text(f"{show(column)} != {show(other)}", 4)
-            case e.Call("/", (e.Sum() as top, e.Sum() as bottom)) if mean := _mean(top, bottom):
-                return _Text(mean)
+                return _Printed(f"{show(column)} != {show(other)}", _COMPARISON)
+            case e.Call("/", (e.Sum() as numerator, e.Sum() as denominator)) if mean := _mean_text(
+                numerator, denominator
+            ):
+                return _Printed(mean)
         function = expr.function
-        if function not in _BINDING:
+        if function not in _PRECEDENCE:
             name = function.removeprefix(PLUGIN_PREFIX)
-            return _Text(f"{name}({', '.join(arg.text for arg in args)})")
-        binding = _BINDING[function]
+            return _Printed(f"{name}({', '.join(arg.text for arg in args)})")
+        precedence = _PRECEDENCE[function]
         if len(args) == 1:
             sign = "-" if function == "neg" else "not "
-            return _Text(sign + args[0].binding_at(binding), binding)
+            return _Printed(sign + args[0].as_operand(precedence), precedence)
         if function == "^":
-            return _Text(f"{args[0].binding_at(_ATOM)}^{args[1].binding_at(binding)}", binding)
-        text = args[0].binding_at(binding + (binding == 4))
+            return _Printed(
+                f"{args[0].as_operand(_ATOM)}^{args[1].as_operand(precedence)}", precedence
+            )
+        # Comparisons do not chain, so one on the left of another needs brackets.
+        text = args[0].as_operand(precedence + 1 if precedence == _COMPARISON else precedence)
         for arg, shown in zip(expr.args[1:], args[1:]):
             if function == "+" and isinstance(arg, e.Call) and arg.function == "neg":
-                text += f" - {self.value(arg.args[0]).binding_at(binding + 1)}"
+                text += f" - {self.value(arg.args[0]).as_operand(precedence + 1)}"
             else:
-                text += f" {function} {shown.binding_at(binding + 1)}"
-        return _Text(text, binding)
+                text += f" {function} {shown.as_operand(precedence + 1)}"
+        return _Printed(text, precedence)
 
 
 def _factors(total: e.Sum) -> list[e.Expr]:
@@ -108,20 +127,21 @@ def _factors(total: e.Sum) -> list[e.Expr]:
     if total.over.word == "sum":
         return [total.body]
     density = e.operands("*", total.over.density) if total.over.density else []
-    return [f for f in density + e.operands("*", total.body) if f != e.Measure()]
+    return [factor for factor in density + e.operands("*", total.body) if factor != e.Measure()]
 
 
-def _product(factors: list[e.Expr]) -> str:
+def _product_text(factors: list[e.Expr]) -> str:
     return show(e.chain("*", factors, e.ONE))
 
 
-def _mean(top: e.Sum, bottom: e.Sum) -> str | None:
-    if (top.over.word, bottom.over.word) != ("mean", "weights"):
+def _mean_text(numerator: e.Sum, denominator: e.Sum) -> str | None:
+    """The `mean(...)` that was rewritten as this ratio of sums; None if it is another ratio."""
+    if (numerator.over.word, denominator.over.word) != ("mean", "weights"):
         return None
-    factors, weights = _factors(top), _factors(bottom)
+    factors, weights = _factors(numerator), _factors(denominator)
     for weight in weights:
         if weight not in factors:
             return None
         factors.remove(weight)
-    weighted = f" weighted by {_product(weights)}" if weights else ""
-    return f"mean({heading(top.over)}: {_product(factors)}{weighted})"
+    weighted = f" weighted by {_product_text(weights)}" if weights else ""
+    return f"mean({heading(numerator.over)}: {_product_text(factors)}{weighted})"

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import os
 import posixpath
 from collections.abc import Mapping
@@ -11,32 +10,13 @@ from pathlib import Path
 
 from spatialfit.errors import ModelError, Source, Span, raise_all
 from spatialfit.language import limits, syntax
+from spatialfit.language.encoding import decode
 from spatialfit.language.parser import parse
 from spatialfit.plugins import load_plugin, registered
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_WINDOWS_1252 = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)}
-
-
-def decode(raw: bytes) -> tuple[str, str | None]:
-    """Text as any editor saves it, and the name of its code page if that had to be assumed."""
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return raw.decode(encoding), None
-    except UnicodeDecodeError:
-        # Windows-1252, with its five unused bytes kept apart so that no two labels merge.
-        return raw.decode("latin-1").translate(_WINDOWS_1252), "Windows-1252"
-
 
 def read_source(path: Path, span: Span | None = None) -> Source:
-    """A model file as saved by any editor. `span` is the `import` that asked for it."""
+    """Read a model file in any usual encoding. `span` is the `import` that names it, if any."""
     try:
         with path.open("rb") as file:
             raw = file.read(limits.FILE_BYTES + 1)
@@ -52,6 +32,7 @@ def read_source(path: Path, span: Span | None = None) -> Source:
 
 
 def make_source(name: str, text: str) -> Source:
+    """A `Source` with Unix line ends, and no byte order mark or DOS end-of-file character."""
     _check_size(name, len(text))
     text = text.removeprefix("\ufeff").removesuffix("\x1a")
     return Source(name, text.replace("\r\n", "\n").replace("\r", "\n"))
@@ -65,10 +46,16 @@ def _check_size(name: str, size: int) -> None:
         )
 
 
-class Gatherer:
-    """Collects the statements of a file and of all that it imports, each file once.
+class StatementCollector:
+    """Collects the statements of a file, and the forms and constants of all that it imports.
 
-    With `stored` (text by path from `folder`), imports come from there and not from disk.
+    Each file is read once. With `stored` (text by path, relative to `folder`), imports come from
+    there and not from the disk.
+
+    Attributes:
+        statements: In the order of the text, with each import replaced by what it brings in.
+        errors: Syntax errors, and imports that failed.
+        imports: The text of each imported file, in the form that `stored` takes.
     """
 
     def __init__(self, folder: Path, stored: Mapping[str, str] | None = None) -> None:
@@ -79,36 +66,39 @@ class Gatherer:
         self._stored = stored
         self._seen: set[str] = set()
 
-    def gather(self, source: Source) -> None:
+    def collect(self, source: Source) -> None:
+        """Add the statements of the main file and its imports."""
         self._add(source, (Path(source.name).name,))
 
-    def _add(self, source: Source, trail: tuple[str, ...]) -> None:
+    def _add(self, source: Source, import_chain: tuple[str, ...]) -> None:
+        """`import_chain` has the paths from the main file to this one, both included."""
         statements, errors = parse(source)
         self.errors += errors
-        shared = syntax.FormStatement | syntax.ConstStatement | syntax.BrokenStatement
+        importable = syntax.FormStatement | syntax.ConstStatement | syntax.BrokenStatement
         for statement in statements:
             if isinstance(statement, syntax.ImportStatement):
                 try:
-                    self._import(statement, trail)
+                    self._import(statement, import_chain)
                 except ModelError as error:
                     self.errors.append(error)
                     self.statements.append(syntax.BrokenStatement(statement.span, ("import",)))
-            elif len(trail) == 1 or isinstance(statement, shared):
+            elif len(import_chain) == 1 or isinstance(statement, importable):
                 self.statements.append(statement)
 
     def _identity(self, key: str) -> str:
+        """What two paths to the same file have in common."""
         return key if self._stored is not None else os.path.realpath(self._folder / key)
 
-    def _import(self, statement: syntax.ImportStatement, trail: tuple[str, ...]) -> None:
+    def _import(self, statement: syntax.ImportStatement, import_chain: tuple[str, ...]) -> None:
         relative = statement.path.replace("\0", "")
-        key = posixpath.normpath(posixpath.join(posixpath.dirname(trail[-1]), relative))
+        key = posixpath.normpath(posixpath.join(posixpath.dirname(import_chain[-1]), relative))
         identity = self._identity(key)
-        if identity in map(self._identity, trail):
-            cycle = " -> ".join([*trail, key])
+        if identity in map(self._identity, import_chain):
+            cycle = " -> ".join([*import_chain, key])
             remedy = "Move what they share into a third file."
             raise ModelError(f"the imports form a cycle: {cycle}", statement.span, remedy)
         if identity in self._seen:
-            self.imports.setdefault(key, "")
+            self.imports.setdefault(key, "")  # a second path to one file must not define it twice
             return
         if len(self._seen) + 1 >= limits.FILES:
             message = f"the model imports more than the limit of {limits.FILES} files"
@@ -121,7 +111,7 @@ class Gatherer:
         else:
             raise ModelError(f"{key} was not stored with the model", statement.span)
         self.imports[key] = source.text
-        self._add(source, (*trail, key))
+        self._add(source, (*import_chain, key))
 
 
 @cache
@@ -129,15 +119,15 @@ def library(name: str) -> tuple[syntax.Definition, ...]:
     """The forms and constants of one installed library, whose entry point gives its path."""
     target = load_plugin("forms", name)
     path = Path(str(target() if callable(target) else target))
-    gatherer = Gatherer(path.parent)
-    gatherer.gather(read_source(path))
-    raise_all(gatherer.errors)
+    collector = StatementCollector(path.parent)
+    collector.collect(read_source(path))
+    raise_all(collector.errors)
     kinds = syntax.FormStatement | syntax.ConstStatement
-    return tuple(s for s in gatherer.statements if isinstance(s, kinds))
+    return tuple(s for s in collector.statements if isinstance(s, kinds))
 
 
 def library_forms() -> dict[str, tuple[str, syntax.FormStatement]]:
-    """Every installed form by name, with its library. Ours keep their names in a clash."""
+    """Every installed form by name, with its library's name. Built-in forms win a clash."""
     forms: dict[str, tuple[str, syntax.FormStatement]] = {}
     for name in sorted(registered("forms"), key=lambda name: name != "spatialfit"):
         for definition in library(name):

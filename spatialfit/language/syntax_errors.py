@@ -1,4 +1,4 @@
-"""Say in plain words why the parser stopped."""
+"""Turn a failure of Lark's parser into an error in plain words, with a likely remedy."""
 
 from __future__ import annotations
 
@@ -15,13 +15,14 @@ STATEMENT_WORDS = (
     "maximize",
 )  # fmt: skip
 
-_SHOWN = {
+_TERMINAL_NAMES = {
     "SEMICOLON": "';'", "LPAR": "'('", "RPAR": "')'", "LSQB": "'['", "RSQB": "']'",
     "LBRACE": "'{'", "RBRACE": "'}'", "COMMA": "','", "COLON": "':'", "EQUAL": "'='",
     "DOT": "'.'", "NAME": "a name", "NUMBER": "a number", "STRING": 'text in "quotes"',
 }  # fmt: skip
 _OPERATORS = {"PLUS", "MINUS", "STAR", "SLASH", "CARET", "AND", "OR", "LESSTHAN", "MORETHAN"}
-_HABITS = {
+# What people write who are used to R, Python, AMPL or printed mathematics.
+_FOREIGN_SYNTAX = {
     "**": "Write a power with ^.",
     "&": "Write 'and'.",
     "|": "Write 'or'.",
@@ -35,37 +36,47 @@ _HABITS = {
     "—": "Write a plain minus sign: -.",
     ":=": "Write = alone.",
 }
-_AMPL_WORDS = {"var": "estimate", "param": "const", "minimise": "minimize", "maximise": "maximize"}
+_FOREIGN_KEYWORDS = {
+    "var": "estimate",
+    "param": "const",
+    "minimise": "minimize",
+    "maximise": "maximize",
+}
 
 
-def _accepted(fault: UnexpectedInput) -> set[str]:
-    return set(fault.interactive_parser.accepts())
+def _accepted(failure: UnexpectedInput) -> set[str]:
+    """The names of the grammar's terminals that could have come next."""
+    return set(failure.interactive_parser.accepts())
 
 
-def lacks_semicolon(source: Source, fault: UnexpectedInput, position: int, last: int) -> bool:
-    """Whether a whole statement ends at `last`, with another or the end of the file next."""
-    if "SEMICOLON" not in _accepted(fault) or not source.text[:last].rstrip(";").strip():
+def lacks_semicolon(source: Source, failure: UnexpectedInput, position: int, last_end: int) -> bool:
+    """Whether a whole statement ends at `last_end`, and another or the file's end is next."""
+    if "SEMICOLON" not in _accepted(failure) or not source.text[:last_end].rstrip(";").strip():
         return False
     following = re.match(r"\w*", source.text[position : position + 20])
     begins = following is not None and following[0] in STATEMENT_WORDS
-    return source.text[last - 1] != ";" and (position == len(source.text) or begins)
+    return source.text[last_end - 1] != ";" and (position == len(source.text) or begins)
 
 
 def explain(
-    source: Source, fault: UnexpectedInput, position: int, last: int, first: bool
+    source: Source, failure: UnexpectedInput, position: int, last_end: int, at_start: bool
 ) -> ModelError:
-    """The error for a parse that failed at `position`, the last good token ending at `last`."""
-    text, accepted = source.text, _accepted(fault)
-    if lacks_semicolon(source, fault, position, last):
-        span = Span(source, last, last + 1)
+    """The error for a parse that failed at `position`.
+
+    `last_end` is the end of the last token that was accepted. `at_start` says that the statement
+    has no such token.
+    """
+    text, accepted = source.text, _accepted(failure)
+    if lacks_semicolon(source, failure, position, last_end):
+        span = Span(source, last_end, last_end + 1)
         return ModelError("this statement has no ';' at its end", span, "Add ';' here.")
     match = re.compile(r"\w+|[<>=!]=|\S").match(text, position)
     if match is None:
-        span = Span(source, last, last + 1)
+        span = Span(source, last_end, last_end + 1)
         return ModelError("the file ends in the middle of a statement", span, _expected(accepted))
     word, span = match[0], Span(source, *match.span())
-    if first and word[0].isalpha():
-        remedy = suggest(_AMPL_WORDS.get(word, word), STATEMENT_WORDS, "statements")
+    if at_start and word[0].isalpha():
+        remedy = suggest(_FOREIGN_KEYWORDS.get(word, word), STATEMENT_WORDS, "statements")
         return ModelError(f"no statement begins with '{word}'", span, remedy)
     shown = f"'{word[:40]}'"
     if len(word) == 1 and not (word.isascii() and word.isprintable()):
@@ -74,8 +85,9 @@ def explain(
 
 
 def _remedy(text: str, position: int, word: str, accepted: set[str]) -> str:
-    for habit, advice in _HABITS.items():
-        if text.startswith(habit, position) or text.startswith(habit, max(position - 1, 0)):
+    """Advice for an unexpected `word`: a common slip, a misspelt keyword, or what is expected."""
+    for symbol, advice in _FOREIGN_SYNTAX.items():
+        if text.startswith(symbol, position) or text.startswith(symbol, max(position - 1, 0)):
             return advice
     after_operand = re.search(r"""[\w)\]"']\s*$""", text[max(position - 80, 0) : position])
     if word in "\"'“‘„":
@@ -99,10 +111,11 @@ def _remedy(text: str, position: int, word: str, accepted: set[str]) -> str:
 
 
 def _expected(accepted: set[str]) -> str:
+    """A sentence that lists what could have come next."""
     if {"NUMBER", "LPAR"} <= accepted:
         return "Expected a number, a name or '(' here."
     options = ["an operator such as *"] if "STAR" in accepted else []
     for name in sorted(accepted - _OPERATORS - {"$END"}):
         if not name.startswith("__") and not (options and name in ("LPAR", "LSQB", "DOT")):
-            options.append(_SHOWN.get(name, f"'{name.strip('_').lower()}'"))
+            options.append(_TERMINAL_NAMES.get(name, f"'{name.strip('_').lower()}'"))
     return f"Expected {' or '.join(options)} here."

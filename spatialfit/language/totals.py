@@ -1,8 +1,11 @@
-"""`sum`, `integral` and `mean` all become `Sum`s, so that later stages know only those.
+"""Rewrite `sum`, `integral` and `mean` as `Sum` nodes, the only kind that later stages know.
 
-An integral's body gains the factor `Measure`. What the object alone settles moves out of the
-body into the neighbourhood's `density`, which the measure then includes: the cells of a raster
-can be merged by distance however their values differ. A mean is the ratio of two integrals.
+An integral is a sum whose body has the factor `Measure`, the length or area that a pair stands for.
+A mean is the ratio of two integrals.
+
+An integral's body is also split into terms `density * rest`, where the density depends only on the
+object. Each term becomes a `Sum` whose measure includes its density. If the rest depends only on
+distance, a raster's cells at one distance can then be merged, however their values differ.
 """
 
 from __future__ import annotations
@@ -13,81 +16,108 @@ from spatialfit.errors import Span
 from spatialfit.language import expressions as e
 
 _Term = tuple[tuple[e.Expr, ...], e.Expr]  # the factors of a density, and the rest
-_MOST_TERMS = 16  # each is paired on its own; a body with more is left whole
+_MAX_TERMS = 16  # each term needs its own search for pairs, so a body with more is not split
 
 
-def lowered(
+def as_sums(
     over: e.Neighbourhood,
-    gate: e.Expr | None,
+    condition: e.Expr | None,
     body: e.Expr,
     weight: e.Expr | None,
     span: Span | None,
 ) -> e.Expr:
-    """`gate` is the part of the `where` that depends on estimates."""
+    """The expression for one `sum`, `integral` or `mean`, as `over.word` says.
+
+    `condition` is the part of its `where` that depends on estimates. `weight` is a mean's `weighted
+    by`.
+    """
     if over.word == "sum":
-        return e.Sum(over, _gated(gate, body), span=span)
-    parts = [part for part in (gate, body, weight) if part is not None]
-    columns = {n for part in parts for n in part.walk() if isinstance(n, e.Column)}
-    own = sorted(column.name for column in columns if column.table == over.table)
-    over = replace(over, columns=tuple(own))
+        return e.Sum(over, _zero_unless(condition, body), span=span)
+    parts = [part for part in (condition, body, weight) if part is not None]
+    columns = {node for part in parts for node in part.walk() if isinstance(node, e.Column)}
+    object_columns = sorted(column.name for column in columns if column.table == over.table)
+    over = replace(over, columns=tuple(object_columns))
     if over.word == "integral":
-        return _integral(over, gate, body, span)
-    top = _integral(over, gate, e.call("*", body, weight) if weight else body, span)
-    bottom = _integral(replace(over, word="weights"), gate, weight or e.ONE, span, most=1)
-    return e.Call("/", (top, bottom), span=span)
+        return _integral(over, condition, body, span)
+    numerator = _integral(over, condition, e.call("*", body, weight) if weight else body, span)
+    denominator = _integral(
+        replace(over, word="weights"), condition, weight or e.ONE, span, max_terms=1
+    )
+    return e.Call("/", (numerator, denominator), span=span)
 
 
-def _gated(gate: e.Expr | None, body: e.Expr) -> e.Expr:
-    return body if gate is None else e.If(gate, body, e.ZERO, span=body.span)
+def _zero_unless(condition: e.Expr | None, body: e.Expr) -> e.Expr:
+    return body if condition is None else e.If(condition, body, e.ZERO, span=body.span)
 
 
 def _integral(
     over: e.Neighbourhood,
-    gate: e.Expr | None,
+    condition: e.Expr | None,
     body: e.Expr,
     span: Span | None,
-    most: int = _MOST_TERMS,
+    max_terms: int = _MAX_TERMS,
 ) -> e.Expr:
-    terms = _terms(body, over.table)
+    """One `Sum` for each term of the body, added up."""
+    terms = _split_terms(body, over.table)
+    if len(terms) > max_terms:
+        terms = [((), body)]
     sums: list[e.Expr] = []
-    for density, rest in terms if len(terms) <= most else [((), body)]:
-        own = replace(over, density=e.chain("*", density, e.ONE) if density else None)
-        sums.append(e.Sum(own, _times(e.Measure(), _gated(gate, rest)), span=span))
+    for density, rest in terms:
+        neighbourhood = replace(over, density=e.chain("*", density, e.ONE) if density else None)
+        sums.append(
+            e.Sum(neighbourhood, _times(e.Measure(), _zero_unless(condition, rest)), span=span)
+        )
     return e.chain("+", sums, e.ZERO)
 
 
 def _times(*parts: e.Expr) -> e.Expr:
-    return e.chain("*", [f for part in parts for f in e.operands("*", part) if f != e.ONE], e.ONE)
+    """The product, flattened and without factors of 1."""
+    factors = [factor for part in parts for factor in e.operands("*", part) if factor != e.ONE]
+    return e.chain("*", factors, e.ONE)
 
 
-def _terms(expr: e.Expr, table: str) -> list[_Term]:
-    """Products of a density and a rest, which add up to the expression."""
+def _split_terms(expr: e.Expr, table: str) -> list[_Term]:
+    """Split `expr` into terms `density * rest`, whose densities use only columns of `table`.
 
-    def settled(part: e.Expr) -> bool:
+    Products are multiplied out. If no density can be split off, the one term is `expr` itself.
+    """
+
+    def is_of_object(part: e.Expr) -> bool:
         return part.is_data and part.inputs == {table}
 
-    if settled(expr):
+    if is_of_object(expr):
         return [((expr,), e.ONE)]
     terms: list[_Term] = []
     match expr:
         case e.Call("+", args):
             rests: dict[tuple[e.Expr, ...], list[e.Expr]] = {}
-            for density, rest in (term for arg in args for term in _terms(arg, table)):
+            for density, rest in (term for arg in args for term in _split_terms(arg, table)):
                 rests.setdefault(density, []).append(rest)
-            terms = [(density, e.chain("+", own, e.ZERO)) for density, own in rests.items()]
+            terms = [(density, e.chain("+", group, e.ZERO)) for density, group in rests.items()]
         case e.Call("neg", (arg,)):
-            terms = [(density, e.call("neg", rest)) for density, rest in _terms(arg, table)]
+            terms = [(density, e.call("neg", rest)) for density, rest in _split_terms(arg, table)]
         case e.Call("*", args):
             terms = [((), e.ONE)]
-            for factor in (_terms(arg, table) for arg in args):
-                if len(terms) * len(factor) > _MOST_TERMS:
+            for factor in (_split_terms(arg, table) for arg in args):
+                if len(terms) * len(factor) > _MAX_TERMS:
                     return [((), expr)]
-                terms = [(d + e_, _times(r, s)) for d, r in terms for e_, s in factor]
-        case e.Call("/", (top, bottom)) if settled(bottom):
-            inverse = e.Call("/", (e.ONE, bottom), span=expr.span)
-            terms = [((*density, inverse), rest) for density, rest in _terms(top, table)]
-        case e.Call("/", (top, bottom)):
-            terms = [(d, e.Call("/", (r, bottom), span=expr.span)) for d, r in _terms(top, table)]
+                terms = [
+                    (density + other_density, _times(rest, other_rest))
+                    for density, rest in terms
+                    for other_density, other_rest in factor
+                ]
+        case e.Call("/", (numerator, denominator)) if is_of_object(denominator):
+            inverse = e.Call("/", (e.ONE, denominator), span=expr.span)
+            terms = [
+                ((*density, inverse), rest) for density, rest in _split_terms(numerator, table)
+            ]
+        case e.Call("/", (numerator, denominator)):
+            terms = [
+                (density, e.Call("/", (rest, denominator), span=expr.span))
+                for density, rest in _split_terms(numerator, table)
+            ]
         case e.If(test, then, e.Number(0)) if table not in test.inputs:
-            terms = [(density, _gated(test, rest)) for density, rest in _terms(then, table)]
+            terms = [
+                (density, _zero_unless(test, rest)) for density, rest in _split_terms(then, table)
+            ]
     return terms if any(density for density, _ in terms) else [((), expr)]

@@ -1,20 +1,27 @@
 import math
+from pathlib import Path
 
 import pytest
 
 import spatialfit
+from spatialfit.language.analysis import analyse
 from spatialfit.language.printing import show
+from spatialfit.language.sources import make_source
 
 ROW = {"y": [0.0], "n": [3.0], "kind": ["oak"], "code": ["007"], "gap": [None], "DBH (cm)": [8.0]}
 ROW |= {"in": [2.0], "sum": [5.0]}
 
 
-def model(expression, before=""):
-    return spatialfit.loads(f"points p; {before} fit p.y = {expression};")
+def model_text(expression, before=""):
+    return f"points p; {before} fit p.y = {expression};"
+
+
+def analysed(text, overrides=None):
+    return analyse(make_source("model", text), Path(), overrides)
 
 
 def value(expression, before=""):
-    return model(expression, before).fit(p=ROW).fitted.fitted[0]
+    return spatialfit.loads(model_text(expression, before)).fit(p=ROW).fitted.fitted[0]
 
 
 VALUES = {
@@ -50,7 +57,7 @@ def test_value(expression):
 
 @pytest.mark.parametrize("expression", [text for text in VALUES if "log(-1)" not in text])
 def test_printed_expression_reads_back_the_same(expression):
-    printed = show(model(expression)._model.prediction)
+    printed = show(analysed(model_text(expression)).prediction)
     assert value(printed) == value(expression)
 
 
@@ -86,7 +93,7 @@ def test_a_long_sum_of_terms_is_not_nesting():
     ],
 )
 def test_grids_are_decimal_and_end_at_the_bound(declaration, grid):
-    assert model("a", f"estimate a {declaration};")._model.estimates["a"].grid() == grid
+    assert analysed(model_text("a", f"estimate a {declaration};")).estimates["a"].grid() == grid
 
 
 def test_overrides_change_constants_and_grids():
@@ -94,8 +101,15 @@ def test_overrides_change_constants_and_grids():
         estimate c in [0, 1] step 0.5; fit p.y = k + r + (p.code == name) + c;"""
     changes = {"k": 10, "name": "007", "r.3": 100, "c.min": 2, "c.max": 3, "c.step": 0.25}
     loaded = spatialfit.loads(text, set=changes)
-    assert loaded._model.estimates["c"].grid() == [2, 2.25, 2.5, 2.75, 3]
+    overrides = {name: str(value) for name, value in changes.items()}
+    assert analysed(text, overrides).estimates["c"].grid() == [2, 2.25, 2.5, 2.75, 3]
     assert loaded.fit(p=ROW).fitted.fitted[0] == 113
     for wrong, word in (({"kk": 1}, "'k'"), ({"c": 1}, "c.step"), ({"k": "nan"}, "finite")):
         with pytest.raises(spatialfit.UsageError, match=word):
             spatialfit.loads(text, set=wrong)
+
+
+def test_an_unused_estimate_is_warned_of():
+    fit = spatialfit.loads(model_text("p.n", "estimate spare;")).fit(p=ROW)
+    assert fit.diagnostics[0].code == "unused-estimate"
+    assert "'spare'" in fit.diagnostics[0].message

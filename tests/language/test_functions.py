@@ -19,8 +19,9 @@ def values(right, before=""):
 
 
 @pytest.mark.parametrize("name", ["tan", "tanh", "atan", "atan2", "erf", "erfc", "lgamma"])
-def test_values_and_slopes_match_the_standard_library(name):
-    direct, extra = getattr(math, name), [-0.4] * (name == "atan2")
+def test_values_and_derivatives_match_the_standard_library(name):
+    direct = getattr(math, name)
+    extra = [-0.4] if name == "atan2" else []
     call = f"{name}({', '.join(['p.x', *map(str, extra)])})"
     assert values(call) == pytest.approx([direct(x, *extra) for x in X], rel=1e-13)
     args = np.array([0.8, *extra])
@@ -29,7 +30,7 @@ def test_values_and_slopes_match_the_standard_library(name):
         assert operations.function(name).partial(i, args, direct(*args)) == pytest.approx(slope)
 
 
-def test_a_form_or_a_plugin_hides_a_newer_function(monkeypatch):
+def test_a_form_or_a_plugin_overrides_a_built_in_function(monkeypatch):
     assert values("erf(p.x)", "form erf(x) = 2 * x;") == [2 * x for x in X]
     plugins = {"tanh": EntryPoint("tanh", "numpy:square", "spatialfit.functions")}
     monkeypatch.setattr(operations, "registered", lambda kind: plugins)

@@ -52,7 +52,7 @@ SUM = "sum(trees within 20: b * exp(-distance / scale))"
         ('points plots from "plots.csv";', "", ["no 'points'"]),
     ],
 )
-def test_mistake_is_placed_and_remedied(old, new, words):
+def test_an_error_shows_the_position_and_a_remedy(old, new, words):
     assert old in small.TEXT
     with pytest.raises(spatialfit.ModelError) as caught:
         small.load(small.TEXT.replace(old, new, 1))
