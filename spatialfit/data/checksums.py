@@ -1,36 +1,44 @@
-"""The checksum of a table, as saved fits and name maps of format 1 record it.
+"""The checksum of a table's columns, which shows whether data changed after a fit or an export.
 
-Users have stored these, so the text that is hashed must not follow changes in how labels are
-read: it keeps a label's inner spaces, and counts `nat` as missing.
+Saved fits and the name maps of exports (format 1) store it. So the bytes that are hashed must
+stay the same even if labels come to be read differently. That is why this file does not use
+`Sheet.labels`: here a label keeps its inner spaces, and `nat` always counts as missing.
 """
 
 from __future__ import annotations
 
 import hashlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spatialfit.arrays import Floats
 from spatialfit.data.cells import read_numbers, spellings
-
-if TYPE_CHECKING:
-    from spatialfit.data.table import Sheet
+from spatialfit.data.sheet import Sheet
 
 
 def checksum(sheet: Sheet, positions: Sequence[int]) -> str:
+    """The SHA-256 of these columns, in hexadecimal. One with any text in it is hashed as text."""
     digest = hashlib.sha256()
+    rules = sheet.missing_rules
     for position in positions:
         numbers = sheet.numbers(position)
-        if sheet.markers.codes():  # hashed as numbers, unless they are spelled as the setting is
+        if rules.numeric_codes():
+            # With the code -9999, only that spelling is hashed as missing, and not -9999.00.
             cells = sheet.cells(position)
-            numbers = read_numbers(cells, sheet.decimal, lambda: sheet.usual_mark, sheet.markers)
+            numbers = read_numbers(cells, sheet.decimal, lambda: sheet.usual_mark, rules)
         if numbers.unreadable.any():
-            texts, rows = spellings(sheet.cells(position), sheet.has_decimal_comma)
-            absent = sheet.markers.absent(texts)
-            texts = ["" if skip or t.casefold() == "nat" else t for t, skip in zip(texts, absent)]
-            digest.update("\0".join(np.array(texts, dtype=object)[rows]).encode())
+            texts, inverse = spellings(sheet.cells(position), sheet.has_decimal_comma)
+            texts = [
+                "" if is_missing or text.casefold() == "nat" else text
+                for text, is_missing in zip(texts, rules.are_missing(texts))
+            ]
+            digest.update("\0".join(np.array(texts, dtype=object)[inverse]).encode())
         else:
-            values = numbers.values + 0.0
-            digest.update(np.where(np.isnan(values), np.inf, values).astype("<f8").tobytes())
+            digest.update(canonical_bytes(numbers.values))
     return digest.hexdigest()
+
+
+def canonical_bytes(values: Floats) -> bytes:
+    """Numbers as the same bytes on any machine: little-endian, with 0 for -0 and inf for NaN."""
+    return np.where(np.isnan(values), np.inf, values + 0.0).astype("<f8").tobytes()

@@ -7,7 +7,8 @@ from typing import Any
 
 from spatialfit.data.readers import raster, read_sheet
 from spatialfit.data.readers.request import Request
-from spatialfit.data.table import Sheet, Table
+from spatialfit.data.sheet import Sheet
+from spatialfit.data.table import Table
 from spatialfit.errors import DataError, Span, SpatialfitError, UsageError, raise_all, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model, TableSpec
@@ -16,12 +17,13 @@ BOUNDARY = "boundary"  # `--data boundary=FILE` replaces the polygon file of `in
 
 
 def table_specs(model: Model) -> list[TableSpec]:
-    """The points, and the object tables that some sum is over."""
+    """The tables that the model uses: the points first, then each table that a sum runs over."""
     names = dict.fromkeys(over.table for over in model.neighbourhoods)
     return [model.points, *(model.objects[name] for name in names)]
 
 
 def needs_places(model: Model, spec: TableSpec) -> bool:
+    """Whether a table must have coordinates. Points need none if all distances were measured."""
     if spec is not model.points:
         return True
     mapped = any(objects.place.kind != "distance" for objects in table_specs(model)[1:])
@@ -40,20 +42,32 @@ def point_expressions(model: Model) -> list[e.Expr]:
 
 
 def named_columns(model: Model, spec: TableSpec) -> dict[str, Span | None]:
-    """The columns that a table must have besides its coordinates, each with a place of use."""
+    """The columns that a table must have besides its coordinates, each with a span that uses it."""
     nodes = [node for expr in expressions(model) for node in expr.walk()]
     used = {node.name for node in nodes if isinstance(node, e.Ref)}
     used = used.union(*(constraint.difference.estimates for constraint in model.constraints))
     nodes += [column for name in sorted(used) for column in model.estimates[name].per]
-    found = {n.name: n.span for n in nodes if isinstance(n, e.Column) and n.table == spec.name}
+    spans = {
+        node.name: node.span
+        for node in nodes
+        if isinstance(node, e.Column) and node.table == spec.name
+    }
     for objects in table_specs(model)[1:]:
-        for column in objects.by_columns if spec in (objects, model.points) else ():
-            found.setdefault(column, objects.span)
-    return found
+        if spec in (objects, model.points):
+            for column in objects.by_columns:
+                spans.setdefault(column, objects.span)
+    return spans
 
 
 def read_tables(model: Model, supplied: Mapping[str, Any]) -> dict[str, Table]:
-    """Each table whole. `supplied` gives paths, data frames or `Sheet`s by table name."""
+    """Read all the rows of each table that the model uses.
+
+    `supplied` gives a path, data frame or `Sheet` by table name, in place of the model's file.
+
+    Raises:
+        DataError: It lists every file that cannot be read and every column that is absent.
+        UsageError: `supplied` names no table of the model.
+    """
     known = [model.points.name, *model.objects, *([BOUNDARY] if model.points.inside else [])]
     for name in supplied:
         if name not in known:
@@ -67,12 +81,13 @@ def read_tables(model: Model, supplied: Mapping[str, Any]) -> dict[str, Table]:
         except SpatialfitError as error:
             errors.append(error)
             continue
-        errors += _absent_columns(model, spec, tables[spec.name])
+        errors += _column_errors(model, spec, tables[spec.name])
     raise_all(errors)
     return tables
 
 
 def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Sheet:
+    """Read one table or raster, from `supplied` if it is there and else from the model's file."""
     source = supplied.get(spec.name)
     if isinstance(source, Sheet):
         return source
@@ -82,7 +97,8 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
     if source is None:
         source = model.folder / str(spec.path)
     columns = [*named_columns(model, spec)]
-    columns += spec.place.columns if needs_places(model, spec) else ()
+    if needs_places(model, spec):
+        columns += spec.place.columns
     request = Request(spec.name, columns, spec.span, spec.settings, _factors(model, spec))
     if not raster.is_raster(source):
         try:
@@ -110,7 +126,8 @@ def _factors(model: Model, spec: TableSpec) -> list[str]:
     return [c.name for c in columns if isinstance(c, e.Column) and c.table == spec.name]
 
 
-def _absent_columns(model: Model, spec: TableSpec, table: Table) -> list[DataError]:
+def _column_errors(model: Model, spec: TableSpec, table: Table) -> list[DataError]:
+    """An error for each needed column that the table lacks or has twice."""
     errors = []
     for column, span in named_columns(model, spec).items():
         try:
@@ -126,23 +143,27 @@ def _absent_columns(model: Model, spec: TableSpec, table: Table) -> list[DataErr
 
 
 def uses_geometry(spec: TableSpec, table: Table) -> bool:
-    """A GIS layer is placed by its geometry, unless `at` names columns that it has."""
+    """Whether a table is located by its GIS geometry, and not by columns that `at` names."""
     named = spec.place.span is not None and all(map(table.has, spec.place.columns))
     return table.sheet.geometry is not None and not named
 
 
 def stands_at_origin(model: Model, spec: TableSpec, table: Table) -> bool:
-    """Points with no coordinates are the centres of plots whose stems were mapped from there."""
+    """Whether the points have no coordinates and are each taken to be at (0, 0).
+
+    That is so for plots whose objects were mapped by distance and azimuth from the plot's centre.
+    """
     if spec is not model.points or spec.place.span or table.sheet.geometry is not None:
         return False
-    mapped = [each for each in table_specs(model)[1:] if each.place.kind != "distance"]
-    polar = all(each.place.kind == "polar" and each.by_columns for each in mapped)
+    mapped = [objects for objects in table_specs(model)[1:] if objects.place.kind != "distance"]
+    polar = all(objects.place.kind == "polar" and objects.by_columns for objects in mapped)
     return bool(mapped) and polar and not any(map(table.has, spec.place.columns))
 
 
 def _check_place_columns(spec: TableSpec, table: Table) -> None:
-    placed = uses_geometry(spec, table) or isinstance(table.sheet, raster.RasterSheet)
-    for column in () if placed else spec.place.columns:
+    if uses_geometry(spec, table) or isinstance(table.sheet, raster.RasterSheet):
+        return
+    for column in spec.place.columns:
         if spec.place.span is None and not table.has(column):
             raise DataError(
                 f"{table.origin} has no column '{column}' for its coordinates",

@@ -1,4 +1,4 @@
-"""Rows of one or two tables side by side, and the value of a data expression on them."""
+"""Evaluate expressions that hold no estimate, on points, on objects or on pairs of the two."""
 
 from __future__ import annotations
 
@@ -19,9 +19,14 @@ from spatialfit.language.operations import choose, function
 
 @dataclass(frozen=True, eq=False)
 class Rows(Fold[Floats]):
-    """Points, objects or pairs: entry i is row `index[name][i]` of each table, points first.
+    """A list of n entries, each a row of one table or a pair of rows of two.
 
-    `slack` is the most that rounding of coordinates can have added to a `distance`.
+    Attributes:
+        tables: The tables by name. For pairs, the points come first.
+        index: For each table, shape (n,): every entry's row in it.
+        distance: For pairs, shape (n,).
+        slack: The most that rounding of coordinates can have added to a distance.
+        known: The cache of `value`.
     """
 
     tables: Mapping[str, Table]
@@ -32,31 +37,36 @@ class Rows(Fold[Floats]):
 
     @classmethod
     def of(cls, table: Table) -> Rows:
+        """One entry for each row of a table."""
         return cls({table.name: table}, {table.name: np.arange(len(table))})
 
     def __len__(self) -> int:
         return len(next(iter(self.index.values())))
 
     def take(self, entries: Ints | Mask | slice) -> Rows:
+        """These entries only."""
         index = {name: rows[entries] for name, rows in self.index.items()}
         distance = None if self.distance is None else self.distance[entries]
         return Rows(self.tables, index, distance, self.slack)
 
     @cached_property
     def first(self) -> Rows:
+        """The first entry alone, for a value that is the same in all."""
         return self.take(slice(1))
 
     def codes(self, column: e.Column) -> Ints:
-        """Each entry's position among the column's label names, or -1."""
+        """Each entry's label in a column, as a position in `names`; -1 if it is missing."""
         table = self.tables[column.table]
         whole = table.sheet.labels(table.position(column.name))
         return whole.codes[self._in_sheet(column.table)]
 
     def names(self, column: e.Column) -> tuple[str, ...]:
+        """The distinct labels of a column, in its whole sheet."""
         table = self.tables[column.table]
         return table.sheet.labels(table.position(column.name)).names
 
     def _in_sheet(self, table: str) -> Ints:
+        """Each entry's row in the sheet that a table was selected from."""
         return self.tables[table].kept[self.index[table]]
 
     def least_distance(self) -> Floats:
@@ -65,28 +75,36 @@ class Rows(Fold[Floats]):
         return (self.distance - self.slack) * (1 - 1e-14)
 
     def within(self, radius: Floats) -> Floats:
-        """1 for the pairs that are within the radius, which has the pairs on its first axis."""
+        """1 where a pair is within the radius, else 0 or NaN. Both have shape (n, ...)."""
         least = self.least_distance().reshape(len(self), *[1] * (np.ndim(radius) - 1))
         return np.asarray(function("<=").apply(least, radius))
 
     def value(self, expr: e.Expr) -> Floats:
-        """One number for each entry; NaN where a cell that it needs is missing."""
+        """The expression's value, of shape (n,); NaN where a cell that it needs is missing."""
         if expr not in self.known:
             with np.errstate(all="ignore"):
                 self.known[expr] = np.broadcast_to(super().value(expr), len(self))
         return self.known[expr]
 
     def of_pair(self, leaf: e.OfPair) -> Floats:
-        """Rows that are no `Pairs` have a measure of 1, and no direction."""
+        """A pair's distance, a measure of 1, or NaN for what needs a direction.
+
+        The subclass that the geometry stage builds knows true measures and directions.
+        """
         if isinstance(leaf, e.Distance):
             assert self.distance is not None
             return self.distance
         return np.array(1.0 if isinstance(leaf, e.Measure) else np.nan)
 
     def is_leaf(self, expr: e.Expr) -> bool:
-        """Whether to evaluate it once an object, and not once a pair."""
-        name = min(expr.inputs) if len(expr.inputs) == 1 else ""
-        return bool(name) and 2 * len(self.tables[name]) < len(self)
+        """Whether `expr` uses just one table, with so few rows that it pays to evaluate it there.
+
+        `leaf` then computes it once for each row, and copies the results to the pairs.
+        """
+        if len(expr.inputs) != 1:
+            return False
+        (name,) = expr.inputs
+        return name != e.PAIR and 2 * len(self.tables[name]) < len(self)
 
     def leaf(self, expr: e.Expr) -> Floats:
         match expr:
@@ -101,9 +119,10 @@ class Rows(Fold[Floats]):
                 missing = self.tables[column.table].missing(column.name)
                 return missing[self.index[column.table]].astype(float)
             case e.Lookup(_, column, values, default):
-                known, other = dict(values), np.nan if default is None else default
-                numbers = [known.get(name, other) for name in self.names(column)]
-                return np.array([*numbers, np.nan])[self.codes(column)]
+                by_level = dict(values)
+                unlisted = np.nan if default is None else default
+                numbers = [by_level.get(name, unlisted) for name in self.names(column)]
+                return np.array([*numbers, np.nan])[self.codes(column)]  # the code -1 takes NaN
             case e.Same(column, other):
                 return self._same(column, other)
             case e.Within(radius):
@@ -114,25 +133,30 @@ class Rows(Fold[Floats]):
 
     def call(self, expr: e.Call, args: list[Floats]) -> Floats:
         # A plain number stays a scalar, which lets NumPy square rather than call pow.
-        args = [self.leaf(a) if isinstance(a, e.Number) else v for a, v in zip(expr.args, args)]
+        args = [
+            self.leaf(node) if isinstance(node, e.Number) else value
+            for node, value in zip(expr.args, args)
+        ]
         return np.asarray(function(expr.function).apply(*args))
 
     def choose(self, expr: e.If, test: Floats, then: Floats, otherwise: Floats) -> Floats:
         return choose(test, then, otherwise)
 
     def _same(self, column: e.Column, other: e.Expr) -> Floats:
+        """1 where the labels are equal, 0 where they differ, and NaN where one is missing."""
         names, codes = self.names(column), self.codes(column)
         if isinstance(other, e.Column):
             position = {name: code for code, name in enumerate(names)}
-            theirs = np.array([*(position.get(name, -2) for name in self.names(other)), -1])
-            others = theirs[self.codes(other)]
-            return np.where((codes == -1) | (others == -1), np.nan, codes == others)
+            # The other column's labels in this one's codes: -2 if it has no such, -1 if missing.
+            recoded = np.array([*(position.get(name, -2) for name in self.names(other)), -1])
+            other_codes = recoded[self.codes(other)]
+            return np.where((codes == -1) | (other_codes == -1), np.nan, codes == other_codes)
         assert isinstance(other, e.Text | e.Number)
         return np.array([*(matches(name, other) for name in names), np.nan])[codes]
 
 
 def matches(name: str, literal: e.Text | e.Number) -> bool:
-    """Whether a label is the literal. A number also matches 2.50 and TRUE, but 7 is not 007."""
+    """Whether the label `name` equals a literal. 2.5 matches 2.50, and 1 TRUE, but 7 is not 007."""
     if name == label(literal.value):
         return True
     if isinstance(literal, e.Text):

@@ -1,8 +1,9 @@
-"""Match the level names of a saved fit or name map with the labels that tables give.
+"""Match the level names in a saved fit or an export's name map with the labels in tables.
 
-A stored name may hold spaces that a label does not, such as a no-break space. It then stands
-for its label, unless the fit had separate values for several spellings of that label: those
-stay apart, so that the fit predicts what it did when it was made.
+Reading a table normalises its labels: a no-break space becomes a space, for example. A stored name
+may not be normalised, and then stands for its normalised label. The exception is a fit with
+separate values for several spellings of one label. Those spellings are kept apart when the tables
+are read, so that the fit predicts what it did when it was made.
 """
 
 from __future__ import annotations
@@ -17,10 +18,12 @@ from spatialfit.language.model import Model, TableSpec
 
 
 def match_levels(model: Model, stored: Iterable[str]) -> tuple[Model, dict[str, str]]:
-    """The model to read the tables with, and the level that each stored name then is."""
+    """The model to read the tables with, and for each stored name the label that it matches."""
     labels = {name: label(name) for name in stored}
     count = Counter(labels.values())
-    apart = [name for name, own in labels.items() if name != own and count[own] > 1]
+    apart = [
+        name for name, normalised in labels.items() if name != normalised and count[normalised] > 1
+    ]
     if not apart:
         return model, labels
 
@@ -34,7 +37,10 @@ def match_levels(model: Model, stored: Iterable[str]) -> tuple[Model, dict[str, 
 
 
 def match_estimates(model: Model, estimates: Mapping[str, Any]) -> tuple[Model, dict[str, Any]]:
-    """As `match_levels`, for estimates that are nested by name and then by level."""
+    """The model to read the tables with, and the estimates with their levels renamed to match.
+
+    `estimates` is nested: by name, and then by the level of each `per` column.
+    """
 
     def names(value: Any) -> Iterator[str]:
         for name, inner in value.items() if isinstance(value, Mapping) else ():

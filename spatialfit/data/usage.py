@@ -1,4 +1,8 @@
-"""Which rows an expression really uses: not those in a branch that the data rule out."""
+"""Find the rows on which each column or estimate can affect an expression's value.
+
+In `if t.alive then t.dbh else 0`, the diameter of a dead tree has no effect. So it may be missing,
+and a level that only dead trees have needs no estimate.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +20,7 @@ _LEAVES = e.Column | e.Ref | e.Lookup | e.Same | e.Missing
 
 @dataclass(frozen=True)
 class Use:
-    """A leaf of an expression, and the entries of `rows` whose value it can affect."""
+    """One use of a column or estimate. `entries`, of shape (len(rows),), marks where it counts."""
 
     leaf: e.Expr
     rows: Rows
@@ -30,9 +34,14 @@ def uses(
     entries: Mask | None = None,
     zero_cancels: bool = False,
 ) -> Iterator[Use]:
-    """Every use of a column or estimate. A sum that `pairs` lacks is passed over.
+    """Every use of a column or estimate in `expr`.
 
-    With `zero_cancels`, a factor that the data make 0 rules out the other factors.
+    Args:
+        expr: The expression.
+        rows: What it is evaluated on.
+        pairs: The pairs of each neighbourhood. A sum that has none here is skipped.
+        entries: Shape (len(rows),): where `expr` itself counts. None for everywhere.
+        zero_cancels: Whether a factor that the data make 0 rules out the other factors.
     """
     live = np.ones(len(rows), dtype=bool) if entries is None else entries
     if isinstance(expr, _LEAVES):
@@ -43,17 +52,19 @@ def uses(
             inner = pairs[expr.over]
             yield from uses(expr.summand, inner, pairs, live[inner.index[points]], zero_cancels)
     else:
-        for child, open_ in zip(expr.children, _open_entries(expr, rows, zero_cancels)):
-            narrowed = live if open_ is None else live & open_
+        for child, relevant in zip(expr.children, _relevant_entries(expr, rows, zero_cancels)):
+            narrowed = live if relevant is None else live & relevant
             yield from uses(child, rows, pairs, narrowed, zero_cancels)
 
 
-def _open_entries(expr: e.Expr, rows: Rows, zero_cancels: bool) -> list[Mask | None]:
-    """For each child, where the data leave it a say; None for everywhere."""
+def _relevant_entries(expr: e.Expr, rows: Rows, zero_cancels: bool) -> list[Mask | None]:
+    """For each child, where the data alone do not rule out its effect; None for everywhere."""
     if isinstance(expr, e.If):
-        held = [rows.value(test) for test in e.operands("and", expr.condition) if test.is_data]
-        then = np.all([np.abs(value) > 0 for value in held], axis=0) if held else None
-        return [None, then, rows.value(expr.condition) == 0 if expr.condition.is_data else None]
+        tests = [rows.value(test) for test in e.operands("and", expr.condition) if test.is_data]
+        # Unlike `!= 0`, `abs(...) > 0` is false for NaN.
+        then = np.all([np.abs(value) > 0 for value in tests], axis=0) if tests else None
+        otherwise = rows.value(expr.condition) == 0 if expr.condition.is_data else None
+        return [None, then, otherwise]
     function = expr.function if isinstance(expr, e.Call) else ""
     if function in ("and", "or") or (zero_cancels and function == "*"):
         values = [rows.value(child) for child in expr.children if child.is_data and child.inputs]

@@ -197,7 +197,7 @@ def _and(*args: Interval) -> Interval:
 # These never fall when an argument rises, so the lower ends give the lower bound, and the upper
 # ends the upper. An end outside the domain gives NaN, which becomes an infinite bound.
 _NONDECREASING = {"+", "exp", "log", "log10", "sqrt", "min", "max", "atan", "tanh", "erf"}
-_RULES: dict[str, Callable[..., Interval]] = {
+_RULES: dict[str, Any] = {
     "neg": lambda a: (-a[1], -a[0]),
     "*": lambda *args: reduce(_multiply, args),
     "/": _divide,

@@ -28,8 +28,7 @@ def as_sums(
 ) -> e.Expr:
     """The expression for one `sum`, `integral` or `mean`, as `over.word` says.
 
-    `condition` is the part of its `where` that depends on estimates. `weight` is a mean's `weighted
-    by`.
+    `condition` is the part of its `where` that depends on estimates. Only a mean has a `weight`.
     """
     if over.word == "sum":
         return e.Sum(over, _zero_unless(condition, body), span=span)

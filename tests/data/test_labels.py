@@ -1,4 +1,4 @@
-"""Which cells are the same label, which are missing, and what is said of those in doubt."""
+"""Which cells are the same label, which are missing, and the warnings about doubtful ones."""
 
 import hashlib
 import json
@@ -26,6 +26,10 @@ def trees(first, second):
 def levels(kinds, settings="", values=None):
     frame = pd.DataFrame({"kind": kinds, "v": values or range(len(kinds))})
     return spatialfit.loads(LEVELS.format(settings)).fit(d=frame)
+
+
+def codes(fit):
+    return [diagnostic.code for diagnostic in fit.diagnostics]
 
 
 def test_spaces_that_cannot_be_seen_make_no_new_level():
@@ -63,14 +67,15 @@ def test_none_is_missing_where_the_column_is_computed_with():
     frame = pd.DataFrame({"kind": ["none", "2", "2", "4"], "v": [9, 2, 2, 8]})
     fit = spatialfit.loads("points d; estimate a per d.kind; fit d.v = a * d.kind;").fit(d=frame)
     assert (fit.points, fit.objective) == (3, pytest.approx(0))
-    assert "(the cell is 'none')" in fit.warnings[0]
+    assert codes(fit)[0] == "missing-values"
+    assert "(the cell is 'none')" in fit.diagnostics[0].message
 
 
 def test_a_label_taken_as_missing_is_quoted_with_the_way_to_keep_it():
-    assert (
-        "index 0 (the cell is 'Na'). If Na is a real label, add: with keep = \"Na\""
-        in levels(["Na", "K", "K", "Ca"]).warnings[0]
-    )
+    warning = levels(["Na", "K", "K", "Ca"]).diagnostics[0]
+    assert warning.code == "missing-values"
+    assert warning.message.endswith("index 0 (the cell is 'Na')")
+    assert warning.remedy == 'If Na is a real label, add: with keep = "Na"'
     with pytest.raises(spatialfit.DataError, match=r"(?s)cells are 'NA'.*with keep = \"NA\""):
         small.fit(trees=trees("NA", "AB"))
 
@@ -78,37 +83,41 @@ def test_a_label_taken_as_missing_is_quoted_with_the_way_to_keep_it():
 @pytest.mark.parametrize("name", ["-9999", ".", "?", "-", "#REF!"])
 def test_a_label_that_may_mean_missing_is_named_with_its_row(name):
     kinds = ["oak", "oak", name, "ash"]
-    warning = levels(kinds).warnings[0]
-    assert f"index 2: 'kind' is \"{name}\"" in warning
-    assert f'with missing = "{name}"' in warning
-    assert not any("counts as" in w for w in levels(kinds, f'with keep = "{name}"').warnings)
+    warning = levels(kinds).diagnostics[0]
+    assert warning.code == "possible-missing-code"
+    assert f"index 2: 'kind' is \"{name}\"" in warning.message
+    assert f'with missing = "{name}"' in warning.remedy
+    assert "possible-missing-code" not in codes(levels(kinds, f'with keep = "{name}"'))
 
 
 def test_labels_that_differ_in_leading_zeros():
-    assert '"01" and "1"' in levels(["01", "1", "1", "2"]).warnings[0]
+    warning = levels(["01", "1", "1", "2"]).diagnostics[0]
+    assert warning.code == "labels-differ-in-zeros"
+    assert '"01" and "1"' in warning.message
     assert '"P01" is in index 0' in levels(["P01", "P1", "P1", "P2"]).warnings[0]
     distinct = ["1", "10", "101", "11", "1.05", "1.5", "02", "+", "-"]
-    assert not any("label" in text for text in levels(distinct * 2).warnings)
+    assert not any("label" in code or "missing" in code for code in codes(levels(distinct * 2)))
     text = small.TEXT.replace('"trees.csv"', '"trees.csv" by plot')
     plots = small.plots().assign(plot=np.resize(["1", "10"], 60))
     fit = small.fit(
         text, trees=small.trees().assign(plot=np.resize(["01", "10"], 150)), plots=plots
     )
-    assert 'do not match: "01" and "1"' in fit.warnings[0]
+    assert codes(fit)[0] == "labels-differ-between-tables"
+    assert '"01" and "1"' in fit.diagnostics[0].message
 
 
 def test_labels_that_a_float_has_rounded_are_warned_of():
-    assert "may have merged" in levels([2.0**53, 2.0**53 + 2, np.nan, 1.0]).warnings[0]
+    assert codes(levels([2.0**53, 2.0**53 + 2, np.nan, 1.0]))[0] == "labels-rounded"
 
 
 @pytest.mark.parametrize("cell", ["ND", "n.d.", "<0.35", "< 0,35", "<LOD", "BDL", ">200", "trace"])
 def test_non_detects_are_said_to_bias_the_fit(cell):
     try:
-        said = levels(["a"] * 4, values=["1", "2", cell, "4"]).warnings[0]
+        text = levels(["a"] * 4, values=["1", "2", cell, "4"]).warnings[0]
     except spatialfit.DataError as error:
-        said = str(error)
-    assert all(words in said for words in (repr(cell), "index 2", "biases the fit"))
-    assert "empty" not in said
+        text = str(error)
+    assert all(words in text for words in (repr(cell), "index 2", "biases the fit"))
+    assert "empty" not in text
 
 
 def test_what_we_write_reads_back(tmp_path):
@@ -154,7 +163,7 @@ def test_stored_level_names_with_odd_spaces_still_predict_and_decode(project, na
     assert predicted.predicted.tolist() == pytest.approx(fit.fitted.fitted.tolist())
 
     wanted = fit.estimates["scale"]
-    meanings = {name: each["levels"] for name, each in document["variables"].items()}
+    meanings = {name: variable["levels"] for name, variable in document["variables"].items()}
     chosen = [
         w
         for choice in document["choices"]

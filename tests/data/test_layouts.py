@@ -49,6 +49,10 @@ def read(source, columns=("x", "v"), **settings):
     return Table.whole("p", read_sheet(source, request))
 
 
+def codes(table):
+    return [warning.code for warning in table.sheet.warnings]
+
+
 MEAN, SD, TOTAL = statistic("Mean", "mean"), statistic("SD", "std"), statistic("Total", "sum")
 FOOTERS = {
     "mean, sd and a note": [MEAN, SD, [], ["Measured in June"]],
@@ -70,18 +74,19 @@ FOOTERS = {
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize("footer", FOOTERS)
-def test_a_footer_is_set_aside_and_said(tmp_path, footer, suffix):
+def test_a_footer_is_left_out_with_a_warning(tmp_path, footer, suffix):
     table = read(save(tmp_path, [HEADER, *ROWS, *FOOTERS[footer]], suffix))
     assert table.numbers("v").tolist() == V
     assert table.sheet.warnings
-    assert all("not read as data" in text for text in table.sheet.warnings)
+    assert set(codes(table)) <= {"summary-rows", "note-rows"}
 
 
 def test_subtotals_between_the_rows_are_set_aside(tmp_path):
     first, second = (statistic("Subtotal", "sum", rows) for rows in (ROWS[:3], ROWS[3:]))
     table = read(save(tmp_path, [HEADER, *ROWS[:3], first, *ROWS[3:], second, TOTAL]))
     assert table.numbers("v").tolist() == V
-    assert "rows 5, 9, 10: taken as a summary" in table.sheet.warnings[0]
+    assert codes(table) == ["summary-rows"]
+    assert "rows 5, 9, 10:" in table.sheet.warnings[0].message
 
 
 def test_subtotals_of_small_counts_and_single_rows_are_set_aside(tmp_path):
@@ -123,7 +128,8 @@ def test_a_table_of_means_is_data(names):
 def test_a_total_that_does_not_add_up_is_read_with_a_warning(tmp_path):
     table = read(save(tmp_path, [HEADER, *ROWS, ["Total", 5, 1, 3]]))
     assert len(table) == 7
-    assert "row 8: 'Total' looks like a total" in table.sheet.warnings[0]
+    assert codes(table) == ["possible-total"]
+    assert "row 8: 'Total'" in table.sheet.warnings[0].message
     kept = read(save(tmp_path, [HEADER, *ROWS, TOTAL]), keep="Total")
     assert (len(kept), kept.sheet.warnings) == (7, [])
 
@@ -136,39 +142,44 @@ def test_a_last_record_without_numbers_is_no_note(tmp_path):
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize("mark", ["#", "# ", "## "])
-def test_a_commented_row_is_left_out_and_said(tmp_path, mark, suffix):
+def test_a_commented_row_is_left_out_with_a_warning(tmp_path, mark, suffix):
     rows = [ROWS[0], ["# wet year", " see the notebook"], [mark + "P2", *ROWS[1][1:]], *ROWS[2:]]
     table = read(save(tmp_path, [HEADER, *rows], suffix))
     assert table.numbers("v").tolist() == V[:1] + V[2:]
-    assert len(table.sheet.warnings) == 1
-    assert "row 4: commented out" in table.sheet.warnings[0]
+    assert codes(table) == ["rows-commented-out"]
+    assert "row 4:" in table.sheet.warnings[0].message
 
 
 def test_labels_that_start_with_a_hash_are_data(tmp_path):
     tagged = [[f"#{i}", *row[1:]] for i, row in enumerate(ROWS)]
-    for rows, settings, warned in (
-        (tagged, {}, False),
-        ([["#N/A", *ROWS[0][1:]], *ROWS[1:]], {}, False),
-        ([["#P1", *ROWS[0][1:]], *ROWS[1:]], {"keep": "#"}, False),
-        ([tagged[0], *ROWS[1:]], {}, True),
+    for rows, settings, expected_codes in (
+        (tagged, {}, []),
+        ([["#N/A", *ROWS[0][1:]], *ROWS[1:]], {}, []),
+        ([["#P1", *ROWS[0][1:]], *ROWS[1:]], {"keep": "#"}, []),
+        ([tagged[0], *ROWS[1:]], {}, ["possible-comment"]),
     ):
         table = read(save(tmp_path, [HEADER, *rows]), **settings)
-        assert (table.numbers("v").tolist(), bool(table.sheet.warnings)) == (V, warned)
+        assert (table.numbers("v").tolist(), codes(table)) == (V, expected_codes)
 
 
 @pytest.mark.parametrize("suffix", ["csv", "xlsx"])
 @pytest.mark.parametrize(
-    ("under", "warned"),
+    ("under", "expected_codes"),
     [
-        ([["", "m", "", "cm"]], False),
-        ([["units", "(m)", "-", "µmol m-2 s-1"]], False),
-        ([["", "", "", "%"]], False),
-        ([["Name", "Easting", "Plot no.", "Soil depth"], ["", "m", "", "cm"]], True),
+        ([["", "m", "", "cm"]], []),
+        ([["units", "(m)", "-", "µmol m-2 s-1"]], []),
+        ([["", "", "", "%"]], []),
+        (
+            [["Name", "Easting", "Plot no.", "Soil depth"], ["", "m", "", "cm"]],
+            ["extra-header-rows"],
+        ),
     ],
 )
-def test_rows_that_describe_the_columns_belong_to_the_header(tmp_path, under, warned, suffix):
+def test_rows_that_describe_the_columns_belong_to_the_header(
+    tmp_path, under, expected_codes, suffix
+):
     table = read(save(tmp_path, [HEADER, *under, *ROWS], suffix))
-    assert (table.numbers("v").tolist(), bool(table.sheet.warnings)) == (V, warned)
+    assert (table.numbers("v").tolist(), codes(table)) == (V, expected_codes)
 
 
 @pytest.mark.parametrize("cells", [["NA", "NA", "ND"], ["lost"] * 3, [3.5, 1, "m"], ["", "", "<1"]])
@@ -185,7 +196,7 @@ def test_a_header_of_two_rows(tmp_path, suffix):
     assert read(path).sheet.warnings == []
 
 
-def test_a_title_or_a_record_lends_no_heading(tmp_path):
+def test_a_title_or_a_record_is_not_part_of_the_header(tmp_path):
     assert not read(save(tmp_path, [["site", 3], HEADER, *ROWS]), ["x", "v", "site"]).has("site")
     assert not read(save(tmp_path, [HEADER, *ROWS]), ["x", "v", "P1"]).has("P1")
 
@@ -209,7 +220,8 @@ def test_a_merged_cell_counts_for_each_of_its_rows(tmp_path):
     assert (table.labels("plot").codes.tolist(), table.sheet.warnings) == ([0, 0, 0, 1, 1, 1], [])
     shared = read(save(tmp_path, [HEADER, *ROWS], "xlsx", ["D2:D3"]))
     assert shared.numbers("v").tolist() == [V[0], V[0], *V[2:]]
-    assert "each merged cell of 'v'" in shared.sheet.warnings[0]
+    assert codes(shared) == ["merged-cells"]
+    assert "'v'" in shared.sheet.warnings[0].message
 
 
 def test_a_record_merged_over_rows_counts_once(tmp_path):
@@ -261,3 +273,15 @@ def test_a_checksum_counts_a_footer_but_not_a_commented_row(tmp_path):
     stored = hashlib.sha256(np.array([*V, MEAN[3], np.inf], "<f8").tobytes()).hexdigest()
     assert checksum([*ROWS, MEAN, ["Measured in June"]]) == stored
     assert checksum([*ROWS, ["#P7", 1, 1, 1], MEAN, ["Measured in June"]]) == stored
+
+
+def test_a_short_row_ends_in_empty_cells_with_a_warning(tmp_path):
+    table = read(save(tmp_path, [HEADER, ROWS[0][:3], *ROWS[1:]]))
+    assert table.missing("v").tolist() == [True] + [False] * 5
+    assert codes(table) == ["short-rows"]
+
+
+def test_a_record_after_the_total_is_read_with_a_warning(tmp_path):
+    table = read(save(tmp_path, [HEADER, *ROWS, TOTAL, ["P7", 3.5, 2, 9.5]]))
+    assert table.numbers("v").tolist() == [*V, 9.5]
+    assert codes(table) == ["summary-rows", "rows-after-summary"]

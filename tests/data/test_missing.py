@@ -23,6 +23,7 @@ def test_a_point_that_lacks_a_value_is_left_out_and_counted(tmp_path, spelling, 
     assert result["objective"] == pytest.approx(
         small.fit(plots=small.plots().drop([3, 8])).objective
     )
+    assert result["diagnostics"][0]["code"] == "missing-values"
     assert f"left out 2 points: '{column}' is missing in rows 5, 10" in result["warnings"][0]
 
 
@@ -36,7 +37,7 @@ def test_a_point_that_lacks_a_value_is_left_out_and_counted(tmp_path, spelling, 
         ("scale));", "scale)); minimize squares weighted by plots.weight;"),
     ],
 )
-def test_wherever_the_model_uses_it(old, new):
+def test_a_point_is_left_out_wherever_the_model_uses_its_missing_value(old, new):
     text = small.TEXT.replace(old, new)
     fit = small.fit(text, plots=with_cells(small.plots(), "weight", {3: None}))
     assert fit.to_dict()["points_left_out"] == 1
@@ -97,9 +98,8 @@ def test_a_constant_must_cover_every_level():
 
 def test_suspicious_cells_are_warned_of():
     fit = small.fit(plots=with_cells(small.plots(), "value", {3: -9999}))
-    assert 'with missing = "-9999"' in fit.warnings[0]
+    assert fit.diagnostics[0].code == "possible-missing-code"
+    assert 'with missing = "-9999"' in fit.diagnostics[0].remedy
     text = small.TEXT.replace("within 20", 'within 20 where trees.kind != "ded"')
-    assert (
-        "Did you mean 'dead'?"
-        in small.fit(text, trees=small.trees().assign(kind="dead")).warnings[0]
-    )
+    warning = small.fit(text, trees=small.trees().assign(kind="dead")).diagnostics[0]
+    assert (warning.code, warning.remedy) == ("level-not-found", "Did you mean 'dead'?")

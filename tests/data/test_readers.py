@@ -15,8 +15,8 @@ from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Table
 
 
-def csv(frame, **how):
-    return frame.to_csv(index=False, **how)
+def csv(frame, **options):
+    return frame.to_csv(index=False, **options)
 
 
 def r_table(frame, quote='"'):
@@ -185,15 +185,16 @@ def test_labels_keep_their_identity(tmp_path):
     for name in ("a.csv", "a.xlsx"):
         assert small.fit(trees=tmp_path / name).estimates["scale"] == {"007": 7, "7": 3}
     cased = small.fit(trees=trees.assign(type=trees.type.map({"007": "Oak", "7": "oak"})))
-    assert (
-        'differ only in case, and count as different levels: "Oak" and "oak"' in cased.warnings[0]
-    )
+    assert cased.diagnostics[0].code == "labels-differ-in-case"
+    assert '"Oak" and "oak"' in cased.diagnostics[0].message
 
 
-def test_a_guessed_code_page_is_said_and_can_be_named(project):
+def test_a_guessed_encoding_is_warned_of_and_can_be_named(project):
     trees = small.trees().assign(type=lambda t: t.type.map({1: "modřín", 2: "dub"}))
     trees.to_csv("trees.csv", index=False, encoding="cp1250")
-    assert "Windows-1252" in spatialfit.load("model.sfit").fit().warnings[0]
+    warning = spatialfit.load("model.sfit").fit().diagnostics[0]
+    assert warning.code == "encoding-guessed"
+    assert "Windows-1252" in warning.message
     small.edit("model.sfit", '"trees.csv"', '"trees.csv" with encoding = "cp1250"')
     assert list(spatialfit.load("model.sfit").fit().estimates["b"]) == ["dub", "modřín"]
 

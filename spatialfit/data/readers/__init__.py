@@ -7,19 +7,25 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from spatialfit.data.readers.request import Request
+from spatialfit.data.readers.request import Request, split_part
 from spatialfit.data.readers.summaries import without_summaries
-from spatialfit.data.table import Sheet, heading_key
+from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError
 from spatialfit.language.labels import spelling
 
 GIS_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
 R_SUFFIXES = (".rds", ".rdata", ".rda")
-_SAVE_OTHERWISE = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".pdf")
+_UNSUPPORTED_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".pdf")
+_PARQUET_SIGNATURE = b"PAR1"
+_ZIP_SIGNATURE = b"PK\x03\x04"  # an .xlsx file is a zip archive
+_OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"  # .xls, or .xlsx with a password
 
 
 def read_sheet(source: Any, request: Request) -> Sheet:
-    """`source` is a path, with `#NAME` for a sheet or layer, or anything like a data frame."""
+    """Read a table, without its rows of totals. One that is unreadable or empty is a `DataError`.
+
+    `source` is a path, with `#NAME` after it for one sheet or layer, or anything like a data frame.
+    """
     if isinstance(source, str | os.PathLike):
         sheet = _read_file(Path(source), request)
     else:
@@ -27,9 +33,11 @@ def read_sheet(source: Any, request: Request) -> Sheet:
 
         sheet = read_frame(source, f"the data frame for '{request.table}'")
     keep = tuple(map(spelling, request.words("keep")))
-    for each in filter(None, (sheet, sheet.unabridged)):
-        each.decimal = request.setting("decimal")
-        each.markers = replace(each.markers, missing=request.words("missing"), keep=keep)
+    for version in filter(None, (sheet, sheet.with_all_rows)):
+        version.decimal = request.setting("decimal")
+        version.missing_rules = replace(
+            version.missing_rules, missing=request.words("missing"), keep=keep
+        )
     sheet.factors = frozenset(map(heading_key, request.factors))
     if sheet.geometry is None:
         sheet = without_summaries(sheet, request)
@@ -41,7 +49,7 @@ def read_sheet(source: Any, request: Request) -> Sheet:
 
 def _check_computed(sheet: Sheet, request: Request) -> None:
     """Refuse a formula with no value in a needed column, unless it was in a row of totals."""
-    needed = set(map(heading_key, request.columns))
+    needed = request.column_keys
     for (number, position), formula in sheet.uncomputed.items():
         heading = sheet.header[position] if position < len(sheet.header) else ""
         if heading_key(heading) in needed and number in sheet.row_names:
@@ -54,9 +62,10 @@ def _check_computed(sheet: Sheet, request: Request) -> None:
 
 
 def _read_file(path: Path, request: Request) -> Sheet:
-    name, _, part = path.name.rpartition("#")
-    if name and not os.path.exists(path):  # noqa: PTH110 (Path.exists raises on a long name)
-        path, request = path.with_name(name), request.for_part(part)
+    """Choose the reader by suffix and first bytes. Each is imported only when it is needed."""
+    path, part = split_part(path)
+    if part is not None:
+        request = request.for_part(part)
     try:
         with path.open("rb") as file:
             start = file.read(8)
@@ -72,7 +81,7 @@ def _read_file(path: Path, request: Request) -> Sheet:
         from spatialfit.data.readers.gis import read_gis
 
         return read_gis(path, request)
-    if start.startswith(b"PAR1") or suffix == ".parquet":
+    if start.startswith(_PARQUET_SIGNATURE) or suffix == ".parquet":
         from spatialfit.data.readers.frames import read_parquet
 
         return read_parquet(path, request)
@@ -80,10 +89,10 @@ def _read_file(path: Path, request: Request) -> Sheet:
         from spatialfit.data.readers.r_files import read_r
 
         return read_r(path, request)
-    if suffix in _SAVE_OTHERWISE or start.startswith(b"\xd0\xcf\x11\xe0"):
+    if suffix in _UNSUPPORTED_SUFFIXES or start.startswith(_OLE_SIGNATURE):
         message = f"{path} is in a format that spatialfit does not read"
         raise DataError(message, request.span, "Save it as CSV, or as .xlsx without a password.")
-    if start.startswith(b"PK\x03\x04") or suffix in (".xlsx", ".xlsm"):
+    if start.startswith(_ZIP_SIGNATURE) or suffix in (".xlsx", ".xlsm"):
         from spatialfit.data.readers.workbook import read_workbook
 
         return read_workbook(path, request)

@@ -1,4 +1,4 @@
-"""DataFrames, GeoDataFrames and Parquet files."""
+"""Read pandas DataFrames, GeoDataFrames, and Parquet or GeoParquet files."""
 
 from __future__ import annotations
 
@@ -9,11 +9,15 @@ from typing import Any
 import numpy as np
 
 from spatialfit.data.readers.request import Request
-from spatialfit.data.table import Sheet
+from spatialfit.data.sheet import Sheet
 from spatialfit.errors import UsageError
 
 
 def read_frame(source: Any, origin: str) -> Sheet:
+    """Read a DataFrame, a dict of columns, or anything with `to_pandas`.
+
+    Named levels of the index become columns. `origin` is what messages call the frame.
+    """
     import pandas as pd
 
     frame = source.to_pandas() if hasattr(source, "to_pandas") else source
@@ -32,7 +36,9 @@ def read_frame(source: Any, origin: str) -> Sheet:
         if name is not None and name not in frame.columns
     ]
     geometry = frame.geometry if getattr(frame, "active_geometry_name", None) else None
-    named = [(name, _own_copy(column)) for name, column in named if column.dtype.name != "geometry"]
+    named = [
+        (name, _copy_column(column)) for name, column in named if column.dtype.name != "geometry"
+    ]
     header, columns = [name for name, _ in named], [column for _, column in named]
     sheet = Sheet(origin, header, columns, frame.index.to_numpy(), "index")
     if geometry is not None:
@@ -40,13 +46,14 @@ def read_frame(source: Any, origin: str) -> Sheet:
     return sheet
 
 
-def _own_copy(column: Any) -> Any:
-    """So that a later edit of the user's frame cannot change a finished fit."""
+def _copy_column(column: Any) -> Any:
+    """A copy, so that a later edit of the user's frame cannot change a finished fit."""
     is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
     return column.to_numpy(copy=True) if is_plain else column.copy()
 
 
 def read_parquet(path: Path, request: Request) -> Sheet:
+    """Read a Parquet file, with its primary geometry if it is GeoParquet."""
     import pyarrow
     import pyarrow.parquet
 
@@ -58,7 +65,8 @@ def read_parquet(path: Path, request: Request) -> Sheet:
         if geo:
             name = geo["primary_column"]
             shapes = _shapes(table[name], geo["columns"][name].get("encoding", "WKB"))
-            crs, table = geo["columns"][name].get("crs", "OGC:CRS84"), table.drop_columns(name)
+            crs = geo["columns"][name].get("crs", "OGC:CRS84")
+            table = table.drop_columns(name)
         frame = table.to_pandas(integer_object_nulls=True)
     sheet = read_frame(frame, str(path))
     sheet.row_names, sheet.row_word = np.arange(1, table.num_rows + 1), "row"
@@ -67,7 +75,7 @@ def read_parquet(path: Path, request: Request) -> Sheet:
 
 
 def _shapes(column: Any, encoding: str) -> Any:
-    """A GeoParquet column as shapely geometries. GeoArrow nests lists of coordinates."""
+    """A GeoParquet column as shapely geometries, from WKB or from GeoArrow's nested lists."""
     import pyarrow
     import shapely
 
@@ -76,7 +84,8 @@ def _shapes(column: Any, encoding: str) -> Any:
     if encoding.upper() == "WKB":
         return shapely.from_wkb(array.to_numpy(zero_copy_only=False), on_invalid="ignore")
     present = array.is_valid().to_numpy(zero_copy_only=False)
-    array, offsets = array.drop_null(), []
+    array = array.drop_null()
+    offsets = []
     while pyarrow.types.is_list(array.type) or pyarrow.types.is_large_list(array.type):
         starts = array.offsets.to_numpy().astype(np.int64)
         offsets.append(starts - starts[0])

@@ -1,4 +1,8 @@
-"""Find the header in rows of cells, with its second row or its units if it has them."""
+"""Find the header among the rows of a text file or a worksheet.
+
+Field data often have a title above the header, a header of two rows, or units under it. The names
+of the columns that the model needs show which row is the header.
+"""
 
 from __future__ import annotations
 
@@ -10,14 +14,14 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.data.cells import Markers, is_non_detect, is_number, is_numeral
+from spatialfit.data.cells import MissingRules, is_non_detect, looks_numeric
 from spatialfit.data.readers.request import Request
-from spatialfit.data.table import heading_key
+from spatialfit.data.sheet import heading_key
 
 Row = Sequence[Any]
 
 TOP_ROWS = 200  # how far down a header is looked for; loggers write long preambles
-_MOST_UNDER = 3  # rows under a header that may describe it: units, types, explanations
+_MAX_DESCRIPTION_ROWS = 3  # under a header: its units, types or explanations
 _UNIT = re.compile(
     r"(?i)\(.*\)|\[.*\]|units?:?|(?:(?:[kcmdnµμu]?(?:m|g|l|s|mol|pa|j|w)|h|hr|d|days?|yr|y|a|ha|t"
     r"|years?|min|in|ft|pp[mbt]|%|‰|°\s?[cfnew]?|deg(?:rees?)?\s?[cf]?|met(?:er|re)s?|counts?|n"
@@ -25,15 +29,13 @@ _UNIT = re.compile(
 )
 
 
-def filled(row: Row) -> int:
+def count_filled(row: Row) -> int:
+    """How many cells of a row are not blank."""
     return sum(bool(str(cell).strip()) for cell in row)
 
 
-def is_numeric(cell: object) -> bool:
-    return is_number(cell) or is_numeral(str(cell).strip().replace("−", "-"))
-
-
 def headings(row: Row) -> list[str]:
+    """A row's cells as names of columns."""
     cells = [str(cell).strip().strip("\ufeff\u200b") for cell in row]
     if cells and re.match(r"#\s*\w", cells[0]):  # as NumPy's savetxt writes a header
         cells[0] = cells[0][1:].strip()
@@ -43,17 +45,22 @@ def headings(row: Row) -> list[str]:
 def find_header(rows: Sequence[Row], request: Request) -> tuple[int, int]:
     """The header's position, and how many needed columns it names.
 
-    It is the row that names most of them; among equals, the first that is as full as the body.
+    It is the row that names most of them. Among equals it is the first that is about as full as a
+    usual row, which a title is not.
     """
     top = rows[:TOP_ROWS]
-    widths = [filled(row) for row in top]
-    usual = int(np.median([width for width in widths if width] or [1]))
+    widths = [count_filled(row) for row in top]
+    usual_width = int(np.median([width for width in widths if width] or [1]))
     scores = [
-        (request.hits(headings(row)), width >= max(usual - 1, min(usual, 2)), -position)
+        (
+            request.count_named(headings(row)),
+            width >= max(usual_width - 1, min(usual_width, 2)),
+            -position,
+        )
         for position, (row, width) in enumerate(zip(top, widths))
     ]
-    hits, _, position = max(scores, default=(0, False, 0))
-    return -position, hits
+    named, _, position = max(scores, default=(0, False, 0))
+    return -position, named
 
 
 def read_header(rows: Sequence[Row], request: Request) -> tuple[list[str], int]:
@@ -65,62 +72,81 @@ def read_header(rows: Sequence[Row], request: Request) -> tuple[list[str], int]:
     best = headings(rows[start]), start
     for top in (start, start - 1):
         if 0 <= top < len(rows) - 1:
-            joined = _joined(headings(rows[top]), headings(rows[top + 1]), request, top == start)
-            if _named_once(joined, request) > _named_once(best[0], request):
+            joined = _two_row_header(
+                headings(rows[top]), headings(rows[top + 1]), request, top == start
+            )
+            if _count_unambiguous(joined, request) > _count_unambiguous(best[0], request):
                 best = joined, top + 1
     return best
 
 
-def _named_once(header: Sequence[str], request: Request) -> int:
+def _count_unambiguous(header: Sequence[str], request: Request) -> int:
+    """How many needed columns have exactly one heading."""
     count = Counter(map(heading_key, header))
-    return sum(count[key] == 1 for key in set(map(heading_key, request.columns)))
+    return sum(count[key] == 1 for key in request.column_keys)
 
 
-def _joined(upper: list[str], lower: list[str], request: Request, from_top: bool) -> list[str]:
+def _two_row_header(
+    upper: list[str], lower: list[str], request: Request, upper_is_header: bool
+) -> list[str]:
     """For each column, whichever of its two headings, or both together, the model asks for.
 
-    `from_top` says that the upper row is known as a header; if not, it may be a title.
+    Unless `upper_is_header`, the upper row may be only a title.
     """
-    is_record = any(map(is_numeric, lower)) and from_top  # or years, which never stand alone
-    wanted = set(map(heading_key, request.columns))
+    # Numbers under a header are data or years, and neither names a column on its own.
+    lower_has_numbers = upper_is_header and any(map(looks_numeric, lower))
     pairs = list(zip_longest(upper, lower, fillvalue=""))
-    groups: list[str] = []  # a heading reaches over the empty cells to its right
-    for top, _ in pairs:
-        groups.append(top or (groups[-1] if groups else ""))
-    spans = Counter(group for group, (_, low) in zip(groups, pairs) if low)
+    groups: list[str] = []  # an upper heading also covers the empty cells to its right
+    for above, _ in pairs:
+        groups.append(above or (groups[-1] if groups else ""))
+    group_sizes = Counter(group for group, (_, below) in zip(groups, pairs) if below)
     header = []
-    for group, (top, low) in zip(groups, pairs):
-        both = [a + gap + b for a, b in ((group, low), (low, group)) for gap in " _."]
-        names = [*both * bool(group and low), low * (not is_record)]
-        names.append(top * (spans[top] <= 1 and (from_top or not low)))
-        plain = f"{group} {low}" if is_record and group and low else low or top
-        header.append(next((n for n in names if heading_key(n) in wanted), plain))
+    for group, (above, below) in zip(groups, pairs):
+        candidates = []
+        if group and below:
+            candidates += [group + joiner + below for joiner in " _."]
+            candidates += [below + joiner + group for joiner in " _."]
+        candidates.append("" if lower_has_numbers else below)
+        above_is_enough = group_sizes[above] <= 1 and (upper_is_header or not below)
+        candidates.append(above if above_is_enough else "")
+        default = f"{group} {below}" if lower_has_numbers and group and below else below or above
+        wanted = (name for name in candidates if heading_key(name) in request.column_keys)
+        header.append(next(wanted, default))
     return header
 
 
-def descriptions(body: Sequence[Row]) -> list[bool]:
-    """For each row that opens the body and describes its columns, whether it holds only units."""
+def description_rows(body: Sequence[Row]) -> list[bool]:
+    """Find the rows at the top of the body that describe its columns, and are not data.
+
+    They have words in the columns that otherwise hold numbers. The result has an entry for each,
+    which is True if the row holds nothing but units.
+    """
     sample = body[:TOP_ROWS]
-    numeric = []
+    numeric_columns = []
     for position, cells in enumerate(zip_longest(*sample[1:], fillvalue="")):
-        count = sum(map(is_numeric, cells))
-        if count and count + min(_MOST_UNDER - 1, count) >= len(words_in(cells)) + count / 2:
-            numeric.append(position)
-    found: list[bool] = []
-    for row in sample[: min(_MOST_UNDER, len(sample) - 1)]:
-        own = [row[position] for position in numeric if position < len(row)]
-        words, numbers = words_in(own), sum(map(is_numeric, row))
+        numbers = sum(map(looks_numeric, cells))
+        # Numbers must outnumber words two to one, besides the words of further descriptions.
+        allowed_words = numbers / 2 + min(_MAX_DESCRIPTION_ROWS - 1, numbers)
+        if numbers and len(non_numeric_texts(cells)) <= allowed_words:
+            numeric_columns.append(position)
+    only_units: list[bool] = []
+    for row in sample[: min(_MAX_DESCRIPTION_ROWS, len(sample) - 1)]:
+        words = non_numeric_texts([row[i] for i in numeric_columns if i < len(row)])
+        numbers = sum(map(looks_numeric, row))
         if words and len(words) > numbers and all(map(_UNIT.fullmatch, words)):
-            found.append(not numbers and all(map(_UNIT.fullmatch, words_in(row))))
-        elif not numbers and len(set(words)) > 1 and len(words) == len(numeric):
-            found.append(False)  # a row of data that lacks its numbers repeats one word for that
+            only_units.append(not numbers and all(map(_UNIT.fullmatch, non_numeric_texts(row))))
+        elif not numbers and len(set(words)) > 1 and len(words) == len(numeric_columns):
+            # The words must differ: a record without its numbers repeats one, such as "lost".
+            only_units.append(False)
         else:
             break
-    return found
+    return only_units
 
 
-def words_in(cells: Sequence[Any]) -> list[str]:
-    """The cells that are neither numbers nor stand for one that is missing or too small."""
-    texts = [str(cell).strip() for cell in cells if not is_numeric(cell)]
-    absent = {text: Markers().absent([text])[0] or is_non_detect(text) for text in set(texts)}
+def non_numeric_texts(cells: Sequence[Any]) -> list[str]:
+    """The text of each cell that is not a number, a missing value or a non-detect."""
+    texts = [str(cell).strip() for cell in cells if not looks_numeric(cell)]
+    absent = {
+        text: MissingRules().are_missing([text])[0] or is_non_detect(text) for text in set(texts)
+    }
     return [text for text in texts if not absent[text]]

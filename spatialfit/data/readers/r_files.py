@@ -14,18 +14,22 @@ from typing import Any
 import numpy as np
 import rdata
 
-from spatialfit.data.cells import Cells, Markers
-from spatialfit.data.readers.request import Request
-from spatialfit.data.table import Sheet, heading_key
+from spatialfit.data.cells import Cells, MissingRules
+from spatialfit.data.readers.request import Request, best_scoring
+from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError
 
 _REMEDY = 'In R, save a data frame alone: saveRDS(as.data.frame(x), "x.rds").'
 _COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
-_STARTS = (*_COMPRESSED, b"RDX", b"RDA", b"X\n", b"A\n", b"A\r")
+_SIGNATURES = (*_COMPRESSED, b"RDX", b"RDA", b"X\n", b"A\n", b"A\r")
 
 
-class _Value:
-    """An R object, with its attributes by name."""
+class _RObject:
+    """A node of `rdata`'s parse tree, with its attributes by name.
+
+    `kind` is R's internal type: "VEC" for a list, "STR" for strings, "LIST" for a pairlist, and so
+    on.
+    """
 
     def __init__(self, node: Any, encoding: str) -> None:
         self.node = node = node.referenced_object or node
@@ -34,10 +38,11 @@ class _Value:
         self.attributes = dict(self.pairs(node.attributes))
         self.classes = self.attributes["class"].texts() if "class" in self.attributes else []
 
-    def pairs(self, node: Any) -> Iterator[tuple[str, _Value]]:
+    def pairs(self, node: Any) -> Iterator[tuple[str, _RObject]]:
+        """The named entries of a pairlist, in which R stores attributes and workspaces."""
         while node is not None and node.info.type.name == "LIST":
             symbol = node.tag.referenced_object or node.tag
-            yield self._text(symbol.value), _Value(node.value[0], self._encoding)
+            yield self._text(symbol.value), _RObject(node.value[0], self._encoding)
             node = node.value[1]
 
     def _text(self, node: Any) -> Any:
@@ -45,20 +50,21 @@ class _Value:
         return text.decode("latin-1") if isinstance(text, bytes) else text
 
     def texts(self) -> list[Any]:
+        """The strings of a character vector, with None for NA."""
         return [self._text(node) for node in self.node.value]
 
-    def items(self) -> list[tuple[str, _Value]]:
+    def items(self) -> list[tuple[str, _RObject]]:
         """The named parts of a list or a data frame."""
         if self.kind != "VEC" or "names" not in self.attributes:
             return []
-        parts = [_Value(node, self._encoding) for node in self.node.value]
+        parts = [_RObject(node, self._encoding) for node in self.node.value]
         return [
             ((name or "").strip(), x) for name, x in zip(self.attributes["names"].texts(), parts)
         ]
 
 
-def _lazy_texts(state: Any) -> tuple[Any, list[Any]]:
-    """What `as.character` defers. `rdata` would write NA as a number, and 17 digits for R's 15."""
+def _deferred_strings(state: Any) -> tuple[Any, list[Any]]:
+    """Expand `as.character(numbers)` as R does: keeping NA, and with 15 digits and not 17."""
     source = state.value[0].value
     absent = np.ma.getmaskarray(source) | np.isnan(np.ma.getdata(source))
     numbers = np.where(absent, 0, np.ma.getdata(source))
@@ -70,52 +76,57 @@ def _lazy_texts(state: Any) -> tuple[Any, list[Any]]:
     return info, texts
 
 
-def _lazy_integers(state: Any) -> tuple[Any, Cells]:
-    """A range such as `9:1`, of which `rdata` loses the last two if it descends."""
+def _compact_integers(state: Any) -> tuple[Any, Cells]:
+    """Expand a range such as `9:1`. `rdata` loses the last two numbers of one that descends."""
     info, _ = rdata.parser.DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
     count, start, step = map(int, state.value)
     return info, start + step * np.arange(count)
 
 
-_LAZY_VECTORS = {
+# R saves some vectors unexpanded, in its "alternative representations" (ALTREP).
+_ALTREP_CONSTRUCTORS = {
     **rdata.parser.DEFAULT_ALTREP_MAP,
-    b"deferred_string": _lazy_texts,
-    b"compact_intseq": _lazy_integers,
+    b"deferred_string": _deferred_strings,
+    b"compact_intseq": _compact_integers,
 }
 
 
 def read_r(path: Path, request: Request) -> Sheet:
+    """Read the file's data frame, or of several the one that has most of the needed columns."""
     with request.parsing(f"{path} as a file of R's", _REMEDY, lzma.LZMAError):
         raw = path.read_bytes()
-        if not raw.startswith(_STARTS):
+        if not raw.startswith(_SIGNATURES):
             raise ValueError("it was not written by saveRDS or save, or is compressed with zstd")
-        parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=_LAZY_VECTORS)
+        parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=_ALTREP_CONSTRUCTORS)
         encoding = request.setting("encoding") or parsed.extra.encoding
-        whole = _Value(parsed.object, "utf-8" if encoding in (None, "ANSI_X3.4-1968") else encoding)
+        whole = _RObject(
+            parsed.object, "utf-8" if encoding in (None, "ANSI_X3.4-1968") else encoding
+        )
         if "data.frame" in whole.classes:
             return _sheet(whole, str(path), request)
         parts = [] if whole.classes else whole.items() or list(whole.pairs(whole.node))
         frames = {name: part for name, part in parts if "data.frame" in part.classes}
         if not frames:
-            held = [f"{name} ({_what(part)})" for name, part in parts[:10]] or [_what(whole)]
+            held = [f"{name} ({_describe(part)})" for name, part in parts[:10]] or [
+                _describe(whole)
+            ]
             message = f"{path} holds no data frame, but: {', '.join(held)}"
             raise DataError(message, request.span, _REMEDY)
-        hits = {name: request.hits(dict(frame.items())) for name, frame in frames.items()}
-        fitting = [name for name in hits if hits[name] == max(hits.values())]
+        scores = {name: request.count_named(dict(frame.items())) for name, frame in frames.items()}
         kind = "sheet" if request.setting("sheet") and not request.setting("frame") else "frame"
-        name = request.choose(kind, list(frames), fitting, str(path))
+        name = request.choose(kind, list(frames), best_scoring(scores), str(path))
         return _sheet(frames[name], f"{path} (frame {name})", request)
 
 
-def _what(value: _Value) -> str:
+def _describe(value: _RObject) -> str:
     if value.classes:
         return f"an object of class {value.classes[0]}"
     plain = {"VEC": "a list", "CLO": "a function", "ENV": "an environment", "NILVALUE": "nothing"}
     return plain.get(value.kind, "a matrix" if "dim" in value.attributes else "a vector")
 
 
-def _sheet(frame: _Value, origin: str, request: Request) -> Sheet:
-    """Rows are numbered by their position, as `frame[7, ]` finds them."""
+def _sheet(frame: _RObject, origin: str, request: Request) -> Sheet:
+    """A data frame as a sheet. Rows are numbered by position, as `frame[7, ]` finds them."""
     names = frame.attributes["row.names"]
     is_compact = names.kind != "STR" and np.ma.is_masked(names.node.value)  # c(NA, -rows)
     count = abs(int(names.node.value[1])) if is_compact else len(names.node.value)
@@ -130,16 +141,18 @@ def _sheet(frame: _Value, origin: str, request: Request) -> Sheet:
                 'Write it as a GIS layer: sf::st_write(x, "x.gpkg"), or use st_drop_geometry(x).'
             )
             raise DataError(f"{origin} is an sf object", request.span, remedy)
-        elif heading_key(name) in map(heading_key, request.columns):
+        elif heading_key(name) in request.column_keys:
             message = (
-                f"{origin}: the column '{name}' is {_what(column)}, not one value for each row"
+                f"{origin}: the column '{name}' is {_describe(column)}, not one value for each row"
             )
             raise DataError(message, request.span, "Make it a column of numbers or text.")
-    return Sheet(origin, header, columns, np.arange(1, count + 1), markers=Markers(typed=True))
+    return Sheet(
+        origin, header, columns, np.arange(1, count + 1), missing_rules=MissingRules(typed=True)
+    )
 
 
-def _cells(column: _Value) -> Cells | None:
-    """None for a column that is a list or complex."""
+def _cells(column: _RObject) -> Cells | None:
+    """A column's cells, with factors and dates as text; None if it is a list or complex."""
     if column.kind == "STR":
         return np.array(column.texts(), dtype=object)
     if column.kind not in ("LGL", "INT", "REAL"):
@@ -151,7 +164,8 @@ def _cells(column: _Value) -> Cells | None:
     if "integer64" in column.classes:
         values = values.astype(np.float64).view(np.int64)
         absent = values == np.iinfo(np.int64).min
-    elif unit := "D" if "Date" in column.classes else "s" if "POSIXct" in column.classes else "":
+    elif "Date" in column.classes or "POSIXct" in column.classes:
+        unit = "D" if "Date" in column.classes else "s"
         absent = absent | ~np.isfinite(values)
         times = np.floor(np.where(absent, 0, values)).astype(np.int64).astype(f"datetime64[{unit}]")
         values = np.datetime_as_string(times, timezone="UTC")

@@ -1,4 +1,4 @@
-"""Excel workbooks (.xlsx)."""
+"""Read a worksheet of an Excel workbook (.xlsx), through openpyxl."""
 
 from __future__ import annotations
 
@@ -16,11 +16,13 @@ from openpyxl.utils import coordinate_to_tuple, range_boundaries
 from spatialfit.data.cells import is_number
 from spatialfit.data.readers.header import TOP_ROWS, Row, find_header, read_header
 from spatialfit.data.readers.layout import make_sheet
-from spatialfit.data.readers.request import Request
-from spatialfit.data.table import Sheet, heading_key
+from spatialfit.data.readers.request import Request, best_scoring
+from spatialfit.data.sheet import Sheet, heading_key
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import some
 
-# openpyxl's streaming reader shows neither merged cells nor whether a formula has a value.
+# openpyxl's streaming reader shows neither merged cells nor whether a formula has a value, so
+# these two are found in the worksheet's XML.
 _MERGE = re.compile(rb"mergeCell ref=[\"']([A-Z]+[0-9]+:[A-Z]+[0-9]+)")
 _FORMULA = re.compile(
     rb"<(?:\w+:)?c\s(?P<cell>[^>]*)>\s*<(?:\w+:)?f\b[^>]*>(?P<text>[^<]*)(?:</(?:\w+:)?f>)?\s*"
@@ -29,40 +31,48 @@ _FORMULA = re.compile(
 
 
 def read_workbook(path: Path, request: Request) -> Sheet:
+    """Read the worksheet that the model names, or else the one with most of the needed columns."""
     remedy = "Open it and save it again as .xlsx."
     parsing = request.parsing(f"{path} as a workbook", remedy, zipfile.BadZipFile)
     with parsing, path.open("rb") as file:
         book = load_workbook(file, read_only=True, data_only=True)
-        pages = {page.title: page for page in book.worksheets}
-        hits = {name: _hits(_rows(page, TOP_ROWS), request) for name, page in pages.items()}
-        fitting = [name for name in hits if hits[name] == max(hits.values())]
-        name = request.choose("sheet", list(pages), fitting, str(path))
-        rows = _rows(pages[name], None)
-        with pages[name]._get_source() as source:
+        worksheets = {worksheet.title: worksheet for worksheet in book.worksheets}
+        scores = {
+            name: _count_named(_rows(worksheet, TOP_ROWS), request)
+            for name, worksheet in worksheets.items()
+        }
+        name = request.choose("sheet", list(worksheets), best_scoring(scores), str(path))
+        rows = _rows(worksheets[name], None)
+        with worksheets[name]._get_source() as source:
             xml = source.read()
-        uncomputed = dict(_uncomputed(xml, zipfile.ZipFile(file)))
+        uncomputed = dict(_uncomputed_formulas(xml, zipfile.ZipFile(file)))
         for number, position in uncomputed:
             rows[number - 1][position] = "#N/A"  # not empty, or a row of formulas would vanish
     origin = f"{path} (sheet {name})"
     merged = [range_boundaries(ref.decode()) for ref in _MERGE.findall(xml)]
-    shared = _unmerge(rows, merged, request) if merged and rows else {}
+    repeated = _unmerge(rows, merged, request) if merged and rows else {}
     sheet = make_sheet(origin, list(rows), list(range(1, len(rows) + 1)), request, None)
     sheet.uncomputed = uncomputed
     sheet.warnings += [
-        f"{origin}: each merged cell of '{heading}' counts for all of its rows, from rows "
-        + some(numbers)
-        for heading, numbers in shared.items()
+        Diagnostic(
+            "merged-cells",
+            f"{origin}: each merged cell of '{heading}' counts for all of its rows, from rows "
+            + some(numbers),
+            "If the number belongs to one row only, unmerge the cell.",
+        )
+        for heading, numbers in repeated.items()
     ]
     return sheet
 
 
-def _hits(top: list[list[Any]], request: Request) -> int:
-    return request.hits(read_header(top, request)[0]) if top else -1
+def _count_named(top: list[list[Any]], request: Request) -> int:
+    """How many needed columns the header in these rows names; -1 for an empty worksheet."""
+    return request.count_named(read_header(top, request)[0]) if top else -1
 
 
-def _rows(page: Any, most: int | None) -> list[list[Any]]:
-    page.reset_dimensions()  # some programs record a size that leaves rows out
-    return [[_value(cell) for cell in row] for row in islice(page.iter_rows(), most)]
+def _rows(worksheet: Any, limit: int | None) -> list[list[Any]]:
+    worksheet.reset_dimensions()  # some programs record a size that leaves rows out
+    return [[_value(cell) for cell in row] for row in islice(worksheet.iter_rows(), limit)]
 
 
 def _value(cell: Any) -> Any:
@@ -74,40 +84,50 @@ def _value(cell: Any) -> Any:
     return value
 
 
-def _uncomputed(xml: bytes, book: zipfile.ZipFile) -> Iterator[tuple[tuple[int, int], str]]:
+def _uncomputed_formulas(
+    xml: bytes, book: zipfile.ZipFile
+) -> Iterator[tuple[tuple[int, int], str]]:
     """The formulas that no spreadsheet has calculated, by row number and column position."""
     formulas = list(_FORMULA.finditer(xml)) if re.search(rb"f[ >]", xml) else []
     # XlsxWriter stores 0 for every formula, and asks to have them calculated on opening.
-    placeholders = all(found["value"] == b"0" for found in formulas) and any(
+    placeholders = all(formula["value"] == b"0" for formula in formulas) and any(
         re.search(rb"fullCalcOnLoad=.(1|true)", book.read(name))
         for name in book.namelist()
         if name.endswith("workbook.xml")
     )
-    for found in formulas:
-        is_text = found["stored"] and re.search(rb"\bt=.(str|inlineStr)", found["cell"])
-        place = re.search(rb"\br=.([A-Z]+[0-9]+)", found["cell"])
-        if place and (placeholders or not (found["value"] or is_text)):
-            number, column = coordinate_to_tuple(place[1].decode())
-            yield (number, column - 1), "=" + html.unescape(found["text"].decode(errors="replace"))
+    for formula in formulas:
+        is_text = formula["stored"] and re.search(rb"\bt=.(str|inlineStr)", formula["cell"])
+        address = re.search(rb"\br=.([A-Z]+[0-9]+)", formula["cell"])
+        if address and (placeholders or not (formula["value"] or is_text)):
+            number, column = coordinate_to_tuple(address[1].decode())
+            yield (
+                (number, column - 1),
+                "=" + html.unescape(formula["text"].decode(errors="replace")),
+            )
 
 
 def _unmerge(
     rows: list[list[Any]], merged: list[tuple[int, int, int, int]], request: Request
 ) -> dict[str, list[int]]:
-    """Give a merged cell's value to each of its rows. Return where that repeats a needed number.
+    """Copy each merged cell's value into all of its rows, in place.
 
-    A row with nothing of its own in the needed columns stays empty: it is no second record.
+    `merged` holds (left, top, right, bottom), counted from 1 and inclusive. A row with nothing of
+    its own in the needed columns stays empty, since it is not a second record.
+
+    Returns:
+        For each needed column in which a number was repeated, the top rows of those cells.
     """
     start, _ = find_header(rows, request)
     for left, top, right, bottom in merged:
-        if top - 1 == start and right > left and _has_own_columns(rows[bottom:], left, right):
-            for position in range(left, right):  # a heading over several columns names none
+        if top - 1 == start and right > left and _covers_data_columns(rows[bottom:], left, right):
+            # Repeating the heading makes it ambiguous, so it cannot mean just the first column.
+            for position in range(left, right):
                 _put(rows[start], position, _get(rows[start], left - 1))
     header, last = read_header(rows, request)
-    wanted, factors = (set(map(heading_key, x)) for x in (request.columns, request.factors))
-    needed = [i for i, heading in enumerate(header) if heading_key(heading) in wanted]
+    factors = set(map(heading_key, request.factors))
+    needed = [i for i, heading in enumerate(header) if heading_key(heading) in request.column_keys]
     is_record = [any(_get(row, i) != "" for i in needed) for row in rows]
-    shared: dict[str, list[int]] = {}
+    repeated: dict[str, list[int]] = {}
     for left, top, _, bottom in merged:
         below = [i for i in range(top, min(bottom, len(rows))) if is_record[i]]
         if top - 1 > last and below:
@@ -117,11 +137,11 @@ def _unmerge(
             if left - 1 in needed and is_number(value):
                 heading = header[left - 1]
                 if heading_key(heading) not in factors:
-                    shared.setdefault(heading, []).append(top)
-    return {heading: sorted(numbers) for heading, numbers in shared.items()}
+                    repeated.setdefault(heading, []).append(top)
+    return {heading: sorted(numbers) for heading, numbers in repeated.items()}
 
 
-def _has_own_columns(rows: list[list[Any]], left: int, right: int) -> bool:
+def _covers_data_columns(rows: list[list[Any]], left: int, right: int) -> bool:
     """Whether the columns under a heading hold like things, and not a number and its unit."""
     return any(
         row[i] != "" and is_number(row[i]) == is_number(row[left - 1]) and row[left - 1] != ""
