@@ -1,4 +1,10 @@
-"""The report's figures as matplotlib Figures. Each is None if the fit has nothing to show."""
+"""The figures of a fit's report, as matplotlib Figures to save or change.
+
+    spatialfit.plots.influence(fit).savefig("curves.pdf")
+
+They belong to no pyplot window. If no installed font can draw a label, the figure shows a number in
+its place, and a UserWarning says which is which.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +12,8 @@ import warnings
 
 from matplotlib.figure import Figure
 
-from spatialfit.api.fit import Fit
+from spatialfit.api.figures import make_figure
+from spatialfit.api.fit import Fit, result_of
 from spatialfit.report.fonts import make_legible
 
 __all__ = [
@@ -22,49 +29,108 @@ __all__ = [
 
 
 def _figure(fit: Fit, name: str) -> Figure | None:
-    figure = fit._outputs.figure(name)
-    for text in make_legible([figure] if figure else []):
-        warnings.warn(text, stacklevel=3)
+    figure = make_figure(result_of(fit), name)
+    for diagnostic in make_legible([figure] if figure else []):
+        warnings.warn(str(diagnostic), stacklevel=3)
     return figure
 
 
 def influence(fit: Fit) -> Figure | None:
-    """Influence curves by level, with bands if the fit has a bootstrap."""
+    """Plot the influence of a neighbour against its distance, for each level of each sum.
+
+    Args:
+        fit: The fit. The curves have bands if it is from `with_uncertainty(bootstrap=...)`.
+
+    Returns:
+        The figure, or None if the model has no sum, integral or mean over neighbours.
+    """
     return _figure(fit, "influence")
 
 
 def agreement(fit: Fit) -> Figure:
-    """Measured against predicted."""
+    """Plot the measured response against the predicted one.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, with a line where the two are equal.
+    """
     figure = _figure(fit, "agreement")
     assert figure is not None
     return figure
 
 
 def residual_map(fit: Fit) -> Figure | None:
-    """Each plot's objects or landscape, and its points coloured by residual."""
+    """Map the points, coloured by their residuals, over each plot's objects or landscape.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, with a panel for each of up to 100 plots; or None if the points have no
+        coordinates.
+    """
     return _figure(fit, "map")
 
 
 def surface(fit: Fit) -> Figure | None:
-    """The prediction across each plot."""
+    """Map the prediction across each plot, with the points' other columns at typical values.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, with a panel for each of up to 100 plots; or None if the points have no
+        coordinates or neighbours, or the map needs a level that was not fitted.
+    """
     return _figure(fit, "surface")
 
 
 def profiles(fit: Fit) -> Figure | None:
-    """The profiles that `Fit.with_uncertainty` traced."""
+    """Plot how the objective rises as each estimate is held away from its best value.
+
+    Args:
+        fit: A fit from `with_uncertainty`.
+
+    Returns:
+        The figure, with a panel for each of up to 60 estimates; or None if the fit has no
+        profile-likelihood intervals.
+    """
     return _figure(fit, "profiles")
 
 
 def residuals(fit: Fit) -> Figure | None:
-    """Quantile residuals against the normal's quantiles, and against the prediction."""
+    """Plot the quantile residuals against the normal's quantiles, and against the prediction.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, or None if the fit has no `quantile_residuals`.
+    """
     return _figure(fit, "residuals")
 
 
 def variogram(fit: Fit) -> Figure | None:
-    """The residuals' variogram, with the fitted one under `correlated`."""
+    """Plot the variogram of the residuals, with the fitted curve if the errors are `correlated`.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, or None if the points are too few, have no coordinates or are fitted exactly.
+    """
     return _figure(fit, "variogram")
 
 
 def random_effects(fit: Fit) -> Figure | None:
-    """The levels of each random estimate, with their intervals."""
+    """Plot the levels of each random estimate in order, with their intervals.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, or None if the model has no random estimate.
+    """
     return _figure(fit, "random")

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from spatialfit.api.arguments import check_count
-from spatialfit.api.fit import Fit
+from spatialfit.api.fit import Fit, result_of
 from spatialfit.errors import UsageError
 from spatialfit.inference.comparison import Comparison, Rival, check_comparable, compare_rivals
 from spatialfit.inference.parallel import Workers
@@ -20,13 +20,36 @@ def compare(
     scheduler: str | None = None,
     progress: bool = False,
 ) -> Comparison:
-    """Rank fits of the same points by AICc, and cross-validate them unless `folds` is 0."""
+    """Rank fits of the same response by AICc, and cross-validate them over spatial blocks.
+
+    Each fit's own time limit applies to each of its refits.
+
+    Args:
+        fits: The fits by name, or a sequence of them, which are named "model 1", "model 2"...
+        folds: The number of blocks of the map, or groups of plots, that are left out in turn.
+            It is at least 2, or 0 for no cross-validation.
+        jobs: The number of processes. None uses all cores, if the work is long enough to gain.
+        scheduler: The address of a Dask scheduler, to run the refits on its cluster.
+        progress: Whether to show a progress line on stderr.
+
+    Returns:
+        A table with the lowest AICc first. Print it, or call its `to_dict()` for what
+        `spatialfit compare --json` prints.
+
+    Raises:
+        UsageError: The fits differ in their points, their response or the meaning of their
+            weights; the points do not make the folds; or an argument is wrong.
+    """
     check_count("folds", folds, 2 if folds else 0)
     check_count("jobs", jobs, 1)
-    named = fits if isinstance(fits, Mapping) else {f"model {i}": x for i, x in enumerate(fits, 1)}
-    if not named or not all(isinstance(fit, Fit) for fit in named.values()):
+    if not isinstance(fits, Mapping):
+        fits = {f"model {number}": fit for number, fit in enumerate(fits, 1)}
+    if not fits or not all(isinstance(fit, Fit) for fit in fits.values()):
         raise UsageError("compare needs fits", remedy="Pass what load(...).fit() returns.")
-    check_comparable({name: fit._problem for name, fit in named.items()})
-    rivals = {name: Rival(x._reading, x._statistics, x._time_limit) for name, x in named.items()}
-    workers = Workers(jobs, scheduler, Monitor(progress=progress))
-    return compare_rivals(rivals, folds, workers)
+    results = {name: result_of(fit) for name, fit in fits.items()}
+    check_comparable({name: result.problem for name, result in results.items()})
+    candidates = {
+        name: Rival(result.fitted_model, result.statistics, result.time_limit)
+        for name, result in results.items()
+    }
+    return compare_rivals(candidates, folds, Workers(jobs, scheduler, Monitor(progress=progress)))

@@ -1,41 +1,26 @@
-"""The result of a fit."""
+"""`Fit`, the public result of fitting a model."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
+from spatialfit.api import outputs
 from spatialfit.api.arguments import PathLike, check_count, check_number
-from spatialfit.api.outputs import Outputs
+from spatialfit.api.figures import draw_pictures
+from spatialfit.api.result import FitResult
+from spatialfit.api.saved import SavedFit
+from spatialfit.api.tables import fitted_columns
 from spatialfit.arrays import Floats
-from spatialfit.backends.base import DEFAULT_GAP
-from spatialfit.backends.running import Outcome
-from spatialfit.compiler.problem import Problem
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.diagnostics.autocorrelation import Moran, Variogram, morans_i, variogram
-from spatialfit.diagnostics.checks import cautions
-from spatialfit.inference.fitted_model import FittedModel, fitted_model
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.profiles import Interval
-from spatialfit.inference.standard_errors import Precision, precision, remarks
-from spatialfit.inference.statistics import Statistics, settled
-from spatialfit.inference.uncertainty import (
-    Uncertainty,
-    UncertaintyRequest,
-    assess,
-    effect_intervals,
-)
+from spatialfit.inference.uncertainty import UncertaintyRequest
 from spatialfit.monitor import Monitor
-from spatialfit.report.summary import EstimateRow
-from spatialfit.storage.nesting import nested, plain
-from spatialfit.storage.provenance import FORMAT
-from spatialfit.storage.spreadsheet import beside_points
-from spatialfit.threads import one_blas_thread
+from spatialfit.report.pictures import Pictures
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,133 +30,148 @@ _BLOCK_RESAMPLES = 400  # with few blocks an interval's ends are far out in the 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """What `LoadedModel.fit` returns. Its attributes mirror the keys of the JSON result."""
+    """A fitted model: its estimates, what is proven of them, and how well they fit.
 
-    _outcome: Outcome
-    _supplied: Mapping[str, Any]
-    _seconds: float
-    _time_limit: float | None = None
-    _uncertainty: Uncertainty = Uncertainty()  # noqa: RUF009 (it is immutable)
-    _hurried: bool = False  # after Ctrl-C: leave out what takes time
+    `LoadedModel.fit` and `decode` make one. It never changes, and its statistics are computed when
+    they are first read. Most properties have the name and the value of a key of the JSON result.
+    """
+
+    _result: FitResult
 
     @property
     def status(self) -> str:
-        return self._outcome.solution.status
+        """How the search ended.
+
+        - "optimal": proven best; `proven` says among what.
+        - "refined": the best point of an automatic grid, improved continuously. It is proven best
+          only if `proven` is "range".
+        - "time_limit", "interrupted": the best fit found by the time limit, or by Ctrl-C.
+        - "local": nothing is proven.
+        """
+        return self._result.outcome.solution.status
 
     @property
     def proven(self) -> str | None:
-        """What `bound` proves this fit the best of: "grid", "range", or None."""
-        return self._outcome.solution.proven
+        """What the fit is proven best of: the "grid", the whole "range" of the bounds, or None."""
+        return self._result.outcome.solution.proven
 
     @property
     def backend(self) -> str:
-        return self._outcome.backend
+        """The name of the backend that found the fit."""
+        return self._result.outcome.backend
 
     @property
     def objective(self) -> float:
-        return self._outcome.objective
+        """The value of the model's criterion at the estimates, such as the sum of squares."""
+        return self._result.outcome.objective
 
     @property
     def bound(self) -> float | None:
-        bound = self._outcome.solution.bound
-        return None if bound is None else float(bound)
+        """A value that no permitted estimates bring the objective below; None if none is proven."""
+        return self._result.bound
 
     @property
     def points(self) -> int:
-        return len(self._problem.points)
+        """The number of points that were used."""
+        return len(self._result.problem.points)
 
     @property
     def estimates(self) -> dict[str, Any]:
-        """By name, then by level. None stands for one that the data cannot inform."""
-        return nested(self._problem.parameters, self._values)
+        """The fitted values by name and then by level, as in `{"a": 1.5, "b": {"oak": 2.0}}`.
+
+        A value that the data cannot inform is None.
+        """
+        return self._result.estimates
 
     @property
     def std_errors(self) -> dict[str, Any]:
-        return nested(self._problem.parameters, self._errors)
+        """The standard errors, shaped like `estimates`.
+
+        One is None where it would mean nothing, as for an estimate that is at a bound or is not
+        identifiable. After `with_uncertainty(blocks=...)` they are those of the block bootstrap.
+        """
+        return self._result.std_errors
 
     @property
     def intervals(self) -> dict[str, Any] | None:
-        """Shaped like `estimates`; None before `with_uncertainty`."""
-        found = self._uncertainty.intervals
-        if found is None:
-            return None
-        return nested(self._problem.parameters, (each and each.to_dict() for each in found))
+        """The confidence intervals, shaped like `estimates`; None before `with_uncertainty`.
+
+        Each is None or a dictionary: `lower` and `upper` (None for an open end), its separate
+        `pieces`, whether it ends `at_lower_bound` or `at_upper_bound`, and whether it is `global`,
+        which means that an exact backend made every refit.
+        """
+        return self._result.intervals
 
     @property
     def random(self) -> dict[str, float]:
-        """The spread of each random estimate: the standard deviation of its levels."""
-        unknowns, values = self._reading.unknowns, self._reading.values
-        effects = unknowns.effects if unknowns else ()
-        return {each.estimate.name: float(values[each.spread]) for each in effects}
+        """The spread of each random estimate, by name: the standard deviation of its levels."""
+        return self._result.random
 
     @property
     def correlation(self) -> dict[str, float] | None:
-        """The `range` and the `nugget` of correlated errors."""
-        unknowns, values = self._reading.unknowns, self._reading.values
-        if unknowns is None or unknowns.range is None:
-            return None
-        return {"range": float(values[unknowns.range]), "nugget": float(values[unknowns.nugget])}
+        """The `range` and the `nugget` of correlated errors; None if they are independent."""
+        return self._result.correlation
 
     @property
     def error_parameters(self) -> dict[str, dict[str, Any]]:
-        """Each spread, range and nugget, with its `value`, `std_error` and `interval`."""
-        reading, found = self._reading, self._uncertainty.intervals
-        return {
-            reading.parameters[p].name: {
-                "value": plain(reading.values[p]),
-                "std_error": plain(self._errors[p]),
-                "interval": each.to_dict() if found and (each := found[p]) else None,
-            }
-            for p in range(len(self._problem.parameters), len(reading.parameters))
-        }
-
-    @cached_property
-    def quantile_residuals(self) -> Floats | None:
-        """One for each row of `fitted`: standard normal if the model's errors are right."""
-        if self._reading.is_exact:
-            return None
-        found = self._reading.quantile_residuals()
-        return None if found is None else np.where(self._problem.weights > 0, found, np.nan)
+        """Each spread, range and nugget by name, with its `value`, `std_error` and `interval`."""
+        return self._result.error_parameters
 
     @property
-    def warnings(self) -> list[str]:
-        return [str(each) for each in self.diagnostics]
+    def quantile_residuals(self) -> Floats | None:
+        """One residual for each row of `fitted`: standard normal if the model's errors are right.
+
+        A point of weight 0 has NaN. It is None if the model fits exactly, or if its criterion
+        gives no distribution to take quantiles of.
+        """
+        return self._result.quantile_residuals
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        found = cautions(self._reading, self._precision, self._moran, self._uncertainty.blocked)
-        return [Diagnostic.from_plugin(x) for x in (*found, *self._uncertainty.warnings)]
+        """The fit's warnings, each with a stable `code`, a `message` and a `remedy`."""
+        return self._result.diagnostics
+
+    @property
+    def warnings(self) -> list[str]:
+        """The `diagnostics` as text, in the same order."""
+        return [str(diagnostic) for diagnostic in self.diagnostics]
 
     @property
     def r_squared(self) -> float | None:
-        return self._statistics.r_squared
+        """The share of the response's weighted variance that is explained; None if it has none."""
+        return self._result.statistics.r_squared
 
     @property
     def rmse(self) -> float:
-        return self._statistics.rmse
+        """The root of the weighted mean of the squared residuals."""
+        return self._result.statistics.rmse
 
     @property
     def log_likelihood(self) -> float | None:
-        return self._statistics.log_likelihood
+        """The log-likelihood at the estimates; None if it is undefined, as for an exact fit."""
+        return self._result.statistics.log_likelihood
 
     @property
     def aic(self) -> float | None:
-        return self._statistics.aic
+        """Akaike's information criterion; None without a `log_likelihood`."""
+        return self._result.statistics.aic
 
     @property
     def aicc(self) -> float | None:
-        return self._statistics.aicc
+        """`aic` corrected for small samples; None without it, or with too few points."""
+        return self._result.statistics.aicc
 
     @property
     def bic(self) -> float | None:
-        return self._statistics.bic
+        """The Bayesian information criterion; None without a `log_likelihood`."""
+        return self._result.statistics.bic
 
     @property
     def fitted(self) -> pd.DataFrame:
-        """The points that were used, with `measured`, `fitted` and `residual`."""
+        """The points that were used: `row`, their own columns, `measured`, `fitted`, `residual`."""
         import pandas as pd
 
-        return pd.DataFrame(self._fitted_columns())
+        return pd.DataFrame(fitted_columns(self._result))
 
     def with_uncertainty(
         self,
@@ -185,10 +185,30 @@ class Fit:
         scheduler: str | None = None,
         progress: bool = False,
     ) -> Fit:
-        """This fit with profile intervals, and with `bootstrap` resamples for the curves' bands.
+        """Compute confidence intervals and bootstrap bands, by refitting the model many times.
 
-        With `blocks` (their number, or True to choose it), whole plots or blocks of the map are
-        resampled, and the standard errors and intervals are those of that bootstrap.
+        The fit's own time limit applies to each refit.
+
+        Args:
+            intervals: Whether to compute an interval for each estimate. They are profile-likelihood
+                intervals, unless `blocks` is given.
+            bootstrap: The number of resamples for the bands of the influence curves and the limits
+                of their reach. 0 means none, or 400 with `blocks`.
+            blocks: Resample whole plots or blocks of the map, and not single points: their number,
+                or True to have it chosen. The standard errors and intervals are then those of this
+                block bootstrap, which allows for spatial correlation.
+            level: The confidence level, from 0.5 up to but not including 1.
+            seed: The seed of the resampling.
+            jobs: The number of processes. None uses all cores, if the work is long enough to gain.
+            scheduler: The address of a Dask scheduler, to run the refits on its cluster.
+            progress: Whether to show a progress line on stderr.
+
+        Returns:
+            A new `Fit` with the same estimates. It keeps no intervals or bands of an earlier call.
+
+        Raises:
+            UsageError: An argument is out of range, the points do not make the blocks, or the
+                scheduler cannot be used.
         """
         if not isinstance(blocks, bool):
             check_count("blocks", blocks, 2)
@@ -196,155 +216,114 @@ class Fit:
         check_count("the seed", seed, 0)
         check_count("jobs", jobs, 1)
         check_number("the level", level, 0.5, 1)
-        workers = Workers(jobs, scheduler, Monitor(progress=progress))
-        known = self._precision if intervals else None
-        request = UncertaintyRequest(level, seed, bootstrap)
         if blocks:
-            count = 0 if blocks is True else blocks
-            request = UncertaintyRequest(level, seed, bootstrap or _BLOCK_RESAMPLES, count)
-        found = assess(self._reading, known, request, self._time_limit, workers)
-        result = replace(self, _uncertainty=found)
-        if known is not None:
-            vars(result)["_precision"] = known  # the cached property, which has not changed
-        return result
+            block_count = 0 if blocks is True else blocks  # 0 has the number chosen
+            request = UncertaintyRequest(level, seed, bootstrap or _BLOCK_RESAMPLES, block_count)
+        else:
+            request = UncertaintyRequest(level, seed, bootstrap)
+        workers = Workers(jobs, scheduler, Monitor(progress=progress))
+        return Fit(self._result.with_uncertainty(request, intervals, workers))
 
-    def predict(self, data: Mapping[str, Any] | None = None, **arguments: Any) -> pd.DataFrame:
-        """As `SavedFit.predict`, on the tables that are already in memory."""
-        return self._outputs.saved().predict(data, **arguments)
+    def predict(
+        self,
+        data: Mapping[str, Any] | None = None,
+        *,
+        grid: float | str | None = None,
+        extent: Sequence[float] | None = None,
+        at: Mapping[str, Any] | None = None,
+        **tables: Any,
+    ) -> pd.DataFrame:
+        """Evaluate the fitted model at its own points, at new points or over a map.
+
+        Args:
+            data: Tables by name, for a name that clashes with an argument.
+            grid: Predict on a map: the size of its square cells, or the name of a raster table
+                whose cells to take.
+            extent: The map's (xmin, ymin, xmax, ymax), in the points' coordinates. By default it
+                covers the fit's points, or the whole raster.
+            at: The value, all over the map, of each other column of the points that the model uses.
+            **tables: Tables to use in place of the fit's own, by their names in the model.
+
+        Returns:
+            The points or cells, with a column `predicted`. The frame's `attrs["warnings"]` is a
+            list of text, and `attrs["diagnostics"]` has a dictionary of `code`, `message` and
+            `remedy` for each.
+
+        Raises:
+            DataError: A table cannot be read, lacks a column or has a level that was not fitted; or
+                the model is not finite at a point. On a map, such a cell is NaN instead.
+            UsageError: The model has no such table, or the arguments describe no map for it.
+        """
+        saved = SavedFit(self._result.record())
+        return saved.predict(data, grid=grid, extent=extent, at=at, **tables)
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON result."""
-        return self._outputs.document(None)
+        """Give the whole result as plain data.
+
+        Returns:
+            What `spatialfit fit --json` prints. Besides this fit's properties, it has the `reach`
+            of each effect, the `model`, and a record of the `data`.
+        """
+        return outputs.json_document(self._result)
 
     def summary(self) -> str:
-        """The status in plain words, the fit's quality and the estimates."""
-        return self._outputs.summary()
+        """Describe the fit as `spatialfit fit` does.
+
+        Returns:
+            The status in words, the measures of fit and the table of estimates, but no warnings.
+        """
+        return outputs.summary_text(self._result)
 
     def save(self, folder: PathLike, *, figures: bool = True) -> None:
-        """Write fit.json, estimates.csv, fitted.csv, curves.csv and the figures, as a set."""
-        self._outputs.save(Path(folder), figures)
+        """Write fit.json, estimates.csv, fitted.csv, curves.csv, reach.csv and the figures.
+
+        They replace an earlier fit's files all at once, or not at all. `load_fit` reads them back.
+
+        Args:
+            folder: Where to write. It is made if it does not exist.
+            figures: Whether to draw the figures, and save them as PNG files.
+
+        Raises:
+            UsageError: A file cannot be written.
+
+        Warns:
+            UserWarning: No font can draw a label, or a file of the user's has the name of a figure.
+        """
+        pictures = self._pictures if figures else Pictures()
+        _warn(outputs.write_folder(self._result, Path(folder), pictures))
 
     def report(self, path: PathLike) -> None:
-        """Write one offline HTML page. Call `with_uncertainty` first for intervals and bands."""
-        self._outputs.report(Path(path))
+        """Write a report as one HTML page that needs no network.
+
+        It has intervals and bands only if this fit came from `with_uncertainty`.
+
+        Args:
+            path: The file to write.
+
+        Raises:
+            UsageError: The file cannot be written.
+
+        Warns:
+            UserWarning: No font can draw a label.
+        """
+        _warn(outputs.write_report(self._result, Path(path), self._pictures))
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"warning: {text}" for text in self.warnings)])
 
     def _repr_html_(self) -> str:
-        return self._outputs.notebook()
+        return outputs.notebook_html(self._result)
 
     @cached_property
-    def _outputs(self) -> Outputs:
-        return Outputs(self)
+    def _pictures(self) -> Pictures:
+        return draw_pictures(self._result)
 
-    @property
-    def _problem(self) -> Problem:
-        return self._outcome.separable.problem
 
-    @cached_property
-    def _reading(self) -> FittedModel:
-        return fitted_model(self._outcome)
+def result_of(fit: Fit) -> FitResult:
+    """The internal result behind a public `Fit`, for the rest of this package."""
+    return fit._result
 
-    @property
-    def _values(self) -> Floats:
-        """A random level that the data do not inform is at the mean of all, which is 0."""
-        own = self._reading.parameters
-        random = [item.estimate.random for item in own.items]
-        return np.where(own.informed | np.array(random, dtype=bool), self._reading.values, np.nan)
 
-    @cached_property
-    def _errors(self) -> Floats:
-        errors, drawn = self._precision.errors, self._uncertainty.drawn
-        if drawn is None or not self._uncertainty.blocked:
-            return errors
-        return np.where(settled(self._reading.parameters), drawn.errors(), errors)
-
-    @cached_property
-    def _precision(self) -> Precision:
-        reading = self._reading
-
-        def work() -> Precision:
-            with one_blas_thread():
-                return precision(reading.information())
-
-        left = None if self._time_limit is None else self._time_limit - self._seconds
-        found = None if self._hurried else Monitor(left).attempt(work)
-        return found or Precision.unknown(reading.parameters, reading.estimated, self.points)
-
-    @cached_property
-    def _statistics(self) -> Statistics:
-        return self._reading.statistics(self._precision.estimated)
-
-    @cached_property
-    def _moran(self) -> Moran | None:
-        return morans_i(self._reading)
-
-    @cached_property
-    def _variogram(self) -> Variogram | None:
-        return variogram(self._reading)
-
-    def _core(self) -> dict[str, Any]:
-        result = {
-            "format": FORMAT,
-            "status": self.status,
-            "proven": self.proven,
-            "backend": self.backend,
-            "objective": self.objective,
-            "bound": self.bound,
-            "points": self.points,
-            "estimates": self.estimates,
-            "std_errors": self.std_errors,
-            "intervals": self.intervals,
-            "criterion": self._problem.model.criterion.name,
-            "random": self.random,
-            "correlation": self.correlation,
-            "error_parameters": self.error_parameters,
-            "points_left_out": self._problem.dataset.left_out,
-            **{key: plain(value) for key, value in asdict(self._statistics).items()},
-            "moran": self._moran and asdict(self._moran),
-            **self._uncertainty.settings(),
-            "warnings": self.warnings,
-            "diagnostics": [asdict(each) for each in self.diagnostics],
-            "seconds": round(self._seconds, 4),
-        }
-        solution = self._outcome.solution
-        if solution.gap != DEFAULT_GAP:
-            result["gap"] = solution.gap
-        details = solution.details
-        return result | {key: plain(x) for key, x in details.items() if key not in result}
-
-    def _estimate_rows(self) -> list[EstimateRow]:
-        """The model's parameters, and then the errors'."""
-        return self._rows(self._uncertainty.intervals or [None] * len(self._values))
-
-    def _random_effects(self) -> list[EstimateRow]:
-        """The levels of the random estimates that the data inform, always with intervals."""
-        own, level = self._reading.parameters, self._uncertainty.level
-        rows = self._rows(effect_intervals(self._reading, self._precision.errors, level))
-        return [row for p, row in enumerate(rows) if own[p].estimate.random and own.informed[p]]
-
-    def _rows(self, intervals: Sequence[Interval | None]) -> list[EstimateRow]:
-        own = self._reading.parameters
-        notes = remarks(own, self._reading.values, self._precision)
-        return [
-            EstimateRow(
-                item.estimate.name,
-                ", ".join(item.levels),
-                plain(value),
-                plain(error),
-                interval.lower if interval else None,
-                interval.upper if interval else None,
-                "; ".join(note + (interval.notes() if interval else [])),
-            )
-            for item, value, error, interval, note in zip(
-                own.items, self._values, self._errors, intervals, notes
-            )
-        ]
-
-    def _fitted_columns(self) -> dict[str, Sequence[Any]]:
-        measured, fitted = self._problem.response, self._outcome.fitted
-        added = {"measured": measured, "fitted": fitted, "residual": measured - fitted}
-        return beside_points(
-            self._problem.dataset.points, {k: x.tolist() for k, x in added.items()}
-        )
+def _warn(diagnostics: Iterable[Diagnostic]) -> None:
+    for diagnostic in diagnostics:
+        warnings.warn(str(diagnostic), stacklevel=3)  # the caller of the method of Fit

@@ -1,179 +1,119 @@
-"""What a fit gives out: its JSON, its summary, its folder of files and its report."""
+"""Assemble a fit's JSON, its text summary, its folder of files and its HTML pages."""
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import asdict, fields
-from functools import cached_property
+from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-
-from spatialfit.api.saved import SavedFit
-from spatialfit.arrays import Floats
+from spatialfit.api.result import FitResult
+from spatialfit.api.tables import csv_tables, estimate_rows
+from spatialfit.backends.base import DEFAULT_GAP
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.files import to_json, write_text
-from spatialfit.inference.curves import InfluenceCurve, influence_curves
-from spatialfit.inference.effects import Effect, effects
-from spatialfit.inference.reach import Extent, extents
-from spatialfit.report import narrative, summary
+from spatialfit.report import summary
+from spatialfit.report.methods import methods_paragraph
+from spatialfit.report.overview import overview_paragraphs
 from spatialfit.report.page import Page, reach_table, render
 from spatialfit.report.pictures import Pictures
-from spatialfit.storage.folder import FIGURES, RESULT, replace_fit
-from spatialfit.storage.provenance import fingerprints, provenance
-from spatialfit.storage.spreadsheet import Columns, csv_bytes
+from spatialfit.report.wording import unit_suffix
+from spatialfit.storage.folder import RESULT_FILE, replace_fit
+from spatialfit.storage.nesting import plain
+from spatialfit.storage.provenance import FORMAT, provenance
+from spatialfit.storage.spreadsheet import csv_bytes
 from spatialfit.text import aligned
 
-if TYPE_CHECKING:
-    from spatialfit.api.fit import Fit
-    from spatialfit.report.panels import PanelFigure
+
+def json_document(result: FitResult, folder: Path | None = None) -> dict[str, Any]:
+    """The JSON result. If it is to be saved in `folder`, tables are also named relative to that."""
+    reach = {"reach": [asdict(entry) for entry in result.reach]}
+    inputs = provenance(result.problem, result.supplied, folder, result.fingerprints)
+    return _main_keys(result) | reach | inputs
 
 
-class Outputs:
-    """Each part is made when it is first needed, and kept."""
-
-    def __init__(self, fit: Fit) -> None:
-        self._fit, self._outcome, self._problem = fit, fit._outcome, fit._problem
-
-    @cached_property
-    def effects(self) -> list[Effect]:
-        return [] if self._fit._hurried else effects(self._problem)
-
-    @cached_property
-    def curves(self) -> list[InfluenceCurve]:
-        if not self.effects:
-            return []
-        return influence_curves(
-            self._problem, self.effects, self._draws(), self._fit._uncertainty.band_level
-        )
-
-    @cached_property
-    def reach(self) -> list[Extent]:
-        draws = self._draws()
-        draws[0, self._fit._precision.idle[: draws.shape[1]]] = np.nan  # their values are arbitrary
-        return extents(self._problem, self.effects, draws, self._fit._uncertainty.band_level)
-
-    def _draws(self) -> Floats:
-        """The fit's values, and under them those of any resamples."""
-        resamples = self._fit._uncertainty.resamples
-        return np.vstack([self._outcome.solution.values, *([] if resamples is None else resamples)])
-
-    @cached_property
-    def pictures(self) -> Pictures:
-        from spatialfit.report.panels import drawn
-
-        return drawn({name: self.figure(name) for name in FIGURES})
-
-    def figure(self, name: str) -> PanelFigure | None:
-        """One of `FIGURES`, or None if the fit has nothing to show in it."""
-        from spatialfit.report import checks, figures, maps
-
-        fit, problem, expected = self._fit, self._problem, self._fit._reading.distribution.expected
-        makers: dict[str, Callable[[], PanelFigure | None]] = {
-            "influence": lambda: figures.influence(problem, self.curves),
-            "profiles": lambda: figures.profiles(self._outcome, fit._uncertainty.intervals or ()),
-            "map": lambda: maps.residual_map(problem, expected),
-            "surface": lambda: maps.surface(problem, fit.estimates),
-            "agreement": lambda: checks.agreement(problem, expected),
-            "residuals": lambda: checks.residuals(fit.quantile_residuals, expected),
-            "variogram": lambda: checks.variogram(problem, fit._variogram),
-            "random": lambda: checks.random_effects(fit._random_effects()),
-        }
-        return makers[name]()
-
-    def saved(self) -> SavedFit:
-        sheets = {name: table.sheet for name, table in self._problem.dataset.tables.items()}
-        tables = {**self._fit._supplied, **sheets}
-        return SavedFit(self._problem.model, self._fit.estimates, tables, {})
-
-    def document(self, folder: Path | None) -> dict[str, Any]:
-        reach = {"reach": [asdict(extent) for extent in self.reach]}
-        origin = provenance(self._problem, self._fit._supplied, folder, self._fingerprints)
-        return self._fit._core() | reach | origin
-
-    @cached_property
-    def _fingerprints(self) -> dict[str, dict[str, object]]:
-        return fingerprints(self._problem)
-
-    def summary(self) -> str:
-        lines = [f"{self._fit.status}: {summary.verdict(self._outcome)}", ""]
-        lines += [aligned(self._figures(), right=0), ""]
-        rows = self._table()
-        return "\n".join([*lines, aligned(rows, left=2, right=len(rows[0]) - 1)])
-
-    def save(self, folder: Path, figures: bool) -> None:
-        _warn(self.write_folder(folder, self.pictures if figures else Pictures()))
-
-    def report(self, path: Path) -> None:
-        _warn(self.write_report(path, self.pictures))
-
-    def write_folder(self, folder: Path, pictures: Pictures) -> list[str]:
-        """The result is warnings, as for `write_report`."""
-        tables = {"estimates": self._estimate_columns(), "fitted": self._fit._fitted_columns()}
-        if self.curves:
-            tables["curves"] = _curve_columns(self.curves)
-        if self.reach:
-            tables["reach"] = _columns(self.reach, Extent)
-        files = {f"{name}.csv": csv_bytes(columns) for name, columns in tables.items()}
-        files |= {f"{name}.png": picture.png() for name, picture in pictures.images.items()}
-        files[RESULT] = (to_json(self.document(folder)) + "\n").encode()
-        return [*pictures.warnings, *replace_fit(folder, files)]
-
-    def write_report(self, path: Path, pictures: Pictures) -> list[str]:
-        fit, outcome = self._fit, self._outcome
-        page = Page(
-            self.document(None),
-            narrative.lead(outcome, fit._statistics, self.effects, self.reach),
-            self._figures(),
-            self._table(),
-            summary.is_proven(outcome),
-            reach_table(self.effects, self.reach, narrative.unit(self._problem)),
-            narrative.methods(outcome, fit._uncertainty, self.reach),
-            pictures.images,
-            pictures.warnings,
-        )
-        write_text(path, render("report", page))
-        return list(pictures.warnings)
-
-    def notebook(self) -> str:
-        lead = [summary.verdict(self._outcome)]
-        return render("notebook", Page(self._fit._core(), lead, self._figures(), self._table()))
-
-    def _figures(self) -> list[tuple[str, str]]:
-        fit = self._fit
-        return summary.figures(fit._outcome, fit._reading.wording, fit._statistics, fit._seconds)
-
-    def _table(self) -> list[list[str]]:
-        spread = self._fit._uncertainty
-        random = [name for name, each in self._problem.model.estimates.items() if each.random]
-        level = None if spread.intervals is None else spread.level
-        return summary.estimate_table(self._fit._estimate_rows(), level, random)
-
-    def _estimate_columns(self) -> Columns:
-        columns = _columns(self._fit._estimate_rows(), summary.EstimateRow)
-        if self._fit._uncertainty.intervals is None:
-            del columns["lower"], columns["upper"]
-        return columns
+def summary_text(result: FitResult) -> str:
+    """The status in words, the key numbers and the table of estimates, for a terminal."""
+    status = f"{result.outcome.solution.status}: {summary.status_in_words(result.outcome)}"
+    numbers = aligned(_key_numbers(result), right=0)
+    rows = _estimate_table(result)
+    estimates = aligned(rows, left=2, right=len(rows[0]) - 1)
+    return "\n\n".join([status, numbers, estimates])
 
 
-def _columns(
-    rows: Sequence[object], kind: type[Extent | summary.EstimateRow]
-) -> dict[str, Sequence[Any]]:
-    return {each.name: [getattr(row, each.name) for row in rows] for each in fields(kind)}
+def notebook_html(result: FitResult) -> str:
+    """The summary and the warnings as a fragment of HTML."""
+    overview = [summary.status_in_words(result.outcome)]
+    page = Page(_main_keys(result), overview, _key_numbers(result), _estimate_table(result))
+    return render("notebook", page)
 
 
-def _warn(texts: Sequence[str]) -> None:
-    for text in texts:
-        warnings.warn(text, stacklevel=4)  # the caller of the method of Fit
+def write_folder(result: FitResult, folder: Path, pictures: Pictures) -> list[Diagnostic]:
+    """Save the JSON, the tables and the `pictures`. Returns the warnings of drawing and saving."""
+    files = {name: csv_bytes(columns) for name, columns in csv_tables(result).items()}
+    files |= {f"{name}.png": picture.png() for name, picture in pictures.images.items()}
+    files[RESULT_FILE] = (to_json(json_document(result, folder)) + "\n").encode()
+    return [*pictures.warnings, *replace_fit(folder, files)]
 
 
-def _curve_columns(curves: Sequence[InfluenceCurve]) -> Columns:
-    columns: dict[str, Sequence[Any]] = {
-        "table": [curve.effect.table for curve in curves for _ in curve.distance],
-        "level": [x.effect.level or x.effect.table for x in curves for _ in x.distance],
+def write_report(result: FitResult, path: Path, pictures: Pictures) -> list[Diagnostic]:
+    """Write the HTML report, with the `pictures` in it. Returns the warnings of drawing them."""
+    outcome = result.outcome
+    page = Page(
+        result=json_document(result),
+        overview=overview_paragraphs(outcome, result.statistics, result.effects, result.reach),
+        key_numbers=_key_numbers(result),
+        estimates=_estimate_table(result),
+        proven=summary.is_proven(outcome),
+        reach=reach_table(result.effects, result.reach, unit_suffix(result.problem)),
+        methods=methods_paragraph(outcome, result.uncertainty, result.reach),
+        pictures=pictures.images,
+        picture_warnings=pictures.warnings,
+    )
+    write_text(path, render("report", page))
+    return list(pictures.warnings)
+
+
+def _main_keys(result: FitResult) -> dict[str, Any]:
+    """The JSON without the reach and the tables' checksums, which can be slow to compute."""
+    problem, solution = result.problem, result.outcome.solution
+    diagnostics = result.diagnostics
+    document = {
+        "format": FORMAT,
+        "status": solution.status,
+        "proven": solution.proven,
+        "backend": result.outcome.backend,
+        "objective": result.outcome.objective,
+        "bound": result.bound,
+        "points": len(problem.points),
+        "estimates": result.estimates,
+        "std_errors": result.std_errors,
+        "intervals": result.intervals,
+        "criterion": problem.model.criterion.name,
+        "random": result.random,
+        "correlation": result.correlation,
+        "error_parameters": result.error_parameters,
+        "points_left_out": problem.dataset.left_out,
+        **{key: plain(value) for key, value in asdict(result.statistics).items()},
+        "moran": result.moran and asdict(result.moran),
+        **result.uncertainty.settings(),
+        "warnings": [str(diagnostic) for diagnostic in diagnostics],
+        "diagnostics": [asdict(diagnostic) for diagnostic in diagnostics],
+        "seconds": round(result.seconds, 4),
     }
-    for name in ("distance", "influence", "lower", "upper"):
-        if getattr(curves[0], name) is not None:
-            columns[name] = np.concatenate([getattr(curve, name) for curve in curves]).tolist()
-    return columns
+    if solution.gap != DEFAULT_GAP:
+        document["gap"] = solution.gap
+    for key, value in solution.details.items():  # a backend may add keys, but not replace any
+        document.setdefault(key, plain(value))
+    return document
+
+
+def _key_numbers(result: FitResult) -> list[tuple[str, str]]:
+    objective_name = result.fitted_model.wording
+    return summary.key_numbers(result.outcome, objective_name, result.statistics, result.seconds)
+
+
+def _estimate_table(result: FitResult) -> list[list[str]]:
+    estimates = result.problem.model.estimates
+    random_names = [name for name, estimate in estimates.items() if estimate.random]
+    confidence = None if result.uncertainty.intervals is None else result.uncertainty.level
+    return summary.estimate_table(estimate_rows(result), confidence, random_names)

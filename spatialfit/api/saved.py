@@ -1,57 +1,47 @@
-"""A saved fit, which can predict with no model file at hand."""
+"""`load_fit` and the `SavedFit` that it returns, which predicts with no model file at hand."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from spatialfit.api.arguments import PathLike
-from spatialfit.data import loading
-from spatialfit.data.stored_levels import match_estimates
-from spatialfit.data.table import Table
-from spatialfit.errors import UsageError, counted
-from spatialfit.language.model import Model
-from spatialfit.prediction.map_grid import Raster
-from spatialfit.prediction.maps import MapPlan, predict_map
-from spatialfit.prediction.points import Prediction, predict, read_new_points, with_tests_for
-from spatialfit.storage.provenance import (
-    has_changed,
-    reading,
-    restore_estimates,
-    restore_files,
-    restore_model,
-)
-from spatialfit.storage.spreadsheet import beside_points
+from spatialfit.api.arguments import PathLike, supplied_tables
+from spatialfit.diagnostic import Diagnostic
+from spatialfit.storage.record import FitRecord, read_record
+from spatialfit.storage.spreadsheet import predicted_columns
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 def load_fit(path: PathLike) -> SavedFit:
-    """Read a fit.json, or the folder that holds one."""
-    file = Path(path) / "fit.json" if Path(path).is_dir() else Path(path)
-    with reading(file, "a saved fit", "Give the fit.json that 'fit --out' wrote.") as document:
-        sums = {name: dict(each) for name, each in document["data"].items() if "sha256" in each}
-        model, files = restore_model(document, file.parent), restore_files(document, file.parent)
-        # A table that came from a data frame must be passed again, not read from the model's file.
-        points = replace(model.points, path=None)
-        objects = {name: replace(spec, path=None) for name, spec in model.objects.items()}
-        model = replace(model, points=points, objects=objects)
-        return SavedFit(model, restore_estimates(document, model), files, sums)
+    """Read a fit that `Fit.save` or `spatialfit fit --out` wrote.
+
+    Args:
+        path: A fit.json, or the folder that holds one.
+
+    Returns:
+        The model with its estimates. Its tables are read only when it predicts.
+
+    Raises:
+        UsageError: The file cannot be read, is not a saved fit, or is in a later format.
+        ModelError: The model's text in the file has a mistake, or needs a plugin that is missing.
+    """
+    return SavedFit(read_record(Path(path)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class SavedFit:
-    """A model with its `estimates`, from `load_fit`."""
+    """A model with its fitted estimates, which can predict. `load_fit` makes one."""
 
-    _model: Model
-    estimates: dict[str, Any]
-    _tables: Mapping[str, Any]
-    _checksums: Mapping[str, Mapping[str, object]]  # each table's record in the saved `data`
+    _record: FitRecord
+
+    @property
+    def estimates(self) -> dict[str, Any]:
+        """The fitted values by name and then by level, as in `Fit.estimates`."""
+        return self._record.estimates
 
     def predict(
         self,
@@ -62,51 +52,36 @@ class SavedFit:
         at: Mapping[str, Any] | None = None,
         **tables: Any,
     ) -> pd.DataFrame:
-        """The points with a column `predicted`; any warnings are in the frame's `attrs`.
+        """Evaluate the fitted model at its own points, at new points or over a map.
 
-        A table that is not given is the fit's own. `grid` is a cell size, or the name of a raster
-        table whose cells to take: the points are then the cells within `extent` (x, y, x, y),
-        with their other columns held at the values `at`.
+        A table that is not given is read from the file that the fit used, with a warning if that
+        has changed. A table that the fit took from a data frame must be given again.
+
+        Args:
+            data: Tables by name, for a name that clashes with an argument.
+            grid: Predict on a map: the size of its square cells, or the name of a raster table
+                whose cells to take.
+            extent: The map's (xmin, ymin, xmax, ymax), in the points' coordinates. By default it
+                covers the fit's points, or the whole raster.
+            at: The value, all over the map, of each other column of the points that the model uses.
+            **tables: Tables to use in place of the fit's own, by their names in the model.
+
+        Returns:
+            The points or cells, with a column `predicted`. The frame's `attrs["warnings"]` is a
+            list of text, and `attrs["diagnostics"]` has a dictionary of `code`, `message` and
+            `remedy` for each.
+
+        Raises:
+            DataError: A table cannot be read, lacks a column or has a level that was not fitted; or
+                the model is not finite at a point. On a map, such a cell is NaN instead.
+            UsageError: The model has no such table, or the arguments describe no map for it.
         """
         import pandas as pd
 
-        found, _ = self._predict({**(data or {}), **tables}, grid, extent, at or {})
-        frame = pd.DataFrame(predicted_columns(found))
-        frame.attrs["warnings"] = [str(each) for each in found.warnings]
+        prediction, _ = self._record.predict(supplied_tables(data, tables), grid, extent, at or {})
+        diagnostics = [Diagnostic.from_plugin(x) for x in prediction.warnings]
+        frame = pd.DataFrame(predicted_columns(prediction))
+        frame.attrs["warnings"] = [str(diagnostic) for diagnostic in diagnostics]
+        # Dictionaries and not Diagnostics, since `DataFrame.to_parquet` writes `attrs` as JSON.
+        frame.attrs["diagnostics"] = [asdict(diagnostic) for diagnostic in diagnostics]
         return frame
-
-    def _predict(
-        self,
-        given: Mapping[str, Any],
-        cells: float | str | None,
-        extent: Sequence[float] | None,
-        at: Mapping[str, Any],
-    ) -> tuple[Prediction, Raster | None]:
-        if cells is None and (extent is not None or at):
-            raise UsageError("an extent or --at describes a map", remedy="Add --grid SIZE.")
-        model, estimates = match_estimates(self._model, self.estimates)
-        supplied, name, raster = {**self._tables, **given}, model.points.name, None
-        notes = []
-        for spec in loading.table_specs(model)[cells is not None :]:
-            if spec.name in self._checksums.keys() - given.keys():
-                supplied[spec.name] = sheet = loading.read_one(model, spec, supplied)
-                if has_changed(
-                    model, spec, Table.whole(spec.name, sheet), self._checksums[spec.name]
-                ):
-                    notes.append(f"{sheet.origin} has changed since the fit")
-        if cells is not None:
-            found, raster = predict_map(model, estimates, supplied, MapPlan(cells, extent, at))
-            if undefined := int(np.isnan(found.values).sum()):
-                notes.append(f"the model is not finite at {counted(undefined, 'cell')}")
-        else:
-            if name in given:
-                supplied[name] = read_new_points(model, supplied)
-                model = with_tests_for(model, supplied[name])
-            found = predict(model, estimates, supplied)
-            if name in given and (skipped := len(supplied[name].row_names) - len(found.points)):
-                notes.append(f"{skipped:,} rows have no prediction: the model leaves them out")
-        return replace(found, warnings=(*notes, *found.warnings)), raster
-
-
-def predicted_columns(found: Prediction) -> dict[str, Sequence[Any]]:
-    return beside_points(found.points, {"predicted": found.values.tolist()})

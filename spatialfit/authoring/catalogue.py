@@ -10,7 +10,7 @@ from spatialfit.language.sources import library_forms
 from spatialfit.plugins import registered
 
 
-class Form(TypedDict):
+class FormEntry(TypedDict):
     """An entry of `forms --json`."""
 
     name: str
@@ -20,19 +20,22 @@ class Form(TypedDict):
     library: str
 
 
-def forms() -> list[Form]:
-    """A form's description is the comment just above it in its library."""
-    listed: list[Form] = []
-    for name, (owner, form) in library_forms().items():
-        above = form.span.source.text[: form.span.start].splitlines()
-        comment = list(takewhile(lambda line: line.startswith("#"), reversed(above)))
+def forms() -> list[FormEntry]:
+    """Every form of the installed libraries, and then every function of a plugin.
+
+    A form's description is the comment just above it in its library.
+    """
+    listed: list[FormEntry] = []
+    for name, (library, form) in library_forms().items():
+        lines_above = form.span.source.text[: form.span.start].splitlines()
+        comment = list(takewhile(lambda line: line.startswith("#"), reversed(lines_above)))
         listed.append(
             {
                 "name": name,
                 "call": f"{name}({', '.join(form.arguments)})",
                 "formula": form.body.span.text if form.body.span else "",
                 "description": " ".join(line.lstrip("# ") for line in reversed(comment)),
-                "library": owner,
+                "library": library,
             }
         )
     for name in plugin_functions():

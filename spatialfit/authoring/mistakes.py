@@ -1,4 +1,4 @@
-"""Find the misspelt columns of a model that has other mistakes too, so one run shows all."""
+"""Check the tables of a model that does not load, so that `check` lists all mistakes at once."""
 
 from __future__ import annotations
 
@@ -19,30 +19,35 @@ from spatialfit.language.sources import read_source
 
 
 def table_mistakes(path: Path, supplied: Mapping[str, Any]) -> list[SpatialfitError]:
-    """Files that cannot be read and columns that they lack, from the statements that parse."""
+    """An error for each table that cannot be read, and each column that a table lacks.
+
+    Only the statements of the model at `path` that parse are looked at.
+    """
     statements: list[syntax.Statement] = []
     with suppress(SpatialfitError):
         statements = parse(read_source(path))[0]
     columns = list(_columns(statements))
     errors: list[SpatialfitError] = []
-    for statement in (each for each in statements if isinstance(each, syntax.TableStatement)):
-        clauses, own = statement.clauses, [c for c in columns if c.table == statement.name]
+    for statement in statements:
+        if not isinstance(statement, syntax.TableStatement):
+            continue
+        clauses = statement.clauses
+        used = [column for column in columns if column.table == statement.name]
         source = supplied.get(statement.name)
         if source is None and "from" in clauses:
             source = path.parent / clauses["from"].value
         if source is None:
             continue
-        written = clauses["with"].value if "with" in clauses else {}
-        settings = {key: (clause.value, clause.span) for key, clause in written.items()}
+        with_clause = clauses["with"].value if "with" in clauses else {}
+        settings = {key: (clause.value, clause.span) for key, clause in with_clause.items()}
         try:
-            request = Request(
-                statement.name, ["x", "y", *(c.name for c in own)], statement.span, settings
-            )
+            wanted = ["x", "y", *(column.name for column in used)]
+            request = Request(statement.name, wanted, statement.span, settings)
             table = Table.whole(statement.name, read_sheet(source, request))
         except SpatialfitError as error:
             errors.append(error)
             continue
-        for column in dict.fromkeys(own):
+        for column in dict.fromkeys(used):
             try:
                 table.position(column.name, column.span)
             except SpatialfitError as error:
@@ -51,6 +56,7 @@ def table_mistakes(path: Path, supplied: Mapping[str, Any]) -> list[SpatialfitEr
 
 
 def _columns(part: object) -> Iterator[Column]:
+    """Every column that is named anywhere within a part of the syntax tree."""
     if isinstance(part, Expr):
         yield from (node for node in part.walk() if isinstance(node, Column))
     elif isinstance(part, list | tuple | dict):

@@ -1,4 +1,4 @@
-"""List one point's neighbours, so that a user can hold them against the field sheet."""
+"""`check --point`: list one point's neighbours, for a user to compare with the field records."""
 
 from __future__ import annotations
 
@@ -21,23 +21,30 @@ _ID_HEADING = re.compile(r"(?i)(.*[_ .])?id|.*[a-z](?-i:ID)|name|tag|label|point
 _MOST_SUGGESTED = 5000  # names to search for a near miss: a tenth of a second
 
 
-class Listing(TypedDict):
+class SumListing(TypedDict):
+    """What one sum finds around the point.
+
+    `sum` is its heading as the model writes it, and `neighbours` has a row for each object, nearest
+    first. `amounts` is there for an integral or a mean over a raster, polygons or lines.
+    """
+
     table: str
     sum: str
     file: str
     neighbours: list[dict[str, str | float]]
-    amounts: Amounts | None  # for an integral or a mean over a raster, polygons or lines
+    amounts: Amounts | None
 
 
-class Neighbourhoods(TypedDict):
+class PointListing(TypedDict):
     """The keys of `check --point --json`. `left_out` is why the fit does not use the point."""
 
     point: str
     left_out: str | None
-    sums: list[Listing]
+    sums: list[SumListing]
 
 
 def _id_column(problem: Problem) -> str | None:
+    """The first column that looks like an ID, or is a `by` column, and differs for every point."""
     points = Table.whole("", problem.dataset.points.sheet)
     keys = [name for spec in problem.model.objects.values() for name in spec.by_columns]
     named = list(filter(_ID_HEADING.fullmatch, points.sheet.header))
@@ -48,9 +55,10 @@ def _id_column(problem: Problem) -> str | None:
 
 
 def find_row(problem: Problem, wanted: str) -> int:
-    """A position among all the rows of the points' file, whether or not the fit uses it.
+    """The position of a point among all the rows of its file, whether or not the fit uses it.
 
-    `wanted` is an ID, COLUMN=VALUE or row=N. Without an ID column, 1 is the first point.
+    `wanted` is an ID, COLUMN=VALUE or row=N. Without an ID column, 1 is the first point. Raises
+    UsageError unless exactly one point matches; a point that the fit uses comes before others.
     """
     points = Table.whole("", problem.dataset.points.sheet)
     column: str | None
@@ -63,19 +71,20 @@ def find_row(problem: Problem, wanted: str) -> int:
     else:
         labels = points.labels(column)
         names = labels.spread(labels.names, "").tolist()
-    found = np.flatnonzero(np.array(names) == label(value))
-    if (used := np.isin(found, problem.dataset.points.kept)).any():
-        found = found[used]
-    if len(found) != 1:
+    matches = np.flatnonzero(np.array(names) == label(value))
+    if (used := np.isin(matches, problem.dataset.points.kept)).any():
+        matches = matches[used]
+    if len(matches) != 1:
         what = f"{column} {value}" if column else f"the number {value}"
         remedy = suggest(value, names[:_MOST_SUGGESTED], "points")
-        if len(found):
-            remedy = f"They are in {points.rows_text(found)}. Name one as row=N."
-        raise UsageError(f"{len(found) or 'no'} points have {what}", remedy=remedy)
-    return int(found[0])
+        if len(matches):
+            remedy = f"They are in {points.rows_text(matches)}. Name one as row=N."
+        raise UsageError(f"{len(matches) or 'no'} points have {what}", remedy=remedy)
+    return int(matches[0])
 
 
-def neighbours_of(problem: Problem, row: int) -> Neighbourhoods:
+def neighbours_of(problem: Problem, row: int) -> PointListing:
+    """The neighbours in each sum of the point at a `row` that `find_row` gave."""
     dataset = problem.dataset
     whole = Table.whole("", dataset.points.sheet)
     where = f"{whole.origin}, {whole.rows_text([row])}"
@@ -83,7 +92,8 @@ def neighbours_of(problem: Problem, row: int) -> Neighbourhoods:
         return {"point": where, "left_out": dataset.why_left_out(row), "sums": []}
     point = int(np.flatnonzero(dataset.points.kept == row)[0])
     totals = {total.over: total for total in problem.model.sums}
-    # Among points, a mean has the same neighbours as its weights.
+    # A mean is one sum divided by another, its weights. Over point objects both have the same
+    # neighbours, so only the weights are listed.
     sums = [
         _listing(problem, total, point)
         for over, total in totals.items()
@@ -92,20 +102,22 @@ def neighbours_of(problem: Problem, row: int) -> Neighbourhoods:
     return {"point": where, "left_out": None, "sums": sums}
 
 
-def _listing(problem: Problem, total: e.Sum, point: int) -> Listing:
-    model, over, amounts = problem.model, total.over, None
+def _listing(problem: Problem, total: e.Sum, point: int) -> SumListing:
+    model, over = problem.model, total.over
     pairs, layer = problem.dataset.pairs[over], problem.dataset.layers[over.table]
-    own = pairs.take(pairs.point == point)
+    near = pairs.take(pairs.point == point)
+    amounts = None
     if over.word != "sum" and layer.dimension:
         amounts = amounts_around(problem, point, total)
         are_shapes = layer.table.sheet.geometry is not None
-        own = shapes_around(problem, point, over) if are_shapes else own.take(slice(0))
-    own = own.take(np.argsort(own.lengths, kind="stable"))
-    spec, objects = model.objects[over.table], own.objects.take(own.item)
+        # Polygons and lines are listed one by one, but a raster's cells are not.
+        near = shapes_around(problem, point, over) if are_shapes else near.take(slice(0))
+    near = near.take(np.argsort(near.lengths, kind="stable"))
+    spec, objects = model.objects[over.table], near.objects.take(near.item)
     columns: dict[str, list[Any]] = {"row": objects.sheet.row_names[objects.kept].tolist()}
-    columns["distance"] = own.lengths.tolist()
-    if own.direction is not None:
-        columns["bearing"] = own.direction.tolist()
+    columns["distance"] = near.lengths.tolist()
+    if near.direction is not None:
+        columns["bearing"] = near.direction.tolist()
     for name in filter(objects.has, [*spec.place.columns, *named_columns(model, spec)]):
         columns.setdefault(name, [label(cell) for cell in objects.cells(name).tolist()])
     rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
@@ -118,31 +130,35 @@ def _listing(problem: Problem, total: e.Sum, point: int) -> Listing:
     }
 
 
-def neighbours_text(found: Neighbourhoods) -> str:
-    if found["left_out"]:
-        return f"The point in {found['point']} is left out because {found['left_out']}."
-    lines = [f"The point in {found['point']}"]
-    for each in found["sums"]:
-        rows = each["neighbours"]
-        if amounts := each["amounts"]:
-            lines += ["", _amounts_text(each, amounts)]
+def neighbours_text(listing: PointListing) -> str:
+    """A listing as text for a terminal."""
+    if listing["left_out"]:
+        return f"The point in {listing['point']} is left out because {listing['left_out']}."
+    lines = [f"The point in {listing['point']}"]
+    for entry in listing["sums"]:
+        rows = entry["neighbours"]
+        if amounts := entry["amounts"]:
+            lines += ["", _amounts_text(entry, amounts)]
             if not rows:
                 continue
         lines += [
             "",
-            f"{counted(len(rows), 'neighbour')} in {each['sum']} ({each['file']}), nearest first",
+            f"{counted(len(rows), 'neighbour')} in {entry['sum']} ({entry['file']}), nearest first",
         ]
         cells = [
-            [f"{x:.6g}" if isinstance(x, float) else str(x) for x in row.values()] for row in rows
+            [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row.values()]
+            for row in rows
         ]
-        lines += [aligned([list(rows[0]), *cells], left=0)] if rows else []
+        if rows:
+            lines.append(aligned([list(rows[0]), *cells], left=0))
     return "\n".join(lines)
 
 
-def _amounts_text(listing: Listing, amounts: Amounts) -> str:
+def _amounts_text(listing: SumListing, amounts: Amounts) -> str:
     times = f", times {amounts['density']}" if amounts["density"] else ""
     title = f"The {amounts['measure']} of {listing['sum']} ({listing['file']}){times}"
     if not amounts["levels"]:
         return f"{title}: none"
     rows = [[level, *(f"{x:.7g}" for x in row)] for level, row in amounts["levels"].items()]
-    return f"{title}\n{aligned([['level', *(f'within {x:g}' for x in amounts['radii'])], *rows])}"
+    headings = ["level", *(f"within {radius:g}" for radius in amounts["radii"])]
+    return f"{title}\n{aligned([headings, *rows])}"

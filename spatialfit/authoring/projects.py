@@ -11,8 +11,16 @@ from spatialfit.files import replace_set
 from spatialfit.resources import MODELS
 
 
-class Recipe(TypedDict):
-    """How a template's tables are made: drawn on a `surface`, or `given` as files."""
+class Template(TypedDict):
+    """An entry of templates.toml: how to simulate the tables of one ready model.
+
+    Attributes:
+        about: One line that describes the model.
+        noise: As `--noise` takes it.
+        values: The true values of the estimates.
+        surface: The fields of a `RandomSurface`, for tables that are drawn at random.
+        given: The files of tables that come with the template, by table name.
+    """
 
     about: str
     noise: str
@@ -21,43 +29,49 @@ class Recipe(TypedDict):
     given: NotRequired[dict[str, str]]
 
 
-def templates() -> dict[str, Recipe]:
+def templates() -> dict[str, Template]:
+    """The templates that `spatialfit new` offers, by name."""
     return tomllib.loads((MODELS / "templates.toml").read_text(encoding="utf-8"))
 
 
 def start_project(template: str, folder: Path) -> list[Path]:
-    """Write the model and its tables; nothing that is already there is replaced."""
-    from spatialfit.authoring.random_tables import Surface
+    """Write a template's model and tables in `folder`. Returns the files, the model first.
+
+    Raises UsageError if the template is unknown, or if one of the files already exists.
+    """
+    from spatialfit.authoring.random_tables import RandomSurface
     from spatialfit.authoring.simulation import simulate
     from spatialfit.language.analysis import analyse
     from spatialfit.language.sources import read_source
     from spatialfit.storage.spreadsheet import csv_bytes
 
     name = template.lower().replace("_", "-")
-    recipe = templates().get(name)
-    if recipe is None:
+    entry = templates().get(name)
+    if entry is None:
         remedy = suggest(template, templates(), "templates")
         raise UsageError(f"unknown template '{template}'", remedy=remedy)
     source = read_source(MODELS / f"{name.replace('-', '_')}.sfit")
     model = analyse(source, folder)
     specs = [*model.objects.values(), model.points]
-    files = [folder / "model.sfit", *(folder / str(spec.path) for spec in specs)]
+    model_file = folder / "model.sfit"
+    table_files = {spec.name: folder / str(spec.path) for spec in specs}
+    files = [model_file, *table_files.values()]
     if taken := [str(file) for file in files if file.exists()]:
         raise UsageError(f"{', '.join(taken)} already exists", remedy="Choose a new folder.")
-    given = {table: MODELS / path for table, path in recipe.get("given", {}).items()}
-    surface = Surface(**recipe["surface"]) if "surface" in recipe else None
-    tables, _ = simulate(model, recipe["values"], given, recipe["noise"], 1, surface)
+    given = {table: MODELS / path for table, path in entry.get("given", {}).items()}
+    surface = RandomSurface(**entry["surface"]) if "surface" in entry else None
+    tables, _ = simulate(model, entry["values"], given, entry["noise"], seed=1, surface=surface)
     contents = {
-        file: csv_bytes(tables[spec.name]) if spec.name in tables else given[spec.name].read_bytes()
-        for spec, file in zip(specs, files[1:])
+        file: csv_bytes(tables[table]) if table in tables else given[table].read_bytes()
+        for table, file in table_files.items()
     }
-    truth = [f"#   {key} = {_plain(value)}\n" for key, value in recipe["values"].items()]
-    note = f"\n# The tables were simulated, with noise {recipe['noise']}, from these values:\n"
-    replace_set(contents | {files[0]: (source.text + note + "".join(truth)).encode()}, ())
+    truth = [f"#   {key} = {_value_text(value)}\n" for key, value in entry["values"].items()]
+    note = f"\n# The tables were simulated, with noise {entry['noise']}, from these values:\n"
+    replace_set(contents | {model_file: (source.text + note + "".join(truth)).encode()}, ())
     return files
 
 
-def _plain(value: Any) -> str:
+def _value_text(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{level}: {number}" for level, number in value.items()) + "}"
     return str(value)

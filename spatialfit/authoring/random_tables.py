@@ -1,4 +1,4 @@
-"""A random surface: tables with every column that a model uses, placed uniformly."""
+"""Draw tables for a simulation: rows placed uniformly, with every column that a model uses."""
 
 from __future__ import annotations
 
@@ -18,14 +18,23 @@ from spatialfit.language.model import Model, TableSpec
 from spatialfit.prediction.points import identifiers
 
 _METRES_A_DEGREE = (111_319.5, 110_574.3)  # at the equator, where a lonlat surface is put
-_LARGEST = 20_000_000  # rows that still fit in a few gigabytes, and half the way round the Earth
-_USUAL_RANGE = "10:50"  # like stem diameters, and safe under a log or a power
-_USUAL_LEVELS = ("1", "2", "3")
+_LARGEST = 20_000_000  # as rows, a few gigabytes; as metres, half the way round the Earth
+_DEFAULT_RANGE = "10:50"  # like stem diameters, and safe under a log or a power
+_DEFAULT_LEVELS = ("1", "2", "3")
+_DEFAULT_TRIALS = 20  # behind each proportion
 
 
 @dataclass(frozen=True)
-class Surface:
-    """`columns` maps TABLE.COLUMN to a range "LO:HI" or to levels "a,b,c"."""
+class RandomSurface:
+    """A rectangle on which to scatter objects and points.
+
+    Attributes:
+        objects: The number of rows in each table of objects.
+        points: The number of points.
+        width: The rectangle's side along x.
+        height: Its side along y.
+        columns: What to draw for a TABLE.COLUMN: a range "LO:HI", or levels "a,b,c".
+    """
 
     objects: int = 5000
     points: int = 500
@@ -34,9 +43,9 @@ class Surface:
     columns: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
-    def described(cls, plan: Mapping[str, Any]) -> Surface:
-        """A surface from a user's numbers, checked."""
-        for key, value in plan.items():
+    def from_settings(cls, settings: Mapping[str, Any]) -> RandomSurface:
+        """A surface from a user's values of its fields. Raises UsageError if one is wrong."""
+        for key, value in settings.items():
             if key not in cls.__dataclass_fields__:
                 remedy = suggest(key, cls.__dataclass_fields__, "keys")
                 raise UsageError(f"a surface has no '{key}'", remedy=remedy)
@@ -44,12 +53,16 @@ class Surface:
             if key != "columns" and not (isinstance(value, kind) and 0 < value <= _LARGEST):
                 remedy = f"Give a number above 0, and up to {_LARGEST:,}."
                 raise UsageError(f"the surface's {key} is {value!r}", remedy=remedy)
-        return cls(**plan)
+        return cls(**settings)
 
 
 def random_tables(
-    model: Model, surface: Surface, values: Mapping[str, Any], rng: np.random.Generator
+    model: Model, surface: RandomSurface, values: Mapping[str, Any], rng: np.random.Generator
 ) -> dict[str, Sheet]:
+    """Draw the points and every table of objects that the model sums over, by name.
+
+    `values`, the estimates' true values, give the levels of the columns that they are `per`.
+    """
     wanted = {spec.name: named_columns(model, spec) for spec in table_specs(model)}
     known = [f"{table}.{column}" for table, columns in wanted.items() for column in columns]
     known += [
@@ -63,26 +76,23 @@ def random_tables(
     sheets = {}
     for spec in table_specs(model):
         count = surface.points if spec is model.points else surface.objects
-        columns = _places(model, spec, surface, count, rng)
+        columns = _coordinates(model, spec, surface, count, rng)
         for name in [*columns, *wanted[spec.name]]:
-            given = surface.columns.get(f"{spec.name}.{name}")
-            if given or name not in columns:
+            if description := surface.columns.get(f"{spec.name}.{name}"):
+                columns[name] = _draw(description, count, rng)
+            elif name not in columns:
                 column = e.Column(spec.name, name)
-                columns[name] = (
-                    _draw(given, count, rng)
-                    if given
-                    else _usual(model, column, values, surface, rng)
-                )
+                columns[name] = _default_column(model, column, values, surface, rng)
         origin = f"the simulated {spec.name}"
-        sheets[spec.name] = Sheet(
-            origin, list(columns), list(columns.values()), np.arange(count) + 2
-        )
+        row_numbers = np.arange(count) + 2  # as in a file, whose row 1 holds the headings
+        sheets[spec.name] = Sheet(origin, list(columns), list(columns.values()), row_numbers)
     return sheets
 
 
-def _places(
-    model: Model, spec: TableSpec, surface: Surface, count: int, rng: np.random.Generator
+def _coordinates(
+    model: Model, spec: TableSpec, surface: RandomSurface, count: int, rng: np.random.Generator
 ) -> dict[str, Any]:
+    """The columns that say where a table's rows are; none if the model does not need that."""
     if not needs_places(model, spec):
         return {}
     if spec.place.kind == "distance":  # evenly over a disc as wide as the surface
@@ -94,6 +104,7 @@ def _places(
 
 
 def _draw(description: str, count: int, rng: np.random.Generator) -> Any:
+    """Draw uniformly from a range "LO:HI", to six digits, or from levels "a,b,c"."""
     if ":" not in description:
         return rng.choice([label(level) for level in description.split(",")], count).tolist()
     try:
@@ -104,11 +115,11 @@ def _draw(description: str, count: int, rng: np.random.Generator) -> Any:
         raise UsageError(f"'{description}' is no range of numbers", remedy=remedy) from error
 
 
-def _usual(
+def _default_column(
     model: Model,
     column: e.Column,
     values: Mapping[str, Any],
-    surface: Surface,
+    surface: RandomSurface,
     rng: np.random.Generator,
 ) -> Any:
     """A column that the user did not describe, drawn to suit how the model uses it."""
@@ -117,32 +128,44 @@ def _usual(
     for spec in table_specs(model)[1:]:
         if column.name in spec.by_columns:
             if spec.place.kind != "distance" or column.name != spec.by_columns[0]:
-                return np.ones(count, dtype=int)
+                return np.ones(count, dtype=int)  # everything is in one plot
+            # With measured distances, this column says which point each object was measured from.
             return np.arange(count) + 1 if is_points else rng.integers(1, surface.points + 1, count)
-    if column.name in identifiers(model):
+    if column.name in identifiers(model):  # no point has the ID of an object
         return np.arange(count) + 1 + (surface.objects if is_points else 0)
     if model.criterion.kind == "proportion" and column == model.weights:
-        return np.full(count, 20)
-    levels = _levels(model, column, values)
+        return np.full(count, _DEFAULT_TRIALS)
+    levels = _named_levels(model, column, values)
     if levels is None:
-        return _draw(_USUAL_RANGE, count, rng)
-    return rng.choice(sorted(levels or _USUAL_LEVELS, key=label_order), count).tolist()
+        return _draw(_DEFAULT_RANGE, count, rng)
+    return rng.choice(sorted(levels or _DEFAULT_LEVELS, key=label_order), count).tolist()
 
 
-def _levels(model: Model, column: e.Column, values: Mapping[str, Any]) -> set[str] | None:
+def _named_levels(model: Model, column: e.Column, values: Mapping[str, Any]) -> set[str] | None:
     """The levels that the model or the values name, or None if the column is not one of labels."""
     nodes = [node for expr in expressions(model) for node in expr.walk()]
-    users = [n for n in nodes if isinstance(n, e.Ref | e.Lookup | e.Same) and column in n.children]
-    found: set[str] = set()
-    for node in users:
+    uses = [
+        node
+        for node in nodes
+        if isinstance(node, e.Ref | e.Lookup | e.Same) and column in node.children
+    ]
+    levels: set[str] = set()
+    for node in uses:
         if isinstance(node, e.Lookup):
-            found |= {level for level, _ in node.values}
+            levels |= {level for level, _ in node.values}
         elif isinstance(node, e.Same) and isinstance(node.other, e.Text | e.Number):
-            found.add(label(node.other.value))
-            found |= {"0" if "0" not in found else "1"} if e.call("not", node) in nodes else set()
+            levels.add(label(node.other.value))
+            if e.call("not", node) in nodes:  # `!=` needs some other level to be true of
+                levels.add("1" if "0" in levels else "0")
         elif isinstance(node, e.Ref):
-            layer = [values.get(node.name)]
-            for _ in range(node.per.index(column)):
-                layer = [x for table in layer if isinstance(table, Mapping) for x in table.values()]
-            found |= {key for table in layer if isinstance(table, Mapping) for key in table if key}
-    return found if users else None
+            levels |= _keys_at_depth(values.get(node.name), node.per.index(column))
+    return levels if uses else None
+
+
+def _keys_at_depth(value: Any, depth: int) -> set[str]:
+    """The levels that a nested value names, `depth` mappings down."""
+    if not isinstance(value, Mapping):
+        return set()
+    if depth == 0:
+        return {key for key in value if key}
+    return {key for inner in value.values() for key in _keys_at_depth(inner, depth - 1)}

@@ -13,7 +13,8 @@ from spatialfit.files import write_bytes
 from spatialfit.prediction.map_grid import Raster
 
 
-def write_geotiff(path: Path, raster: Raster, image: Floats) -> None:
+def write_geotiff(path: Path, grid: Raster, image: Floats) -> None:
+    """Write `image`, (rows, columns) on the cells of `grid`, as one band with NaN for no data."""
     try:
         import rasterio
     except ImportError as error:
@@ -21,14 +22,14 @@ def write_geotiff(path: Path, raster: Raster, image: Floats) -> None:
         raise UsageError("writing a GeoTIFF needs rasterio", remedy=remedy) from error
     profile = {
         "driver": "GTiff",
-        "height": raster.rows,
-        "width": raster.columns,
+        "height": grid.rows,
+        "width": grid.columns,
         "count": 1,
         "dtype": "float64",
         "nodata": np.nan,
         "compress": "deflate",
-        "crs": None if raster.crs is None else raster.crs.to_wkt(),
-        "transform": rasterio.Affine(*raster.transform.ravel()),
+        "crs": None if grid.crs is None else grid.crs.to_wkt(),
+        "transform": rasterio.Affine(*grid.transform.ravel()),
     }
     # GDAL only logs a failure to write, so it makes the file in memory and we store it.
     with warnings.catch_warnings(), rasterio.MemoryFile() as memory:

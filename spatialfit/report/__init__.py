@@ -1,1 +1,1 @@
-"""Figures and the one-page HTML report."""
+"""A fit in words and pictures: its summary, its figures and its one-page HTML report."""

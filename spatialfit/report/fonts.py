@@ -1,4 +1,4 @@
-"""Find fonts for labels in any script, and never draw a label as empty boxes."""
+"""Find fonts for labels in any script, so that matplotlib never draws one as empty boxes."""
 
 from __future__ import annotations
 
@@ -11,47 +11,62 @@ from matplotlib.figure import Figure
 from matplotlib.ft2font import FT2Font
 from matplotlib.text import Text
 
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import some
 
 
-def make_legible(figures: Iterable[Figure]) -> Iterator[str]:
-    """Give each text the installed fonts that it needs, or else a number. Yields a warning."""
-    texts = [each for figure in figures for each in _worded(figure)]
-    missing = {letter for each in texts for letter in each.get_text() if not letter.isascii()}
-    missing -= _letters(FT2Font(font_manager.findfont(font_manager.FontProperties())), missing)
-    families = list(rcParams["font.family"])
-    needy = [each for each in texts if missing & set(each.get_text())]
-    # Not matplotlib's own list, which it does not renew when a font is installed.
-    for path in sorted(font_manager.findSystemFonts()) if missing else ():
-        with suppress(OSError, RuntimeError, ValueError):  # a damaged font, or one of bitmaps
-            font = FT2Font(path)
-            is_boxes = "lastresort" in font.family_name.replace(" ", "").lower()
-            if font.scalable and not is_boxes and (found := _letters(font, missing)):
-                font_manager.fontManager.addfont(path)
-                families.append(font.family_name)
-                missing -= found
+def make_legible(figures: Iterable[Figure]) -> list[Diagnostic]:
+    """Give each label of the figures the installed fonts that its characters need.
+
+    A run of characters that no font has is replaced by a number. If there are any, one warning is
+    returned that says which number is which.
+    """
+    labels = [label for figure in figures for label in _user_labels(figure)]
+    characters = {char for label in labels for char in label.get_text() if not char.isascii()}
+    default_font = FT2Font(font_manager.findfont(font_manager.FontProperties()))
+    unusual = characters - _drawable(default_font, characters)
+    if not unusual:
+        return []
+    families, undrawable = _add_fonts_for(unusual)
     numbers: dict[str, str] = {}
 
     def numbered(word: re.Match[str]) -> str:
         return numbers.setdefault(word[0], f"#{len(numbers) + 1}")
 
-    for each in needy:
-        each.set_fontfamily(families)
-        if missing:
-            each.set_text(re.sub(f"[{''.join(missing)}]+", numbered, each.get_text()))
-    if numbers:
-        listing = some([f"{number} for {word}" for word, number in numbers.items()], 30)
-        yield (
-            f"no installed font can draw some labels, so the figures show {listing}. "
-            "Install a font for that script, such as one of Noto Sans"
-        )
+    for label in labels:
+        if unusual.intersection(label.get_text()):
+            label.set_fontfamily([*rcParams["font.family"], *families])
+            if undrawable:
+                label.set_text(re.sub(f"[{''.join(undrawable)}]+", numbered, label.get_text()))
+    if not numbers:
+        return []
+    listing = some([f"{number} for {word}" for word, number in numbers.items()], 30)
+    message = f"no installed font can draw some labels, so the figures show {listing}"
+    remedy = "Install a font for that script, such as one of Noto Sans"
+    return [Diagnostic("font-missing", message, remedy)]
 
 
-def _letters(font: FT2Font, letters: set[str]) -> set[str]:
-    return {letter for letter in letters if font.get_char_index(ord(letter))}
+def _add_fonts_for(characters: set[str]) -> tuple[list[str], set[str]]:
+    """Give matplotlib fonts that have the characters. Returns their families, and what none has."""
+    families = []
+    missing = set(characters)
+    # Not matplotlib's own list, which it does not renew when a font is installed.
+    for path in sorted(font_manager.findSystemFonts()):
+        with suppress(OSError, RuntimeError, ValueError):  # a damaged font, or one of bitmaps
+            font = FT2Font(path)
+            draws_boxes = "lastresort" in font.family_name.replace(" ", "").lower()
+            if font.scalable and not draws_boxes and (covered := _drawable(font, missing)):
+                font_manager.fontManager.addfont(path)
+                families.append(font.family_name)
+                missing -= covered
+    return families, missing
 
 
-def _worded(figure: Figure) -> Iterator[Text]:
+def _drawable(font: FT2Font, characters: set[str]) -> set[str]:
+    return {char for char in characters if font.get_char_index(ord(char))}
+
+
+def _user_labels(figure: Figure) -> Iterator[Text]:
     """The texts that can hold a user's words. Searching the whole figure would build its ticks."""
     yield from figure.texts
     for axes in figure.axes:

@@ -1,4 +1,4 @@
-"""The report as one offline HTML page, and the smaller view for a notebook."""
+"""Fill the HTML templates: the report as one offline page, and a smaller view for a notebook."""
 
 from __future__ import annotations
 
@@ -8,53 +8,71 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.inference.effects import Effect
 from spatialfit.inference.reach import Extent
-from spatialfit.report.narrative import distance
 from spatialfit.report.pictures import Picture
+from spatialfit.report.wording import distance_text
 from spatialfit.text import number
 
-Cells = Sequence[Sequence[str]]  # a heading row, and then the others
+TextTable = Sequence[Sequence[str]]  # rows of cells, of which the first holds the headings
 
 
 @dataclass(frozen=True)
 class Page:
-    """`result` is the JSON. A notebook shows only the fields that have no default."""
+    """What a template shows. The notebook's uses only the fields that have no default.
+
+    Attributes:
+        result: The fit's JSON.
+        overview: The opening paragraphs.
+        key_numbers: Labels and values, such as R².
+        estimates: The table of estimates.
+        proven: Whether the fit is proven best, which sets the colour of the overview.
+        reach: The table of how far each effect reaches.
+        methods: A paragraph of methods for a paper.
+        pictures: The drawn figures, by name.
+        picture_warnings: Shown after the fit's own warnings.
+    """
 
     result: Mapping[str, Any]
-    lead: Sequence[str]
-    figures: Sequence[tuple[str, str]]
-    estimates: Cells
+    overview: Sequence[str]
+    key_numbers: Sequence[tuple[str, str]]
+    estimates: TextTable
     proven: bool = False
-    reach: Cells = ()
+    reach: TextTable = ()
     methods: str = ""
     pictures: Mapping[str, Picture] = field(default_factory=dict)
-    notes: Sequence[str] = ()  # warnings about the page itself
+    picture_warnings: Sequence[Diagnostic] = ()
 
 
-def reach_table(effects: Sequence[Effect], reach: Sequence[Extent], unit: str) -> Cells:
-    """Levels of one sum that reach equally far share a row."""
-
-    def cell(value: float | None, lower: float | None, upper: float | None) -> str:
-        ends = (
-            ""
-            if lower is None or upper is None or distance(lower) == distance(upper)
-            else f" ({distance(lower)} to {distance(upper)})"
-        )
-        return "-" if value is None else distance(value) + unit + ends
-
-    rows: dict[tuple[str, ...], list[str]] = {}
-    for effect, each in zip(effects, reach):
-        note = f"not faded at {distance(each.limit)}{unit}" if each.cut_off else ""
-        half = cell(each.within_50, each.lower_50, each.upper_50)
-        most = cell(each.within_90, each.lower_90, each.upper_90)
-        note = "no effect" if each.within_90 is None else note
-        rows.setdefault((effect.title, half, most, note), []).append(effect.level)
-    body = [[title, ", ".join(levels), *rest] for (title, *rest), levels in rows.items()]
+def reach_table(effects: Sequence[Effect], reach: Sequence[Extent], unit: str) -> TextTable:
+    """The table of each effect's reach. Levels of one sum that reach equally far share a row."""
+    levels_by_row: dict[tuple[str, ...], list[str]] = {}
+    for effect, entry in zip(effects, reach):
+        half = _distance_cell(entry.within_50, entry.lower_50, entry.upper_50, unit)
+        most = _distance_cell(entry.within_90, entry.lower_90, entry.upper_90, unit)
+        note = ""
+        if entry.within_90 is None:
+            note = "no effect"
+        elif entry.cut_off:
+            note = f"not faded at {distance_text(entry.limit)}{unit}"
+        levels_by_row.setdefault((effect.title, half, most, note), []).append(effect.level)
+    body = [[title, ", ".join(levels), *rest] for (title, *rest), levels in levels_by_row.items()]
     return [["Effect of", "Level", "50% within", "90% within", ""], *body] if body else []
 
 
+def _distance_cell(value: float | None, lower: float | None, upper: float | None, unit: str) -> str:
+    """'12 m (9.5 to 14)'. The limits are left out if there are none, or if they round alike."""
+    if value is None:
+        return "-"
+    cell = distance_text(value) + unit
+    if lower is not None and upper is not None and distance_text(lower) != distance_text(upper):
+        cell += f" ({distance_text(lower)} to {distance_text(upper)})"
+    return cell
+
+
 def render(template: str, page: Page) -> str:
+    """The HTML of the template "report" or "notebook". All of the user's text is escaped."""
     import jinja2
 
     environment = jinja2.Environment(

@@ -1,4 +1,4 @@
-"""Figures that have been drawn. Holding them needs no plotting library."""
+"""Figures that have been drawn as images. Importing this loads no plotting library."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from spatialfit.storage.folder import SOFTWARE
+from spatialfit.diagnostic import Diagnostic
+from spatialfit.storage.folder import PNG_SOFTWARE
 
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-DOTS_AN_INCH = 150  # sharp on a dense screen, where the page shows 96
+DPI = 150  # sharp on a dense screen, where the page shows 96 dots an inch
 _COMPRESSION = 3  # of zlib: much quicker than its default, for files that are little larger
 
 
@@ -26,31 +27,39 @@ class PanelBox:
 
 @dataclass(frozen=True)
 class Picture:
+    """One drawn figure: its image, where its panels are, and a `note` to add to its caption."""
+
     image: Image
-    tiles: tuple[PanelBox, ...]
-    note: str  # what its caption must add
+    panels: tuple[PanelBox, ...]
+    note: str
 
     def png(self) -> bytes:
+        """The whole figure as a PNG file, marked as ours so that a later fit may replace it."""
         from PIL.PngImagePlugin import PngInfo
 
-        maker = PngInfo()
-        maker.add_text("Software", SOFTWARE)
-        return _encoded(self.image, pnginfo=maker, dpi=(DOTS_AN_INCH, DOTS_AN_INCH))
+        metadata = PngInfo()
+        metadata.add_text("Software", PNG_SOFTWARE)
+        return _as_png(self.image, pnginfo=metadata, dpi=(DPI, DPI))
 
-    def pieces(self) -> Iterator[tuple[str, float, bytes]]:
+    def panel_pngs(self) -> Iterator[tuple[str, float, bytes]]:
         """Each panel's title, width in inches and own PNG, so that a page can rearrange them."""
-        for tile in self.tiles:
-            left, top, right, bottom = (round(x * n) for x, n in zip(tile.box, self.image.size * 2))
-            piece = self.image.crop((left, top, right, bottom))
-            yield tile.title, piece.width / DOTS_AN_INCH, _encoded(piece)
-
-
-def _encoded(image: Image, **settings: object) -> bytes:
-    image.save(buffer := io.BytesIO(), "png", compress_level=_COMPRESSION, **settings)
-    return buffer.getvalue()
+        width, height = self.image.size
+        for panel in self.panels:
+            left, top, right, bottom = panel.box
+            # Pillow rounds the edges to whole pixels.
+            cut_out = self.image.crop((left * width, top * height, right * width, bottom * height))
+            yield panel.title, cut_out.width / DPI, _as_png(cut_out)
 
 
 @dataclass(frozen=True)
 class Pictures:
+    """A fit's drawn figures by name, and the warnings that drawing them gave."""
+
     images: Mapping[str, Picture] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Diagnostic, ...] = ()
+
+
+def _as_png(image: Image, **settings: object) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "png", compress_level=_COMPRESSION, **settings)
+    return buffer.getvalue()

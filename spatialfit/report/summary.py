@@ -1,4 +1,7 @@
-"""A result in plain words and aligned columns, for a terminal."""
+"""The parts of a fit's summary, as text: its status in words, its key numbers and its estimates.
+
+The terminal, the notebook and the report all show these.
+"""
 
 from __future__ import annotations
 
@@ -12,13 +15,13 @@ from spatialfit.errors import counted
 from spatialfit.inference.statistics import Statistics
 from spatialfit.text import number
 
-_MOST_RANDOM = 20  # levels of a random estimate; more would push its spread off the screen
+_MOST_RANDOM_LEVELS = 20  # of one estimate; more would push its spread off the screen
 RANGE_GAP = 1e-6  # what a proof over continuous ranges promises, unless --gap loosens it
 
 
 @dataclass(frozen=True)
 class EstimateRow:
-    """One line of estimates.csv. The ends of the interval are None without a profile."""
+    """One line of estimates.csv. `lower` and `upper` are None if there is no interval."""
 
     estimate: str
     level: str
@@ -30,26 +33,19 @@ class EstimateRow:
 
 
 def is_proven(outcome: Outcome) -> bool:
+    """Whether the fit is proven best among all the values that the model permits."""
     return outcome.solution.status == "optimal" or outcome.solution.proven == "range"
 
 
-def verdict(outcome: Outcome) -> str:
-    """What the status promises, and no more."""
+def status_in_words(outcome: Outcome) -> str:
+    """A sentence or two that say what the status promises, and no more."""
     solution, details = outcome.solution, outcome.solution.details
     if is_proven(outcome):
-        rivals, usual = "no other point of the grid fits better", DEFAULT_GAP
-        if solution.proven == "range":
-            rivals = "no other values within the bounds fit better"
-            usual = RANGE_GAP if solution.status == "refined" else usual
-            if any(x.grid_size for x in outcome.separable.problem.model.estimates.values()):
-                rivals = "no other values within the bounds, on the steps given, fit better"
-        if solution.gap <= usual:
-            return f"Proven best fit: {rivals}."
-        gap = f"a relative gap of {solution.gap:g}"
-        return f"Proven best fit to within {gap}: {rivals} by more than {percent(solution.gap)}."
+        return _proof_sentence(outcome)
+    bound = _bound_sentence(outcome)
     if solution.status == "refined":
         if solution.bound is not None:
-            return f"The best fit that was found, not proven over the whole range. {_gap(outcome)}"
+            return f"The best fit that was found, not proven over the whole range. {bound}"
         within = f" to within {percent(solution.gap)}" if solution.gap > DEFAULT_GAP else ""
         return (
             f"The best point of an automatic grid was proven{within}, then refined continuously. "
@@ -59,7 +55,7 @@ def verdict(outcome: Outcome) -> str:
         cause = "by Ctrl-C"
         if solution.status == "time_limit":
             cause = f"at the {details.get('stopped_by', 'time limit')}"
-        return f"Stopped {cause}: this is the best fit so far, not proven. {_gap(outcome)}".strip()
+        return f"Stopped {cause}: this is the best fit so far, not proven. {bound}".strip()
     if "stopped_by" in details:
         return f"Stopped at the {details['stopped_by']}: the best fit so far. Nothing is proven."
     if isinstance(starts := details.get("starts"), int) and "starts_at_best" in details:
@@ -74,11 +70,30 @@ def verdict(outcome: Outcome) -> str:
     return "The best fit that was found. Nothing is proven."
 
 
+def _proof_sentence(outcome: Outcome) -> str:
+    """What a proof covers, with its gap if that is looser than usual."""
+    solution = outcome.solution
+    estimates = outcome.separable.problem.model.estimates.values()
+    if solution.proven != "range":
+        claim = "no other point of the grid fits better"
+    elif any(estimate.grid_size for estimate in estimates):
+        claim = "no other values within the bounds, on the steps given, fit better"
+    else:
+        claim = "no other values within the bounds fit better"
+    usual_gap = RANGE_GAP if solution.status == "refined" else DEFAULT_GAP
+    if solution.gap <= usual_gap:
+        return f"Proven best fit: {claim}."
+    gap = f"a relative gap of {solution.gap:g}"
+    return f"Proven best fit to within {gap}: {claim} by more than {percent(solution.gap)}."
+
+
 def percent(share: float) -> str:
+    """0.0123 as '1.23%'."""
     return f"{100 * share:.3g}%"
 
 
-def _gap(outcome: Outcome) -> str:
+def _bound_sentence(outcome: Outcome) -> str:
+    """What the lower bound of an unproven fit shows, or '' if it has none."""
     bound, objective = outcome.solution.bound, outcome.objective
     if bound is None:
         return ""
@@ -86,13 +101,14 @@ def _gap(outcome: Outcome) -> str:
     return f"None has an objective below {number(bound, 8)}{gap}."
 
 
-def figures(
-    outcome: Outcome, called: str, statistics: Statistics, seconds: float
+def key_numbers(
+    outcome: Outcome, objective_name: str, statistics: Statistics, seconds: float
 ) -> list[tuple[str, str]]:
+    """The labels and values under the status. `objective_name` is like 'sum of squares'."""
     problem = outcome.separable.problem
     left_out = f" ({problem.dataset.left_out:,} left out)" if problem.dataset.left_out else ""
     return [
-        ("Objective", f"{number(outcome.objective, 8)} ({called})"),
+        ("Objective", f"{number(outcome.objective, 8)} ({objective_name})"),
         ("Points", f"{len(problem.points):,}{left_out}"),
         ("R²", number(statistics.r_squared, 4)),
         ("RMSE", number(statistics.rmse, 4)),
@@ -102,22 +118,27 @@ def figures(
 
 
 def estimate_table(
-    estimates: Sequence[EstimateRow], level: float | None, random: Sequence[str]
+    estimates: Sequence[EstimateRow], confidence: float | None, random_names: Sequence[str]
 ) -> list[list[str]]:
-    """The table of estimates as text, with a heading row."""
-    interval = [f"{100 * level:g}% interval"] if level else []
-    rows = [["Estimate", "Level", "Value", "Std. error", *interval, ""]]
-    counts = Counter(row.estimate for row in estimates)
-    folded = {name for name in random if counts[name] > _MOST_RANDOM}
+    """The table of estimates as text, with a heading row.
+
+    It has a column of intervals if their `confidence` level is given. A random estimate with many
+    levels takes a single row.
+    """
+    interval_heading = [f"{100 * confidence:g}% interval"] if confidence else []
+    headings = ["Estimate", "Level", "Value", "Std. error", *interval_heading, ""]
+    level_counts = Counter(row.estimate for row in estimates)
+    collapsed: set[str] = set()
+    rows = [headings]
     for row in estimates:
-        if row.estimate in folded:
-            if count := counts.pop(row.estimate, 0):
-                note = "random; estimates.csv and the JSON have each"
-                rows.append(
-                    [row.estimate, f"{count:,} levels", "", "", *[""] * len(interval), note]
-                )
-            continue
-        ends = [f"{number(row.lower, 4)} to {number(row.upper, 4)}"] if level else []
-        value, error = number(row.value), number(row.std_error, 3)
-        rows.append([row.estimate, row.level, value, error, *ends, row.note])
+        count = level_counts[row.estimate]
+        if row.estimate not in random_names or count <= _MOST_RANDOM_LEVELS:
+            interval = [f"{number(row.lower, 4)} to {number(row.upper, 4)}"] if confidence else []
+            value, error = number(row.value), number(row.std_error, 3)
+            rows.append([row.estimate, row.level, value, error, *interval, row.note])
+        elif row.estimate not in collapsed:
+            collapsed.add(row.estimate)
+            no_numbers = ["", "", ""] if confidence else ["", ""]
+            note = "random; estimates.csv and the JSON have each"
+            rows.append([row.estimate, f"{count:,} levels", *no_numbers, note])
     return rows

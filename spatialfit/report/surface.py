@@ -1,4 +1,4 @@
-"""The plots that the maps show, and the predicted surface over each."""
+"""Choose the plots that the report maps, and predict over each on a grid that is quick to fill."""
 
 from __future__ import annotations
 
@@ -15,91 +15,130 @@ from spatialfit.prediction.map_grid import Raster, cell_sheet
 from spatialfit.prediction.points import covariates, predict, unmeasured
 
 MOST_PLOTS = 100  # twenty rows of maps; of more, those with most points are shown
-_CELLS = 25_000  # over all plots: about a cell for every four pixels of a large panel
-_PAIRS = 3_000_000  # a second's work
-# In a landscape each cell costs as much as a point of the fit did. Its surface is smooth, so a
-# few cells for each point will do, within these limits.
-_LANDSCAPE_SHARE, _LANDSCAPE_CELLS = 4, (400, 2500)
+_MOST_CELLS = 25_000  # over all plots: about a cell for every four pixels of a large panel
+_MOST_PAIRS = 3_000_000  # of a cell and a neighbour: a second's work
+# Among rasters, polygons or lines, each cell costs as much as a point of the fit did. But their
+# surface is smooth, so a few cells for each point will do, within a range.
+_LANDSCAPE_CELLS_PER_POINT = 4
+_LANDSCAPE_CELL_RANGE = (400, 2500)
 _FEWEST_CELLS = 100  # of one plot; fewer show no pattern
-_THINNEST = 20  # cells across a transect
+_TRANSECT_WIDTH = 20  # a thin plot's cells are sized as if it were this many of them wide
 
 
 @dataclass(frozen=True, eq=False)
-class Plot:
+class MappedPlot:
+    """A plot that gets a map: its name, and the positions of its points among those fitted."""
+
     name: str
     points: Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Surfaces:
-    """`held` are the points' other columns, where they have one value on all the maps."""
+    """The prediction over some plots.
 
-    maps: dict[Plot, tuple[Raster, Floats]]
+    Attributes:
+        plots: The plots that have a surface.
+        grids: The layout of each one's cells.
+        images: Each one's predictions, (rows, columns), with NaN where there is none.
+        held: The value of each column of the points that is the same on all the maps.
+    """
+
+    plots: list[MappedPlot]
+    grids: list[Raster]
+    images: list[Floats]
     held: dict[str, str]
 
 
-def plots(problem: Problem) -> list[Plot]:
+def mapped_plots(problem: Problem) -> list[MappedPlot]:
+    """The `MOST_PLOTS` plots with most points, in the order of their labels."""
     labels = problem.dataset.plots
     counts = np.bincount(labels.codes)
     largest = np.sort(np.argsort(-counts, kind="stable")[:MOST_PLOTS])
-    return [Plot(labels.names[i], np.flatnonzero(labels.codes == i)) for i in largest if counts[i]]
+    return [
+        MappedPlot(labels.names[code], np.flatnonzero(labels.codes == code))
+        for code in largest
+        if counts[code]
+    ]
 
 
 def predicted_surfaces(problem: Problem, estimates: Mapping[str, Any]) -> Surfaces | None:
-    """None where there is no map, or the map needs a level that the fit has no value for."""
-    dataset, model = problem.dataset, unmeasured(problem.model)
+    """Predict over the bounding box of each mapped plot's points.
+
+    Returns None if the points have no coordinates or neighbours, or if the map needs a level that
+    the fit has no value for.
+    """
+    dataset = problem.dataset
     if dataset.places is None or not dataset.pairs:
         return None
-    model = replace(model, points=replace(model.points, where=None, inside=None))
-    rasters = _rasters(problem, plots(problem))
-    if not rasters:
+    grid_by_plot = _grids(problem, mapped_plots(problem))
+    if not grid_by_plot:
         return None
-    sizes = [raster.rows * raster.columns for raster in rasters.values()]
-    cells = replace(dataset.places, xy=np.vstack([x.centres() for x in rasters.values()]))
-    held, columns = _typical_columns(problem, list(rasters), sizes)
+    plots, grids = list(grid_by_plot), list(grid_by_plot.values())
+    cell_counts = [grid.rows * grid.columns for grid in grids]
+    cells = replace(dataset.places, xy=np.vstack([grid.centres() for grid in grids]))
+    held, by_cell = _covariate_values(problem, plots, cell_counts)
+    model = unmeasured(problem.model)
+    model = replace(model, points=replace(model.points, where=None, inside=None))
     try:
         supplied = {name: layer.table.sheet for name, layer in dataset.layers.items()}
-        supplied[model.points.name] = cell_sheet(model, cells, held | columns)
-        found = predict(model, estimates, supplied, gaps=True)
+        supplied[model.points.name] = cell_sheet(model, cells, held | by_cell)
+        prediction = predict(model, estimates, supplied, gaps=True)
     except SpatialfitError:
         return None
-    values = np.full(sum(sizes), np.nan)
-    values[found.points.kept] = found.values
+    values = np.full(sum(cell_counts), np.nan)
+    values[prediction.points.kept] = prediction.values
     if np.isnan(values).all():
         return None
-    parts = zip(rasters.items(), np.split(values, np.cumsum(sizes)[:-1]))
-    return Surfaces({p: (x, own.reshape(x.rows, x.columns)) for (p, x), own in parts}, held)
+    parts = np.split(values, np.cumsum(cell_counts)[:-1])
+    images = [part.reshape(grid.rows, grid.columns) for grid, part in zip(grids, parts)]
+    return Surfaces(plots, grids, images, held)
 
 
-def _rasters(problem: Problem, shown: Sequence[Plot]) -> dict[Plot, Raster]:
-    dataset, found = problem.dataset, {}
+def _grids(problem: Problem, plots: Sequence[MappedPlot]) -> dict[MappedPlot, Raster]:
+    """Square cells over each plot. A plot whose points are all in one place gets none."""
+    dataset = problem.dataset
     assert dataset.places is not None
-    neighbours = sum(map(len, dataset.pairs.values())) / len(dataset.points)
-    most = _CELLS
+    most_cells = _MOST_CELLS
     if any(layer.dimension for layer in dataset.layers.values()):
-        most = int(np.clip(_LANDSCAPE_SHARE * len(dataset.points), *_LANDSCAPE_CELLS))
-    cells = max(min(most, _PAIRS / max(neighbours, 1)) / len(shown), _FEWEST_CELLS)
-    for plot in shown:
+        wanted = _LANDSCAPE_CELLS_PER_POINT * len(dataset.points)
+        most_cells = int(np.clip(wanted, *_LANDSCAPE_CELL_RANGE))
+    mean_neighbours = sum(map(len, dataset.pairs.values())) / len(dataset.points)
+    total_cells = min(most_cells, _MOST_PAIRS / max(mean_neighbours, 1))
+    cells_per_plot = max(total_cells / len(plots), _FEWEST_CELLS)
+    grids = {}
+    for plot in plots:
         xy = dataset.places.xy[plot.points]
         width, height = np.ptp(xy, axis=0)
-        if step := max(np.sqrt(width * height / cells), max(width, height) / cells * _THINNEST):
-            found[plot] = Raster.covering((*xy.min(axis=0), *xy.max(axis=0)), float(step))
-    return found
+        cell_size = max(
+            np.sqrt(width * height / cells_per_plot),
+            max(width, height) / cells_per_plot * _TRANSECT_WIDTH,
+        )
+        if cell_size:
+            grids[plot] = Raster.covering((*xy.min(axis=0), *xy.max(axis=0)), float(cell_size))
+    return grids
 
 
-def _typical_columns(
-    problem: Problem, shown: Sequence[Plot], sizes: Sequence[int]
+def _covariate_values(
+    problem: Problem, plots: Sequence[MappedPlot], cell_counts: Sequence[int]
 ) -> tuple[dict[str, str], dict[str, Any]]:
-    """A column that describes whole plots keeps each plot's value; any other has a typical one."""
-    held, columns = {}, {}
+    """The values that the cells take for the points' other columns.
+
+    Returns those that are held at one typical value everywhere, and those with a value for each
+    cell. The latter are the columns that are constant within each plot, and keep its value.
+    """
+    points = problem.dataset.points
+    held, by_cell = {}, {}
     for name in covariates(problem.model):
-        points = problem.dataset.points
         labels, numbers = points.labels(name), points.numbers(name)
-        words = np.array([*labels.names, ""], dtype=object)
-        if len(shown) > 1 and all(np.ptp(labels.codes[plot.points]) == 0 for plot in shown):
-            columns[name] = np.repeat(words[[labels.codes[x.points[0]] for x in shown]], sizes)
+        texts = np.array([*labels.names, ""], dtype=object)  # a missing value has the code -1
+        if len(plots) > 1 and all(np.ptp(labels.codes[plot.points]) == 0 for plot in plots):
+            plot_codes = [labels.codes[plot.points[0]] for plot in plots]
+            by_cell[name] = np.repeat(texts[plot_codes], cell_counts)
         elif np.isfinite(numbers).all() and not points.sheet.is_factor(points.position(name)):
-            held[name] = words[labels.codes[np.argsort(numbers)[len(numbers) // 2]]]
+            median_point = np.argsort(numbers)[len(numbers) // 2]
+            held[name] = texts[labels.codes[median_point]]
         else:
-            held[name] = words[np.bincount(labels.codes + 1).argmax() - 1]
-    return held, columns
+            commonest_code = np.bincount(labels.codes + 1).argmax() - 1
+            held[name] = texts[commonest_code]
+    return held, by_cell

@@ -1,4 +1,4 @@
-"""Shape one value for each parameter like `estimates` in the JSON: by name, then by level."""
+"""Put numbers in the form that the JSON result gives them: finite, and nested by name and level."""
 
 from __future__ import annotations
 
@@ -10,18 +10,22 @@ from spatialfit.compiler.parameters import Parameters
 
 
 def plain(value: Any) -> Any:
-    """A number as JSON can hold it: None unless it is finite."""
+    """A value that JSON can hold. A float that is not finite becomes None, and -0.0 becomes 0.0."""
     if isinstance(value, float):
         return float(value) + 0.0 if math.isfinite(value) else None
     return value
 
 
 def nested(parameters: Parameters, values: Iterable[Any]) -> dict[str, Any]:
-    result: dict[str, Any] = {}
-    for item, value in zip(parameters.items, values):
-        *path, last = (item.estimate.name, *item.levels)
-        place = result
-        for key in path:
-            place = place.setdefault(key, {})
-        place[last] = plain(value)
-    return result
+    """One value for each parameter, by name and then by level: `{"a": 1.5, "b": {"oak": 2.0}}`.
+
+    Values beyond the last parameter are ignored.
+    """
+    tree: dict[str, Any] = {}
+    for parameter, value in zip(parameters.items, values):
+        *outer_keys, last_key = (parameter.estimate.name, *parameter.levels)
+        branch = tree
+        for key in outer_keys:
+            branch = branch.setdefault(key, {})
+        branch[last_key] = plain(value)
+    return tree

@@ -1,4 +1,7 @@
-"""Write CSV in which a user's label stays text when a spreadsheet opens it."""
+"""Write tables of results as CSV that is safe to open in a spreadsheet.
+
+A spreadsheet runs a cell such as "=cmd" as a formula, so text like that gets a leading apostrophe.
+"""
 
 from __future__ import annotations
 
@@ -12,22 +15,24 @@ from typing import IO, Any
 
 from spatialfit.data.table import Table, heading_key
 from spatialfit.files import atomic_path
+from spatialfit.prediction.points import Prediction
 
-Columns = Mapping[str, Sequence[Any]]
+Columns = Mapping[str, Sequence[Any]]  # a table: the cells of each column, by its heading
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 
 
 def _cell(value: Any) -> str:
-    if value is None or (isinstance(value, float) and math.isnan(value)):
+    if value is None:
         return ""
-    text = repr(float(value)) if isinstance(value, float) else str(value)
-    formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    if formula and not isinstance(value, float) and not _NUMBER.fullmatch(text.strip()):
-        return f"'{text}"
-    return text
+    if isinstance(value, float):
+        return "" if math.isnan(value) else repr(float(value))
+    text = str(value)
+    like_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return f"'{text}" if like_formula and not _NUMBER.fullmatch(text.strip()) else text
 
 
 def print_csv(file: IO[str], columns: Columns) -> None:
+    """Write a table to an open file. Numbers keep all their digits; None and NaN are empty."""
     writer = csv.writer(file, lineterminator="\n")
     rows: Iterable[Iterable[Any]] = zip(*columns.values())
     writer.writerow(map(_cell, columns))
@@ -35,18 +40,23 @@ def print_csv(file: IO[str], columns: Columns) -> None:
 
 
 def csv_bytes(columns: Columns) -> bytes:
+    """A table as the contents of a UTF-8 file."""
     text = io.StringIO(newline="")
     print_csv(text, columns)
     return text.getvalue().encode()
 
 
 def write_csv(path: str | os.PathLike[str], columns: Columns) -> None:
+    """Write a table to a file. An earlier file is replaced only once the new one is whole."""
     with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         print_csv(file, columns)
 
 
 def beside_points(points: Table, added: Columns) -> dict[str, Sequence[Any]]:
-    """The points' row numbers and own columns, then the `added` ones, which keep their names."""
+    """A table of the points' `row` in their file, their own columns, and then the `added` ones.
+
+    A column of the points whose heading is taken gets "_input" after it.
+    """
     sheet = points.sheet
     columns: dict[str, Sequence[Any]] = {"row": sheet.row_names[points.kept].tolist()}
     for position, heading in enumerate(sheet.header):
@@ -54,9 +64,14 @@ def beside_points(points: Table, added: Columns) -> dict[str, Sequence[Any]]:
         while heading_key(name) in map(heading_key, [*columns, *added]):
             name += "_input"
         cells = sheet.cells(position)[points.kept]
-        if (sheet.decimal or sheet.usual_mark) == ",":  # our output has decimal points
+        if (sheet.decimal or sheet.usual_mark) == ",":  # turn decimal commas into decimal points
             numbers = sheet.numbers(position)
             if not numbers.unreadable.any() and any("," in str(cell) for cell in cells):
                 cells = numbers.values[points.kept]
         columns[name] = cells.tolist()
     return columns | dict(added)
+
+
+def predicted_columns(prediction: Prediction) -> Columns:
+    """The points of a prediction, with a column `predicted`."""
+    return beside_points(prediction.points, {"predicted": prediction.values.tolist()})

@@ -11,7 +11,9 @@ import pytest
 from support import small
 
 import spatialfit
+from spatialfit.api.fit import result_of
 from spatialfit.authoring.projects import templates
+from spatialfit.report.summary import status_in_words
 
 TRUE = ("--value", "base=2", "--value", "b=3", "--value", "b.2=-1", "--value", "scale=4")
 
@@ -23,7 +25,7 @@ def test_fit_prints_a_summary_and_warns_on_stderr(project):
     assert "warning: scale[1] is at its upper bound, 5" in result.stderr
 
 
-def test_json_has_the_designs_keys(project):
+def test_json_has_the_documented_keys(project):
     result = small.run_json("fit", "model.sfit")
     best = pytest.approx(small.optimum())
     expected = {
@@ -36,6 +38,14 @@ def test_json_has_the_designs_keys(project):
     }
     assert {key: result[key] for key in expected} == expected
     assert result["estimates"] == small.fit().estimates
+
+
+def test_each_warning_has_a_diagnostic(project):
+    document = small.run_json("fit", "model.sfit", "--set", "scale.max=5")
+    fit = small.fit(set={"scale.max": 5})
+    assert fit.diagnostics
+    assert [spatialfit.Diagnostic(**entry) for entry in document["diagnostics"]] == fit.diagnostics
+    assert document["warnings"] == fit.warnings == list(map(str, fit.diagnostics))
 
 
 @pytest.mark.parametrize(
@@ -59,7 +69,7 @@ def test_json_has_the_designs_keys(project):
         ("check model.sfit --point 61", "no points"),
     ],
 )
-def test_users_faults_exit_2_and_change_nothing(project, words, message):
+def test_users_mistakes_exit_2_and_change_nothing(project, words, message):
     before = {path: path.read_bytes() for path in project.iterdir()}
     result = small.run(*words.split(), code=2)
     assert message in result.stderr
@@ -77,7 +87,7 @@ def test_windows_paths_work_for_every_file_and_are_protected(project):
         assert "is an input" in small.run("fit", "model.sfit", "--report", name, code=2).stderr
 
 
-def test_our_own_fault_exits_1_without_a_traceback(project, monkeypatch):
+def test_a_bug_exits_1_without_a_traceback(project, monkeypatch):
     monkeypatch.delenv("SPATIALFIT_DEBUG", raising=False)
     monkeypatch.setattr("spatialfit.api.model.solve", lambda *_: 1 / 0)
     assert "fault in spatialfit itself" in small.run("fit", "model.sfit", code=1).stderr
@@ -141,8 +151,8 @@ def test_check_lists_one_points_neighbours(project):
     near = np.sort(small.distances()[2][small.distances()[2] <= 20])
     small.plots().assign(plot_id=[f"P{i}" for i in range(60)]).to_csv("named.csv", index=False)
     for words in (["3"], ["row=4"], ["P2", "--data", "plots=named.csv"], ["x=26.577"]):
-        found = small.run_json("check", "model.sfit", "--point", *words)
-        assert [each["distance"] for each in found["sums"][0]["neighbours"]] == pytest.approx(near)
+        listing = small.run_json("check", "model.sfit", "--point", *words)
+        assert [row["distance"] for row in listing["sums"][0]["neighbours"]] == pytest.approx(near)
     assert f"{len(near)} neighbours" in small.run("check", "model.sfit", "--point", 3).stdout
 
 
@@ -153,7 +163,7 @@ def test_a_new_project_fits_close_to_its_truth(tmp_path, template):
         spatialfit.load(tmp_path / "p" / "model.sfit").fit(),
         templates()[template]["values"],
     )
-    problem = fit._problem
+    problem = result_of(fit).problem
     true = [
         truth[x.estimate.name][x.levels[0]] if x.levels else truth[x.estimate.name]
         for x in problem.parameters.items
@@ -243,9 +253,8 @@ def test_a_loose_gap_is_stated_and_the_default_is_not(project):
     ],
 )
 def test_the_summary_claims_what_is_proven(status, proven, share, words):
-    fit = small.fit()
-    claim = {"status": status, "proven": proven, "bound": share and share * fit.objective}
-    outcome = replace(fit._outcome, solution=replace(fit._outcome.solution, **claim))
-    text = replace(fit, _outcome=outcome).summary()
+    outcome = result_of(small.fit()).outcome
+    claim = {"status": status, "proven": proven, "bound": share and share * outcome.objective}
+    text = status_in_words(replace(outcome, solution=replace(outcome.solution, **claim)))
     assert words in text
     assert ("Proven" in text) == (proven is not None)

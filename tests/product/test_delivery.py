@@ -18,7 +18,7 @@ from spatialfit.monitor import Monitor
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs pipes, devices and limits")
 SAVE = ("fit", "model.sfit", "--out", "out")
-OTHER = ("--set", "scale.max=4", "--no-figures")
+ANOTHER_FIT = ("--set", "scale.max=4", "--no-figures")
 
 
 def contents(folder):
@@ -71,7 +71,7 @@ def test_saving_never_mixes_two_fits(project, monkeypatch, step, fault):
         return move(source, target)
 
     monkeypatch.setattr(Path, "replace", replace)
-    result = small.run(*SAVE, *OTHER, code=2 if isinstance(fault, OSError) else 1)
+    result = small.run(*SAVE, *ANOTHER_FIT, code=2 if isinstance(fault, OSError) else 1)
     assert contents("out") == before
     assert {True, False} not in moments  # so a kill at any moment would not mix them either
     assert "Proven best fit" in result.stdout
@@ -100,29 +100,29 @@ def test_a_geotiff_that_cannot_be_written_keeps_the_old_one(project):
     assert [path.read_text() for path in project.glob("*.tif")] == ["old"]
 
 
-def test_the_guard_sees_through_a_sheets_name(project):
+def test_a_workbook_named_with_its_sheet_is_not_overwritten(project):
     small.plots().to_excel("book.xlsx", sheet_name="plots", index=False)
     words = ("fit", "model.sfit", "--data", "plots=book.xlsx#plots", "--report", "book.xlsx")
     assert "is an input" in small.run(*words, code=2).stderr
 
 
-def overdue(*_):
+def hit_time_limit(*_):
     """Be cancelled here, as at the time limit, however slow or fast the machine is."""
     threading.current_thread().cancel()
     forever()
 
 
 PHASES = {
-    "spatialfit.api.fit.precision": "standard errors",
-    "spatialfit.api.fit.assess": "without intervals",
-    "spatialfit.report.checks.agreement": "without figures",
+    "spatialfit.api.result.precision": "standard errors",
+    "spatialfit.api.result.assess": "without intervals",
+    "spatialfit.report.error_figures.agreement": "without figures",
 }
 
 
 @pytest.mark.parametrize("phase", PHASES)
 @pytest.mark.parametrize("cause", ["limit", "ctrl-c"])
 def test_a_stop_after_the_search_still_gives_the_fit(project, monkeypatch, phase, cause):
-    monkeypatch.setattr(phase, ctrl_c if cause == "ctrl-c" else overdue)
+    monkeypatch.setattr(phase, ctrl_c if cause == "ctrl-c" else hit_time_limit)
     more = ["--intervals", "--no-figures"] if "assess" in phase else []
     more = ["--no-figures"] if "precision" in phase else more
     result = small.run(*SAVE, "--time-limit", 1000, *more)
@@ -157,11 +157,11 @@ def test_nested_limits_each_end_their_own_work():
 @posix
 def test_a_time_limit_sends_its_host_no_signal():
     async def host():
-        heard = []
-        asyncio.get_running_loop().add_signal_handler(signal.SIGINT, heard.append, "SIGINT")
+        signals = []
+        asyncio.get_running_loop().add_signal_handler(signal.SIGINT, signals.append, "SIGINT")
         assert within(0.05, forever) is None
         await asyncio.sleep(0.05)
-        return heard
+        return signals
 
     assert asyncio.run(host()) == []
 

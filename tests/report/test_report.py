@@ -24,7 +24,7 @@ def stands():
     return spatialfit.loads(STANDS).fit(trees=trees, plots=points)
 
 
-def test_the_report_leads_in_words_and_states_its_methods(tmp_path):
+def test_the_report_opens_in_words_and_states_its_methods(tmp_path):
     fit = small.fit()
     fit.report(tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text()
@@ -46,7 +46,7 @@ def test_many_levels_share_their_axes(stands):
 
 def test_every_plot_is_mapped(stands):
     for draw in (plots.residual_map, plots.surface):
-        assert [tile.title for tile in draw(stands).tiles] == [*"ABCDE", "Key"]
+        assert [box.title for box in draw(stands).boxes] == [*"ABCDE", "Key"]
     levels = [axes.images[0].get_array().mean() for axes in plots.surface(stands).axes[:5]]
     assert levels == pytest.approx([0, 5, 9, 2, 4], abs=1)
 
@@ -56,7 +56,9 @@ def test_random_effects_are_drawn_and_a_new_level_is_average(stands):
     assert [text.get_text() for text in axes.texts] == [*"ADEBC"]
     new = stands.predict(plots={"x": [50], "y": [50], "stand": ["Z"]})
     assert list(new.predicted) == pytest.approx([stands.estimates["base"]])
-    assert any('never saw own["Z"], so 0 is used' in text for text in new.attrs["warnings"])
+    (diagnostic,) = [x for x in new.attrs["diagnostics"] if x["code"] == "new-random-level"]
+    assert 'never saw own["Z"], so 0 is used' in diagnostic["message"]
+    assert diagnostic["message"] in new.attrs["warnings"]
 
 
 def test_a_map_is_of_an_average_random_level_and_needs_no_spread():
@@ -82,3 +84,12 @@ def test_a_label_that_no_font_can_draw_is_numbered_and_warned_of(monkeypatch):
         "#1",
         "épicéa",
     }
+
+
+def test_the_report_shows_a_warning_about_its_figures(monkeypatch, tmp_path):
+    monkeypatch.setattr("matplotlib.font_manager.findSystemFonts", list)
+    fit = small.fit(trees=small.trees().assign(type=lambda t: t.type.map({1: "松", 2: "fir"})))
+    with pytest.warns(UserWarning, match="#1 for 松") as caught:
+        fit.report(tmp_path / "r.html")
+    assert caught[0].filename == __file__
+    assert f"<li>{caught[0].message}.</li>" in (tmp_path / "r.html").read_text(encoding="utf-8")

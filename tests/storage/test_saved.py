@@ -22,6 +22,10 @@ def predicted(*words):
     return pd.read_csv(io.StringIO(small.run("predict", *words).stdout))
 
 
+def codes(frame):
+    return [diagnostic["code"] for diagnostic in frame.attrs["diagnostics"]]
+
+
 @pytest.fixture
 def saved(project):
     (project / "lib.sfit").write_text("form fade(d, s) = exp(-d / s); const reach = 5;")
@@ -59,13 +63,28 @@ def test_new_points_need_no_response(saved):
     assert list(predicted(saved, "--points", "new.csv").predicted) == pytest.approx(list(expected))
 
 
-def test_an_unseen_level_and_changed_data_are_told(saved):
+def test_an_unseen_level_and_changed_data_are_reported(saved):
     small.edit("trees.csv", "15.293,1", "15.3,1")
     assert "trees.csv has changed" in small.run("predict", saved).stderr
+    assert codes(spatialfit.load_fit(saved).predict()) == ["data-changed"]
     small.edit("trees.csv", "15.3,1", "15.3,9")
     message = small.run("predict", saved, code=2).stderr
     assert "b[9], scale[9]" in message
     assert "trees.csv, row 2" in message
+
+
+def test_rows_and_cells_with_no_prediction_are_reported():
+    fit = small.fit(small.TEXT.replace('"plots.csv"', '"plots.csv" where plots.x > 0'))
+    assert "rows-not-predicted" in codes(fit.predict(plots={"x": [-5, 5], "y": [5, 5]}))
+    fit = small.fit(small.TEXT.replace("base +", "base * log(plots.x) +"))
+    assert "cells-not-finite" in codes(fit.predict(grid=10, extent=[-10, 0, 10, 10]))
+
+
+def test_a_prediction_keeps_its_diagnostics_in_a_parquet_file(saved):
+    pytest.importorskip("pyarrow")
+    small.edit("trees.csv", "15.293,1", "15.3,1")
+    spatialfit.load_fit(saved).predict().to_parquet("predicted.parquet")
+    assert codes(pd.read_parquet("predicted.parquet")) == ["data-changed"]
 
 
 def test_a_grid_as_csv_and_as_geotiff(project):
@@ -145,8 +164,8 @@ def test_the_report_is_offline_and_labels_stay_text(project):
     small.trees().assign(type=lambda t: t.type.map(labels)).to_csv("trees.csv", index=False)
     small.run("fit", "model.sfit", "--report", "report.html", "--bootstrap", 10, "--out", "out")
     page = Page((project / "report.html").read_text())
-    sources = [found["src"] for _, found in page.tags if "src" in found or "href" in found]
-    shown = {found["id"] for tag, found in page.tags if tag == "figure"}
+    sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs or "href" in attrs]
+    shown = {attrs["id"] for tag, attrs in page.tags if tag == "figure"}
     assert shown == {path.stem for path in (project / "out").glob("*.png")} >= {"map", "profiles"}
     assert all(source.startswith("data:image/png") for source in sources)
     for words in ("Proven best fit", "95% interval", "10 bootstrap", labels[1], "fit plots.value"):

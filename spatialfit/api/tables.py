@@ -1,0 +1,98 @@
+"""A fit's estimates, fitted values, influence curves and reach, as rows and columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from spatialfit.api.result import FitResult
+from spatialfit.inference.curves import InfluenceCurve
+from spatialfit.inference.profiles import Interval
+from spatialfit.inference.reach import Extent
+from spatialfit.inference.standard_errors import remarks
+from spatialfit.inference.uncertainty import effect_intervals
+from spatialfit.report.summary import EstimateRow
+from spatialfit.storage.nesting import plain
+from spatialfit.storage.spreadsheet import Columns, beside_points
+
+
+def csv_tables(result: FitResult) -> dict[str, Columns]:
+    """The tables of a saved fit, by file name."""
+    estimates = _transposed(estimate_rows(result), EstimateRow)
+    if result.uncertainty.intervals is None:
+        del estimates["lower"], estimates["upper"]
+    tables: dict[str, Columns] = {"estimates.csv": estimates, "fitted.csv": fitted_columns(result)}
+    if result.curves:
+        tables["curves.csv"] = _curve_columns(result.curves)
+    if result.reach:
+        tables["reach.csv"] = _transposed(result.reach, Extent)
+    return tables
+
+
+def estimate_rows(result: FitResult) -> list[EstimateRow]:
+    """One row for each of the model's parameters, and then for each of its errors'."""
+    return _rows(result, result.uncertainty.intervals or [None] * len(result.values))
+
+
+def random_effect_rows(result: FitResult) -> list[EstimateRow]:
+    """One row, always with an interval, for each random level that the data inform."""
+    model = result.fitted_model
+    intervals = effect_intervals(model, result.precision.errors, result.uncertainty.level)
+    return [
+        row
+        for p, row in enumerate(_rows(result, intervals))
+        if model.parameters[p].estimate.random and model.parameters.informed[p]
+    ]
+
+
+def fitted_columns(result: FitResult) -> Columns:
+    """The points that were used, with the columns `measured`, `fitted` and `residual` added."""
+    measured, fitted = result.problem.response, result.outcome.fitted
+    added = {
+        "measured": measured.tolist(),
+        "fitted": fitted.tolist(),
+        "residual": (measured - fitted).tolist(),
+    }
+    return beside_points(result.problem.dataset.points, added)
+
+
+def _rows(result: FitResult, intervals: Sequence[Interval | None]) -> list[EstimateRow]:
+    model = result.fitted_model
+    all_notes = remarks(model.parameters, model.values, result.precision)
+    return [
+        EstimateRow(
+            estimate=parameter.estimate.name,
+            level=", ".join(parameter.levels),
+            value=plain(value),
+            std_error=plain(error),
+            lower=interval.lower if interval else None,
+            upper=interval.upper if interval else None,
+            note="; ".join(notes + (interval.notes() if interval else [])),
+        )
+        for parameter, value, error, interval, notes in zip(
+            model.parameters.items, result.values, result.errors, intervals, all_notes
+        )
+    ]
+
+
+def _transposed(
+    rows: Sequence[object], row_class: type[Extent | EstimateRow]
+) -> dict[str, Sequence[Any]]:
+    """One column for each field of the rows' dataclass."""
+    return {field.name: [getattr(row, field.name) for row in rows] for field in fields(row_class)}
+
+
+def _curve_columns(curves: Sequence[InfluenceCurve]) -> Columns:
+    """All the curves in long form: one row for each distance of each curve."""
+    row_effects = [curve.effect for curve in curves for _ in curve.distance]
+    columns: dict[str, Sequence[Any]] = {
+        "table": [effect.table for effect in row_effects],
+        "level": [effect.level or effect.table for effect in row_effects],
+    }
+    for name in ("distance", "influence", "lower", "upper"):
+        if getattr(curves[0], name) is not None:
+            columns[name] = np.concatenate([getattr(curve, name) for curve in curves]).tolist()
+    return columns

@@ -1,0 +1,78 @@
+"""The sentences that open a report: what was fitted, what is proven, how far influence reaches."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+from spatialfit.backends.running import Outcome
+from spatialfit.inference.effects import Effect
+from spatialfit.inference.reach import Extent
+from spatialfit.inference.statistics import Statistics
+from spatialfit.report.summary import status_in_words
+from spatialfit.report.wording import data_phrase, distance_text, response_name, unit_suffix
+
+_MOST_SUMS_NAMED = 3  # more are described together; the table of reach has each
+
+
+def overview_paragraphs(
+    outcome: Outcome, statistics: Statistics, effects: Sequence[Effect], reach: Sequence[Extent]
+) -> list[str]:
+    """Two or three short paragraphs. `reach` has one entry for each of the `effects`."""
+    problem, r_squared = outcome.separable.problem, statistics.r_squared
+    fitted = f"The model predicts {response_name(problem)} at {data_phrase(problem)}"
+    if r_squared is not None:
+        explained = f"{math.floor(100 * r_squared + 1e-9)}%" if r_squared > 0 else "none"
+        fitted += f", and explains {explained} of its variation"
+    proof = status_in_words(outcome)
+    if outcome.solution.proven == "grid":
+        proof += (
+            " The grid is every combination of the values that the model lists or steps through."
+        )
+    paragraphs = [fitted + ".", proof]
+    if reach_by_sum := _by_sum(effects, reach):
+        paragraphs.append(_reach_paragraph(reach_by_sum, unit_suffix(problem)))
+    return paragraphs
+
+
+def _by_sum(effects: Sequence[Effect], reach: Sequence[Extent]) -> dict[str, list[Extent]]:
+    """The reach of each level that has any effect, grouped by the title of its sum."""
+    groups: dict[str, list[Extent]] = {}
+    for effect, level in zip(effects, reach):
+        if level.within_90 is not None:
+            groups.setdefault(effect.title, []).append(level)
+    if len(groups) > _MOST_SUMS_NAMED:
+        return {"each kind of neighbour": [level for group in groups.values() for level in group]}
+    return groups
+
+
+def _reach_paragraph(reach_by_sum: dict[str, list[Extent]], unit: str) -> str:
+    clauses: list[str] = []
+    levels_differ = False
+    for title, levels in reach_by_sum.items():
+        half = _range_text([level.within_50 or 0.0 for level in levels]) + unit
+        most = _range_text([level.within_90 or 0.0 for level in levels]) + unit
+        if len({level.within_90 for level in levels}) > 1 and " to " in half + most:
+            levels_differ = True
+        clauses.append(
+            f"for {title}, within {half} and {most}"
+            if clauses
+            else f"Half of the influence of {title} arises within {half}, and 90% within {most}"
+        )
+    paragraph = "; ".join(clauses) + ("" if unit else ", in the data's unit of distance")
+    paragraph += " (the range is over the levels)." if levels_differ else "."
+    all_levels = [level for levels in reach_by_sum.values() for level in levels]
+    if truncated := [level for level in all_levels if level.cut_off]:
+        subject = "It" if len(truncated) == len(all_levels) else "Some of it"
+        limit = _range_text([level.limit for level in truncated]) + unit
+        paragraph += (
+            f" {subject} has not faded where the model stops counting, at {limit}, so that limit "
+            "shapes these distances: try a wider one."
+        )
+    return paragraph
+
+
+def _range_text(distances: Sequence[float]) -> str:
+    """'3 to 12.5', or a single number if both ends round to it."""
+    low, high = distance_text(min(distances)), distance_text(max(distances))
+    return low if low == high else f"{low} to {high}"
