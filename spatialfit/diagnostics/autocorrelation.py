@@ -1,9 +1,18 @@
-"""Whether neighbouring points err alike: Moran's I of the residuals, and their variogram."""
+"""Measure whether neighbouring points have similar residuals: Moran's I, and the variogram.
+
+For n centred residuals z, and weights w_ij that are 1 where point j is a neighbour of point i,
+
+    I = (n / S0) * z' W z / z' z,    where S0 is the sum of all the weights.
+
+Its variance is that under random permutation of the residuals, which does not assume that they are
+normal. The formula, with its sums S1 and S2, is Cliff and Ord's.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,62 +21,82 @@ from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.likelihood.correlation import SHAPES
 
 _NEIGHBOURS = 8  # the ring around a point of a square lattice
-_FEWEST_POINTS = 20  # with fewer, the normal approximation of the p-value fails
+_MIN_POINTS = 20  # with fewer, the normal approximation of the p-value fails
 _HUGE = 1e100  # residuals are cut off here, so that their squares stay finite
-_CLASSES = 15  # of distance, as is usual
-_REACH = 1 / 3  # of a plot's width; longer pairs are few, and all at its edges
-_ENDS = 4_000_000  # pairs that are looked at, which settles each class to a few percent
+_BINS = 15  # of distance in a variogram, as is usual
+_MAX_LAG = 1 / 3  # of a plot's width; longer pairs are few, and all at its edges
+_MAX_PAIRS = 4_000_000  # that a variogram looks at, which gives each bin to a few percent
 
 
 @dataclass(frozen=True)
 class Moran:
-    """`p` is one-sided, for positive autocorrelation, by the normal approximation."""
+    """Moran's test of the residuals: the JSON's `moran`.
+
+    Attributes:
+        i: Moran's I.
+        expected: Its mean if the errors are independent.
+        p: The one-sided p-value, for positive autocorrelation, by the normal approximation.
+    """
 
     i: float
     expected: float
     p: float
 
 
-def morans_i(reading: FittedModel) -> Moran | None:
-    """Each point's 8 nearest points in its plot have weight 1. None if it cannot be told."""
-    from scipy.sparse import csr_array
-    from scipy.spatial import cKDTree
+def morans_i(fitted_model: FittedModel) -> Moran | None:
+    """Test the residuals, less any correlation that the model explains.
 
-    problem = reading.problem
+    The result is None if the points have no coordinates, are too few, or leave no residuals.
+    """
+    problem = fitted_model.problem
     places, used = problem.dataset.places, problem.weights > 0
     n = int(used.sum())
-    if places is None or n < _FEWEST_POINTS or reading.is_exact:
+    if places is None or n < _MIN_POINTS or fitted_model.is_exact:
         return None
-    z = np.nan_to_num(reading.distribution.independent(problem.response)[used]).clip(-_HUGE, _HUGE)
+    residuals = fitted_model.distribution.independent(problem.response)[used]
+    z = np.nan_to_num(residuals).clip(-_HUGE, _HUGE)
     z -= z.mean()
-    xy = places.cartesian()[used]
-    apart = 4 * float(np.linalg.norm(np.ptp(xy, axis=0))) + 1
-    layered = np.column_stack([xy, problem.dataset.plots.codes[used] * apart])
-    distance, index = cKDTree(layered).query(layered, _NEIGHBOURS + 1)
-    others = (distance < apart / 2) & (index != np.arange(n)[:, None])
-    others &= np.cumsum(others, axis=1) <= _NEIGHBOURS
-    if not others.any() or not z.any():
+    w = _neighbour_weights(places.cartesian()[used], problem.dataset.plots.codes[used])
+    if not w.nnz or not z.any():
         return None
-    z /= np.abs(z).max()
-    w = csr_array((np.ones(others.sum()), (np.nonzero(others)[0], index[others])), shape=(n, n))
-    s0, s1 = w.sum(), (w + w.T).power(2).sum() / 2
+    z /= np.abs(z).max()  # so that fourth powers stay finite
+    s0 = w.sum()
+    s1 = (w + w.T).power(2).sum() / 2
     s2 = ((w.sum(axis=0) + w.sum(axis=1)) ** 2).sum()
-    i, expected = float(n / s0 * (z @ (w @ z)) / (z @ z)), -1 / (n - 1)
-    # The variance under random permutation, which does not assume normal residuals.
+    i = float(n / s0 * (z @ (w @ z)) / (z @ z))
+    expected = -1 / (n - 1)
     kurtosis = n * (z**4).sum() / (z @ z) ** 2
     moment = n * ((n * n - 3 * n + 3) * s1 - n * s2 + 3 * s0**2)
     moment -= kurtosis * ((n * n - n) * s1 - 2 * n * s2 + 6 * s0**2)
-    spread = moment / ((n - 1) * (n - 2) * (n - 3) * s0**2) - expected**2
-    if not spread > 0:
+    variance = moment / ((n - 1) * (n - 2) * (n - 3) * s0**2) - expected**2
+    if not variance > 0:
         return None
-    return Moran(i, expected, math.erfc((i - expected) / math.sqrt(2 * spread)) / 2)
+    return Moran(i, expected, math.erfc((i - expected) / math.sqrt(2 * variance)) / 2)
+
+
+def _neighbour_weights(xy: Floats, plots: Ints) -> Any:
+    """A sparse (n, n) matrix, with a 1 for each of a point's nearest points in its own plot."""
+    from scipy.sparse import csr_array
+    from scipy.spatial import cKDTree
+
+    # One more coordinate sets the plots far apart, so that one tree serves them all.
+    n, separation = len(xy), 4 * float(np.linalg.norm(np.ptp(xy, axis=0))) + 1
+    layered = np.column_stack([xy, plots * separation])
+    distance, index = cKDTree(layered).query(layered, _NEIGHBOURS + 1)
+    chosen = (distance < separation / 2) & (index != np.arange(n)[:, None])
+    chosen &= np.cumsum(chosen, axis=1) <= _NEIGHBOURS  # among ties, a point may not find itself
+    return csr_array((np.ones(chosen.sum()), (np.nonzero(chosen)[0], index[chosen])), shape=(n, n))
 
 
 @dataclass(frozen=True, eq=False)
 class Variogram:
-    """Half the mean squared difference of standardised residuals, by class of distance.
+    """The empirical variogram of the standardised residuals. Each array has one entry a bin.
 
-    Independent errors give about 1 throughout. `fitted` is what a correlated model expects.
+    Attributes:
+        distance: The mean distance of the bin's pairs.
+        semivariance: Half their mean squared difference: about 1 if the errors are independent.
+        pairs: Their number.
+        fitted: The semivariance that the model expects, if it has correlated errors.
     """
 
     distance: Floats
@@ -76,36 +105,40 @@ class Variogram:
     fitted: Floats | None
 
 
-def variogram(reading: FittedModel) -> Variogram | None:
-    """Of pairs within one plot. None if the points have no places, or too few."""
+def variogram(fitted_model: FittedModel) -> Variogram | None:
+    """The variogram of pairs within plots. None in the same cases as for `morans_i`."""
     from scipy.spatial.distance import cdist
 
-    problem, places = reading.problem, reading.problem.dataset.places
-    residuals = reading.distribution.standardised(problem.response)
+    problem, places = fitted_model.problem, fitted_model.problem.dataset.places
+    residuals = fitted_model.distribution.standardised(problem.response)
     used = np.flatnonzero((problem.weights > 0) & (np.abs(residuals) < _HUGE))
-    if places is None or len(used) < _FEWEST_POINTS or reading.is_exact:
+    if places is None or len(used) < _MIN_POINTS or fitted_model.is_exact:
         return None
     xy, codes = places.cartesian(), problem.dataset.plots.codes[used]
     order = np.argsort(codes, kind="stable")
     plots = np.split(used[order], np.flatnonzero(np.diff(codes[order])) + 1)
-    reach = _REACH * max(float(np.linalg.norm(np.ptp(xy[own], axis=0))) for own in plots)
-    share = min(1.0, _ENDS / sum(len(own) ** 2 for own in plots))
-    sums, rng = np.zeros((3, _CLASSES)), np.random.default_rng(0)
-    for own in plots if reach else ():
-        own = rng.permutation(own)
-        first = own[: math.ceil(share * len(own))]
-        apart = cdist(xy[first], xy[own])
-        i, j = np.nonzero(np.triu(apart < reach, 1))
-        halves, distance = (residuals[first[i]] - residuals[own[j]]) ** 2 / 2, apart[i, j]
-        classes = (distance / reach * _CLASSES).astype(np.intp)
-        sums += [np.bincount(classes, each, _CLASSES) for each in (None, distance, halves)]
-    pairs, distance, halves = sums[:, sums[0] > 0]
+    max_lag = _MAX_LAG * max(float(np.linalg.norm(np.ptp(xy[plot], axis=0))) for plot in plots)
+    if not max_lag:
+        return None
+
+    # Where pairs are too many, only a random share of each plot's points is paired with the rest.
+    share = min(1.0, _MAX_PAIRS / sum(len(plot) ** 2 for plot in plots))
+    totals, rng = np.zeros((3, _BINS)), np.random.default_rng(0)
+    for plot in plots:
+        points = rng.permutation(plot)
+        distances = cdist(xy[points[: math.ceil(share * len(points))]], xy[points])
+        i, j = np.nonzero(np.triu(distances < max_lag, 1))
+        lags = distances[i, j]
+        half_squares = (residuals[points[i]] - residuals[points[j]]) ** 2 / 2
+        bins = (lags / max_lag * _BINS).astype(np.intp)
+        totals += [np.bincount(bins, weights, _BINS) for weights in (None, lags, half_squares)]
+    pairs, total_lag, total_half_square = totals[:, totals[0] > 0]
     if not len(pairs):
         return None
-    fitted, unknowns = None, reading.unknowns
+
+    distance, fitted = total_lag / pairs, None
+    unknowns, values = fitted_model.unknowns, fitted_model.values
     if unknowns and problem.model.correlation:
-        ratio = distance / pairs / reading.values[unknowns.range]
-        fitted = 1 - (1 - reading.values[unknowns.nugget]) * SHAPES[problem.model.correlation](
-            ratio
-        )
-    return Variogram(distance / pairs, halves / pairs, pairs.astype(np.intp), fitted)
+        correlation = SHAPES[problem.model.correlation](distance / values[unknowns.range])
+        fitted = 1 - (1 - values[unknowns.nugget]) * correlation
+    return Variogram(distance, total_half_square / pairs, pairs.astype(np.intp), fitted)

@@ -1,4 +1,8 @@
-"""Part the points into units that can be taken as independent: groups, plots or compact blocks."""
+"""Divide the points into units that can be taken as independent: groups, plots or compact blocks.
+
+The bootstrap resamples such units, and cross-validation leaves them out in turn. A division is an
+array with one integer label for each point.
+"""
 
 from __future__ import annotations
 
@@ -11,40 +15,48 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.errors import UsageError, counted
 from spatialfit.language import expressions as e
 
-_ENOUGH = 8  # units; with fewer, an interval is over a fifth wider for that alone
-_MOST = 50  # blocks of our own choosing: smaller ones would cut through the correlation
+# The limits of a number of blocks that the user has left to us.
+_MIN_BLOCKS = 8  # with fewer, an interval is over a fifth wider for that alone
+_MAX_BLOCKS = 50  # smaller ones would cut through the correlation
 
 
 def levels_at_points(problem: Problem) -> list[Ints]:
-    """For each random estimate that goes by the points' own columns, each point's parameter."""
+    """A division for each random estimate whose levels go by columns of the points.
+
+    A point's label is the position of its level among the parameters.
+    """
     model = problem.model
-    used = model.prediction.estimates.union(*(each.estimates for each in model.arguments))
+    used = model.prediction.estimates.union(*(argument.estimates for argument in model.arguments))
     return [
-        problem.parameters.positions(e.Ref(name, each.per), problem.points)
-        for name, each in model.estimates.items()
-        if each.random and name in used and all(c.table == model.points.name for c in each.per)
+        problem.parameters.positions(e.Ref(name, estimate.per), problem.points)
+        for name, estimate in model.estimates.items()
+        if estimate.random
+        and name in used
+        and all(column.table == model.points.name for column in estimate.per)
     ]
 
 
-def _distinct(problem: Problem, codes: Ints) -> int:
-    return len(np.unique(codes[problem.weights > 0]))
-
-
 def random_groups(problem: Problem) -> Ints | None:
-    """The largest groups of points that share a random effect, if any do."""
-    return min(levels_at_points(problem), key=lambda x: _distinct(problem, x), default=None)
+    """The coarsest division into groups that share a random effect, or None if there is none."""
+    divisions = levels_at_points(problem)
+    return min(divisions, key=lambda labels: _count_units(problem, labels), default=None)
 
 
 def spatial_blocks(problem: Problem, count: int) -> Ints:
-    """Each point's block. A `count` of 0 takes the plots or groups, or else chooses a number."""
-    plots, points = problem.dataset.plots.codes, int(np.count_nonzero(problem.weights))
-    options = sorted([plots, *levels_at_points(problem)], key=lambda x: _distinct(problem, x))
-    wanted = count or _ENOUGH
+    """Divide the points into `count` blocks for the bootstrap, keeping plots or groups whole.
+
+    With a `count` of 0, the plots or groups are the blocks if there are enough of them, and
+    otherwise their number follows from that of the points.
+    """
+    points = int(np.count_nonzero(problem.weights))
+    divisions = [problem.dataset.plots.codes, *levels_at_points(problem)]
     # An effect for each point, as for overdispersion, makes no group.
-    groups = next((x for x in options if wanted <= _distinct(problem, x) <= points / 2), None)
+    fewest, most = count or _MIN_BLOCKS, points / 2
+    suitable = [labels for labels in divisions if fewest <= _count_units(problem, labels) <= most]
+    groups = min(suitable, key=lambda labels: _count_units(problem, labels), default=None)
     if groups is not None and not count:
         return groups
-    count = count or int(np.clip(math.isqrt(points), _ENOUGH, _MOST))
+    count = count or int(np.clip(math.isqrt(points), _MIN_BLOCKS, _MAX_BLOCKS))
     if count > points:
         raise UsageError(f"{counted(points, 'point')} make no {count} blocks", remedy="Use fewer.")
     if groups is None and problem.dataset.places is None:
@@ -56,26 +68,37 @@ def spatial_blocks(problem: Problem, count: int) -> Ints:
 
 
 def spatial_folds(problem: Problem, count: int, groups: Ints | None = None) -> Ints:
-    """Each point's fold: whole plots if there are enough, or else compact blocks of equal size."""
+    """Divide the points into `count` folds of about equal size.
+
+    If there are enough `groups` (by default, the plots), each stays whole. Otherwise the map is
+    cut as for a k-d tree, and points without coordinates are cut into runs of rows.
+    """
     groups = problem.dataset.plots.codes if groups is None else groups
-    places, folds = problem.dataset.places, np.zeros(len(groups), dtype=np.intp)
-    codes, sizes = np.unique(groups, return_counts=True)
-    if len(codes) >= count:
-        loads = np.zeros(count)
-        for i in np.argsort(-sizes, kind="stable"):
-            folds[groups == codes[i]] = lightest = loads.argmin()
-            loads[lightest] += sizes[i]
+    folds = np.zeros(len(groups), dtype=np.intp)
+    labels, sizes = np.unique(groups, return_counts=True)
+    if len(labels) >= count:
+        fold_sizes = np.zeros(count)
+        for i in np.argsort(-sizes, kind="stable"):  # the largest group to the smallest fold
+            smallest = fold_sizes.argmin()
+            folds[groups == labels[i]] = smallest
+            fold_sizes[smallest] += sizes[i]
         return folds
+    places = problem.dataset.places
     xy = np.arange(len(groups), dtype=float)[:, None] if places is None else places.cartesian()
 
-    def divide(members: Ints, first: int, parts: int) -> None:
-        folds[members] = first
+    def divide(members: Ints, first_fold: int, parts: int) -> None:
+        folds[members] = first_fold
         if parts > 1 and len(members) > 1:
-            along = xy[members, np.ptp(xy[members], axis=0).argmax()]
-            ordered, half = members[np.lexsort([along, groups[members]])], parts // 2
+            widest_axis = np.ptp(xy[members], axis=0).argmax()
+            ordered = members[np.lexsort([xy[members, widest_axis], groups[members]])]
+            half = parts // 2
             cut = len(members) * half // parts
-            divide(ordered[:cut], first, half)
-            divide(ordered[cut:], first + half, parts - half)
+            divide(ordered[:cut], first_fold, half)
+            divide(ordered[cut:], first_fold + half, parts - half)
 
     divide(np.arange(len(groups)), 0, count)
     return folds
+
+
+def _count_units(problem: Problem, labels: Ints) -> int:
+    return len(np.unique(labels[problem.weights > 0]))

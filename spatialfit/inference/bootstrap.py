@@ -1,7 +1,9 @@
-"""The bootstrap of points, groups or blocks. A resample counts each point a whole number of times.
+"""The nonparametric bootstrap, of single points, of random groups or of spatial blocks.
 
-So its columns are the fit's. A group that is drawn twice counts as two groups, each with a random
-effect of its own. Under correlated errors, what is counted is a point's independent part.
+Those units are drawn with replacement. A resample is the same points, each weighted by how often
+its unit was drawn, so it has the fit's columns. A group that is drawn twice counts as two groups,
+each with a random effect of its own. Under correlated errors, the weight goes to a point's
+decorrelated residual.
 """
 
 from __future__ import annotations
@@ -17,71 +19,105 @@ from spatialfit.inference.blocks import levels_at_points, random_groups, spatial
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refitter
 
+_NO_UNIT = -1  # as an index, it picks the spare last count of `_resample`, which is 0
+
 
 @dataclass(frozen=True, eq=False)
 class Resamples:
-    """One row of values for each resample; NaN where a resample does not inform a parameter."""
+    """The parameters' values in each resample of a bootstrap.
+
+    Attributes:
+        values: (resamples, parameters), NaN where a resample does not inform a parameter.
+        unit: What was drawn: "points", "groups" or "blocks".
+        units: How many of those there are.
+    """
 
     values: Floats
-    unit: str  # "points", "groups" or "blocks"
+    unit: str
     units: int
 
     def errors(self) -> Floats:
+        """Each parameter's standard error, corrected for the number of units."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a level that no resample informs stays NaN
-            spread = np.nanstd(self.values, axis=0, ddof=1)
-        return np.asarray(spread * math.sqrt(self.units / (self.units - 1)))
+            deviations = np.nanstd(self.values, axis=0, ddof=1)
+        return np.asarray(deviations * math.sqrt(self.units / (self.units - 1)))
 
-    def widened(self, level: float) -> float:
-        """The level of percentiles that covers as this one should: few units make them narrow."""
+    def expanded_level(self, level: float) -> float:
+        """The share of the resamples that an interval must hold to cover at `level`.
+
+        Percentiles from few units are too narrow. This widens them as Student's t would: the
+        expanded percentile interval.
+        """
         from scipy.special import ndtr, stdtrit
 
         t = stdtrit(self.units - 1, (1 + level) / 2) * math.sqrt(self.units / (self.units - 1))
         return float(2 * ndtr(t) - 1)
 
     def limits(self, level: float) -> Floats:
-        """The lower and the upper ends of each parameter's interval."""
-        tail = (1 - self.widened(level)) / 2
+        """(2, parameters): the lower and the upper ends of the intervals that cover at `level`."""
+        tail = (1 - self.expanded_level(level)) / 2
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return np.asarray(np.nanquantile(self.values, [tail, 1 - tail], 0, method="weibull"))
 
 
 @dataclass(frozen=True, eq=False)
-class _Plan:
-    """The unit of each point, and of each random level that lies within one; or else -1."""
+class _ResamplingPlan:
+    """All that a worker needs to draw a resample and fit it.
+
+    Attributes:
+        point_units: (points,) each point's unit, or `_NO_UNIT` if its weight is 0.
+        level_units: (parameters,) the unit of a random level that lies within one, or `_NO_UNIT`.
+    """
 
     refitter: Refitter
-    points: Ints
-    levels: Ints
+    point_units: Ints
+    level_units: Ints
 
 
 def bootstrap(
     refitter: Refitter, count: int, seed: int, blocks: int | None, workers: Workers
 ) -> Resamples:
-    """`blocks` is their number, or 0 to choose it. Without it, random groups stay whole."""
-    problem, used = refitter.problem, refitter.problem.weights > 0
-    codes = random_groups(problem) if blocks is None else spatial_blocks(problem, blocks)
-    unit = "blocks" if blocks is not None else "points" if codes is None else "groups"
-    units, levels = np.full(len(used), -1), np.full(len(refitter.values), -1)
-    own = np.flatnonzero(used) if codes is None else codes[used]
-    units[used] = np.unique(own, return_inverse=True)[1]
-    for positions in levels_at_points(problem):
-        levels[positions[used]] = units[used]
-        levels[positions[used & (levels[positions] != units)]] = -1
-    keys, size = [(seed, i) for i in range(count)], refitter.batch
-    tasks = [keys[first : first + size] for first in range(0, count, size)]
-    drawn = workers.map("bootstrap", _resample, _Plan(refitter, units, levels), tasks)
-    return Resamples(np.concatenate(drawn), unit, int(units.max()) + 1)
+    """Draw and fit `count` resamples. Each depends only on `seed` and its own number.
+
+    `blocks` is the number of spatial blocks, or 0 to choose it. If it is None, the units are the
+    groups of a random estimate, or without one the points.
+    """
+    problem = refitter.problem
+    if blocks is not None:
+        unit, labels = "blocks", spatial_blocks(problem, blocks)
+    elif (groups := random_groups(problem)) is not None:
+        unit, labels = "groups", groups
+    else:
+        unit, labels = "points", np.arange(len(problem.weights))
+
+    used = problem.weights > 0
+    point_units = np.full(len(used), _NO_UNIT)
+    point_units[used] = np.unique(labels[used], return_inverse=True)[1]
+    level_units = np.full(len(refitter.values), _NO_UNIT)
+    for levels in levels_at_points(problem):
+        level_units[levels[used]] = point_units[used]
+        in_several_units = used & (level_units[levels] != point_units)
+        level_units[levels[in_several_units]] = _NO_UNIT
+
+    seeds, size = [(seed, i) for i in range(count)], refitter.batch_size
+    batches = [seeds[first : first + size] for first in range(0, count, size)]
+    plan = _ResamplingPlan(refitter, point_units, level_units)
+    values = workers.map("bootstrap", _resample, plan, batches)
+    return Resamples(np.concatenate(values), unit, int(point_units.max()) + 1)
 
 
-def _resample(plan: _Plan, keys: list[tuple[int, int]]) -> Floats:
-    size, problem = plan.points.max() + 1, plan.refitter.problem
-    chosen = (np.random.default_rng(key).choice(size, size) for key in keys)
-    drawn = np.array([np.bincount(each, minlength=size + 1) for each in chosen], dtype=float)
-    counts, copies, rows = drawn[:, plan.points], np.maximum(drawn[:, plan.levels], 1), []
-    for own, found in zip(counts, plan.refitter.resampled(counts, copies)):
-        known = np.full(len(found.values), math.isfinite(found.objective))
-        known[: len(problem.parameters)] &= problem.reweighted(own).parameters.informed
-        rows.append(np.where(known, found.values, np.nan))
+def _resample(plan: _ResamplingPlan, seeds: list[tuple[int, int]]) -> Floats:
+    """(len(seeds), parameters): the values fitted to the resample of each seed."""
+    problem, units = plan.refitter.problem, plan.point_units.max() + 1
+    draws = (np.random.default_rng(seed).choice(units, units) for seed in seeds)
+    unit_counts = np.array([np.bincount(draw, minlength=units + 1) for draw in draws], dtype=float)
+    counts = unit_counts[:, plan.point_units]
+    copies = np.maximum(unit_counts[:, plan.level_units], 1)
+    rows = []
+    for point_counts, refit in zip(counts, plan.refitter.resampled(counts, copies)):
+        known = np.full(len(refit.values), math.isfinite(refit.objective))
+        known[: len(problem.parameters)] &= problem.reweighted(point_counts).parameters.informed
+        rows.append(np.where(known, refit.values, np.nan))
     return np.array(rows)

@@ -12,12 +12,13 @@ import numpy as np
 
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.family import Family
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.refitting import Refitter
+from spatialfit.inference.refitting import refitter_for
 from spatialfit.inference.statistics import Statistics
-from spatialfit.inference.validation import Scores, cross_validate
+from spatialfit.inference.validation import ValidationScores, cross_validate
 from spatialfit.language.printing import show
 from spatialfit.storage.nesting import plain
 from spatialfit.storage.provenance import FORMAT
@@ -26,13 +27,30 @@ from spatialfit.text import aligned, number
 
 @dataclass(frozen=True, eq=False)
 class Rival:
-    reading: FittedModel
+    """One of the fits to compare. `time_limit` is in seconds, for each of its refits."""
+
+    fitted_model: FittedModel
     statistics: Statistics
-    seconds: float | None  # the limit for one refit
+    time_limit: float | None
 
 
 @dataclass(frozen=True)
-class Standing:
+class ComparisonRow:
+    """One model's line in a comparison. A figure is None where it is undefined or not computed.
+
+    Attributes:
+        model: The model's name.
+        status: The status of its fit, such as "optimal".
+        parameters: The number of parameters that its AICc counts.
+        objective: The objective of its fit.
+        aicc: Akaike's information criterion, corrected for small samples. Lower is better.
+        delta_aicc: Its AICc less the lowest of all.
+        weight: Its Akaike weight. Those of all the models add up to 1.
+        cv_rmse: The root mean squared error at points that the fit did not see.
+        cv_loss: The criterion's own loss at those points, for each unit of weight.
+        cv_log_score: Their mean log-likelihood. Higher is better.
+    """
+
     model: str
     status: str
     parameters: int
@@ -41,130 +59,176 @@ class Standing:
     delta_aicc: float | None
     weight: float | None
     cv_rmse: float | None
-    cv_loss: float | None  # the criterion's own loss, for each unit of weight
-    cv_log_score: float | None = None  # the mean log-likelihood of a point that the fit did not see
+    cv_loss: float | None
+    cv_log_score: float | None = None
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """The models, best AICc first."""
+    """What `spatialfit.compare` returns. It prints as a table.
 
-    models: tuple[Standing, ...]
+    Attributes:
+        models: A row for each model, best AICc first.
+        folds: The number of folds of the cross-validation; 0 if there was none.
+        diagnostics: Reasons to read the table with care, each with its code.
+    """
+
+    models: tuple[ComparisonRow, ...]
     folds: int
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """The text of each of `diagnostics`."""
+        return tuple(map(str, self.diagnostics))
 
     def to_dict(self) -> dict[str, Any]:
+        """The comparison as `spatialfit compare --json` prints it.
+
+        Returns:
+            A dictionary with `format`, `models`, `folds`, `warnings` and `diagnostics`.
+        """
         models = [{key: plain(x) for key, x in asdict(row).items()} for row in self.models]
         return {
             "format": FORMAT,
             "models": models,
             "folds": self.folds,
-            "warnings": [*self.warnings],
+            "warnings": list(self.warnings),
+            "diagnostics": [asdict(diagnostic) for diagnostic in self.diagnostics],
         }
 
     def __str__(self) -> str:
-        rows = [["Model", "Status", "k", "Objective", "AICc", "Delta", "Weight"]]
-        rows[0] += ["CV RMSE", "CV log score"]
+        header = ["Model", "Status", "k", "Objective", "AICc", "Delta", "Weight"]
+        lines = [[*header, "CV RMSE", "CV log score"]]
         for row in self.models:
-            exact = [str(row.parameters), number(row.objective, 7), number(row.aicc)]
-            short = [row.delta_aicc, row.weight, row.cv_rmse, row.cv_log_score]
-            rows.append([row.model, row.status, *exact, *(number(x, 4) for x in short)])
-        return aligned([row if self.folds else row[:-2] for row in rows], left=2)
+            precise = [str(row.parameters), number(row.objective, 7), number(row.aicc)]
+            rounded = [row.delta_aicc, row.weight, row.cv_rmse, row.cv_log_score]
+            lines.append([row.model, row.status, *precise, *(number(x, 4) for x in rounded)])
+        return aligned([line if self.folds else line[: len(header)] for line in lines], left=2)
+
+
+def compare_rivals(entries: Mapping[str, Rival], folds: int, workers: Workers) -> Comparison:
+    """Rank named fits, and cross-validate them unless `folds` is 0. Their order has no effect."""
+    entries = dict(sorted(entries.items()))
+    fitted_models = {name: entry.fitted_model for name, entry in entries.items()}
+    diagnostics = [*_check_statuses(fitted_models), *_check_likelihoods(fitted_models)]
+    scores = [ValidationScores()] * len(entries)
+    if folds:
+        refitters = [refitter_for(x.fitted_model.outcome, x.time_limit) for x in entries.values()]
+        scores, about_folds = cross_validate(refitters, folds, workers)
+        diagnostics += about_folds
+
+    statistics = [entry.statistics for entry in entries.values()]
+    aicc = np.array([math.nan if x.aicc is None else x.aicc for x in statistics])
+    delta = aicc - np.fmin.reduce(aicc)
+    weights = np.exp(-delta / 2) / (np.nansum(np.exp(-delta / 2)) or 1)
+    rows = [
+        ComparisonRow(
+            model=name,
+            status=fitted_model.outcome.solution.status,
+            parameters=statistics[i].parameters,
+            objective=fitted_model.outcome.objective,
+            aicc=statistics[i].aicc,
+            delta_aicc=plain(delta[i]),
+            weight=plain(weights[i]),
+            cv_rmse=scores[i].rmse,
+            cv_loss=scores[i].loss,
+            cv_log_score=scores[i].log_score,
+        )
+        for i, (name, fitted_model) in enumerate(fitted_models.items())
+    ]
+    ranked = tuple(rows[i] for i in np.argsort(aicc, kind="stable"))
+    return Comparison(ranked, folds, tuple(diagnostics))
 
 
 def check_comparable(problems: Mapping[str, Problem]) -> None:
-    """Likelihoods compare only on the same response at the same points."""
-    for (name, first), (other, problem) in itertools.combinations(problems.items(), 2):
-        ours, theirs = first.weights > 0, problem.weights > 0
-        places = [each.dataset.places for each in (first, problem)]
-        kinds = {_kind(first), _kind(problem)} - {None}
-        rows = [each.dataset.points.kept for each in (first, problem)]
-        same_file = first.dataset.points.origin == problem.dataset.points.origin
-        if not np.array_equal(ours, theirs):
-            cause = f"use different points ({ours.sum():,} and {theirs.sum():,})"
-        elif (same_file and not np.array_equal(rows[0], rows[1])) or (
-            places[0] and places[1] and not np.allclose(places[0].xy, places[1].xy, 1e-12, 0)
-        ):
-            cause = "use different points"
-        elif not np.allclose(first.response, problem.response, 1e-12, 0):
-            cause = f"fit different responses, {show(first.model.response)} and "
-            cause += show(problem.model.response)
-        elif len(kinds) > 1:
-            cause = "treat the response as different kinds of measurement or count"
-        elif not _weighted_alike(first, problem):
-            cause = "give the weights different values or meanings"
-        else:
-            continue
-        raise UsageError(
-            f"{name} and {other} cannot be compared: they {cause}",
-            remedy="Give both the same left side of 'fit', and filters that keep the same points.",
-        )
+    """Raise `UsageError` unless all the named problems have one response at the same points."""
+    for (name, problem), (other_name, other) in itertools.combinations(problems.items(), 2):
+        if difference := _difference(problem, other):
+            raise UsageError(
+                f"{name} and {other_name} cannot be compared: they {difference}",
+                remedy="Give both the same left side of 'fit', and filters that keep the same "
+                "points.",
+            )
 
 
-def _kind(problem: Problem) -> str | None:
+def _difference(first: Problem, second: Problem) -> str | None:
+    """Why two likelihoods are not of the same data, as words to follow "they"; None if they are."""
+    first_used, second_used = first.weights > 0, second.weights > 0
+    if not np.array_equal(first_used, second_used):
+        return f"use different points ({first_used.sum():,} and {second_used.sum():,})"
+    if not _same_points(first, second):
+        return "use different points"
+    if not np.allclose(first.response, second.response, rtol=1e-12, atol=0):
+        responses = f"{show(first.model.response)} and {show(second.model.response)}"
+        return f"fit different responses, {responses}"
+    if len({_response_kind(first), _response_kind(second)} - {None}) > 1:
+        return "treat the response as different kinds of measurement or count"
+    if _weights_in_data(first) != _weights_in_data(second):
+        return "give the weights different values or meanings"
+    return None
+
+
+def _same_points(first: Problem, second: Problem) -> bool:
+    """False if they keep different rows of one file, or put the points in different places."""
+    one, other = first.dataset, second.dataset
+    same_file = one.points.origin == other.points.origin
+    if same_file and not np.array_equal(one.points.kept, other.points.kept):
+        return False
+    if one.places and other.places:
+        return np.allclose(one.places.xy, other.places.xy, rtol=1e-12, atol=0)
+    return True
+
+
+def _response_kind(problem: Problem) -> str | None:
     """None for a density that the model writes out, whose kind only its fit can show."""
     criterion = problem.model.criterion
-    written = isinstance(criterion, Family) and not criterion.sees_predictor
-    return None if written else criterion.kind
+    written_out = isinstance(criterion, Family) and not criterion.sees_predictor
+    return None if written_out else criterion.kind
 
 
-def _weighted_alike(first: Problem, second: Problem) -> bool:
-    """Precisions are part of a model. Exposures, trials and repeats are part of the data."""
-    one, other = (
-        None
-        if each.model.criterion.scaled or np.isin(each.weights, (0, 1)).all()
-        else (each.model.criterion.varying, each.weights.tobytes())
-        for each in (first, second)
-    )
-    return one == other
+def _weights_in_data(problem: Problem) -> tuple[bool, bytes] | None:
+    """The meaning and values of weights that are data: exposures, trials or repeats.
+
+    None for weights that are inverse variances. Those belong to a model, and so may differ.
+    """
+    criterion = problem.model.criterion
+    if criterion.scaled or np.isin(problem.weights, (0, 1)).all():
+        return None
+    return criterion.varying, problem.weights.tobytes()
 
 
-def _doubts(readings: Mapping[str, FittedModel]) -> Iterator[str]:
-    """Why these likelihoods may not be of one kind after all."""
+def _check_statuses(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagnostic]:
+    for name, fitted_model in fitted_models.items():
+        status = fitted_model.outcome.solution.status
+        if status not in ("optimal", "refined"):
+            message = f"{name} has status {status}, so its AICc may be too high"
+            yield Diagnostic("aicc-unproven", message)
+
+
+def _check_likelihoods(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagnostic]:
+    """Reasons why the likelihoods may not be on one scale, which only the fits can show."""
     kinds = {}
-    for name, reading in readings.items():
-        own, problem = reading.distribution, reading.problem
-        if own.kind is None:
-            yield f"the density of {name} does not add up to 1, so its AICc and score mean nothing"
-        elif own.kind != "measurement":
+    for name, fitted_model in fitted_models.items():
+        distribution, problem = fitted_model.distribution, fitted_model.problem
+        has_zeros = (problem.response[problem.weights > 0] == 0).any()
+        if distribution.kind is None:
+            yield Diagnostic(
+                "density-not-normalised",
+                f"the density of {name} does not add up to 1, so its AICc and score mean nothing",
+                "Write it with all its constants.",
+            )
+        elif distribution.kind != "measurement":
             kinds[name] = "counts"
-        elif own.criterion.link.lowest == 0 and (problem.response[problem.weights > 0] == 0).any():
+        elif distribution.criterion.link.lowest == 0 and has_zeros:
             kinds[name] = "amounts with a chance of exactly 0"
         else:
             kinds[name] = "measurements"
     if len(set(kinds.values())) > 1:
-        each = "; ".join(f"{name} as {kind}" for name, kind in kinds.items())
-        yield (
-            f"the models treat the response differently ({each}), so their AICc and log scores "
-            "depend on its unit. Go by the CV RMSE"
+        listed = "; ".join(f"{name} as {kind}" for name, kind in kinds.items())
+        yield Diagnostic(
+            "likelihoods-differ",
+            f"the models treat the response differently ({listed}), so their AICc and log scores "
+            "depend on its unit",
+            "Go by the CV RMSE.",
         )
-
-
-def compare_rivals(rivals: Mapping[str, Rival], folds: int, workers: Workers) -> Comparison:
-    """Nothing in the result depends on the order of the rivals."""
-    rivals = dict(sorted(rivals.items()))
-    outcomes = {name: rival.reading.outcome for name, rival in rivals.items()}
-    warnings = [
-        f"{name} has status {outcome.solution.status}, so its AICc may be too high"
-        for name, outcome in outcomes.items()
-        if outcome.solution.status not in ("optimal", "refined")
-    ]
-    warnings += _doubts({name: rival.reading for name, rival in rivals.items()})
-    scores = [Scores()] * len(rivals)
-    if folds:
-        refitters = [Refitter.of(x.reading.outcome, x.seconds) for x in rivals.values()]
-        scores = cross_validate(refitters, folds, workers, warnings)
-    found = [rival.statistics for rival in rivals.values()]
-    aicc = np.array([math.nan if each.aicc is None else each.aicc for each in found])
-    delta = aicc - np.fmin.reduce(aicc)
-    weight = np.exp(-delta / 2) / (np.nansum(np.exp(-delta / 2)) or 1)
-    rows = [
-        Standing(
-            name, outcome.solution.status, found[i].parameters, outcome.objective,
-            found[i].aicc, plain(delta[i]), plain(weight[i]), *scores[i],
-        )
-        for i, (name, outcome) in enumerate(outcomes.items())
-    ]  # fmt: skip
-    return Comparison(
-        tuple(rows[i] for i in np.argsort(aicc, kind="stable")), folds, tuple(warnings)
-    )

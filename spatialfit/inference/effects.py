@@ -1,128 +1,103 @@
-"""The effects of a model: each sum, integral or mean, level by level, and how to probe one."""
+"""List a model's effects: each of its sums, integrals and means, split by level.
+
+A level is a class of object that the model treats in its own way, such as a species with its own
+amplitude. A report gives each effect one influence curve and one reach.
+"""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.arrays import Ints
 from spatialfit.compiler.problem import Problem
-from spatialfit.data.rows import Rows
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 
 Unit = Literal["object", "length", "area", "weight"]
-_MOST_LEVELS = 100  # of one sum, those with most pairs: nobody reads a longer table
-_MOST_PAIRS = 20_000  # of one level, evenly picked: they give its medians to about 1%
-_NEAREST = 0.002  # the quantile where a curve starts, so that one touching pair sets no scale
-_DIRECTIONS = 12  # the mean over them is exact for harmonics of the bearing up to the 11th
+_MAX_LEVELS = 100  # of one sum, those with most pairs: nobody reads a longer table
+_MAX_PAIRS = 20_000  # of one level, evenly picked: they give its medians to about 1%
+_START_QUANTILE = 0.002  # where a curve starts, so that one touching pair sets no scale
 
 
 @dataclass(frozen=True, eq=False)
 class Effect:
-    """One level of one sum. `table` names the sum in files, and `title` does for a reader."""
+    """One level of one sum, integral or mean.
+
+    Attributes:
+        total: The sum, as an expression.
+        table: The sum's name in files: its table's, with a number if there are several sums.
+        title: The sum's name for a reader.
+        level: The level's name; empty if the sum has no levels.
+        unit: What one value of the summand is the effect of. A mean's is a "weight".
+        count: The number of (point, object) pairs in the level.
+        sample: Those pairs, thinned if they are very many.
+        nearest: The least distance at which it was seen, but for rare ones.
+        farthest: The greatest.
+    """
 
     total: e.Sum
     table: str
     title: str
     level: str
-    unit: Unit  # what a value of the summand is the effect of
-    count: int  # of the level's pairs
+    unit: Unit
+    count: int
     sample: Pairs
-    nearest: float  # the distances over which it was seen
+    nearest: float
     farthest: float
 
 
-class BatchEvaluator:
-    """Evaluates expressions at several sets of values at once, one in each column of a result."""
-
-    def __init__(self, problem: Problem, values: Floats) -> None:
-        self.problem, self.count = problem, len(values)
-        self._values = dict(enumerate(values.T[:, None, :]))
-
-    def on(self, rows: Rows) -> Evaluator:
-        return Evaluator(self.problem.parameters, self.problem.dataset.pairs, rows, self._values, 1)
-
-    def summands(self, total: e.Sum, pairs: Pairs, distance: Floats) -> Floats:
-        """What each pair would add at each distance: by pair, distance, direction and trial."""
-        turns = 1 if pairs.direction is None else _DIRECTIONS
-        which, step, turn = np.indices((len(pairs), len(distance), turns)).reshape(3, -1)
-        direction = None if pairs.direction is None else turn * 2 * np.pi / turns
-        moved = replace(
-            pairs.take(which), distance=distance[step], measure=None, direction=direction
-        )
-        over = total.over
-        tests = [x for x in e.operands("and", over.where or e.ONE) if "" in x.inputs]
-        tests += [e.Within(over.radius)] if over.radius and over.radius.is_data else []
-        added = self.on(moved).value(e.If(e.chain("and", tests, e.ONE), total.summand, e.ZERO))
-        whole = np.broadcast_to(added, (len(moved), self.count))
-        return whole.reshape(len(pairs), len(distance), turns, self.count)
-
-
 def effects(problem: Problem) -> list[Effect]:
+    """Every effect in the model's prediction, in the order of its sums."""
     kernels = list(_kernels(problem.model.prediction))
-    titles = [_title(named.over, len(kernels) > 1) for _, named in kernels]
-    found = []
+    several = len(kernels) > 1
+    titles = [_title(named.over, several) for _, named in kernels]
+    result = []
     for number, ((total, _), title) in enumerate(zip(kernels, titles), 1):
-        over, pairs = total.over, problem.dataset.pairs[total.over]
-        table = over.table if len(kernels) == 1 else f"{over.table} (sum {number})"
-        if titles.count(title) > 1:
-            others = {name for each, _ in kernels if each is not total for name in each.estimates}
-            names = (x.name for x in total.body.walk() if isinstance(x, e.Ref))
-            own = next((name for name in names if name not in others), f"sum {number}")
-            title = f"{title} ({own})"
-        unit: Unit = "object" if over.word == "sum" else "weight"
-        if over.word == "integral":
-            unit = "length" if problem.dataset.layers[over.table].dimension == 1 else "area"
+        over = total.over
+        table = f"{over.table} (sum {number})" if several else over.table
+        if titles.count(title) > 1:  # tell them apart by an estimate that only this sum has
+            shared = {
+                name for other, _ in kernels if other is not total for name in other.estimates
+            }
+            names = (node.name for node in total.body.walk() if isinstance(node, e.Ref))
+            distinct = next((name for name in names if name not in shared), f"sum {number}")
+            title = f"{title} ({distinct})"
+        pairs, unit = problem.dataset.pairs[over], _unit(problem, over)
         for level, members in levels(pairs, level_keys(total)):
-            sample = pairs.take(members[:: -(-len(members) // _MOST_PAIRS)])
-            span = np.quantile(sample.lengths, _NEAREST), pairs.lengths[members].max()
+            sample = pairs.take(members[:: math.ceil(len(members) / _MAX_PAIRS)])
             if over.word != "sum" and problem.dataset.layers[over.table].dimension:
-                # Merged pairs stand for all the ground in reach, and may be a single one.
+                # The pairs of an integral stand for all the ground in reach, and may be only one.
                 radius = problem.dataset.reach[over].radii.max()
-                end = radius if np.isfinite(radius) else pairs.lengths.max()
-                span = _NEAREST * end, end
-            found.append(Effect(total, table, title, level, unit, len(members), sample, *span))
-    return found
+                farthest = radius if np.isfinite(radius) else pairs.lengths.max()
+                nearest = _START_QUANTILE * farthest
+            else:
+                nearest = np.quantile(sample.lengths, _START_QUANTILE)
+                farthest = pairs.lengths[members].max()
+            result.append(
+                Effect(total, table, title, level, unit, len(members), sample, nearest, farthest)
+            )
+    return result
 
 
-def shape_of(total: e.Sum) -> set[e.Expr]:
+def depends_on_position(expr: e.Expr) -> bool:
+    """Whether an expression varies with a pair's own geometry, such as its distance or bearing."""
+    return "" in expr.inputs
+
+
+def kernel_factors(total: e.Sum) -> set[e.Expr]:
     """The factors through which a sum depends on where an object stands."""
     factors = e.operands("*", total.body)
-    return {each for each in factors if "" in each.inputs and each != e.Measure()}
-
-
-def _kernels(prediction: e.Expr) -> Iterator[tuple[e.Sum, e.Sum]]:
-    """Each sum that has a curve, and the one that names it.
-
-    A mean's curve is that of its weights, unless what it averages depends on the distance too.
-    """
-    for node in prediction.walk():
-        match node:
-            case e.Sum(over) if over.word in ("sum", "integral"):
-                yield node, node
-            case e.Call("/", (top, e.Sum() as weights)) if weights.over.word == "weights":
-                for part in (each for each in top.walk() if isinstance(each, e.Sum)):
-                    yield weights if shape_of(part) == shape_of(weights) else part, part
-
-
-def _title(over: e.Neighbourhood, several: bool) -> str:
-    """The table, with what this sum takes of it where that needs saying."""
-    tests = e.operands("and", over.where) if over.where else []
-    tests = [test for test in tests if several or isinstance(test, e.Same)]
-    about = [show(x) for x in [*tests, over.density] if x and x.inputs == {over.table}]
-    if len(about) == 1 and about[0].startswith(f"{over.table}."):
-        return about[0]
-    return f"{over.table} ({', '.join(about)})" if about else over.table
+    return {factor for factor in factors if depends_on_position(factor) and factor != e.Measure()}
 
 
 def level_keys(total: e.Sum) -> list[e.Expr]:
-    """What tells one level from another: `per` columns, and comparisons of labels."""
+    """What tells a sum's levels apart: `per` columns and comparisons of labels, or else lookups."""
     nodes = list(total.summand.walk())
     keys: list[e.Expr] = [c for node in nodes if isinstance(node, e.Ref) for c in node.per]
     keys += [node for node in nodes if isinstance(node, e.Same)]
@@ -131,20 +106,54 @@ def level_keys(total: e.Sum) -> list[e.Expr]:
 
 
 def levels(pairs: Pairs, keys: list[e.Expr]) -> Iterator[tuple[str, Ints]]:
-    """Each level's name and its pairs."""
-    joint = np.zeros(len(pairs), dtype=np.intp)
-    for key in keys if len(pairs) else ():
+    """Group pairs by the values of `keys`. Yield each level's name, and its pairs' indexes."""
+    if not len(pairs):
+        return
+    combined = np.zeros(len(pairs), dtype=np.intp)  # one code for each combination of values
+    for key in keys:
         codes = pairs.codes(key) + 1 if isinstance(key, e.Column) else pairs.value(key) == 1
-        joint = joint * (int(codes.max()) + 1) + codes
-        if joint.max() > len(pairs):
-            joint = np.unique(joint, return_inverse=True)[1]
-    counts = np.bincount(joint)
-    for code in np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS]):
-        if len(members := np.flatnonzero(joint == code)):
-            yield _name(pairs.take(members[:1]), keys), members
+        combined = combined * (int(codes.max()) + 1) + codes
+        if combined.max() > len(pairs):  # renumber, so that the codes stay small
+            combined = np.unique(combined, return_inverse=True)[1]
+    counts = np.bincount(combined)
+    for code in np.sort(np.argsort(-counts, kind="stable")[:_MAX_LEVELS]):
+        if len(members := np.flatnonzero(combined == code)):
+            yield _level_name(pairs.take(members[:1]), keys), members
 
 
-def _name(pair: Pairs, keys: list[e.Expr]) -> str:
+def _kernels(prediction: e.Expr) -> Iterator[tuple[e.Sum, e.Sum]]:
+    """Each sum that has a curve, and the sum that gives that curve its name.
+
+    A mean is a sum divided by a sum of weights. Its curve is that of its weights, unless what it
+    averages depends on the distance too.
+    """
+    for node in prediction.walk():
+        match node:
+            case e.Sum(over) if over.word in ("sum", "integral"):
+                yield node, node
+            case e.Call("/", (numerator, e.Sum() as weights)) if weights.over.word == "weights":
+                for part in (x for x in numerator.walk() if isinstance(x, e.Sum)):
+                    same_kernel = kernel_factors(part) == kernel_factors(weights)
+                    yield (weights if same_kernel else part), part
+
+
+def _unit(problem: Problem, over: e.Neighbourhood) -> Unit:
+    if over.word == "integral":
+        return "length" if problem.dataset.layers[over.table].dimension == 1 else "area"
+    return "object" if over.word == "sum" else "weight"
+
+
+def _title(over: e.Neighbourhood, several: bool) -> str:
+    """The table's name, with the filters and the density that say what this sum takes of it."""
+    tests = e.operands("and", over.where) if over.where else []
+    tests = [test for test in tests if several or isinstance(test, e.Same)]
+    details = [show(x) for x in [*tests, over.density] if x and x.inputs == {over.table}]
+    if len(details) == 1 and details[0].startswith(f"{over.table}."):
+        return details[0]
+    return f"{over.table} ({', '.join(details)})" if details else over.table
+
+
+def _level_name(pair: Pairs, keys: list[e.Expr]) -> str:
     words = []
     for key in keys:
         if isinstance(key, e.Column):

@@ -1,4 +1,9 @@
-"""A `FittedModel`: a finished fit as its statistics see it, whether its errors are plain or not."""
+"""One view of a finished fit for all its statistics, whichever way it was fitted.
+
+A plain fit minimises a loss, such as squares or a deviance, over independent points. Any other
+maximises a likelihood that has random estimates, correlated errors or estimates in its criterion.
+`fitted_model` wraps either, so that other code need not ask which it has.
+"""
 
 from __future__ import annotations
 
@@ -8,111 +13,139 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
-from spatialfit.inference.curvature import Curvature
-from spatialfit.inference.standard_errors import Information, Jacobian
-from spatialfit.inference.statistics import Statistics, estimated, observations, statistics
+from spatialfit.inference.information import Information, JacobianInformation
+from spatialfit.inference.likelihood_information import LikelihoodInformation
+from spatialfit.inference.statistics import (
+    Statistics,
+    count_estimated,
+    count_observations,
+    fit_statistics,
+)
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome
 from spatialfit.likelihood.unknowns import Unknowns
 
 
 class FittedModel:
-    """`parameters` and `values` are the model's own, and then any of the errors'."""
+    """A model at its fitted values. This base class serves plain fits.
+
+    Attributes:
+        parameters: The model's, and then any of the errors', such as a spread or a range.
+        values: (parameters,) their fitted values.
+        constraints: The linear constraints on those.
+        wording: What a summary calls the objective.
+    """
 
     def __init__(self, outcome: Outcome) -> None:
-        self.outcome, self.problem = outcome, outcome.separable.problem
-        self.parameters, self.values = self.problem.parameters, outcome.solution.values
+        self.outcome = outcome
+        self.problem = outcome.separable.problem
+        self.parameters = self.problem.parameters
+        self.values = outcome.solution.values
         self.constraints = self.problem.constraints
-        self.wording = self.problem.model.criterion.wording  # of the objective
+        self.wording = self.problem.model.criterion.wording
 
     @property
     def is_exact(self) -> bool:
-        """Whether the model leaves no residual to speak of."""
+        """Whether the residuals are no more than rounding."""
         return self.outcome.objective <= self.problem.negligible()
 
     @property
     def estimated(self) -> int:
-        return estimated(self.parameters, self.constraints)
-
-    @cached_property
-    def distribution(self) -> Distribution:
-        problem = self.problem
-        criterion, scale = problem.model.criterion, self.outcome.objective / observations(problem)
-        dispersion = scale if criterion.scaled and not self.is_exact else 1.0
-        return Distribution(criterion, self.outcome.fitted, problem.weights, dispersion)
-
-    def quantile_residuals(self) -> Floats | None:
-        return self.distribution.quantile_residuals(self.problem.response)
-
-    def information(self) -> Information:
-        return Jacobian(self.problem, self.values, self.outcome.objective)
-
-    def statistics(self, count: int) -> Statistics:
-        """`count` is the number of parameters that the data can tell apart."""
-        problem, outcome, criterion = self.problem, self.outcome, self.problem.model.criterion
-        fit = problem.fitted(outcome.fitted, outcome.objective, count)
-        likelihood = None if criterion.scaled and self.is_exact else criterion.log_likelihood(fit)
-        return statistics(problem, outcome.fitted, likelihood, count + criterion.scaled)
-
-    def allowance(self, count: int, level: float) -> float:
-        """How far the objective may rise within an interval."""
-        problem = self.problem
-        fit = problem.fitted(self.outcome.fitted, self.outcome.objective, count)
-        return max(problem.model.criterion.allowance(fit, level), problem.negligible())
+        """How many parameters were free, whether or not the data can tell them apart."""
+        return count_estimated(self.parameters, self.constraints)
 
     @property
-    def resolution(self) -> float:
-        """A smaller fall of the objective does not make another fit a better one."""
+    def tolerance(self) -> float:
+        """By how much another fit's objective must be lower to count as better."""
         return 1e-5 * self.outcome.objective + self.problem.negligible()
 
     @property
     def unknowns(self) -> Unknowns | None:
+        """Where the random effects and the errors' parameters are in `values`; None if plain."""
         return None
 
+    @cached_property
+    def distribution(self) -> Distribution:
+        """The fitted distribution of each point's response."""
+        problem, criterion = self.problem, self.problem.model.criterion
+        dispersion = 1.0
+        if criterion.scaled and not self.is_exact:
+            dispersion = self.outcome.objective / count_observations(problem)
+        return Distribution(criterion, self.outcome.fitted, problem.weights, dispersion)
 
-class LikelihoodReading(FittedModel):
+    def quantile_residuals(self) -> Floats | None:
+        """(points,) standard normal if the model is right; None if its errors give none."""
+        return self.distribution.quantile_residuals(self.problem.response)
+
+    def information(self) -> Information:
+        """The source of this fit's standard errors."""
+        return JacobianInformation(self.problem, self.values, self.outcome.objective)
+
+    def statistics(self, identifiable: int) -> Statistics:
+        """The goodness of fit, if the data can tell `identifiable` parameters apart."""
+        problem, outcome, criterion = self.problem, self.outcome, self.problem.model.criterion
+        fit = problem.fitted(outcome.fitted, outcome.objective, identifiable)
+        unbounded = criterion.scaled and self.is_exact
+        log_likelihood = None if unbounded else criterion.log_likelihood(fit)
+        count = identifiable + 1 if criterion.scaled else identifiable  # the scale is estimated too
+        return fit_statistics(problem, outcome.fitted, log_likelihood, count)
+
+    def critical_rise(self, identifiable: int, level: float) -> float:
+        """How far the objective may rise within a profile interval at this confidence `level`."""
+        problem = self.problem
+        fit = problem.fitted(self.outcome.fitted, self.outcome.objective, identifiable)
+        return max(problem.model.criterion.allowance(fit, level), problem.negligible())
+
+
+class FittedLikelihood(FittedModel):
+    """A model fitted by maximum likelihood. Its objective is -2 log-likelihood."""
+
     def __init__(self, outcome: LikelihoodOutcome) -> None:
         super().__init__(outcome)
-        self._likelihood, own = outcome.likelihood, outcome.likelihood.unknowns
-        self.parameters, self.constraints = own.parameters, own.constraints
-        self.values, self.wording = outcome.values, "-2 log-likelihood"
+        self._likelihood = outcome.likelihood
+        self.parameters = self.unknowns.parameters
+        self.values = outcome.values
+        self.constraints = self.unknowns.constraints
+        self.wording = "-2 log-likelihood"
 
     @property
     def is_exact(self) -> bool:
         return False
 
-    @cached_property
-    def distribution(self) -> Distribution:
-        return distribution(self._likelihood, self.values)
-
-    def quantile_residuals(self) -> Floats | None:
-        """The modes fit too well: with one draw of the effects, the residuals' spread is right."""
-        values = self._likelihood.plausible(self.values, np.random.default_rng(0))
-        own = distribution(self._likelihood, values) if self.unknowns.effects else self.distribution
-        return own.quantile_residuals(self.problem.response)
-
-    def information(self) -> Information:
-        return Curvature(self._likelihood, self.values)
-
-    def statistics(self, count: int) -> Statistics:
-        expected = self.distribution.expected
-        return statistics(self.problem, expected, -self.outcome.objective / 2, count)
-
-    def allowance(self, count: int, level: float) -> float:
-        from scipy.special import chdtri
-
-        return float(chdtri(1, 1 - level))
-
     @property
-    def resolution(self) -> float:
+    def tolerance(self) -> float:
         return 0.01  # which moves no AIC by a digit that anyone reads
 
     @property
     def unknowns(self) -> Unknowns:
         return self._likelihood.unknowns
 
+    @cached_property
+    def distribution(self) -> Distribution:
+        return distribution(self._likelihood, self.values)
+
+    def quantile_residuals(self) -> Floats | None:
+        if not self.unknowns.effects:
+            return super().quantile_residuals()
+        # Random effects at their modes fit too well. One draw from their posterior does not.
+        values = self._likelihood.plausible(self.values, np.random.default_rng(0))
+        return distribution(self._likelihood, values).quantile_residuals(self.problem.response)
+
+    def information(self) -> Information:
+        return LikelihoodInformation(self._likelihood, self.values)
+
+    def statistics(self, identifiable: int) -> Statistics:
+        expected = self.distribution.expected
+        return fit_statistics(self.problem, expected, -self.outcome.objective / 2, identifiable)
+
+    def critical_rise(self, identifiable: int, level: float) -> float:
+        from scipy.special import chdtri
+
+        return float(chdtri(1, 1 - level))  # the likelihood-ratio test of one parameter
+
 
 def fitted_model(outcome: Outcome) -> FittedModel:
+    """Wrap a solved problem in the class that suits how it was fitted."""
     if isinstance(outcome, LikelihoodOutcome):
-        return LikelihoodReading(outcome)
+        return FittedLikelihood(outcome)
     return FittedModel(outcome)

@@ -14,13 +14,19 @@ from spatialfit.threads import one_blas_thread
 _Shared = TypeVar("_Shared")
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
-_WORTH_PROCESSES = 3.0  # seconds of work; starting the workers takes about one
-_BATCHES_A_CORE = 6  # enough to even out slow refits, and few enough to send the data seldom
+_MIN_PARALLEL_SECONDS = 3.0  # of work; starting the worker processes takes about one
+_BATCHES_PER_CORE = 6  # enough to even out slow refits, and few enough to send the data seldom
 
 
 @dataclass(frozen=True)
 class Workers:
-    """`jobs` processes (None: all cores, if the work repays them), or a Dask `scheduler`."""
+    """Where to run independent tasks.
+
+    Attributes:
+        jobs: The number of processes. None means all cores, if the work repays starting them.
+        scheduler: The address of a Dask scheduler, to use in place of processes.
+        monitor: Shows the progress.
+    """
 
     jobs: int | None = None
     scheduler: str | None = None
@@ -33,7 +39,11 @@ class Workers:
         shared: _Shared,
         tasks: Sequence[_Task],
     ) -> list[_Result]:
-        """`work(shared, task)` for each task, in order. No result may depend on another."""
+        """The results of `work(shared, task)` for each task, in order.
+
+        No result may depend on another, and all the arguments must pickle. `label` names the work
+        in the progress line.
+        """
         results: list[_Result] = []
         try:
             for batch in self._batches(work, shared, tasks):
@@ -46,31 +56,35 @@ class Workers:
     def _batches(
         self, work: Callable[[Any, Any], Any], shared: object, tasks: Sequence[Any]
     ) -> Iterator[list[Any]]:
+        """Yield the results in order, a few at a time."""
         if self.scheduler is not None:
             yield from _on_cluster(self.scheduler, work, shared, tasks)
             return
-        yield _run(work, shared, tasks[:1])  # this also fills the columns that the rest reuse
+        # The first task fills the caches that the rest reuse, so it is the second that is timed.
+        yield _run(work, shared, tasks[:1])
         started = time.monotonic()
         yield _run(work, shared, tasks[1:2])
         rest = tasks[2:]
-        brief = (time.monotonic() - started) * len(rest) < _WORTH_PROCESSES
+        brief = (time.monotonic() - started) * len(rest) < _MIN_PARALLEL_SECONDS
         if self.jobs == 1 or len(rest) < 2 or (self.jobs is None and brief):
             yield from (_run(work, shared, [task]) for task in rest)
             return
         import joblib
 
         jobs = self.jobs or joblib.cpu_count()
-        calls = (joblib.delayed(_run)(work, shared, batch) for batch in _divided(rest, jobs))
+        calls = (
+            joblib.delayed(_run)(work, shared, batch) for batch in _split_into_batches(rest, jobs)
+        )
         yield from joblib.Parallel(jobs, return_as="generator", mmap_mode="c")(calls)
 
 
 def _run(work: Callable[[Any, Any], Any], shared: object, tasks: Sequence[Any]) -> list[Any]:
-    with one_blas_thread():
+    with one_blas_thread():  # so that rounding is the same wherever a task runs
         return [work(shared, task) for task in tasks]
 
 
-def _divided(tasks: Sequence[Any], cores: int) -> list[Sequence[Any]]:
-    size = max(1, len(tasks) // (_BATCHES_A_CORE * cores))
+def _split_into_batches(tasks: Sequence[Any], cores: int) -> list[Sequence[Any]]:
+    size = max(1, len(tasks) // (_BATCHES_PER_CORE * cores))
     return [tasks[start : start + size] for start in range(0, len(tasks), size)]
 
 
@@ -89,10 +103,10 @@ def _on_cluster(
         raise UsageError(f"no Dask scheduler answers at {address}", remedy=remedy) from error
     with client:
         try:
-            (common,) = client.scatter([shared], broadcast=True, hash=False)
+            (scattered,) = client.scatter([shared], broadcast=True, hash=False)
         except TimeoutError as error:
             remedy = "Start workers that have spatialfit installed."
             raise UsageError(f"the cluster at {address} has no workers", remedy=remedy) from error
-        batches = _divided(tasks, sum(client.nthreads().values()))
-        futures = [client.submit(_run, work, common, batch, pure=False) for batch in batches]
+        batches = _split_into_batches(tasks, sum(client.nthreads().values()))
+        futures = [client.submit(_run, work, scattered, batch, pure=False) for batch in batches]
         yield from (future.result() for future in futures)

@@ -1,8 +1,28 @@
-"""Profile-likelihood intervals: the values at which the best fit is not significantly worse."""
+"""Profile-likelihood intervals: the values at which the best fit is not significantly worse.
+
+The profile P(v) of a parameter is the least objective with that parameter held at v and the rest
+refitted. Its interval is the set of v with P(v) <= threshold, which may have several pieces. Each
+value of P costs a refit, so P is sampled sparingly:
+
+1. Step outwards from the estimate, by growing steps, until P passes the threshold.
+2. Scan the whole range coarsely, for other pieces.
+3. Minimise P in the scan's lowest valleys, where a narrow piece may hide.
+4. Find each crossing of the threshold between neighbouring samples.
+
+Steps 3 and 4 use Brent's methods, from SciPy. The crossings are roots of `height(v) - 1`, where
+
+    height(v) = sqrt((P(v) - P(estimate)) / (threshold - P(estimate))),
+
+since that is linear on each side of the estimate if P is quadratic.
+
+A parameter that is only defined on a list of values skips steps 1 and 3, and bisects the list.
+"""
 
 from __future__ import annotations
 
+import itertools
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,16 +35,24 @@ from spatialfit.inference.refitting import Refit, Refitter
 from spatialfit.inference.statistics import settled
 from spatialfit.storage.nesting import plain
 
-_LISTED = 60  # a radius's grid, or a list, of up to this many values is tried whole
-_DIPS = 2  # each takes a dozen refits, and a radius's profile has many
-_DIP = 0.99  # of its neighbours' height: a shallower one is the noise of a flat profile
-_WIDENINGS = 14  # these reach ten million first steps; an interval still open then has no end
-_NARROWINGS = 12  # interpolation needs about three; the rest are for a profile with a jump
+_MAX_DISCRETE_SCAN = 60  # a radius's grid, or a list, of up to this many values is tried whole
+_MAX_VALLEYS = 2  # each takes up to a dozen refits, and a radius's profile has many
+_VALLEY_DEPTH = 0.99  # of its neighbours' height: a shallower one is the noise of a flat profile
+_MAX_STEPS_OUT = 14  # these reach ten million first steps; an interval still open then has no end
+_MAX_ITERATIONS = 12  # a crossing needs about three; the rest are for a profile with a jump
+_HEIGHT_TOLERANCE = 2e-3  # at a crossing: about a thousandth of the interval's width
+_INFEASIBLE_HEIGHT = 1e100  # stands for infinity, which Brent's methods cannot interpolate
 
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """An end of a piece is infinite where the data set no limit."""
+    """A confidence interval for one parameter, in one or more pieces.
+
+    Attributes:
+        pieces: (lower, upper) pairs, rising. An end is infinite where the data set no limit.
+        at_lower_bound: Whether it reaches the parameter's lower bound; likewise `at_upper_bound`.
+        proven: Whether it rests only on exact refits. If not, it may be too narrow.
+    """
 
     pieces: tuple[tuple[float, float], ...]
     at_lower_bound: bool = False
@@ -40,6 +68,7 @@ class Interval:
         return self.pieces[-1][1]
 
     def to_dict(self) -> dict[str, object]:
+        """An entry of the JSON's `intervals`."""
         return {
             "lower": plain(self.lower),
             "upper": plain(self.upper),
@@ -50,15 +79,16 @@ class Interval:
         }
 
     def notes(self) -> list[str]:
-        sides = [
-            x
-            for x, held in (("lower", self.at_lower_bound), ("upper", self.at_upper_bound))
-            if held
-        ]
-        reached = "both bounds" if len(sides) == 2 else f"the {''.join(sides)} bound"
-        notes = [f"interval reaches {reached}"] if sides else []
+        """What the table of estimates says beside this interval."""
+        notes = []
         if math.isinf(self.upper - self.lower):
-            notes = ["interval has no end"]
+            notes.append("interval has no end")
+        elif self.at_lower_bound and self.at_upper_bound:
+            notes.append("interval reaches both bounds")
+        elif self.at_lower_bound:
+            notes.append("interval reaches the lower bound")
+        elif self.at_upper_bound:
+            notes.append("interval reaches the upper bound")
         if len(self.pieces) > 1:
             pieces = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in self.pieces)
             notes.append(f"{len(self.pieces)} separate pieces: {pieces}")
@@ -67,9 +97,14 @@ class Interval:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Profile(Interval):
-    """The best `objectives` with a parameter held at `values`, and where they pass `threshold`.
+    """An interval with the samples of the profile that it came from.
 
-    `proven` is false if a refit was local or ran out of time, when it may be too narrow.
+    Attributes:
+        name: The parameter's name.
+        estimate: Its fitted value.
+        values: (samples,) the values at which it was held, rising.
+        objectives: (samples,) the least objective at each.
+        threshold: The objective at the interval's ends.
     """
 
     name: str
@@ -83,135 +118,205 @@ class Profile(Interval):
 
 
 def profile_all(
-    refitter: Refitter, errors: Floats, threshold: float, workers: Workers
+    refitter: Refitter, std_errors: Floats, threshold: float, workers: Workers
 ) -> list[Profile | None]:
-    """A profile for each parameter that was estimated. Standard `errors` size the first steps."""
-    free = np.flatnonzero(settled(refitter.parameters)).tolist()
-    tasks = [(p, float(errors[p]), threshold) for p in free]
-    found = dict(zip(free, workers.map("profiles", _profile, refitter, tasks)))
-    return [found.get(p) for p in range(len(refitter.parameters))]
+    """A profile for each parameter, or None where it was not estimated.
+
+    The `std_errors`, which may be NaN, only set the size of the first steps.
+    """
+    positions = np.flatnonzero(settled(refitter.parameters)).tolist()
+    tasks = [(position, float(std_errors[position]), threshold) for position in positions]
+    profiles = dict(zip(positions, workers.map("profiles", _profile, refitter, tasks)))
+    return [profiles.get(position) for position in range(len(refitter.parameters))]
 
 
 def _profile(refitter: Refitter, task: tuple[int, float, float]) -> Profile:
-    return _Tracer(refitter, *task).trace()
+    return _Profiler(refitter, *task).run()
 
 
-class _Tracer:
-    def __init__(self, refitter: Refitter, position: int, error: float, limit: float) -> None:
-        self.refitter, self.position, self.limit = refitter, position, limit
-        self.estimate = refitter.parameters[position].estimate
+class _PieceFound(Exception):
+    """Ends a minimisation as soon as the profile is below the threshold."""
+
+
+class _Profiler:
+    """Samples the profile of one parameter. `refits` holds every sample, by the value held."""
+
+    def __init__(
+        self, refitter: Refitter, position: int, std_error: float, threshold: float
+    ) -> None:
+        self.refitter, self.position = refitter, position
+        self.std_error, self.threshold = std_error, threshold
+        self.declared = refitter.parameters[position].estimate  # its bounds and its grid
         self.centre = float(refitter.values[position])
-        self.known = {self.centre: Refit(refitter.objective, refitter.values, True)}
-        abrupt = self.estimate.name in abrupt_estimates(refitter.problem.model.prediction)
-        size = self.estimate.grid_size
-        abrupt |= self.estimate.name in refitter.problem.dataset.stepwise  # exact only on its grid
-        self.listed = self.estimate.choices is not None or (abrupt and size is not None)
-        width = self.estimate.upper - self.estimate.lower
-        guess = min(width / 50, abs(self.centre) / 10 or math.inf)
-        self.step = min(1.2 * error, width / 4) if error > 0 else guess if guess < math.inf else 1.0
-        self.step = max(self.step, 1e-13 * abs(self.centre))
+        self.refits = {self.centre: Refit(refitter.objective, refitter.values, proven=True)}
+        # A radius or a threshold with a declared grid is not profiled between its values.
+        problem, name = refitter.problem, self.declared.name
+        jumps = (
+            name in abrupt_estimates(problem.model.prediction) or name in problem.dataset.stepwise
+        )
+        on_grid = self.declared.grid_size is not None
+        self.discrete = self.declared.choices is not None or (jumps and on_grid)
 
-    def inside(self, value: float) -> bool:
-        if value not in self.known:
-            # A local refit follows the valley from the nearest value on the way out.
-            between = (x for x in self.known if (x - self.centre) * (value - x) >= 0)
-            nearest = min(between, key=lambda x: abs(x - value))
-            start = onward = self.known[nearest].values
-            if others := [
-                x for x in self.known if x != nearest and self.known[x].objective < math.inf
-            ]:
-                other = min(others, key=lambda x: abs(x - value))
-                onward = start + (self.known[other].values - start) * (value - nearest) / (
-                    other - nearest
-                )
-            self.known[value] = self.refitter.pinned(self.position, value, start, onward)
-        return self.known[value].objective <= self.limit
+    def run(self) -> Profile:
+        """Take the four steps, and return the interval with its samples."""
+        lower, upper = self.declared.lower, self.declared.upper
+        if not self.discrete:
+            self._step_out(lower)
+            self._step_out(upper)
+        for value in sorted(self._scan_values().tolist(), key=lambda x: abs(x - self.centre)):
+            self._refit(value)
+        if not self.discrete:
+            self._search_valleys()
 
-    def trace(self) -> Profile:
-        lower, upper = self.estimate.lower, self.estimate.upper
-        if self.listed:
-            grid = np.array(self.estimate.grid())
-            scan = grid[np.linspace(0, len(grid) - 1, min(len(grid), _LISTED)).round().astype(int)]
-        else:
-            self.widen(lower)
-            self.widen(upper)
-            scan, count = np.empty(0), self.refitter.probes(self.position)
-            if self.estimate.bounded and count:
-                scan = np.union1d(spread(lower, upper, count), [lower, upper])
-            if self.estimate.step and len(scan):  # whose columns are known already
-                grid = np.array(self.estimate.grid())
-                scan = np.unique(grid[np.searchsorted(grid, scan).clip(max=len(grid) - 1)])
-        for value in sorted(scan.tolist(), key=lambda x: abs(x - self.centre)):
-            self.inside(value)
-        if not self.listed:
-            self.follow_dips()
-        values = sorted(self.known)
-        within = [self.inside(value) for value in values]
-        first = lower if math.isinf(lower) else values[0]
-        last = upper if math.isinf(upper) else values[-1]
-        ends = [first] if within[0] else []
-        for i in range(len(values) - 1):
-            if within[i] != within[i + 1]:
-                ends.append(self.crossing(values[i + within[i + 1]], values[i + within[i]]))
-        ends += [last] if within[-1] else []
-        values = sorted(self.known)
+        samples = sorted(self.refits)
+        at_lower, at_upper = self._inside(samples[0]), self._inside(samples[-1])
+        ends = []
+        if at_lower:
+            ends.append(lower if math.isinf(lower) else samples[0])
+        for left, right in itertools.pairwise(samples):
+            if self._inside(left) != self._inside(right):
+                inner, outer = (left, right) if self._inside(left) else (right, left)
+                find = self._last_inside if self.discrete else self._crossing
+                ends.append(find(inner, outer))
+        if at_upper:
+            ends.append(upper if math.isinf(upper) else samples[-1])
+
+        samples = sorted(self.refits)
         return Profile(
-            tuple(zip(ends[::2], ends[1::2])),
-            within[0],
-            within[-1],
-            all(refit.proven for refit in self.known.values()),
+            pieces=tuple(zip(ends[::2], ends[1::2])),
+            at_lower_bound=at_lower,
+            at_upper_bound=at_upper,
+            proven=all(refit.proven for refit in self.refits.values()),
             name=self.refitter.parameters[self.position].name,
             estimate=self.centre,
-            values=np.array(values),
-            objectives=np.array([self.known[value].objective for value in values]),
-            threshold=self.limit,
+            values=np.array(samples),
+            objectives=np.array([self.refits[value].objective for value in samples]),
+            threshold=self.threshold,
         )
 
-    def widen(self, bound: float) -> None:
-        """Step out from the estimate until the fit is clearly worse, or the bound is reached."""
-        reach, room = self.step, abs(bound - self.centre)
-        for turn in range(_WIDENINGS):
-            value = self.centre + math.copysign(reach, bound - self.centre)
-            if not self.inside(bound if reach >= room else value) or reach >= room:
+    def _refit(self, value: float) -> Refit:
+        if value not in self.refits:
+            self.refits[value] = self.refitter.pinned(self.position, value, *self._starts(value))
+        return self.refits[value]
+
+    def _starts(self, value: float) -> tuple[Floats, Floats]:
+        """Two starts for a refit: an earlier one's values, and a linear extrapolation of two."""
+
+        def distance(sample: float) -> float:
+            return abs(sample - value)
+
+        # Starting on the estimate's side lets a local refit follow the estimate's own valley.
+        between = (x for x in self.refits if (x - self.centre) * (value - x) >= 0)
+        nearest = min(between, key=distance)
+        start = self.refits[nearest].values
+        others = [x for x, fit in self.refits.items() if x != nearest and fit.objective < math.inf]
+        if not others:
+            return start, start
+        other = min(others, key=distance)
+        change = (self.refits[other].values - start) * (value - nearest) / (other - nearest)
+        return start, start + change
+
+    def _inside(self, value: float) -> bool:
+        return self._refit(value).objective <= self.threshold
+
+    def _height(self, value: float) -> float:
+        """0 at the best fit and 1 at the threshold."""
+        objective, best = self._refit(value).objective, self.refitter.objective
+        if not math.isfinite(objective):
+            return _INFEASIBLE_HEIGHT
+        return math.sqrt(max(objective - best, 0) / (self.threshold - best))
+
+    def _first_step(self) -> float:
+        width = self.declared.upper - self.declared.lower
+        if self.std_error > 0:
+            step = min(1.2 * self.std_error, width / 4)
+        else:
+            step = min(width / 50, abs(self.centre) / 10 or math.inf)
+            if math.isinf(step):
+                step = 1.0
+        return max(step, 1e-13 * abs(self.centre))  # or rounding would undo it
+
+    def _step_out(self, bound: float) -> None:
+        """Sample from the estimate towards a bound, until the threshold or the bound is passed."""
+        distance = self._first_step()
+        for step in range(_MAX_STEPS_OUT):
+            if distance >= abs(bound - self.centre):
+                self._refit(bound)
                 return
-            reach *= 2 if turn < 3 else 4
+            if not self._inside(self.centre + math.copysign(distance, bound - self.centre)):
+                return
+            distance *= 2 if step < 3 else 4
 
-    def follow_dips(self) -> None:
-        """Go down into the scan's lowest dips: a narrow piece may lie at the bottom."""
-        values = sorted(self.known)
-        dips = [
+    def _scan_values(self) -> Floats:
+        """Values across the whole range, at which to look for other pieces."""
+        declared = self.declared
+        if self.discrete:
+            grid = np.array(declared.grid())
+            count = min(len(grid), _MAX_DISCRETE_SCAN)
+            return np.asarray(grid[np.linspace(0, len(grid) - 1, count).round().astype(int)])
+        count = self.refitter.scan_size(self.position)
+        if not (declared.bounded and count):
+            return np.empty(0)
+        bounds = declared.lower, declared.upper
+        values: Floats = np.union1d(spread(*bounds, count), bounds)
+        if declared.step:  # move onto the grid, whose columns are known already
+            grid = np.array(declared.grid())
+            values = np.unique(grid[np.searchsorted(grid, values).clip(max=len(grid) - 1)])
+        return values
+
+    def _search_valleys(self) -> None:
+        """Sample down into the lowest local minima that are still above the threshold."""
+        samples, height = sorted(self.refits), self._height
+        valleys = [
             (left, middle, right)
-            for left, middle, right in zip(values, values[1:], values[2:])
-            if 1 < self.height(middle) < _DIP * min(self.height(left), self.height(right))
+            for left, middle, right in zip(samples, samples[1:], samples[2:])
+            if 1 < height(middle) < _VALLEY_DEPTH * min(height(left), height(right))
         ]
-        for left, middle, right in sorted(dips, key=lambda dip: self.height(dip[1]))[:_DIPS]:
-            for _ in range(_NARROWINGS):
-                value = (middle + (left if middle - left > right - middle else right)) / 2
-                if self.inside(value):
-                    break
-                four = sorted([left, middle, right, value])
-                lowest = min((1, 2), key=lambda i: self.height(four[i]))
-                left, middle, right = four[lowest - 1 : lowest + 2]
+        for valley in sorted(valleys, key=lambda valley: height(valley[1]))[:_MAX_VALLEYS]:
+            self._minimise(*valley)
 
-    def height(self, value: float) -> float:
-        """0 at the best fit and 1 at the threshold; about linear in the value."""
-        rise = self.known[value].objective - self.refitter.objective
-        return math.sqrt(max(rise, 0) / (self.limit - self.refitter.objective))
+    def _minimise(self, left: float, middle: float, right: float) -> None:
+        from scipy.optimize import minimize_scalar
 
-    def crossing(self, inner: float, outer: float) -> float:
+        # SciPy's tolerance is partly absolute. A power of 2 rescales the values without rounding.
+        unit = 2.0 ** round(math.log2(right - left))
+
+        def rise(scaled: float) -> float:
+            value = float(scaled) * unit
+            if self._inside(value):
+                raise _PieceFound
+            return self._height(value) ** 2
+
+        bracket = left / unit, middle / unit, right / unit
+        with suppress(_PieceFound):
+            minimize_scalar(rise, bracket, method="brent", options={"maxiter": _MAX_ITERATIONS})
+
+    def _crossing(self, inner: float, outer: float) -> float:
         """Where the profile passes the threshold, between a value inside and one outside."""
-        if self.listed:
-            grid = np.array(self.estimate.grid())
-            while len(left := grid[(grid - inner) * (outer - grid) > 0]):
-                middle = float(left[len(left) // 2])
-                inner, outer = (middle, outer) if self.inside(middle) else (inner, middle)
-            return inner
-        value = inner
-        for turn in range(_NARROWINGS):
-            share = (1 - self.height(inner)) / (self.height(outer) - self.height(inner))
-            share = share if turn % 3 < 2 and 0 < share < 1 else 0.5
-            value = inner + share * (outer - inner)
-            inner, outer = (value, outer) if self.inside(value) else (inner, value)
-            if abs(self.height(value) - 1) < 2e-3:
+        from scipy.optimize import brentq
+
+        def excess(value: float) -> float:
+            # Only a zero stops `brentq` on the function's value. The two ends never count as one,
+            # since one interpolation between them is far closer than the tolerance.
+            difference = self._height(value) - 1
+            is_root = abs(difference) < _HEIGHT_TOLERANCE and value not in (inner, outer)
+            return 0.0 if is_root else difference
+
+        for remaining in range(_MAX_ITERATIONS, 0, -1):
+            if math.isfinite(self.refits[outer].objective):
+                tiny = math.ulp(0.0)  # no absolute tolerance, as the parameter's scale is unknown
+                return float(brentq(excess, inner, outer, xtol=tiny, maxiter=remaining, disp=False))
+            # Beyond a constraint there is no height to interpolate, so bisect until there is.
+            middle = inner + (outer - inner) / 2
+            if excess(middle) == 0:
                 break
-        return value
+            inner, outer = (middle, outer) if self._inside(middle) else (inner, middle)
+        return middle
+
+    def _last_inside(self, inner: float, outer: float) -> float:
+        """As `_crossing`, for a discrete parameter: bisect its values, and return one inside."""
+        grid = np.array(self.declared.grid())
+        while len(between := grid[(grid - inner) * (outer - grid) > 0]):
+            middle = float(between[len(between) // 2])
+            inner, outer = (middle, outer) if self._inside(middle) else (inner, middle)
+        return inner

@@ -1,8 +1,26 @@
-"""Fit variants of a finished fit, on the same pairs and columns."""
+"""Fit a model again with one thing changed, reusing the pairs and columns of a finished fit.
+
+`refitter_for` gives a `Refitter`. It is all that its three users know of solving:
+
+- a profile calls `pinned`, which holds one parameter at a value;
+- the bootstrap calls `resampled`, which counts each point some number of times;
+- cross-validation calls `forecast`, which leaves some points out.
+
+No optimiser is written here: a refit goes back to the kind of method that made the fit. These
+are the reasons not to use one for all (times are CPU time; the models are in benchmarks/models):
+
+- A fit by an exact backend is refitted by the exact search. A descent from the fit would miss the
+  best radii in 36 of 100 resamples of examples/small with a radius for each type. Where it can,
+  `cross_products` does the search's work 20 times faster.
+- A fit by the local backend is refitted by one descent from the fit. That takes 8 ms on
+  rainier_growth.sfit (species PSME), where the backend's many starts take 1.5 s.
+- A likelihood, with random estimates or parameters of the errors, is refitted by its own local
+  search, as no other method can evaluate it. That search could also refit rainier_growth.sfit,
+  but takes 28 ms to the descent's 8.
+"""
 
 from __future__ import annotations
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -23,30 +41,44 @@ from spatialfit.descent.levenberg_marquardt import Descent
 from spatialfit.descent.polish import ROUGH, Polisher
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError
-from spatialfit.inference.moments import Moments
-from spatialfit.inference.statistics import observations
+from spatialfit.inference.cross_products import CrossProducts
+from spatialfit.inference.statistics import count_observations
 from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.monitor import Monitor
 
-_AUTOMATIC_VALUES = 21  # enough to land in the right valley, which refinement then descends
-_PROBES = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
-_FEW_PROBES = 4  # where separate pieces are unlikely, or a local refit would seldom find them
-_NEW_LEVELS = 64  # quantiles of a random effect that a forecast for a new level averages over
+_AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinement then descends
+_SCAN_SIZE = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
+_SHORT_SCAN_SIZE = 4  # where separate pieces are unlikely, or a local refit would seldom find them
+_EFFECT_QUANTILES = 64  # of a random effect, over which a forecast for a new level averages
 
 
 @dataclass(frozen=True, eq=False)
 class Refit:
-    objective: float  # infinite if no values are feasible
+    """The result of one refit.
+
+    Attributes:
+        objective: Infinite if no values are feasible.
+        values: One for each of `Refitter.parameters`.
+        proven: Whether an exact method found it, and ran to its end.
+    """
+
+    objective: float
     values: Floats
     proven: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
-    """An even mixture of distributions, which holds unless a point needs an `unknown` parameter."""
+    """The predictive distribution at every point, from a fit to some of the points.
+
+    Attributes:
+        mixture: Its components, which are equally likely. Empty if the fit failed.
+        unknown: The parameters that the fit could not estimate. A point that depends on one of
+            them has no forecast, whatever `mixture` says.
+    """
 
     mixture: list[Distribution]
     unknown: Mask
@@ -54,160 +86,196 @@ class Forecast:
 
 @dataclass(frozen=True, eq=False)
 class Refitter(ABC):
+    """A finished fit that can be fitted again, in this process or after pickling in another.
+
+    Attributes:
+        parameters: The model's, and then any of the errors'.
+        values: Their fitted values.
+        time_limit: In seconds, for each refit.
+    """
+
     problem: Problem
-    parameters: Parameters  # the model's, and then the errors'
+    parameters: Parameters
     values: Floats
     objective: float
-    seconds: float | None  # the limit for one refit
+    time_limit: float | None
 
     def __getstate__(self) -> dict[str, Any]:
-        # Another process builds the columns and factors faster than they could be sent to it.
+        # Another process builds the cached columns faster than they could be sent to it.
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
+    @abstractmethod
+    def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
+        """The best fit with the parameter at `position` held at `value`.
+
+        `start` is the refit at a value nearby, and `extrapolated` is a guess at this one.
+        """
+
+    @abstractmethod
+    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
+        """The best fit to each of a batch of resamples.
+
+        `counts`, (batch, points), says how often each point was drawn. `copies`,
+        (batch, parameters), says for how many separate groups each random level stands.
+        """
+
+    @abstractmethod
+    def forecast(self, weights: Floats) -> Forecast:
+        """Fit under these weights, and predict every point.
+
+        It does not start from the fitted values, which have seen the points of weight 0.
+        """
+
+    @abstractmethod
+    def scan_size(self, position: int) -> int:
+        """At how many values of a parameter a profile should look for separate pieces."""
+
     @property
-    def batch(self) -> int:
-        """How many resamples are best fitted together."""
+    def batch_size(self) -> int:
+        """How many resamples to give `resampled` at once."""
         return 1
 
-    @staticmethod
-    def of(outcome: Outcome, seconds: float | None) -> Refitter:
-        separable, problem = outcome.separable, outcome.separable.problem
-        if isinstance(outcome, LikelihoodOutcome):
-            parameters = outcome.likelihood.unknowns.parameters
-            return _Climbing(problem, parameters, outcome.values, outcome.objective, seconds)
-        name = "local"
-        if outcome.solution.status != "local" and (not separable.obstacle or separable.substituted):
-            name = selection.automatic(separable)[0]
-        values, grids = outcome.solution.values, dict(separable.grids)
-        for p in separable.automatic:  # refinement follows, so a coarser grid will do
-            grids[p] = np.union1d(grids[p][:: -(-len(grids[p]) // _AUTOMATIC_VALUES)], values[p])
-        separable = replace(separable, grids=grids).keeping()
-        common = problem, problem.parameters, values, outcome.objective, seconds
-        return _Searching(*common, separable, name)
 
-    @abstractmethod
-    def probes(self, position: int) -> int:
-        """At how many values across its range a profile should look for separate pieces."""
-
-    @abstractmethod
-    def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
-        """The best fit with one parameter held. `start` is a fit nearby, and `onward` a guess."""
-
-    @abstractmethod
-    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
-        """For each row: with each point `counts` times, and each random level `copies` times."""
-
-    @abstractmethod
-    def forecast(self, weights: Floats) -> Forecast:
-        """From a fit under these weights, which owes nothing to the points of weight 0."""
+def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
+    """The `Refitter` that suits a fit. `time_limit` is in seconds, for each refit."""
+    separable = outcome.separable
+    problem = separable.problem
+    if isinstance(outcome, LikelihoodOutcome):
+        parameters = outcome.likelihood.unknowns.parameters
+        return _LikelihoodRefitter(
+            problem, parameters, outcome.values, outcome.objective, time_limit
+        )
+    backend = "local"
+    if outcome.solution.status != "local" and (not separable.obstacle or separable.substituted):
+        backend = selection.automatic(separable)[0]
+    values, grids = outcome.solution.values, dict(separable.grids)
+    for position in separable.automatic:  # refinement follows, so a coarser grid will do
+        stride = math.ceil(len(grids[position]) / _AUTOMATIC_GRID_SIZE)
+        grids[position] = np.union1d(grids[position][::stride], values[position])
+    separable = replace(separable, grids=grids).keeping()
+    return _PlainRefitter(
+        problem, problem.parameters, values, outcome.objective, time_limit, separable, backend
+    )
 
 
 @dataclass(frozen=True, eq=False)
-class _Searching(Refitter):
-    """Refits exactly where an exact backend applies, and otherwise descends from the fit."""
+class _PlainRefitter(Refitter):
+    """For a model with independent errors, no random estimates and none in its criterion."""
 
     separable: Separable
-    backend: str
+    backend: str  # an exact one, or "local"
 
-    @cached_property
-    def _moments(self) -> Moments | None:
-        if self.backend == "local":
-            return None
-        return Moments.of(self.separable, self.values, self.objective)
-
-    @property
-    def batch(self) -> int:
-        return self._moments.batch if self._moments else 1
-
-    def probes(self, position: int) -> int:
-        # A linear estimate has separate pieces only by way of the gridded ones.
-        grids = self.separable.grids
-        return _PROBES if position in grids else _FEW_PROBES if grids else 0
-
-    def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
-        own, moments = self.parameters, self._moments
-        if moments:
-            bounds = (replaced(x, position, value) for x in (own.lower, own.upper))
-            if found := moments.narrowed(*bounds):
-                return Refit(*found, True)
-        return self._fit(self.separable.pinned(position, value), replaced(start, position, value))
+    def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
+        shortcut = self._shortcut
+        if shortcut and (solution := shortcut.solve_pinned(position, value)):
+            return Refit(*solution, proven=True)
+        return self._solve(self.separable.pinned(position, value), replaced(start, position, value))
 
     def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
-        own, moments, weights = self.parameters, self._moments, self.problem.weights * counts
-        for row, products in itertools.zip_longest(
-            weights, moments.products(weights) if moments else ()
-        ):
-            if moments and (found := moments.best(products, own.lower, own.upper)):
-                yield Refit(*found, True)
+        shortcut, batch = self._shortcut, self.problem.weights * counts
+        products = shortcut.weighted(batch) if shortcut else iter(())
+        for weights in batch:
+            if shortcut and (solution := shortcut.solve_weighted(next(products))):
+                yield Refit(*solution, proven=True)
             else:
-                yield self._fit(self.separable.reweighted(row), self.values)
+                yield self._solve(self.separable.reweighted(weights), self.values)
 
     def forecast(self, weights: Floats) -> Forecast:
-        separable, problem = self.separable.reweighted(weights), self.problem
-        found, criterion = self._fit(separable, None), problem.model.criterion
-        scale = found.objective / observations(separable.problem) if criterion.scaled else 1.0
-        mean = problem.misfit.onto_edges(problem.predict(found.values))
-        own = Distribution(criterion, mean, problem.weights, scale or math.nan)
-        return Forecast([own], ~separable.problem.parameters.informed)
+        problem, training = self.problem, self.separable.reweighted(weights)
+        criterion = problem.model.criterion
+        refit = self._solve(training, start=None)
+        dispersion = 1.0
+        if criterion.scaled:  # an exact fit leaves it unknown
+            dispersion = refit.objective / count_observations(training.problem) or math.nan
+        mean = problem.misfit.onto_edges(problem.predict(refit.values))
+        predictive = Distribution(criterion, mean, problem.weights, dispersion)
+        return Forecast([predictive], unknown=~training.problem.parameters.informed)
 
-    def _fit(self, separable: Separable, start: Floats | None) -> Refit:
-        monitor = Monitor(self.seconds)
+    def scan_size(self, position: int) -> int:
+        if position in self.separable.grids:
+            return _SCAN_SIZE
+        # A linear estimate has separate pieces only by way of the gridded ones.
+        return _SHORT_SCAN_SIZE if self.separable.grids else 0
+
+    @property
+    def batch_size(self) -> int:
+        return self._shortcut.batch_size if self._shortcut else 1
+
+    @cached_property
+    def _shortcut(self) -> CrossProducts | None:
+        if self.backend == "local":
+            return None
+        return CrossProducts.if_suitable(self.separable, self.values, self.objective)
+
+    def _solve(self, separable: Separable, start: Floats | None) -> Refit:
+        """Solve a changed problem by the backend, or by one descent where that would be local."""
+        monitor = Monitor(self.time_limit)
+        if self.backend == "local" and start is not None:
+            descent = Descent(separable, monitor)
+            best = Polisher(descent).finish(descent.solved(nearest_feasible(descent, start)), ROUGH)
+            return Refit(best.objective, best.values, proven=False)
+        settings = Settings(monitor, thorough=False, start=start)
         try:
-            if self.backend != "local" or start is None:
-                settings = Settings(monitor, thorough=False, start=start)
-                outcome = solve_separable(separable, self.backend, settings)
-                proven = outcome.solution.status in ("optimal", "refined")
-                return Refit(outcome.objective, outcome.solution.values, proven)
-        except (InfeasibleError, DataError):  # held at a value that the model cannot take
-            return Refit(np.inf, self.values, True)
-        descent = Descent(separable, monitor)
-        best = Polisher(descent).finish(descent.solved(nearest_feasible(descent, start)), ROUGH)
-        return Refit(best.objective, best.values, False)
+            outcome = solve_separable(separable, self.backend, settings)
+        except (InfeasibleError, DataError):  # pinned at a value that the model cannot take
+            return Refit(np.inf, self.values, proven=True)
+        proven = outcome.solution.status in ("optimal", "refined")
+        return Refit(outcome.objective, outcome.solution.values, proven)
 
 
 @dataclass(frozen=True, eq=False)
-class _Climbing(Refitter):
-    """Refits a likelihood, from the fit and along its declared grids."""
+class _LikelihoodRefitter(Refitter):
+    """For any other model. The objective is -2 log-likelihood, and no refit is proven."""
+
+    def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
+        return self._solve(self._likelihood.pinned(position, value), start, extrapolated)
+
+    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
+        likelihood = self._likelihood
+        for point_counts, level_copies in zip(counts, copies[:, likelihood.unknowns.random]):
+            yield self._solve(likelihood.resampled(point_counts, level_copies), self.values)
+
+    def forecast(self, weights: Floats) -> Forecast:
+        training = self.problem.reweighted(weights)
+        try:
+            outcome = solve(training, "auto", Settings(Monitor(self.time_limit), thorough=False))
+        except (ModelError, DataError):  # such as a random estimate with one level left
+            return Forecast([], unknown=np.ones(len(self.values), dtype=bool))
+        assert isinstance(outcome, LikelihoodOutcome)
+        unknowns = self._likelihood.unknowns
+        informed = outcome.likelihood.unknowns.parameters.informed
+        # The effect of a random level that the fit did not see could be any from its distribution.
+        new = ~informed[unknowns.random]
+        spreads = outcome.values[unknowns.spread_of[new]]
+        mixture = [
+            distribution(self._likelihood, replaced(outcome.values, unknowns.random[new], effects))
+            for effects in _normal_latin_hypercube(len(spreads)) * spreads
+        ]
+        return Forecast(mixture, unknown=~informed & ~unknowns.is_random)
+
+    def scan_size(self, position: int) -> int:
+        return _SHORT_SCAN_SIZE if self.parameters[position].estimate.grid_size else 0
 
     @cached_property
     def _likelihood(self) -> Likelihood:
         return Likelihood(self.problem)
 
-    def probes(self, position: int) -> int:
-        return _FEW_PROBES if self.parameters[position].estimate.grid_size else 0
+    def _solve(self, likelihood: Likelihood, *starts: Floats) -> Refit:
+        """A local optimum of a changed likelihood, from the best of the `starts`."""
+        search = Climber(likelihood, Monitor(self.time_limit))
+        lower, upper = likelihood.unknowns.parameters.lower, likelihood.unknowns.parameters.upper
+        feasible = (search.feasible(search.on_grids(start.clip(lower, upper))) for start in starts)
+        best_start = best_of(map(likelihood.at, feasible))
+        best = search.climb(search.settle(best_start.values))
+        return Refit(best.objective, best.values, proven=False)
 
-    def _climbed(self, likelihood: Likelihood, *starts: Floats) -> Refit:
-        climber, own = Climber(likelihood, Monitor(self.seconds)), likelihood.unknowns.parameters
-        allowed = (climber.feasible(climber.on_grids(x.clip(own.lower, own.upper))) for x in starts)
-        best = climber.climb(climber.settle(best_of(map(likelihood.at, allowed)).values))
-        return Refit(best.objective, best.values, False)
 
-    def pinned(self, position: int, value: float, start: Floats, onward: Floats) -> Refit:
-        return self._climbed(self._likelihood.pinned(position, value), start, onward)
+def _normal_latin_hypercube(dimensions: int) -> Floats:
+    """(draws, dimensions): in each column the same standard normal quantiles, shuffled."""
+    from scipy.special import ndtri
 
-    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
-        likelihood = self._likelihood
-        for row, own in zip(counts, copies[:, likelihood.unknowns.random]):
-            yield self._climbed(likelihood.resampled(row, own), self.values)
-
-    def forecast(self, weights: Floats) -> Forecast:
-        from scipy.special import ndtri
-
-        whole, training = self._likelihood, self.problem.reweighted(weights)
-        try:
-            found = solve(training, "auto", Settings(Monitor(self.seconds), thorough=False))
-        except (ModelError, DataError):  # such as one level of a random estimate left
-            return Forecast([], np.ones(len(self.values), dtype=bool))
-        assert isinstance(found, LikelihoodOutcome)
-        unknowns, seen = whole.unknowns, found.likelihood.unknowns.parameters.informed
-        new = ~seen[unknowns.random]
-        effects = np.zeros((0, 1))
-        if new.any():
-            quantiles = ndtri((np.arange(_NEW_LEVELS) + 0.5) / _NEW_LEVELS)
-            effects = np.tile(quantiles / quantiles.std(), (int(new.sum()), 1))
-            effects = np.random.default_rng(0).permuted(effects, axis=1)
-        mixture = [
-            distribution(whole, replaced(found.values, unknowns.random[new], each))
-            for each in effects.T * found.values[unknowns.spread_of[new]]
-        ]
-        return Forecast(mixture, ~seen & ~unknowns.is_random)
+    if not dimensions:
+        return np.zeros((1, 0))
+    quantiles = ndtri((np.arange(_EFFECT_QUANTILES) + 0.5) / _EFFECT_QUANTILES)
+    ordered = np.tile(quantiles / quantiles.std(), (dimensions, 1))
+    return np.random.default_rng(0).permuted(ordered, axis=1).T

@@ -1,4 +1,4 @@
-"""Log-likelihood, information criteria and goodness of fit."""
+"""Goodness of fit and information criteria, and the counts of points and parameters behind them."""
 
 from __future__ import annotations
 
@@ -15,44 +15,53 @@ from spatialfit.numerics.constraints import Constraints
 
 @dataclass(frozen=True)
 class Statistics:
-    """A value is None where it is undefined, as a likelihood is for a fit with no residual."""
+    """The goodness of one fit, under the names that its JSON uses.
+
+    A value is None where it is undefined, as a likelihood is for a fit with no residual.
+    `parameters` counts those that the data can tell apart, and the errors' scale if there is one.
+    """
 
     r_squared: float | None
     rmse: float
-    parameters: int  # those that the data can tell apart, with the errors' scale where there is one
+    parameters: int
     log_likelihood: float | None
     aic: float | None
     aicc: float | None
     bic: float | None
 
 
-def observations(problem: Problem) -> int:
+def count_observations(problem: Problem) -> int:
+    """The number of points whose weight is not 0."""
     return int(np.count_nonzero(problem.weights))
 
 
 def settled(parameters: Parameters) -> Mask:
-    """The parameters that the data have to settle. A random effect's levels are not."""
+    """Which parameters are estimated: informed by the data, not fixed, and no random level."""
     random = np.array([item.estimate.random for item in parameters.items], dtype=bool)
     return np.asarray(parameters.informed & (parameters.lower < parameters.upper) & ~random)
 
 
-def estimated(parameters: Parameters, constraints: Constraints) -> int:
-    """How many of those are free, whether or not the data can tell them apart."""
+def count_estimated(parameters: Parameters, constraints: Constraints) -> int:
+    """The number of estimated parameters, less one for each independent equality among them."""
     free = settled(parameters)
-    tied = constraints.matrix[constraints.lower == constraints.upper][:, free]
-    return int(free.sum()) - (int(np.linalg.matrix_rank(tied)) if tied.size else 0)
+    equalities = constraints.matrix[constraints.lower == constraints.upper][:, free]
+    return int(free.sum()) - (int(np.linalg.matrix_rank(equalities)) if equalities.size else 0)
 
 
-def statistics(problem: Problem, fitted: Floats, likelihood: float | None, k: int) -> Statistics:
+def fit_statistics(
+    problem: Problem, expected: Floats, log_likelihood: float | None, k: int
+) -> Statistics:
+    """The statistics of a fit with `k` parameters, which gives each point an `expected` value."""
     y, weights = problem.response, problem.weights
     with np.errstate(over="ignore"):  # a count model's mean can be astronomically wrong
-        error = float(np.average((y - fitted) ** 2, weights=weights))
-    spread = float(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
-    r_squared = 1 - error / spread if np.ptp(y[weights > 0]) and spread else None
-    n = observations(problem)
-    if likelihood is None:
-        return Statistics(r_squared, math.sqrt(error), k, None, None, None, None)
-    aic = 2 * k - 2 * likelihood
+        mean_square = float(np.average((y - expected) ** 2, weights=weights))
+    variance = float(np.average((y - np.average(y, weights=weights)) ** 2, weights=weights))
+    r_squared = 1 - mean_square / variance if np.ptp(y[weights > 0]) and variance else None
+    rmse = math.sqrt(mean_square)
+    if log_likelihood is None:
+        return Statistics(r_squared, rmse, k, None, None, None, None)
+    n = count_observations(problem)
+    aic = 2 * k - 2 * log_likelihood
     aicc = aic + 2 * k * (k + 1) / (n - k - 1) if n > k + 1 else None
-    bic = k * math.log(n) - 2 * likelihood
-    return Statistics(r_squared, math.sqrt(error), k, likelihood, aic, aicc, bic)
+    bic = k * math.log(n) - 2 * log_likelihood
+    return Statistics(r_squared, rmse, k, log_likelihood, aic, aicc, bic)

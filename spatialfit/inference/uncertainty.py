@@ -1,4 +1,4 @@
-"""A fit's intervals and bootstrap resamples together, and the warnings that they raise."""
+"""What `Fit.with_uncertainty` adds to a fit: intervals, bootstrap resamples and their warnings."""
 
 from __future__ import annotations
 
@@ -10,22 +10,30 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, some
 from spatialfit.inference.bootstrap import Resamples, bootstrap
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.profiles import Interval, Profile, profile_all
-from spatialfit.inference.refitting import Refitter
+from spatialfit.inference.refitting import refitter_for
 from spatialfit.inference.standard_errors import Precision
 from spatialfit.inference.statistics import settled
 
-_FEW_RESAMPLES = 100  # with fewer, a 95% interval from 20 blocks reaches past the last one
-_FEW_BLOCKS = 5  # below it, most resamples repeat each other
+_MIN_RESAMPLES = 100  # with fewer, a 95% interval from 20 blocks reaches past the last one
+_MIN_UNITS = 5  # with fewer blocks or groups, most resamples repeat each other
 
 
 @dataclass(frozen=True)
 class UncertaintyRequest:
-    """`blocks` is their number, 0 to choose it, or None for no block bootstrap."""
+    """What the user asked for.
+
+    Attributes:
+        level: The confidence level of intervals and bands.
+        seed: The bootstrap's random seed.
+        resamples: The size of the bootstrap; 0 for none.
+        blocks: The number of blocks to resample, 0 to choose it, or None for no block bootstrap.
+    """
 
     level: float = 0.95
     seed: int = 0
@@ -35,13 +43,19 @@ class UncertaintyRequest:
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """`intervals` has one place for each of the reading's parameters, the errors' included."""
+    """The answer to an `UncertaintyRequest`. The default is that of a fit with no request.
+
+    Attributes:
+        intervals: One for each of `FittedModel.parameters`, or None where it has none.
+        drawn: The bootstrap's resamples, if there was one.
+        model_parameters: How many of the parameters are the model's. The errors' come after them.
+    """
 
     request: UncertaintyRequest = UncertaintyRequest()
     intervals: Sequence[Interval | None] | None = None
     drawn: Resamples | None = None
-    own: int = 0  # how many of the parameters are the model's
-    warnings: tuple[str, ...] = ()
+    model_parameters: int = 0
+    warnings: tuple[Diagnostic, ...] = ()
 
     @property
     def level(self) -> float:
@@ -57,113 +71,143 @@ class Uncertainty:
         return self.drawn is not None and self.request.blocks is not None
 
     @property
-    def profiles(self) -> list[Profile | None] | None:
-        """Those of the model's own parameters."""
-        if self.intervals is None:
-            return None
-        return [x if isinstance(x, Profile) else None for x in self.intervals[: self.own]]
-
-    @property
     def resamples(self) -> Floats | None:
-        return None if self.drawn is None else self.drawn.values[:, : self.own]
+        """(resamples, model_parameters): the bootstrap's values, without those of the errors."""
+        return None if self.drawn is None else self.drawn.values[:, : self.model_parameters]
 
     @property
     def band_level(self) -> float:
-        """The share of the resamples that a band must hold to cover at `level`."""
-        few = self.drawn is not None and self.drawn.unit != "points"
-        return self.drawn.widened(self.level) if self.drawn and few else self.level
+        """The share of the resamples that a curve's band must hold to cover at `level`."""
+        if self.drawn is None or self.drawn.unit == "points":
+            return self.level
+        return self.drawn.expanded_level(self.level)
 
     def settings(self) -> dict[str, Any]:
         """The JSON keys that say how the intervals and bands were made."""
-        drawn = None
+        keys: dict[str, Any] = {"interval_level": None, "interval_method": None, "bootstrap": None}
+        if self.intervals is not None:
+            keys["interval_level"] = self.level
+            keys["interval_method"] = "blocks" if self.blocked else "profile"
         if self.drawn is not None:
-            drawn = {"resamples": len(self.drawn.values), "seed": self.seed, "level": self.level}
-            drawn |= {self.drawn.unit: self.drawn.units} if self.drawn.unit != "points" else {}
-        level = None if self.intervals is None else self.level
-        method = level and ("blocks" if self.blocked else "profile")
-        return {"interval_level": level, "interval_method": method, "bootstrap": drawn}
+            count = len(self.drawn.values)
+            keys["bootstrap"] = {"resamples": count, "seed": self.seed, "level": self.level}
+            if self.drawn.unit != "points":
+                keys["bootstrap"][self.drawn.unit] = self.drawn.units
+        return keys
 
 
 def assess(
-    reading: FittedModel,
-    precision: Precision | None,
+    fitted_model: FittedModel,
+    covariance: Precision | None,
     request: UncertaintyRequest,
-    seconds: float | None,
+    time_limit: float | None,
     workers: Workers,
 ) -> Uncertainty:
-    """Intervals are found if the fit's `precision` is given."""
-    refitter, drawn = Refitter.of(reading.outcome, seconds), None
+    """Run the bootstrap if it is requested, and find intervals if `covariance` is given.
+
+    The intervals are the block bootstrap's if there is one, and otherwise profiles. `time_limit`
+    is in seconds, for each refit.
+    """
+    refitter = refitter_for(fitted_model.outcome, time_limit)
+    resamples = None
     if request.resamples:
-        drawn = bootstrap(refitter, request.resamples, request.seed, request.blocks, workers)
-    intervals: list[Interval | None] | None = None
-    if precision is not None:
-        if drawn and request.blocks is not None:
-            found: Sequence[Interval | None] = _percentiles(reading, drawn, request.level)
+        resamples = bootstrap(refitter, request.resamples, request.seed, request.blocks, workers)
+    intervals = None
+    if covariance is not None:
+        of_estimates: Sequence[Interval | None]
+        if resamples and request.blocks is not None:
+            of_estimates = _percentile_intervals(fitted_model, resamples, request.level)
         else:
-            limit = refitter.objective + reading.allowance(precision.estimated, request.level)
-            found = profile_all(refitter, precision.errors, limit, workers)
-        effects = effect_intervals(reading, precision.errors, request.level)
-        intervals = [ours or theirs for ours, theirs in zip(found, effects)]
-    notes = tuple(_warnings(reading, intervals or (), drawn))
-    if request.blocks is not None and request.resamples < _FEW_RESAMPLES:
-        few = counted(request.resamples, "resample")
-        notes += (f"intervals from {few} are too narrow. Leave --bootstrap out, or give more",)
-    return Uncertainty(request, intervals, drawn, len(reading.problem.parameters), notes)
+            rise = fitted_model.critical_rise(covariance.estimated, request.level)
+            threshold = refitter.objective + rise
+            of_estimates = profile_all(refitter, covariance.errors, threshold, workers)
+        of_effects = effect_intervals(fitted_model, covariance.errors, request.level)
+        intervals = [estimate or effect for estimate, effect in zip(of_estimates, of_effects)]
+    warnings = (
+        *_check_intervals(fitted_model, intervals or ()),
+        *_check_bootstrap(request, resamples),
+    )
+    model_parameters = len(fitted_model.problem.parameters)
+    return Uncertainty(request, intervals, resamples, model_parameters, warnings)
 
 
-def effect_intervals(reading: FittedModel, errors: Floats, level: float) -> list[Interval | None]:
-    """For each level of a random estimate: its mode, give or take so many standard errors."""
+def effect_intervals(
+    fitted_model: FittedModel, std_errors: Floats, level: float
+) -> list[Interval | None]:
+    """A normal interval around each level of a random estimate, and None for other parameters."""
     from scipy.special import ndtri
 
-    reach = ndtri((1 + level) / 2) * errors
-    return [
-        Interval(((x - each, x + each),)) if item.estimate.random and math.isfinite(each) else None
-        for item, x, each in zip(reading.parameters.items, reading.values.tolist(), reach.tolist())
-    ]
+    margins = (ndtri((1 + level) / 2) * std_errors).tolist()
+    intervals: list[Interval | None] = []
+    for item, value, margin in zip(
+        fitted_model.parameters.items, fitted_model.values.tolist(), margins
+    ):
+        has_interval = item.estimate.random and math.isfinite(margin)
+        intervals.append(Interval(((value - margin, value + margin),)) if has_interval else None)
+    return intervals
 
 
-def _percentiles(reading: FittedModel, drawn: Resamples, level: float) -> list[Interval | None]:
-    own, (lower, upper) = reading.parameters, drawn.limits(level)
-    return [
-        Interval(
-            ((float(low), float(high)),), bool(low <= own.lower[p]), bool(high >= own.upper[p])
+def _percentile_intervals(
+    fitted_model: FittedModel, resamples: Resamples, level: float
+) -> list[Interval | None]:
+    parameters = fitted_model.parameters
+    lower, upper = resamples.limits(level)
+    intervals: list[Interval | None] = [None] * len(parameters)
+    for p in np.flatnonzero(settled(parameters) & np.isfinite(lower)):
+        intervals[p] = Interval(
+            pieces=((float(lower[p]), float(upper[p])),),
+            at_lower_bound=bool(lower[p] <= parameters.lower[p]),
+            at_upper_bound=bool(upper[p] >= parameters.upper[p]),
         )
-        if wanted
-        else None
-        for p, (low, high, wanted) in enumerate(
-            zip(lower, upper, settled(own) & np.isfinite(lower))
-        )
-    ]
+    return intervals
 
 
-def _warnings(
-    reading: FittedModel, intervals: Sequence[Interval | None], drawn: Resamples | None
-) -> Iterator[str]:
-    outcome, items = reading.outcome, reading.problem.parameters.items
-    found = [(item.name, each) for item, each in zip(items, intervals) if each]
-    if held := [name for name, each in found if each.at_lower_bound or each.at_upper_bound]:
-        yield (
-            f"the data do not close these intervals before the estimate's bound: {some(held)}. "
-            "Widen the bound, or report the interval as open"
+def _check_intervals(
+    fitted_model: FittedModel, intervals: Sequence[Interval | None]
+) -> Iterator[Diagnostic]:
+    items = fitted_model.problem.parameters.items
+    named = [(item.name, interval) for item, interval in zip(items, intervals) if interval]
+    if unclosed := [name for name, x in named if x.at_lower_bound or x.at_upper_bound]:
+        yield Diagnostic(
+            "interval-at-bound",
+            f"the data do not close these intervals before the estimate's bound: {some(unclosed)}",
+            "Widen the bound, or report the interval as open.",
         )
-    if split := [name for name, each in found if len(each.pieces) > 1]:
-        yield f"these intervals have several separate pieces: {some(split)}. Report each piece"
+    if split := [name for name, interval in named if len(interval.pieces) > 1]:
+        yield Diagnostic(
+            "interval-in-pieces",
+            f"these intervals have several separate pieces: {some(split)}",
+            "Report each piece.",
+        )
     # Between the values of a declared grid, a better objective is no fault of the fit.
-    best = min(
-        (
-            each.objectives.min()
-            for item, each in zip(reading.parameters.items, intervals)
-            if isinstance(each, Profile) and item.estimate.step is None
-        ),
-        default=outcome.objective,
-    )
-    if outcome.solution.status != "optimal" and best < outcome.objective - reading.resolution:
-        yield (
-            f"a profile found a better objective, {best:.8g}, so this fit is not the best. Fit "
-            "again with narrower bounds around the profile's lowest point"
+    minima = [
+        interval.objectives.min()
+        for item, interval in zip(fitted_model.parameters.items, intervals)
+        if isinstance(interval, Profile) and item.estimate.step is None
+    ]
+    outcome = fitted_model.outcome
+    best = min(minima, default=outcome.objective)
+    if outcome.solution.status != "optimal" and best < outcome.objective - fitted_model.tolerance:
+        yield Diagnostic(
+            "better-fit-found",
+            f"a profile found a better objective, {best:.8g}, so this fit is not the best",
+            "Fit again with narrower bounds around the profile's lowest point.",
         )
-    if drawn and drawn.unit != "points" and drawn.units < _FEW_BLOCKS:
-        yield (
-            f"the bootstrap has only {drawn.units} {drawn.unit} to draw from, so what it says is "
-            f"rough. Try --blocks {2 * _FEW_BLOCKS}"
+
+
+def _check_bootstrap(
+    request: UncertaintyRequest, resamples: Resamples | None
+) -> Iterator[Diagnostic]:
+    if resamples and resamples.unit != "points" and resamples.units < _MIN_UNITS:
+        yield Diagnostic(
+            "few-blocks",
+            f"the bootstrap has only {resamples.units} {resamples.unit} to draw from, so what it "
+            "says is rough",
+            f"Try --blocks {2 * _MIN_UNITS}.",
+        )
+    if request.blocks is not None and request.resamples < _MIN_RESAMPLES:
+        yield Diagnostic(
+            "few-resamples",
+            f"intervals from {counted(request.resamples, 'resample')} are too narrow",
+            "Leave --bootstrap out, or give more.",
         )

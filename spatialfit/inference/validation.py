@@ -1,7 +1,7 @@
 """Cross-validation over spatial blocks, with the same folds and the same scores for every model.
 
-A forecast uses no residual of the fold that it is for. At a level of a random estimate that the
-other folds lack, it averages over the effect's distribution.
+Each fold is predicted from a fit to the others, and none of its own residuals is used. At a level
+of a random estimate that the other folds lack, a forecast averages over the effect's distribution.
 """
 
 from __future__ import annotations
@@ -12,9 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.links import IDENTITY
 from spatialfit.data.usage import uses
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, counted
 from spatialfit.inference.blocks import spatial_folds
 from spatialfit.inference.parallel import Workers
@@ -22,80 +24,108 @@ from spatialfit.inference.refitting import Refitter
 from spatialfit.language import expressions as e
 
 
-class Scores(NamedTuple):
+class ValidationScores(NamedTuple):
+    """How well one model predicts points that it has not seen. None where that is unknown.
+
+    Attributes:
+        rmse: The root mean squared error.
+        loss: The mean of the loss that the model minimises.
+        log_score: The mean log-likelihood.
+    """
+
     rmse: float | None = None
     loss: float | None = None
     log_score: float | None = None
 
 
-def _held_out(refitters: list[Refitter], task: tuple[int, Ints]) -> Floats:
-    """Some points' expected values and log-likelihoods; NaN where they need an unseen level."""
-    from scipy.special import logsumexp
-
-    refitter, points = refitters[task[0]], task[1]
-    problem, model = refitter.problem, refitter.problem.model
-    weights = problem.weights.copy()
-    weights[points] = 0
-    forecast, found = refitter.forecast(weights), np.full((2, len(weights)), np.nan)
-    if mixture := forecast.mixture:
-        logs = [each.log_densities(problem.response) for each in mixture]
-        with np.errstate(all="ignore"):
-            found[0] = np.mean([each.expected for each in mixture], axis=0)
-            if logs[0] is not None:
-                found[1] = logsumexp(logs, axis=0) - math.log(len(logs))
-    whole = e.chain("+", [model.prediction, *model.arguments], e.ZERO)
-    for use in uses(whole, problem.points, problem.dataset.pairs, None, True):
-        if isinstance(use.leaf, e.Ref):
-            unseen = forecast.unknown[problem.parameters.positions(use.leaf, use.rows)]
-            found[:, use.rows.index[model.points.name][use.entries & unseen]] = np.nan
-    return found[:, points]
-
-
 def cross_validate(
-    refitters: list[Refitter], count: int, workers: Workers, warnings: list[str]
-) -> list[Scores]:
+    refitters: list[Refitter], fold_count: int, workers: Workers
+) -> tuple[list[ValidationScores], list[Diagnostic]]:
+    """The scores of each of several fits of the same points, and warnings about them."""
     problems = [refitter.problem for refitter in refitters]
-    # The folds follow the model that knows most of where the points are.
-    mapped = max(
-        problems,
-        key=lambda each: (
-            each.dataset.places is not None,
-            len(np.unique(each.dataset.plots.codes)),
-            each.dataset.plots.codes.tobytes(),
-        ),
-    )
-    used = np.flatnonzero(mapped.weights)
-    folds = spatial_folds(mapped, count)[used]
-    if count > len(used) or len(np.unique(folds)) < 2:
-        raise UsageError(
-            f"{counted(len(used), 'point')} make no {count} folds", remedy="Use fewer."
-        )
-    if mapped.dataset.places is None:
-        warnings.append("the points have no coordinates, so the folds are runs of rows")
-    tasks = [(m, used[folds == f]) for m in range(len(refitters)) for f in np.unique(folds)]
-    expected, logs = np.full((2, len(refitters), len(mapped.weights)), np.nan)
-    for task, found in zip(tasks, workers.map("cross-validation", _held_out, refitters, tasks)):
-        expected[task], logs[task] = found
-    scored = np.isfinite(expected).all(axis=0)
+    reference = max(problems, key=_spatial_detail)
+    used = np.flatnonzero(reference.weights)
+    labels = spatial_folds(reference, fold_count)[used]
+    folds = [used[labels == label] for label in np.unique(labels)]
+    if fold_count > len(used) or len(folds) < 2:
+        message = f"{counted(len(used), 'point')} make no {fold_count} folds"
+        raise UsageError(message, remedy="Use fewer.")
+    warnings = []
+    if reference.dataset.places is None:
+        message = "the points have no coordinates, so the folds are runs of rows"
+        warnings.append(Diagnostic("folds-not-spatial", message))
+
+    tasks = [(model, fold) for model in range(len(refitters)) for fold in folds]
+    results = workers.map("cross-validation", _predict_fold, refitters, tasks)
+    means, log_densities = np.full((2, len(refitters), len(reference.weights)), np.nan)
+    for (model, fold), result in zip(tasks, results):
+        means[model, fold], log_densities[model, fold] = result
+
+    scored = np.isfinite(means).all(axis=0)
     if lost := len(used) - int(scored.sum()):
-        warnings.append(
+        message = (
             f"cross-validation leaves out {counted(lost, 'point')} for every model: they need a "
             "level that the other folds do not have"
         )
+        warnings.append(Diagnostic("points-not-validated", message))
     if not scored.any():
-        return [Scores()] * len(refitters)
-    y, weights = mapped.response[scored], mapped.weights[scored]
-    if any(not np.array_equal(each.weights, mapped.weights) for each in problems):
-        weights = np.ones(len(y))
-        warnings.append("the models weight the points differently, so CV errors weight all alike")
+        return [ValidationScores()] * len(refitters), warnings
+    measured, weights = reference.response[scored], reference.weights[scored]
+    if any(not np.array_equal(problem.weights, reference.weights) for problem in problems):
+        weights = np.ones(len(measured))
+        message = "the models weight the points differently, so CV errors weight all alike"
+        warnings.append(Diagnostic("weights-differ", message))
+
     scores = []
-    for problem, mean, own in zip(problems, expected[:, scored], logs[:, scored]):
+    for problem, mean, logs in zip(problems, means[:, scored], log_densities[:, scored]):
         repeats = problem.weights[scored] if problem.model.criterion.varying else None
-        score = float(np.average(own, weights=repeats))
-        loss = -2 * score
+        log_score = float(np.average(logs, weights=repeats))
         if problem.model.plain:
-            misfit = replace(problem.misfit, link=IDENTITY, measured=y, weights=weights)
+            misfit = replace(problem.misfit, link=IDENTITY, measured=measured, weights=weights)
             loss = float(misfit.total(mean) / weights.sum())
-        rmse = math.sqrt(np.average((y - mean) ** 2, weights=weights))
-        scores.append(Scores(rmse, loss, None if math.isnan(score) else score))
-    return scores
+        else:
+            loss = -2 * log_score
+        rmse = math.sqrt(np.average((measured - mean) ** 2, weights=weights))
+        scores.append(ValidationScores(rmse, loss, None if math.isnan(log_score) else log_score))
+    return scores, warnings
+
+
+def _spatial_detail(problem: Problem) -> tuple[bool, int, bytes]:
+    """Ranks models by what they know of where the points are. The last entry only breaks ties."""
+    plots = problem.dataset.plots.codes
+    return problem.dataset.places is not None, len(np.unique(plots)), plots.tobytes()
+
+
+def _predict_fold(refitters: list[Refitter], task: tuple[int, Ints]) -> Floats:
+    """(2, points in the fold): their means and log-densities under one model, fitted without them.
+
+    They are NaN at a point that needs a level which the other folds lack.
+    """
+    from scipy.special import logsumexp
+
+    model, fold = task
+    problem = refitters[model].problem
+    weights = problem.weights.copy()
+    weights[fold] = 0
+    forecast = refitters[model].forecast(weights)
+    result = np.full((2, len(weights)), np.nan)
+    if forecast.mixture:
+        logs = [component.log_densities(problem.response) for component in forecast.mixture]
+        with np.errstate(all="ignore"):
+            result[0] = np.mean([component.expected for component in forecast.mixture], axis=0)
+            if logs[0] is not None:
+                result[1] = logsumexp(logs, axis=0) - math.log(len(logs))
+    result[:, _points_that_use(problem, forecast.unknown)] = np.nan
+    return result[:, fold]
+
+
+def _points_that_use(problem: Problem, parameters: Mask) -> Mask:
+    """The points whose prediction, or whose criterion's arguments, use any of these parameters."""
+    model = problem.model
+    points = np.zeros(len(problem.weights), dtype=bool)
+    everything = e.chain("+", [model.prediction, *model.arguments], e.ZERO)
+    for use in uses(everything, problem.points, problem.dataset.pairs, None, True):
+        if isinstance(use.leaf, e.Ref):
+            among = parameters[problem.parameters.positions(use.leaf, use.rows)]
+            points[use.rows.index[model.points.name][use.entries & among]] = True
+    return points

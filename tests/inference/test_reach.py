@@ -8,15 +8,20 @@ from support import small
 SHARES = np.array([0.5, 0.9])
 
 
-def reach(total, declarations="", **uncertainty):
+def model_text(total, declarations):
     text = f"{small.TABLES} estimate base; estimate b; {declarations}"
-    fit = small.fit(f"{text} fit plots.value = base + b * {total};")
+    return f"{text} fit plots.value = base + b * {total};"
+
+
+def reach(total, declarations="", **uncertainty):
+    """The fit of a model with one sum, and the JSON's entry for its reach."""
+    fit = small.fit(model_text(total, declarations))
     fit = fit.with_uncertainty(intervals=False, **uncertainty) if uncertainty else fit
     return fit, fit.to_dict()["reach"][0]
 
 
-def within(found):
-    return [found["within_50"], found["within_90"]]
+def within(entry):
+    return [entry["within_50"], entry["within_90"]]
 
 
 def by_quadrature(kernel, start, end):
@@ -52,28 +57,28 @@ def by_quadrature(kernel, start, end):
     ],
 )
 def test_reach_of_a_known_curve(total, expected, cut_off):
-    _, found = reach(total)
-    assert within(found) == pytest.approx(expected, rel=3e-3)
-    assert (found["cut_off"], found["basis"]) == (cut_off, "even")
+    _, entry = reach(total)
+    assert within(entry) == pytest.approx(expected, rel=3e-3)
+    assert (entry["cut_off"], entry["basis"]) == (cut_off, "even")
 
 
 def test_an_estimated_radius_is_no_cut_off_and_gets_bootstrap_limits():
-    fit, found = reach(
-        "sum(trees within r where trees.type == 1: 1)",
-        "estimate r in [2, 20] step 1;",
-        bootstrap=15,
-    )
-    assert within(found) == pytest.approx(fit.estimates["r"] * np.sqrt(SHARES), rel=1e-3)
-    radii = np.quantile(fit._uncertainty.resamples[:, 2], [0.025, 0.975])
-    assert [found["lower_90"], found["upper_90"]] == pytest.approx(radii * 0.9**0.5, rel=5e-3)
-    assert not found["cut_off"]
+    total, radius = "sum(trees within r where trees.type == 1: 1)", "estimate r in [2, 20] step 1;"
+    fit, entry = reach(total, radius, bootstrap=15)
+    assert within(entry) == pytest.approx(fit.estimates["r"] * np.sqrt(SHARES), rel=1e-3)
+    weighted = small.load(model_text(total, radius) + "minimize squares weighted by plots.n;")
+    draws = (np.random.default_rng((0, i)).choice(60, 60) for i in range(15))
+    resamples = (small.plots().assign(n=np.bincount(rows, minlength=60)) for rows in draws)
+    radii = np.quantile([weighted.fit(plots=x).estimates["r"] for x in resamples], [0.025, 0.975])
+    assert [entry["lower_90"], entry["upper_90"]] == pytest.approx(radii * 0.9**0.5, rel=5e-3)
+    assert not entry["cut_off"]
 
 
 def test_the_nearest_few_count_as_they_were_observed():
-    _, found = reach("sum(trees nearest 3: 1)")
+    _, entry = reach("sum(trees nearest 3: 1)")
     seen = np.sort(small.distances())[:, :3]
-    assert within(found) == pytest.approx(np.quantile(seen, SHARES), rel=0.02)
-    assert found["basis"] == "observed"
+    assert within(entry) == pytest.approx(np.quantile(seen, SHARES), rel=0.02)
+    assert entry["basis"] == "observed"
 
 
 def test_a_level_with_no_effect_has_no_reach():

@@ -1,16 +1,24 @@
+"""Standard errors, intervals, resamples, comparisons and warnings of plain fits, against peers."""
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
 from support import small
 
 import spatialfit
+from spatialfit.inference.blocks import spatial_folds
 
 LINEAR = small.TEXT.replace("estimate scale per trees.type in [1, 10] step 1;", "const scale = 5;")
 
 
 def flat(nested):
     return [nested["base"], *nested["b"].values()]
+
+
+def codes(fit):
+    return [diagnostic.code for diagnostic in fit.diagnostics]
 
 
 def test_a_linear_model_matches_statsmodels():
@@ -22,7 +30,7 @@ def test_a_linear_model_matches_statsmodels():
     # We also count the errors' variance as a parameter, as R does.
     assert (fit.aic, fit.bic) == pytest.approx((peer.aic + 2, peer.bic + np.log(60)))
     assert fit.aicc == pytest.approx(fit.aic + 2 * 4 * 5 / 55)
-    ends = [[each["lower"], each["upper"]] for each in flat(fit.intervals)]
+    ends = [[interval["lower"], interval["upper"]] for interval in flat(fit.intervals)]
     assert np.array(ends) == pytest.approx(peer.conf_int().values, rel=1e-3)
 
 
@@ -35,16 +43,19 @@ def test_absolute_deviations_have_a_laplace_likelihood():
 def test_errors_are_null_where_they_mean_nothing():
     fit = small.fit(LINEAR.replace("[-10, 10]", "[-1, 10]"))
     assert fit.std_errors["b"]["2"] is None is not fit.std_errors["b"]["1"]
-    assert "b[2] is at its lower bound, -1" in fit.warnings[0]
+    assert codes(fit)[0] == "at-bound"
+    assert fit.diagnostics[0].message == "b[2] is at its lower bound, -1"
     twins = small.fit(LINEAR.replace("base +", "base + 2 * twin +") + "estimate twin;")
     assert twins.std_errors["base"] is twins.std_errors["twin"] is None
     assert twins.std_errors["b"] == pytest.approx(small.fit(LINEAR).std_errors["b"])
-    assert "not identifiable" in twins.warnings[0]
+    assert codes(twins)[0] == "not-identifiable"
 
 
 def test_a_near_perfect_trade_off_is_warned_of():
     text = LINEAR.replace("base +", "base + slope * (plots.x + 5000) +") + "estimate slope;"
-    assert "base with slope (-0.9999)" in small.fit(text).warnings[0]
+    warning = small.fit(text).diagnostics[0]
+    assert warning.code == "trade-off"
+    assert "base with slope (-0.9999)" in warning.message
 
 
 def test_morans_i_equals_its_definition_and_warns():
@@ -54,7 +65,7 @@ def test_morans_i_equals_its_definition_and_warns():
     w = (apart > 0) & (apart <= np.sort(apart, axis=1)[:, [8]])
     z = fit.fitted.residual.values - fit.fitted.residual.mean()
     assert fit.to_dict()["moran"]["i"] == pytest.approx(60 / w.sum() * (z @ w @ z) / (z @ z))
-    assert "spatially autocorrelated" in fit.warnings[-1]
+    assert codes(fit)[-1] == "autocorrelated"
     assert small.fit().to_dict()["moran"]["p"] > 0.01
 
 
@@ -77,6 +88,16 @@ def test_an_interval_says_when_it_has_pieces_or_meets_a_bound():
     assert negative == pytest.approx([-2.01, -positive[0]], rel=1e-3)
     assert (interval["at_lower_bound"], interval["at_upper_bound"]) == (True, False)
     assert "2 separate pieces" in fit.summary()
+    assert codes(fit)[-2:] == ["interval-at-bound", "interval-in-pieces"]
+
+
+def test_an_interval_ends_where_the_constraints_leave_no_fit():
+    x = np.linspace(0, 1, 30)
+    data = {"x": x, "y": 4 * x + np.random.default_rng(0).normal(0, 0.3, 30)}
+    text = "points p; estimate a; estimate b; fit p.y = a + b * p.x;"
+    fit = spatialfit.loads(text + "subject to a + b <= 4; subject to a >= 0;").fit(p=data)
+    intervals = fit.with_uncertainty().intervals
+    assert [intervals["a"]["lower"], intervals["b"]["upper"]] == pytest.approx([0, 4], abs=1e-3)
 
 
 def test_a_radius_has_an_interval_on_its_grid():
@@ -95,15 +116,17 @@ def test_local_profiles_say_so_and_agree_with_exact_ones():
     assert local["upper"] == pytest.approx(exact["upper"])
 
 
-def test_bootstrap_equals_refitting_resampled_rows():
+def test_bootstrap_equals_refitting_resampled_rows(tmp_path):
     fit = small.fit(LINEAR).with_uncertainty(intervals=False, bootstrap=40, seed=5)
     design, y = small.design([5, 5]), small.plots().value.values
     draws = [np.random.default_rng((5, i)).choice(np.arange(60), 60) for i in range(40)]
     amplitudes = [np.linalg.lstsq(design[rows], y[rows])[0][1] for rows in draws]
-    curve = fit._outputs.curves[0]
-    shape = np.exp(-curve.distance / 5)
-    assert curve.influence == pytest.approx(fit.estimates["b"]["1"] * shape)
-    assert curve.upper == pytest.approx(np.quantile(amplitudes, 0.975) * shape)
+    fit.save(tmp_path, figures=False)
+    curve = pd.read_csv(tmp_path / "curves.csv").query("level == 1")
+    shape = np.exp(-curve.distance.values / 5)
+    assert len(shape) == 100
+    assert curve.influence.values == pytest.approx(fit.estimates["b"]["1"] * shape)
+    assert curve.upper.values == pytest.approx(np.quantile(amplitudes, 0.975) * shape)
 
 
 def test_processes_and_a_dask_cluster_give_identical_results():
@@ -112,9 +135,9 @@ def test_processes_and_a_dask_cluster_give_identical_results():
     fits = [small.fit(), small.fit(LINEAR)]
 
     def results(**where):
-        found = fits[0].with_uncertainty(bootstrap=8, seed=2, **where)
+        fit = fits[0].with_uncertainty(bootstrap=8, seed=2, **where)
         table = spatialfit.compare(fits, **where).to_dict()
-        return found.intervals, found._uncertainty.resamples.tolist(), table
+        return fit.intervals, fit._uncertainty.resamples.tolist(), table
 
     alone = results(jobs=1)
     assert results(jobs=2) == alone
@@ -125,19 +148,14 @@ def test_processes_and_a_dask_cluster_give_identical_results():
 
 
 def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
-    from spatialfit.inference.blocks import spatial_folds
-
     (project / "linear.sfit").write_text(LINEAR)
     best, other = small.run_json("compare", "linear.sfit", "model.sfit", "--folds", 4)["models"]
     assert (best["model"], best["delta_aicc"]) == ("model.sfit", 0)
     assert other["delta_aicc"] == pytest.approx(small.fit(LINEAR).aicc - small.fit().aicc)
     assert best["weight"] + other["weight"] == pytest.approx(1)
 
-    folds, plots, design = (
-        spatial_folds(small.load()._problem({}), 4),
-        small.plots(),
-        small.design([5, 5]),
-    )
+    folds = spatial_folds(small.load()._problem({}), 4)
+    plots, design = small.plots(), small.design([5, 5])
     assert np.bincount(folds).tolist() == [15] * 4
     assert all(np.ptp(plots[folds == k][["x", "y"]], axis=0).prod() < 4000 for k in range(4))
     y = plots.value.values
@@ -185,11 +203,8 @@ def regression(family, seed=0, spread=0.0, trials=12):
     elif family == "poisson":
         y, link, peer = rng.poisson(np.exp(line)), "exp", sm.families.Poisson()
     else:
-        y, link, peer = (
-            rng.gamma(4, np.exp(line) / 4),
-            "exp",
-            sm.families.Gamma(sm.families.links.Log()),
-        )
+        y = rng.gamma(4, np.exp(line) / 4)
+        link, peer = "exp", sm.families.Gamma(sm.families.links.Log())
     text = f"points p; estimate a; estimate b; fit p.y = {link}(a + b * p.x);"
     fit = spatialfit.loads(f"{text} minimize {family} weighted by p.n;")
 
@@ -214,10 +229,11 @@ def test_a_profile_under_a_deviance_ends_where_statsmodels_rejects(family):
 
 def test_overdispersion_is_measured_as_statsmodels_does():
     fit, refit = regression("poisson", spread=1.0)
+    assert codes(fit)[-1] == "overdispersed"
     assert f"{refit().deviance / 78:.1f} times" in fit.warnings[-1]
     fit, refit = regression("binomial", spread=1.5)
     assert f"{refit().pearson_chi2 / 78:.3g} times" in fit.warnings[-1]
-    assert "overdispersed" in fit.warnings[-1]
+    assert codes(fit)[-1] == "overdispersed"
     assert regression("binomial", spread=1.5, trials=1)[0].warnings == []
 
 
@@ -231,16 +247,16 @@ def test_an_extreme_residual_is_named_even_if_it_pulls_the_line_to_itself():
     fit = model.fit(p={"x": x, "y": y})
     without = sm.OLS(y[:39], sm.add_constant(x[:39])).fit().ssr
     assert fit.estimates["b"] < 0
+    assert codes(fit)[0] == "extreme-residual"
     assert "index 39: an extreme" in fit.warnings[0]
     assert f"{1 - without / fit.objective:.0%} of the objective" in fit.warnings[0]
 
 
 def test_a_bound_of_zero_states_a_sign_and_is_not_to_be_widened():
-    (warning,) = [
-        x for x in small.fit(LINEAR.replace("[-10, 10]", "[0, 10]")).warnings if "b[2]" in x
-    ]
-    assert "at its lower bound, 0" in warning
-    assert "wider" not in warning
+    fit = small.fit(LINEAR.replace("[-10, 10]", "[0, 10]"))
+    (warning,) = [x for x in fit.diagnostics if "b[2]" in x.message]
+    assert (warning.code, warning.message) == ("at-bound", "b[2] is at its lower bound, 0")
+    assert "wider" not in warning.remedy
 
 
 @pytest.mark.parametrize("steps", ["step 0.25", ""])
@@ -252,7 +268,8 @@ def test_a_product_is_not_identifiable_wherever_the_search_ends(steps):
         "fit p.y = top * exp(-C * k * p.x);"
     ).fit(p={"x": x, "y": y}, options={"effort": 0})
     assert fit.std_errors["C"] is fit.std_errors["k"] is None is not fit.std_errors["top"]
-    assert [text[:22] for text in fit.warnings] == ["C, k: not identifiable"]
+    assert codes(fit) == ["not-identifiable"]
+    assert fit.warnings[0].startswith("C, k: ")
     assert fit.to_dict()["parameters"] == 3
 
 
@@ -260,7 +277,7 @@ def test_twins_that_their_bounds_hold_are_not_said_to_trade_off():
     text = "points p; estimate a; estimate b in [0, 1]; estimate c in [0, 1];"
     fit = spatialfit.loads(text + "fit p.y = a + (b + c) * p.x;")
     fit = fit.fit(p={"x": [1, 2, 3, 4, 5], "y": [5, 4.2, 2.9, 2, 1.1]})
-    assert not any("identifiable" in text for text in fit.warnings)
+    assert "not-identifiable" not in codes(fit)
 
 
 @pytest.mark.parametrize("levels", [4, 410])
@@ -281,5 +298,8 @@ def test_compare_does_not_depend_on_the_order_of_the_models():
     fits["weighted"] = small.fit(LINEAR + "minimize squares weighted by plots.weight;")
     forwards = spatialfit.compare(fits)
     assert forwards == spatialfit.compare(dict(reversed(fits.items())))
+    document = forwards.to_dict()
+    assert [entry["code"] for entry in document["diagnostics"]] == ["weights-differ"]
+    assert document["warnings"] == [document["diagnostics"][0]["message"]]
     plain = next(row for row in forwards.models if row.model == "plain")
     assert plain.cv_rmse == spatialfit.compare([fits["plain"]]).models[0].cv_rmse

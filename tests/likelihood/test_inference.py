@@ -1,4 +1,4 @@
-"""Intervals, resamples, residuals, advice, comparison and simulation for structured errors."""
+"""Intervals, resamples, residuals, warnings, comparison and simulation for structured errors."""
 
 import json
 import re
@@ -13,8 +13,8 @@ from support import small
 from support.surveys import GRID, SITE, column, fit, load, plots, trees
 
 import spatialfit
-from spatialfit.inference.blocks import spatial_blocks
-from spatialfit.inference.refitting import Refitter
+from spatialfit.inference.blocks import spatial_blocks, spatial_folds
+from spatialfit.inference.refitting import refitter_for
 
 FIXED = {"scale.min": 8, "scale.max": 8}
 COUNTS = "fit plots.clumped = exp(base + near);"
@@ -25,13 +25,17 @@ DESIGN = sm.add_constant(column(8))
 HALF_THRESHOLD = stats.chi2.ppf(0.95, 1) / 2
 
 
+def codes(result):
+    return [diagnostic.code for diagnostic in result.diagnostics]
+
+
 def test_the_size_is_profiled_as_a_glm_at_each_size():
-    found = fit(CLUMPED, set=FIXED).with_uncertainty(jobs=1)
+    result = fit(CLUMPED, set=FIXED).with_uncertainty(jobs=1)
     for end in ("lower", "upper"):
-        family = sm.families.NegativeBinomial(alpha=1 / found.intervals["size"][end])
+        family = sm.families.NegativeBinomial(alpha=1 / result.intervals["size"][end])
         peer = sm.GLM(plots().clumped, DESIGN, family).fit().llf
-        assert found.log_likelihood - peer == pytest.approx(HALF_THRESHOLD, abs=0.02)
-    assert not found.intervals["size"]["global"]
+        assert result.log_likelihood - peer == pytest.approx(HALF_THRESHOLD, abs=0.02)
+    assert not result.intervals["size"]["global"]
 
 
 def test_a_spread_and_a_range_are_profiled():
@@ -46,25 +50,25 @@ def test_a_spread_and_a_range_are_profiled():
 
         return -minimize(fall, start, method="L-BFGS-B", bounds=[(0.05, 9)] * len(start)).fun
 
-    found = fit(GROUPED, set=FIXED).with_uncertainty(jobs=1)
-    end = found.error_parameters["sd(site)"]["interval"]["upper"]
+    result = fit(GROUPED, set=FIXED).with_uncertainty(jobs=1)
+    end = result.error_parameters["sd(site)"]["interval"]["upper"]
     peer = best(plots().grouped, lambda s: end**2 * site @ site.T + s * identity, [3, 4, 0.5])
-    assert found.log_likelihood - peer == pytest.approx(HALF_THRESHOLD, abs=0.02)
+    assert result.log_likelihood - peer == pytest.approx(HALF_THRESHOLD, abs=0.02)
 
-    found = fit(SMOOTH, set=FIXED).with_uncertainty(jobs=1)
-    end = found.error_parameters["range(residual)"]["interval"]["upper"]
+    result = fit(SMOOTH, set=FIXED).with_uncertainty(jobs=1)
+    end = result.error_parameters["range(residual)"]["interval"]["upper"]
     peer = best(
         plots().smooth, lambda a, b: a * np.exp(-apart / end) + b * identity, [3, 4, 1, 0.2]
     )
-    assert found.log_likelihood - peer == pytest.approx(HALF_THRESHOLD, abs=0.02)
+    assert result.log_likelihood - peer == pytest.approx(HALF_THRESHOLD, abs=0.02)
 
 
 def test_errors_of_estimates_and_levels_follow_hendersons_equations():
-    found = fit(GROUPED, set=FIXED)
+    result = fit(GROUPED, set=FIXED)
     both = np.hstack([DESIGN, pd.get_dummies(plots().site).values])
-    information = both.T @ both / found.error_parameters["sd(residual)"]["value"] ** 2
-    information[2:, 2:] += np.eye(10) / found.random["site"] ** 2
-    errors = found.std_errors
+    information = both.T @ both / result.error_parameters["sd(residual)"]["value"] ** 2
+    information[2:, 2:] += np.eye(10) / result.random["site"] ** 2
+    errors = result.std_errors
     ours = [errors["base"], errors["b"], *errors["site"].values()]
     assert ours == pytest.approx(np.sqrt(np.linalg.inv(information).diagonal()), rel=0.03)
 
@@ -79,26 +83,26 @@ def test_a_group_that_is_drawn_twice_is_two_groups(errors):
     )
 
     def tables(sites):
-        own = {"plots": lambda name: plots()[plots().site == name], "trees": lambda _: trees()}
+        copies = {f"{site}{i}": plots()[plots().site == site] for i, site in enumerate(sites)}
         return {
-            key: pd.concat(each(name).assign(site=f"{name}{i}") for i, name in enumerate(sites))
-            for key, each in own.items()
+            "plots": pd.concat(rows.assign(site=name) for name, rows in copies.items()),
+            "trees": pd.concat(trees().assign(site=name) for name in copies),
         }
 
     model, sites = spatialfit.loads(text), np.unique(plots().site)
-    found = model.fit(tables(sites)).with_uncertainty(intervals=False, bootstrap=1, seed=7)
+    result = model.fit(tables(sites)).with_uncertainty(intervals=False, bootstrap=1, seed=7)
     peer = model.fit(tables(sites[np.random.default_rng((7, 0)).choice(10, 10)]))
-    ours = found._uncertainty.drawn.values[0]
-    assert found.to_dict()["bootstrap"]["groups"] == 10
+    ours = result._uncertainty.drawn.values[0]
+    assert result.to_dict()["bootstrap"]["groups"] == 10
     assert ours[1] == pytest.approx(peer.estimates["b"], rel=1e-3)
     assert ours[18:20] == pytest.approx(list(peer.random.values()), rel=5e-3)
 
 
 @pytest.mark.parametrize("criterion", ["squares", "absolute"])
 def test_blocks_are_resampled_whole_under_any_criterion(criterion):
-    found = fit(f"fit plots.smooth = base + near; minimize {criterion};", set=FIXED)
-    blocked = found.with_uncertainty(blocks=10, bootstrap=30, seed=1, jobs=1)
-    blocks, y, slopes = spatial_blocks(found._problem, 10), plots().smooth.values, []
+    result = fit(f"fit plots.smooth = base + near; minimize {criterion};", set=FIXED)
+    blocked = result.with_uncertainty(blocks=10, bootstrap=30, seed=1, jobs=1)
+    blocks, y, slopes = spatial_blocks(result._problem, 10), plots().smooth.values, []
     for i in range(30):
         drawn = np.random.default_rng((1, i)).choice(10, 10)
         rows = np.concatenate([np.flatnonzero(blocks == block) for block in drawn])
@@ -107,8 +111,8 @@ def test_blocks_are_resampled_whole_under_any_criterion(criterion):
     assert blocked.std_errors["b"] == pytest.approx(np.std(slopes, ddof=1) / 0.9**0.5, rel=0.01)
     assert blocked.intervals["b"]["upper"] == pytest.approx(max(slopes), rel=0.01)
     assert blocked.to_dict()["interval_method"] == "blocks"
-    assert any("autocorrelated" in text for text in found.warnings)
-    assert not any("autocorrelated" in text for text in blocked.warnings)
+    assert "autocorrelated" in codes(result)
+    assert "autocorrelated" not in codes(blocked)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -117,12 +121,12 @@ def test_refits_from_cross_products_equal_the_search(seed):
         f"estimate c per trees.kind in [{seed - 1}, 4.5]; estimate p in [0, 1] step 0.25;"
         "fit plots.pooled = base + sum(trees within 30: c * exp(-distance / scale) / distance^p);"
     )
-    found, rng = fit(text), np.random.default_rng(seed)
-    refitter = Refitter.of(found._outcome, None)
-    assert refitter.batch > 1
+    result, rng = fit(text), np.random.default_rng(seed)
+    refitter = refitter_for(result._outcome, None)
+    assert refitter.batch_size > 1
     counts = rng.poisson(0.3 if seed else 1, (3, len(plots()))) * 1.0
-    for own, refit in zip(counts, refitter.resampled(counts, counts)):
-        peer = fit(text + "minimize squares weighted by plots.n;", plots().assign(n=own))
+    for weights, refit in zip(counts, refitter.resampled(counts, counts)):
+        peer = fit(text + "minimize squares weighted by plots.n;", plots().assign(n=weights))
         assert refit.objective == pytest.approx(peer.objective, rel=1e-8)
     held = refitter.pinned(0, 1.5, refitter.values, refitter.values)
     peer = fit(text, set={"base.min": 1.5, "base.max": 1.5})
@@ -130,30 +134,30 @@ def test_refits_from_cross_products_equal_the_search(seed):
 
 
 @pytest.mark.parametrize(
-    ("text", "sign"),
+    ("text", "code"),
     [
         (COUNTS + "minimize poisson;", "overdispersed"),
-        ("fit plots.patchy = exp(base + near); minimize negative_binomial(6);", "counts are 0"),
-        ("fit plots.amount = base + near;", "spread is uneven"),
+        ("fit plots.patchy = exp(base + near); minimize negative_binomial(6);", "extra-zeros"),
+        ("fit plots.amount = base + near;", "uneven-spread"),
         ("fit plots.smooth = base + near; minimize squares;", "autocorrelated"),
     ],
 )
-def test_the_lines_in_a_warning_mend_it(text, sign):
+def test_the_lines_in_a_warning_mend_it(text, code):
     before = fit(text)
-    (warning,) = (each for each in before.warnings if sign in each)
-    lines = re.search(r"Write: (.*?minimize .*?;)", warning)[1]
+    (warning,) = (x for x in before.diagnostics if x.code == code)
+    lines = re.search(r"Write: (.*?minimize .*?;)", warning.remedy)[1]
     after = fit(re.sub(r"minimize .*", "", text) + lines)
     assert after.aic < before.aic - 10
-    assert not any(sign in each for each in after.warnings)
+    assert code not in codes(after)
 
 
 def test_quantile_residuals_follow_the_distribution_function():
-    found = fit(CLUMPED)
-    size, y = found.estimates["size"], plots().clumped
-    peer = stats.nbinom(size, size / (size + found.fitted.fitted))
-    shares = stats.norm.cdf(found.quantile_residuals)
+    result = fit(CLUMPED)
+    size, y = result.estimates["size"], plots().clumped
+    peer = stats.nbinom(size, size / (size + result.fitted.fitted))
+    shares = stats.norm.cdf(result.quantile_residuals)
     assert ((peer.cdf(y - 1) - 0.04 < shares) & (shares < peer.cdf(y) + 0.04)).all()
-    assert stats.kstest(found.quantile_residuals, "norm").pvalue > 0.05
+    assert stats.kstest(result.quantile_residuals, "norm").pvalue > 0.05
     assert fit(COUNTS + "minimize poisson;").quantile_residuals.std() > 1.5
 
     gamma = "log(4 * measured / fitted) * 4 - 4 * measured / fitted - log(6 * measured)"
@@ -163,20 +167,18 @@ def test_quantile_residuals_follow_the_distribution_function():
 
 
 def test_the_variogram_is_its_definition():
-    found = fit(SMOOTH)
-    z = found.fitted.residual.values / found.error_parameters["sd(residual)"]["value"]
+    result = fit(SMOOTH)
+    z = result.fitted.residual.values / result.error_parameters["sd(residual)"]["value"]
     xy, (i, j) = plots()[["x", "y"]].values, np.triu_indices(len(z), 1)
     first = np.linalg.norm(xy[i] - xy[j], axis=1) < np.linalg.norm(np.ptp(xy, axis=0)) / 45
-    own = found._variogram
-    assert own.pairs[0] == first.sum()
-    assert own.semivariance[0] == pytest.approx(((z[i] - z[j])[first] ** 2).mean() / 2)
-    reach, nugget = found.correlation.values()
-    assert own.fitted == pytest.approx(1 - (1 - nugget) * np.exp(-own.distance / reach))
+    variogram = result._variogram
+    assert variogram.pairs[0] == first.sum()
+    assert variogram.semivariance[0] == pytest.approx(((z[i] - z[j])[first] ** 2).mean() / 2)
+    reach, nugget = result.correlation.values()
+    assert variogram.fitted == pytest.approx(1 - (1 - nugget) * np.exp(-variogram.distance / reach))
 
 
 def test_families_are_scored_on_the_same_folds():
-    from spatialfit.inference.blocks import spatial_folds
-
     fits = {"poisson": fit(COUNTS + "minimize poisson;", set=FIXED), "nb": fit(CLUMPED, set=FIXED)}
     best, other = spatialfit.compare(fits, folds=3, jobs=1).models
     folds, y = spatial_folds(fits["nb"]._problem, 3), plots().clumped.values
@@ -192,12 +194,12 @@ def test_families_are_scored_on_the_same_folds():
 
 
 def test_a_new_group_is_scored_over_its_effect():
-    found, out = fit(GROUPED, set=FIXED), (plots().site == "s0").values
-    mixture = Refitter.of(found._outcome, None).forecast(1.0 * ~out).mixture
+    result, out = fit(GROUPED, set=FIXED), (plots().site == "s0").values
+    mixture = refitter_for(result._outcome, None).forecast(1.0 * ~out).mixture
     y, peer = plots().grouped.values, fit(GROUPED, plots()[~out], set=FIXED)
     spread = np.hypot(peer.random["site"], peer.error_parameters["sd(residual)"]["value"])
     mean = DESIGN @ [peer.estimates["base"], peer.estimates["b"]]
-    ours = np.mean([np.exp(each.log_densities(y)) for each in mixture], axis=0)
+    ours = np.mean([np.exp(component.log_densities(y)) for component in mixture], axis=0)
     assert ours[out] == pytest.approx(stats.norm.pdf(y, mean, spread)[out], rel=0.02)
 
 
@@ -207,9 +209,7 @@ def test_likelihoods_of_different_kinds_are_not_compared_in_silence():
     with pytest.raises(spatialfit.SpatialfitError, match="weights"):
         spatialfit.compare([fit(text) for text in pair], folds=0)
     bare = fit(COUNTS + "maximize log_density(measured * log(fitted) - fitted);")
-    assert any(
-        "add up to 1" in x for x in spatialfit.compare([bare, fit(CLUMPED)], folds=0).warnings
-    )
+    assert "density-not-normalised" in codes(spatialfit.compare([bare, fit(CLUMPED)], folds=0))
 
 
 NORMAL = "log_density(-log(2 * pi * 4) / 2 - (measured - fitted)^2 / 8)"
@@ -255,17 +255,21 @@ def test_simulated_effects_and_correlation_have_their_covariance():
 
 
 def test_a_saved_fit_predicts_and_simulates(tmp_path):
-    found = fit(
+    result = fit(
         SITE + "estimate s; fit plots.grouped = base + site + near; minimize normal(exp(s));"
     )
-    found.save(tmp_path, figures=False)
+    result.save(tmp_path, figures=False)
     new = plots()[:2].assign(site=["s0", "elsewhere"])
     predicted = spatialfit.load_fit(tmp_path).predict(trees=trees(), plots=new)
-    own = found.estimates
-    mean = own["base"] + own["b"] * column(own["scale"])[:2] + [own["site"]["s0"], 0]
+    estimates = result.estimates
+    mean = (
+        estimates["base"]
+        + estimates["b"] * column(estimates["scale"])[:2]
+        + [estimates["site"]["s0"], 0]
+    )
     assert predicted.predicted.values == pytest.approx(mean)
     assert any("elsewhere" in text for text in predicted.attrs["warnings"])
-    assert json.loads((tmp_path / "fit.json").read_text())["random"] == found.random
+    assert json.loads((tmp_path / "fit.json").read_text())["random"] == result.random
 
 
 def test_check_says_what_the_errors_need():
@@ -279,8 +283,8 @@ def test_check_says_what_the_errors_need():
 
 
 def test_other_processes_give_identical_results():
-    found = fit(GROUPED, set=FIXED)
-    one, two = (found.with_uncertainty(bootstrap=4, jobs=jobs) for jobs in (1, 2))
+    result = fit(GROUPED, set=FIXED)
+    one, two = (result.with_uncertainty(bootstrap=4, jobs=jobs) for jobs in (1, 2))
     assert one.error_parameters == two.error_parameters
     assert np.array_equal(one._uncertainty.resamples, two._uncertainty.resamples, equal_nan=True)
 

@@ -1,0 +1,100 @@
+"""The information of a fit by maximum likelihood, and the standard errors of its random effects.
+
+The information is half the Hessian of -2 log-likelihood. The Hessian is only approximate, so it
+cannot show that a direction is exactly flat. The outer product of the points' scores can, and is
+used to find the null space. The Hessian is then inverted on the rest.
+
+The variance of a random level u, given the estimates t with covariance V, is
+
+    var(u | data, t) + (du/dt) V (du/dt)',
+
+where du/dt is how the level's mode follows the estimates (the delta method).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.inference.information import Information, InformationMatrix
+from spatialfit.inference.pseudoinverse import ZERO_EIGENVALUE, Pseudoinverse, invert_information
+from spatialfit.likelihood.marginal import Likelihood
+
+_BATCH = 256  # random levels whose variances are solved for at once
+
+
+class LikelihoodInformation(Information):
+    """The information of a likelihood whose random effects are integrated out."""
+
+    def __init__(self, likelihood: Likelihood, values: Floats) -> None:
+        unknowns = likelihood.unknowns
+        super().__init__(likelihood.problem, unknowns.parameters, unknowns.constraints, values)
+        self._likelihood = likelihood
+
+    def matrix(self, values: Floats, positions: Ints) -> InformationMatrix | None:
+        likelihood = self._likelihood
+        point = likelihood.at(values)
+        if math.isinf(point.objective):
+            return None
+        hessian = likelihood.quadratic(point, positions).curvature
+        with np.errstate(all="ignore"):
+            outer_product = likelihood.errors.expand(point.values, positions).scatter
+        # The errors' own parameters are confounded with no estimate of the model's.
+        of_errors = positions >= len(self.problem.parameters)
+        outer_product[of_errors] = outer_product[:, of_errors] = 0
+        outer_product[of_errors, of_errors] = np.abs(hessian.diagonal()[of_errors])
+        if not (np.isfinite(outer_product).all() and np.isfinite(hessian).all()):
+            return None
+        # The likelihood differentiates by transformed parameters, such as log(range). Go back by
+        # the chain rule, and halve.
+        rates = likelihood.unknowns.rates(values, positions)
+        rates[rates == 0] = 1  # a spread of 0, which its bound holds
+        factors = np.outer(rates, rates) / 2
+        rows = self.constraints.matrix[:, positions]
+        return _ScoresAndHessian(outer_product * factors, hessian * factors, rows)
+
+    def with_random_effects(self, errors: Floats, free: Ints, root: Floats) -> Floats:
+        likelihood, values = self._likelihood, self.values
+        unknowns = likelihood.unknowns
+        count = len(unknowns.random)
+        if not count:
+            return errors
+        mode_slopes = likelihood.quadratic(likelihood.at(values), free).follow
+        mode_slopes = mode_slopes * unknowns.rates(values, free)
+        # The levels' conditional variances, relative to their prior's: the diagonal of an inverse.
+        posterior = likelihood.posterior(values)
+        diagonals = []
+        for first in range(0, count, _BATCH):
+            unit_columns = np.eye(count, min(_BATCH, count - first), -first)
+            diagonals.append(posterior.solve(unit_columns).diagonal(-first))
+        spreads = values[unknowns.spread_of]
+        variances = np.concatenate(diagonals) * spreads**2 + ((mode_slopes @ root) ** 2).sum(axis=1)
+        errors = errors.copy()
+        errors[unknowns.random] = np.where(spreads > 0, np.sqrt(variances), np.nan)
+        return errors
+
+
+class _ScoresAndHessian(InformationMatrix):
+    """Two (k, k) estimates of the information: the scores' outer product, and the Hessian."""
+
+    def __init__(self, outer_product: Floats, hessian: Floats, constraint_rows: Floats) -> None:
+        self.scales = np.sqrt(outer_product.diagonal())
+        divisors = np.where(self.scales > 0, self.scales, 1.0)
+        self._outer_product = outer_product / np.outer(divisors, divisors)
+        self._hessian = hessian / np.outer(divisors, divisors)
+        self._constraint_rows = constraint_rows / divisors
+
+    def invert(self, free: Mask, equalities: Mask) -> Pseudoinverse:
+        if not free.any():
+            return Pseudoinverse.empty()
+        block = np.ix_(free, free)
+        eigenvalues, vectors = np.linalg.eigh(self._outer_product[block])
+        square_root = (vectors * np.sqrt(np.where(eigenvalues > ZERO_EIGENVALUE, eigenvalues, 0))).T
+        inverse = invert_information(square_root, self._constraint_rows[equalities][:, free])
+        eigenvalues, vectors = np.linalg.eigh(inverse.root.T @ self._hessian[block] @ inverse.root)
+        # Between the values of a declared grid, the objective need not curve upwards.
+        curvatures = np.abs(eigenvalues).clip(ZERO_EIGENVALUE)
+        return replace(inverse, root=inverse.root @ vectors / np.sqrt(curvatures))
