@@ -1,7 +1,13 @@
-"""What `spatialfit check` says of a sound model: its split, its neighbours, its programs."""
+"""What `spatialfit check` reports about a model that has no mistakes, as JSON and as text.
+
+That is how each estimate will be searched, how many neighbours the points have, how large the
+mixed-integer programs would be, and which backends can solve it. Nothing is fitted.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import asdict
 from typing import TypedDict
 
 import numpy as np
@@ -12,11 +18,10 @@ from spatialfit.compiler.grids import FEW_COLUMNS
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, many, some
 from spatialfit.exchange.export import sketch_program
-from spatialfit.geometry.kinds.base import Layer
-from spatialfit.geometry.kinds.cells import Cells
-from spatialfit.geometry.query import Reach
+from spatialfit.geometry.query import CandidateObjects
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 from spatialfit.likelihood.correlation import NEIGHBOURS
@@ -33,15 +38,39 @@ _MOST_COEFFICIENTS = 10_000_000  # a larger program is not built just to be meas
 _NO_PROGRAM = "none, since the errors are not plain"
 
 
-class Role(TypedDict):
+class EstimateRole(TypedDict):
+    """How an estimate is found.
+
+    Attributes:
+        role: "linear" if it is solved for, "gridded" if its values are searched, "random" for a
+            random effect, and "criterion" if only the criterion uses it.
+        levels: How many values it has, one for each level of its `per` columns.
+        grid_size: How many values its grid has, if it has one.
+        automatic: Whether that grid was chosen for it, because it has no `step`.
+    """
+
     role: str
     levels: int
     grid_size: int | None
     automatic: bool
 
 
-class Neighbours(TypedDict):
-    """For an integral or a mean over shapes or cells, the counts are of `merged` nodes."""
+class NeighbourCounts(TypedDict):
+    """How many pairs of a point and an object one sum runs over.
+
+    Attributes:
+        word: "sum", "mean" or "integral".
+        merged: Whether the counts are of quadrature nodes, as in an integral, and not of objects.
+        table: The table of objects.
+        radius: The radius as it is written, if there is one.
+        pairs: The count for all points.
+        min: The least count of a point.
+        mean: The mean count.
+        max: The greatest count.
+        points_with_none: How many points have no pair.
+        points_past_extent: How many reach beyond the bounding box of their plot's objects; None
+            unless the objects are single places.
+    """
 
     word: str
     merged: bool
@@ -63,42 +92,38 @@ class Explanation(TypedDict):
     objects: dict[str, int]
     tolerance: float  # the checked relative error of integrals and means
     criterion: str
-    errors: list[str]  # what the fit estimates of them, and how; empty for plain ones
-    estimates: dict[str, Role]
+    errors: list[str]  # sentences on random estimates and correlation, if the model has any
+    estimates: dict[str, EstimateRole]
     grid_points: int
     columns: int
-    sums: list[Neighbours]
+    sums: list[NeighbourCounts]
     programs: dict[str, dict[str, int]] | str
-    backends: list[str]
-    auto: str
+    backends: list[str]  # those that can solve it
+    auto: str  # the one that is chosen by default
     auto_reason: str | None
     warnings: list[str]
+    diagnostics: list[dict[str, str]]  # the code, message and remedy of each warning
 
 
 def explain(problem: Problem) -> Explanation:
-    parameters, plain, errors = problem.parameters, problem.model.plain, []
+    """Describe a problem. Raises what a fit would if the model is not finite on its grid."""
+    plain = problem.model.plain
+    errors = []
     if plain:
         separable, exact = separate(problem), True
-    else:  # what follows describes the plain fit that the exact search makes on its behalf
+    else:  # describe the fit with independent errors that the search would make on its behalf
         likelihood, inner = prepared(problem), Inner(problem)
-        held = exact_form(likelihood, inner)
-        separable, exact = separate(held.problem) if held else inner.first, held is not None
-        errors = _errors(likelihood, exact)
+        form = exact_form(likelihood, inner)
+        exact = form is not None
+        separable = separate(form.problem) if form else inner.first
+        errors = _describe_errors(likelihood, exact)
     backend, reason = selection.automatic(separable)
-    _try_grid_ends(separable)
-    warnings = list(problem.warnings)
-    used = problem.model.prediction.estimates
-    silent = [
-        x.name
-        for x, ok in zip(parameters.items, parameters.informed)
-        if not ok and x.estimate.name in used and not x.estimate.random
-    ]
-    if silent:
-        warnings.append(f"the data cannot inform {some(silent, 20)}")
+    _check_finite(separable)
+    warnings = [*problem.warnings, *_check_informed(problem)]
     return {
         "format": FORMAT,
         "points": len(problem.points),
-        "objects": {name: _count(layer) for name, layer in problem.dataset.layers.items()},
+        "objects": {name: layer.object_count() for name, layer in problem.dataset.layers.items()},
         "tolerance": problem.dataset.tolerance,
         "criterion": problem.model.criterion.name,
         "errors": errors,
@@ -108,7 +133,7 @@ def explain(problem: Problem) -> Explanation:
         "sums": [
             _neighbours(problem, over)
             for over in problem.model.neighbourhoods
-            if over.word != "mean"
+            if over.word != "mean"  # a mean is listed once, by its weights
         ],
         "programs": _programs(separate(problem, FEW_COLUMNS)) if plain else _NO_PROGRAM,
         "backends": [
@@ -118,19 +143,30 @@ def explain(problem: Problem) -> Explanation:
         ],
         "auto": backend,
         "auto_reason": reason,
-        "warnings": [str(each) for each in warnings],
+        "warnings": [str(warning) for warning in warnings],
+        "diagnostics": [asdict(warning) for warning in warnings],
     }
 
 
-def _count(layer: Layer) -> int:
-    """A raster's table holds only the cells that some pair names."""
-    return (
-        layer.raster.rows * layer.raster.columns if isinstance(layer, Cells) else len(layer.table)
-    )
+def _check_informed(problem: Problem) -> Iterator[Diagnostic]:
+    """Warn of the estimates, or their levels, on which no point's prediction depends."""
+    parameters, used = problem.parameters, problem.model.prediction.estimates
+    names = [
+        item.name
+        for item, informed in zip(parameters.items, parameters.informed)
+        if not informed and item.estimate.name in used and not item.estimate.random
+    ]
+    if names:
+        yield Diagnostic(
+            "not-informed",
+            f"the data cannot inform {some(names, 20)}",
+            "Pool rare levels, or ignore it.",
+        )
 
 
-def _errors(likelihood: Likelihood, exact: bool) -> list[str]:
-    model, field, lines = likelihood.problem.model, likelihood.field, []
+def _describe_errors(likelihood: Likelihood, exact: bool) -> list[str]:
+    model, field = likelihood.problem.model, likelihood.field
+    lines = []
     for effect in likelihood.unknowns.effects:
         levels = counted(len(effect.levels), "level")
         lines.append(f"Random estimate {effect.estimate.name}: one spread for {levels}.")
@@ -145,39 +181,39 @@ def _errors(likelihood: Likelihood, exact: bool) -> list[str]:
     return lines
 
 
-def _try_grid_ends(separable: Separable) -> None:
+def _check_finite(separable: Separable) -> None:
     """Raise what a fit would, if the model is not finite at the first, middle or last values."""
     problem = separable.problem
     for share in (0.0, 0.5, 1.0):
         values = separable.values_at(
-            [round(share * (len(g) - 1)) for g in separable.grids.values()]
+            [round(share * (len(grid) - 1)) for grid in separable.grids.values()]
         )
         evaluator = problem.evaluator(values)
         if not np.isfinite(evaluator.value(problem.predictor)).all():
-            found = diagnose(problem.model, problem.predictor, evaluator)
-            if found.in_data or not (separable.automatic or separable.obstacle):
-                raise found.error
+            diagnosis = diagnose(problem.model, problem.predictor, evaluator)
+            if diagnosis.in_data or not (separable.automatic or separable.obstacle):
+                raise diagnosis.error
 
 
-def _role(problem: Problem, separable: Separable, name: str) -> Role:
+def _role(problem: Problem, separable: Separable, name: str) -> EstimateRole:
     parameters, model = problem.parameters, problem.model
-    own = [p for p, item in enumerate(parameters.items) if item.estimate.name == name]
-    size = max((len(separable.grids[p]) for p in own if p in separable.grids), default=None)
-    automatic = size is not None and parameters[own[0]].estimate.grid_size is None
+    positions = [i for i, item in enumerate(parameters.items) if item.estimate.name == name]
+    size = max((len(separable.grids[i]) for i in positions if i in separable.grids), default=None)
+    automatic = size is not None and parameters[positions[0]].estimate.grid_size is None
     role = "linear" if size is None else "gridded"
     if model.estimates[name].random:
         role = "random"
-    elif any(name in x.estimates - model.prediction.estimates for x in model.arguments):
+    elif any(name in arg.estimates - model.prediction.estimates for arg in model.arguments):
         role, size = "criterion", model.estimates[name].grid_size
-    return {"role": role, "levels": len(own), "grid_size": size, "automatic": automatic}
+    return {"role": role, "levels": len(positions), "grid_size": size, "automatic": automatic}
 
 
-def _neighbours(problem: Problem, over: e.Neighbourhood) -> Neighbours:
+def _neighbours(problem: Problem, over: e.Neighbourhood) -> NeighbourCounts:
     pairs = problem.dataset.pairs[over]
-    counts = np.bincount(pairs.index[problem.model.points.name], minlength=len(problem.points))
+    counts = np.bincount(pairs.point, minlength=len(problem.points))
     return {
         "word": "mean" if over.word == "weights" else over.word,
-        "merged": over.word != "sum" and bool(problem.dataset.layers[over.table].dimension),
+        "merged": problem.dataset.layers[over.table].integrates(over),
         "table": over.table,
         "radius": show(over.radius) if over.radius else None,
         "pairs": len(pairs),
@@ -189,28 +225,32 @@ def _neighbours(problem: Problem, over: e.Neighbourhood) -> Neighbours:
     }
 
 
-def _past_extent(problem: Problem, reach: Reach) -> int | None:
-    """The points that the largest radius takes beyond the box around their plot's objects."""
+def _past_extent(problem: Problem, candidates: CandidateObjects) -> int | None:
+    """How many points the largest radius takes beyond the box around their plot's objects."""
     places = problem.dataset.places
-    if places is None or reach.places is None or not len(reach.objects):
+    if places is None or candidates.places is None or not len(candidates.objects):
         return None
-    here, there = places.flattened(places), reach.places.flattened(places)
-    ours, theirs = reach.groups or (np.zeros(len(here), int), np.zeros(len(there), int))
-    low, high = (np.full((max(ours.max(), theirs.max()) + 2, 2), x) for x in (np.inf, -np.inf))
-    np.minimum.at(low, theirs, there)
-    np.maximum.at(high, theirs, there)
-    clearance = np.minimum(here - low[ours], high[ours] - here).min(axis=1)
-    return int((clearance < reach.radii.max()).sum())
+    points, objects = places.planar(places), candidates.places.planar(places)
+    one_plot = np.zeros(len(points), int), np.zeros(len(objects), int)
+    point_plots, object_plots = candidates.groups or one_plot
+    # One row more than there are plots, for the objects of none, whose code is -1.
+    shape = max(point_plots.max(), object_plots.max()) + 2, 2
+    low, high = np.full(shape, np.inf), np.full(shape, -np.inf)
+    np.minimum.at(low, object_plots, objects)
+    np.maximum.at(high, object_plots, objects)
+    clearance = np.minimum(points - low[point_plots], high[point_plots] - points).min(axis=1)
+    return int((clearance < candidates.radii.max()).sum())
 
 
 def _programs(separable: Separable) -> dict[str, dict[str, int]] | str:
     """Each formulation's size, or why there is none."""
-    if found := obstacle(separable):
-        return found.message
+    if reason := obstacle(separable):
+        return reason.message
     entries = separable.work.columns * len(separable.problem.points)
     if entries > _MOST_COEFFICIENTS:
         return f"about {entries:,} coefficients and {separable.work.columns:,} binary variables"
-    separable, sizes = separable.keeping(), {}
+    separable = separable.keeping()
+    sizes = {}
     for name in FORMULATIONS:
         program = sketch_program(separable, name)
         sizes[name] = {
@@ -223,6 +263,7 @@ def _programs(separable: Separable) -> dict[str, dict[str, int]] | str:
 
 
 def explanation_text(facts: Explanation) -> str:
+    """The explanation for a terminal, without its warnings."""
     tables = [counted(count, "object") + f" in {name}" for name, count in facts["objects"].items()]
     lines = [f"No mistakes found. {', '.join([counted(facts['points'], 'point'), *tables])}.", ""]
     rows = [["Estimate", "Role", "Levels", "Grid values"]]
@@ -233,17 +274,8 @@ def explanation_text(facts: Explanation) -> str:
     size = many(facts["grid_points"])
     lines += [aligned(rows, left=2), f"Grid points: {size}. Columns: {facts['columns']:,}."]
     lines += facts["errors"]
-    for each in facts["sums"]:
-        within = f" within {each['radius'][:60]}" if each["radius"] else ""
-        nodes = counted(each["pairs"], "node" if each["merged"] else "pair")
-        lines += ["", f"{each['word']}({each['table']}{within}): {nodes}"]
-        if not each["merged"]:
-            counts = f"min {each['min']}, mean {each['mean']:.1f}, max {each['max']}"
-            lines.append(f"  Neighbours a point: {counts}")
-        lines.append(f"  Points with none: {each['points_with_none']:,}")
-        if (past := each["points_past_extent"]) is not None:
-            advice = " (edge effect: see 'inside ... margin')" if past else ""
-            lines.append(f"  Points that reach past the objects' extent: {past:,}{advice}")
+    for counts in facts["sums"]:
+        lines += ["", *_neighbour_lines(counts)]
     if facts["tolerance"]:
         lines += ["", f"Integrals and means are exact to {facts['tolerance']:.1g}, relative."]
     programs = facts["programs"]
@@ -258,3 +290,16 @@ def explanation_text(facts: Explanation) -> str:
     why = f", because {facts['auto_reason']}" if facts["auto_reason"] else ""
     lines += ["", f"Backends that can solve it: {', '.join(facts['backends'])}"]
     return "\n".join([*lines, f"auto takes {facts['auto']}{why}."])
+
+
+def _neighbour_lines(counts: NeighbourCounts) -> Iterator[str]:
+    within = f" within {counts['radius'][:60]}" if counts["radius"] else ""
+    total = counted(counts["pairs"], "node" if counts["merged"] else "pair")
+    yield f"{counts['word']}({counts['table']}{within}): {total}"
+    if not counts["merged"]:
+        summary = f"min {counts['min']}, mean {counts['mean']:.1f}, max {counts['max']}"
+        yield f"  Neighbours a point: {summary}"
+    yield f"  Points with none: {counts['points_with_none']:,}"
+    if (past := counts["points_past_extent"]) is not None:
+        advice = " (edge effect: see 'inside ... margin')" if past else ""
+        yield f"  Points that reach past the objects' extent: {past:,}{advice}"

@@ -1,4 +1,4 @@
-"""The `Dataset`: the points that can be used, the objects, and the pairs of every sum."""
+"""Run the geometry stage: read a model's tables, choose the usable points, and pair them."""
 
 from __future__ import annotations
 
@@ -15,41 +15,66 @@ from spatialfit.data.diagnostics import about_cells
 from spatialfit.data.gaps import Gaps
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError
-from spatialfit.geometry import diagnostics
-from spatialfit.geometry.averages import leave_out_empty
+from spatialfit.geometry.diagnostics.neighbourhoods import check_neighbourhood
+from spatialfit.geometry.empty_means import drop_empty_means
 from spatialfit.geometry.kinds import layer_of
 from spatialfit.geometry.kinds.base import Layer
-from spatialfit.geometry.pairing import pair_up
+from spatialfit.geometry.pairing import pair_neighbourhoods
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.plots import plot_columns, plots_of
-from spatialfit.geometry.query import Query, Reach, Survey, Values, holds
+from spatialfit.geometry.query import (
+    CandidateObjects,
+    EstimateValues,
+    PairingContext,
+    Query,
+    evaluate_condition,
+)
 from spatialfit.geometry.reference import Places
-from spatialfit.geometry.selection import Omission, Selection
+from spatialfit.geometry.selection import Omission, PointSelection
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Every value that the model needs on these rows is present and numeric."""
+    """A model's data, ready to compute with: every value that it needs is present and numeric.
+
+    Attributes:
+        points: The points that the fit uses.
+        places: Their coordinates; None if the model needs none.
+        objects: For each table of objects, the rows that its pairs refer to.
+        pairs: The pairs of each neighbourhood.
+        reach: For each neighbourhood, the objects that it could pair, and their largest radii.
+        left_out: How many points lack a value, or have nothing to average.
+        warnings: About the files, their cells and their geometry.
+        layers: Each table of objects, as its kind of layer.
+        omissions: Every row of the points' file that is not in `points`, with the reason.
+        plot_columns: The columns that divide the points into plots.
+        tolerance: A bound on the relative error of integrals and means; 0 if they are exact.
+        stepwise: The estimates for which that bound holds only at the values on their grids.
+        in_rings: The neighbourhoods over shapes whose radius has no step. Their pairs resolve it
+            only into thin rings, so their error is large until `focused` is called.
+    """
 
     points: Table
-    places: Places | None  # of the points, if the model needs them
+    places: Places | None
     objects: Mapping[str, Table]
     pairs: Mapping[e.Neighbourhood, Pairs]
-    reach: Mapping[e.Neighbourhood, Reach]
-    left_out: int  # points that lack a value, or anything to average
-    warnings: tuple[str, ...]
-    layers: Mapping[str, Layer]  # what kind of object each table holds
-    omissions: tuple[Omission, ...]  # every row of the points' file that is not in `points`
+    reach: Mapping[e.Neighbourhood, CandidateObjects]
+    left_out: int
+    warnings: tuple[Diagnostic, ...]
+    layers: Mapping[str, Layer]
+    omissions: tuple[Omission, ...]
     plot_columns: tuple[str, ...]
-    tolerance: float  # the checked relative error of integrals and means; 0 if they are exact
-    stepwise: frozenset[str]  # estimates for which that holds only at the values of their grids
-    in_rings: tuple[e.Neighbourhood, ...]  # where the error is large: see `focused`
+    tolerance: float
+    stepwise: frozenset[str]
+    in_rings: tuple[e.Neighbourhood, ...]
 
     @property
     def tables(self) -> dict[str, Table]:
+        """The points and the objects, by the names of their tables."""
         return {self.points.name: self.points, **self.objects}
 
     @cached_property
@@ -58,75 +83,79 @@ class Dataset:
         return plots_of(self.points, self.plot_columns)
 
     def why_left_out(self, row: int) -> str | None:
-        """The reason, given a position among all the rows of the points' file."""
-        return next((each.reason for each in self.omissions if row in each.rows.kept), None)
+        """Why a point is not used, or None if it is. `row` counts all its file's rows from 0."""
+        reasons = (omission.reason for omission in self.omissions if row in omission.rows.kept)
+        return next(reasons, None)
 
 
 def load_dataset(
-    model: Model, supplied: Mapping[str, Any] | None = None, values: Values | None = None
+    model: Model, supplied: Mapping[str, Any] | None = None, values: EstimateValues | None = None
 ) -> Dataset:
-    """Read, filter and pair. `supplied` replaces the files that the model names.
+    """Read a model's tables, leave out the points that cannot be used, and pair the others.
 
-    Integrals are accurate for all that the estimates' bounds and steps allow or, given `values`,
-    for just those values, wherever they lie.
+    `supplied` replaces the files that the model names, by table. Integrals are accurate for all
+    values that the estimates' bounds and steps allow. Given `values`, they are accurate for just
+    those, even outside the bounds. Raises DataError if the data do not suit the model.
     """
     supplied = supplied or {}
-    whole = loading.read_tables(model, supplied)
-    warnings = [warning for table in whole.values() for warning in table.sheet.warnings]
+    tables = loading.read_tables(model, supplied)
+    warnings = [warning for table in tables.values() for warning in table.sheet.warnings]
     gaps = Gaps(model)
     layers = {}
     for spec in loading.table_specs(model)[1:]:
-        table = whole[spec.name]
-        kept = holds(spec.where or e.ONE, Rows.of(table), gaps)[0]
+        table = tables[spec.name]
+        kept, _ = evaluate_condition(spec.where or e.ONE, Rows.of(table), gaps)
         layers[spec.name] = layer_of(spec, table.take(kept))
-    chosen = Selection(model, whole[model.points.name], gaps, warnings)
-    chosen.keep_usable(layers.values(), supplied.get(loading.BOUNDARY))
+    selection = PointSelection(model, tables[model.points.name], gaps, warnings)
+    selection.keep_usable(layers.values(), supplied.get(loading.BOUNDARY))
 
-    while True:  # a further pass pairs anew if the last one found points to leave out
-        if not len(points := chosen.points):
-            causes = "\n".join(
-                [*map(str, warnings + gaps.warnings()), "Check 'where' and the table."]
-            )
-            raise DataError(f"no points of {points.origin} are left", model.points.span, causes)
-        survey = Survey(model, points, chosen.places, gaps, values)
-        found = pair_up(survey, layers, model.neighbourhoods)
-        pairs, objects = {over: each.pairs for over, each in found.items()}, {}
+    # Some points turn out to be unusable only once they are paired. Drop them, and pair again.
+    while True:
+        points = selection.points
+        if not len(points):
+            causes = [str(warning) for warning in warnings + gaps.warnings()]
+            remedy = "\n".join([*causes, "Check 'where' and the table."])
+            raise DataError(f"no points of {points.origin} are left", model.points.span, remedy)
+        context = PairingContext(model, points, selection.places, gaps, values)
+        results = pair_neighbourhoods(context, layers, model.neighbourhoods)
+        pairs = {over: result.pairs for over, result in results.items()}
+        objects = {}
         for name, layer in layers.items():
-            objects[name], own = layer.settle({o: p for o, p in pairs.items() if o.table == name})
-            pairs |= own
-        survey.lost.append(gaps.check(model.prediction, Rows.of(points), pairs))
-        chosen.drop_lacking(np.concatenate(survey.lost))
-        if chosen.points is points:
-            leave_out_empty(survey, layers, pairs, chosen)
-        if chosen.points is points:
+            of_layer = {over: pairs[over] for over in pairs if over.table == name}
+            objects[name], renumbered = layer.unify_tables(of_layer)
+            pairs |= renumbered
+        context.incomplete_points.append(gaps.check(model.prediction, Rows.of(points), pairs))
+        selection.drop_incomplete(np.concatenate(context.incomplete_points))
+        if selection.points is points:
+            drop_empty_means(context, layers, pairs, selection)
+        if selection.points is points:
             break
 
-    # A raster's table has no rows but those that its pairs have found.
-    warnings += about_cells(
-        model, {name: t if len(t) else objects[name] for name, t in whole.items()}
-    )
-    warnings += survey.warnings
-    for over, each in found.items():
-        warnings += diagnostics.about_geometry(Query(survey, over), each.reach, pairs[over])
+    # A raster's table is read without rows, so the cells that its pairs name are checked instead.
+    checked = {name: table if len(table) else objects[name] for name, table in tables.items()}
+    warnings += about_cells(model, checked)
+    warnings += context.warnings
+    for over, result in results.items():
+        warnings += check_neighbourhood(Query(context, over), result.candidates, pairs[over])
     return Dataset(
         points=points,
-        places=chosen.places,
+        places=selection.places,
         objects=objects,
         pairs=pairs,
-        reach={over: each.reach for over, each in found.items()},
-        left_out=gaps.count() + chosen.empty,
+        reach={over: result.candidates for over, result in results.items()},
+        left_out=gaps.count() + selection.empty_count,
         warnings=tuple(dict.fromkeys([*warnings, *gaps.warnings()])),
         layers=layers,
-        omissions=tuple(chosen.omissions),
+        omissions=tuple(selection.omissions),
         plot_columns=plot_columns(model),
-        tolerance=max((each.tolerance for each in found.values()), default=0.0),
-        stepwise=frozenset(survey.stepwise),
-        in_rings=tuple(over for over, each in found.items() if each.in_rings),
+        tolerance=max((result.tolerance for result in results.values()), default=0.0),
+        stepwise=frozenset(context.stepwise),
+        in_rings=tuple(over for over, result in results.items() if result.in_rings),
     )
 
 
-def focused(model: Model, dataset: Dataset, focus: Values) -> Dataset:
-    """The dataset, made exact at these estimates where it follows a radius in thin rings."""
-    survey = Survey(model, dataset.points, dataset.places, Gaps(model), focus=focus)
-    pair_up(survey, dataset.layers, dataset.in_rings)
-    return replace(dataset, pairs={**dataset.pairs, **survey.paired})
+def focused(model: Model, dataset: Dataset, focus: EstimateValues) -> Dataset:
+    """Pair the neighbourhoods `dataset.in_rings` again, to be exact at the estimates `focus`."""
+    context = PairingContext(model, dataset.points, dataset.places, Gaps(model), exact_at=focus)
+    pair_neighbourhoods(context, dataset.layers, dataset.in_rings)
+    return replace(dataset, pairs={**dataset.pairs, **context.finished})

@@ -1,8 +1,16 @@
-"""The edges of lines and polygons as seen from a point, and quadrature along them.
+"""Gauss-Legendre quadrature along the edges of lines and polygons, as seen from a point.
 
-The foot of the perpendicular from the point, at the distance h, parts an edge into two sides.
-At t = h sinh u from the foot the distance is h cosh u, a step du covers the length h cosh u du,
-and it turns the direction by du / cosh u. All are smooth in u however near the edge passes.
+An integrand that depends on the distance to a point is nearly singular where an edge passes close
+to it. The sinh transformation removes that. Drop the perpendicular from the point to the edge's
+line. Let h be its length, and t the position along the line from its foot. With t = h sinh(u),
+
+    distance = h cosh(u),    d(length) = h cosh(u) du,    d(angle) = du / cosh(u),
+
+which are all smooth in u, however small h is. The foot divides an edge into two halves, and each
+is integrated outwards, from u >= 0.
+
+A panel is an interval of distances on which the integrand is close to a polynomial. Edges are cut
+into pieces that each lie in one panel.
 """
 
 from __future__ import annotations
@@ -13,20 +21,26 @@ from functools import cache
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.geometry.neighbours import ranges
+from spatialfit.geometry.indexing import expand_ranges, run_starts
 from spatialfit.geometry.pairs import direction_of
-from spatialfit.geometry.profiles.panels import Panels
+from spatialfit.geometry.quadrature.panels import Panels
 
-_NEAREST = 1e-16  # of an edge's length: the h of one that points straight at the point
-# Gauss-Legendre nodes that integrate exp(i z x) on [-1, 1] to 1e-13, and the z that each serves.
-_NODES, _WAVES = np.array([4, 6, 10, 16, 26]), np.array([0.12, 0.7, 3.2, 10])
+_LEAST_H = 1e-16  # of an edge's length: the h of one that points straight at the point
+# The sizes of the Gauss-Legendre rules, and the largest z for which each but the last integrates
+# exp(i z x) on [-1, 1] to 1e-13.
+_RULE_SIZES = np.array([4, 6, 10, 16, 26])
+_RULE_FREQUENCIES = np.array([0.12, 0.7, 3.2, 10])
 
 
 @dataclass(frozen=True, eq=False)
 class Edges:
-    """Edge i of the pair `pair[i]` runs from `start[i]` to `end[i]`, east and north of the point.
+    """The straight edges of the objects of some pairs, each relative to its pair's point.
 
-    `sign` is 1 where a polygon lies to its left and -1 where to its right. Pairs are in order.
+    Attributes:
+        pair: (edges,), ascending. The pair that an edge belongs to.
+        start: (edges, 2). East and north from the point to the edge's start.
+        end: (edges, 2). Likewise to its end.
+        sign: (edges,). 1 if a polygon's inside is to the left of the edge, and -1 if to the right.
     """
 
     pair: Ints
@@ -35,120 +49,158 @@ class Edges:
     sign: Floats
 
     def nearest(self) -> tuple[Floats, Floats]:
-        """For each pair, the step to the nearest place on its edges, and their angle all round."""
-        along = self.end - self.start
-        share = (-_dot(self.start, along) / _dot(along, along)).clip(0, 1)
-        steps = self.start + share[:, None] * along
-        squares, starts = _dot(steps, steps), np.flatnonzero(np.diff(self.pair, prepend=-1))
-        (least,) = np.nonzero(squares == np.minimum.reduceat(squares, starts)[self.pair])
-        angle = self.sign * np.arctan2(_cross(self.start, self.end), _dot(self.start, self.end))
-        return steps[least[np.diff(self.pair[least], prepend=-1) > 0]], np.add.reduceat(
-            angle, starts
-        )
+        """For each pair, the vector to the nearest place on its edges, and their winding angle.
 
-    def cut(self, panels: Panels, limits: Floats) -> Pieces:
-        """Pieces that each lie in one panel, or beyond their pair's limit."""
+        The shapes are (pairs, 2) and (pairs,). The angle is 2 pi inside a polygon and 0 outside.
+        """
+        along = self.end - self.start
+        fraction = (-_dot(self.start, along) / _dot(along, along)).clip(0, 1)
+        vectors = self.start + fraction[:, None] * along
+        squares = _dot(vectors, vectors)
+        starts = run_starts(self.pair)
+        closest = np.flatnonzero(squares == np.minimum.reduceat(squares, starts)[self.pair])
+        closest = closest[run_starts(self.pair[closest])]  # the first of any that tie
+        angles = self.sign * np.arctan2(_cross(self.start, self.end), _dot(self.start, self.end))
+        return vectors[closest], np.add.reduceat(angles, starts)
+
+    def cut(self, panels: Panels, radii: Floats) -> EdgePieces:
+        """Cut the edges into pieces that lie in one panel, or beyond the radius of their pair."""
         along = self.end - self.start
         length = np.sqrt(_dot(along, along))
         along = along / length[:, None]
-        offset, first = _cross(self.start, along), _dot(self.start, along)
-        last = first + length
-        (ahead,), (behind,) = np.nonzero(last > 0), np.nonzero(first < 0)
-        edge, side = np.r_[ahead, behind], np.repeat([1.0, -1.0], [len(ahead), len(behind)])
-        near, far = np.r_[first[ahead], -last[behind]].clip(0), np.r_[last[ahead], -first[behind]]
-        h, limit = np.maximum(np.abs(offset), _NEAREST * length)[edge], limits[self.pair[edge]]
+        signed_h = _cross(self.start, along)
+        t_start = _dot(self.start, along)
+        t_end = t_start + length
 
-        def reaching(radius: Floats, h: Floats) -> Floats:
-            return np.asarray(np.sqrt(((radius - h) * (radius + h)).clip(0)))
+        # The halves: ahead of the foot (side 1) and behind it (side -1). |t| runs from near to far.
+        ahead, behind = np.flatnonzero(t_end > 0), np.flatnonzero(t_start < 0)
+        edge = np.r_[ahead, behind]
+        side = np.repeat([1.0, -1.0], [len(ahead), len(behind)])
+        near = np.r_[t_start[ahead], -t_end[behind]].clip(0)
+        far = np.r_[t_end[ahead], -t_start[behind]]
+        h = np.maximum(np.abs(signed_h), _LEAST_H * length)[edge]
+        radius = radii[self.pair[edge]]
 
-        stop = reaching(limit, h).clip(near, far)
-        inner, outer = panels.of(np.hypot(h, near)), panels.of(np.minimum(np.hypot(h, stop), limit))
-        half, panel = ranges(np.minimum(inner, outer), outer + 1)
-        low, high = (reaching(panels.edges[panel + i], h[half]) for i in (0, 1))
-        low = np.where(panel <= inner[half], near[half], low.clip(near[half], stop[half]))
-        high = np.where(panel == outer[half], stop[half], high.clip(near[half], stop[half]))
-        beyond = np.r_[np.zeros(len(half), bool), np.ones(len(h), bool)]
-        half, panel = np.r_[half, np.arange(len(h))], np.r_[panel, panels.of(limit)]
-        low, high = (np.arcsinh(t / h[half]) for t in (np.r_[low, stop], np.r_[high, far]))
-        # The poles of 1 / cosh u are at a distance of pi / 2, so no piece is longer than 1.
-        parts = np.ceil(high - low).astype(np.intp).clip(0)
-        piece, part = ranges(0 * parts, parts)
-        width, half = ((high - low) / parts.clip(1))[piece], half[piece]
-        edge, turn = edge[half], np.where(offset < 0, -1.0, 1.0)[edge[half]]
-        foot = direction_of(along[edge]) + turn * np.pi / 2 if panels.directions else None
-        return Pieces(
-            self.pair[edge],
-            panel[piece],
-            np.where(beyond[piece], limit[half], np.nan),
-            h[half],
-            low[piece] + part * width,
-            width,
-            turn * self.sign[edge],
-            -turn * side[half],
-            foot,
+        # One interval of t for each half and each panel that it crosses within the radius.
+        stop = _position_at(radius, h).clip(near, far)
+        first_panel = panels.containing(np.hypot(h, near))
+        last_panel = panels.containing(np.minimum(np.hypot(h, stop), radius))
+        half, panel = expand_ranges(np.minimum(first_panel, last_panel), last_panel + 1)
+        t_low = _position_at(panels.edges[panel], h[half]).clip(near[half], stop[half])
+        t_high = _position_at(panels.edges[panel + 1], h[half]).clip(near[half], stop[half])
+        t_low = np.where(panel <= first_panel[half], near[half], t_low)
+        t_high = np.where(panel == last_panel[half], stop[half], t_high)
+
+        # One more for each half: the part beyond the radius.
+        is_beyond = np.r_[np.zeros(len(half), bool), np.ones(len(h), bool)]
+        half = np.r_[half, np.arange(len(h))]
+        panel = np.r_[panel, panels.containing(radius)]
+        u_low = np.arcsinh(np.r_[t_low, stop] / h[half])
+        u_high = np.arcsinh(np.r_[t_high, far] / h[half])
+
+        # The poles of 1 / cosh(u) are pi / 2 from the real axis, so no piece may be wider than 1.
+        counts = np.ceil(u_high - u_low).astype(np.intp).clip(0)
+        interval, position = expand_ranges(np.zeros_like(counts), counts)
+        width = ((u_high - u_low) / counts.clip(1))[interval]
+        half = half[interval]
+        edge = edge[half]
+        anticlockwise = np.where(signed_h < 0, -1.0, 1.0)[edge]  # how the edge passes the point
+        foot_direction = None
+        if panels.directions:
+            foot_direction = direction_of(along[edge]) + anticlockwise * np.pi / 2
+        return EdgePieces(
+            pair=self.pair[edge],
+            panel=panel[interval],
+            exceeded_radius=np.where(is_beyond[interval], radius[half], np.nan),
+            h=h[half],
+            u=u_low[interval] + position * width,
+            width=width,
+            sign=anticlockwise * self.sign[edge],
+            turn=-anticlockwise * side[half],
+            foot_direction=foot_direction,
         )
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
-    """Each runs from `u` to `u + width`. `limit` is its pair's if it lies beyond that, else NaN.
+class EdgePieces:
+    """Parts of edges, each short enough for one Gauss-Legendre rule. Every array is (pieces,).
 
-    `sign` is that of the area between it and the point. Its direction starts from `foot` at
-    u = 0, and changes with the sign `turn`.
+    Attributes:
+        pair: The pair that a piece belongs to.
+        panel: The panel that it lies in, or that holds the radius which it lies beyond.
+        exceeded_radius: Its pair's radius if it lies beyond that, and otherwise NaN.
+        h: The distance from the point to its line.
+        u: Where it starts.
+        width: Its extent in u.
+        sign: The sign of the area of the triangle that it makes with the point.
+        turn: 1 if the direction grows with u, and -1 if it falls.
+        foot_direction: The direction at u = 0; None if the integrand needs no directions.
     """
 
     pair: Ints
     panel: Ints
-    limit: Floats
+    exceeded_radius: Floats
     h: Floats
     u: Floats
     width: Floats
     sign: Floats
     turn: Floats
-    foot: Floats | None
+    foot_direction: Floats | None
 
-    def take(self, which: Ints | Mask) -> Pieces:
-        own = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{name: x[which] for name, x in own.items() if x is not None})
+    def take(self, which: Ints | Mask) -> EdgePieces:
+        arrays = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: x[which] for name, x in arrays.items() if x is not None})
 
-    def ends(self) -> tuple[Floats, Floats]:
-        """The least and the greatest distance, or the limit."""
-        low, high = (self.h * np.cosh(u) for u in (self.u, self.u + self.width))
-        inside = np.isnan(self.limit)
-        return np.where(inside, low, self.limit), np.where(inside, high, self.limit)
+    def distance_range(self) -> tuple[Floats, Floats]:
+        """Each piece's least and greatest distance from the point, capped at the radius."""
+        inside = np.isnan(self.exceeded_radius)
+        return (
+            np.where(inside, self.h * np.cosh(self.u), self.exceeded_radius),
+            np.where(inside, self.h * np.cosh(self.u + self.width), self.exceeded_radius),
+        )
 
     def angles(self) -> Floats:
-        """The signed angle that each covers."""
+        """The signed angle that each piece subtends at the point."""
         middle = np.cosh(self.u + self.width / 2)
         return 2 * self.sign * np.arctan(np.sinh(self.width / 2) / middle)
 
     def nodes(self, panels: Panels) -> tuple[Ints, Floats, Floats, Floats | None]:
-        """For each node of the quadrature: its piece, cosh u, du and its direction."""
-        edges = panels.edges[self.panel], panels.edges[self.panel + 1]
-        low, high = (
-            np.arccos((2 * (end - edges[0]) / (edges[1] - edges[0]) - 1).clip(-1, 1))
-            for end in self.ends()
+        """For each quadrature node: its piece, cosh(u), its weight du, and its direction if any.
+
+        A piece gets the smallest rule that integrates the Chebyshev polynomials of its panel.
+        """
+        low, high = panels.edges[self.panel], panels.edges[self.panel + 1]
+        near_phase, far_phase = (
+            np.arccos((2 * (distance - low) / (high - low) - 1).clip(-1, 1))
+            for distance in self.distance_range()
         )
-        # T_2n makes n (low - high) waves, and twice as fast at the far end as on average.
-        waves = 2 * panels.orders[self.panel] * (low - high) + 3 * self.width
-        if self.foot is not None:
-            waves += panels.directions * np.abs(self.angles()) / 4
-        tier = np.searchsorted(_WAVES, waves)
-        stops = np.cumsum(_NODES)[tier]
-        piece, node = ranges(stops - _NODES[tier], stops)
-        x, weights = _legendre()
+        # With n nodes in the panel, the fastest polynomial is T_2n = cos(2 n phase). At the far
+        # end of a piece it oscillates up to twice as fast as on average.
+        frequency = 2 * panels.orders[self.panel] * (near_phase - far_phase) + 3 * self.width
+        if self.foot_direction is not None:
+            frequency += panels.directions * np.abs(self.angles()) / 4
+        rule = np.searchsorted(_RULE_FREQUENCIES, frequency)
+        stops = np.cumsum(_RULE_SIZES)[rule]
+        piece, node = expand_ranges(stops - _RULE_SIZES[rule], stops)
+        x, weights = _legendre_rules()
         width = self.width[piece]
         u = self.u[piece] + width * x[node]
         direction = None
-        if self.foot is not None:
-            direction = (self.foot[piece] + self.turn[piece] * np.arctan(np.sinh(u))) % (2 * np.pi)
+        if self.foot_direction is not None:
+            turned = self.turn[piece] * np.arctan(np.sinh(u))
+            direction = (self.foot_direction[piece] + turned) % (2 * np.pi)
         return piece, np.cosh(u), width * weights[node], direction
 
 
+def _position_at(distance: Floats, h: Floats) -> Floats:
+    """The t at which a line is this far from the point; 0 if it never comes so near."""
+    return np.asarray(np.sqrt(((distance - h) * (distance + h)).clip(0)))
+
+
 @cache
-def _legendre() -> tuple[Floats, Floats]:
-    """All the rules on [0, 1], one after another."""
-    x, weights = np.hstack([np.polynomial.legendre.leggauss(n) for n in _NODES])
+def _legendre_rules() -> tuple[Floats, Floats]:
+    """The nodes and the weights of all the rules on [0, 1], one rule after another."""
+    x, weights = np.hstack([np.polynomial.legendre.leggauss(n) for n in _RULE_SIZES])
     return (x + 1) / 2, weights / 2
 
 

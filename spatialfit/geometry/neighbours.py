@@ -1,4 +1,4 @@
-"""Find the pairs of a point and a place within reach, refusing more than memory holds."""
+"""Find the objects near each point with k-d trees, and refuse more pairs than memory holds."""
 
 from __future__ import annotations
 
@@ -18,58 +18,84 @@ _SAMPLED_POINTS = 2000  # enough to guess the number of pairs to well within the
 _MOST_CLASSES = 8  # each costs a search; eight cover a fivefold range of radii in steps of 23%
 
 
-class Index:
-    """Searches by straight lines, which are never longer than the distances that we use.
+class NeighbourIndex:
+    """A spatial index of points and objects.
 
-    Given `groups`, of the points and of the objects, only those in one group are paired.
+    It searches by straight-line distance, the chord. That is never longer than a geodesic, so it
+    misses no pair, but it may return some that are too far apart.
+
+    `groups` holds a code for each point and for each object. If it is given, only those with equal
+    codes are paired. `span` is the sum in the model's text that an error points to.
     """
 
     def __init__(
         self, points: Places, objects: Places, groups: tuple[Ints, Ints] | None, span: Span | None
     ) -> None:
-        self._span, self._slack = span, max(points.rounding(), objects.rounding())
-        here, there = points.cartesian(), objects.cartesian()
-        self._width = float(np.linalg.norm(np.ptp(np.vstack([here, there]), axis=0))) + 1
-        if groups is not None:  # each group on its own layer, out of reach of the others
-            here = np.column_stack([here, groups[0] * 4 * self._width])
-            there = np.column_stack([there, groups[1] * 4 * self._width])
-        self._here, self._there = here, there
+        self._span = span
+        self._slack = max(points.rounding(), objects.rounding())
+        self._points, self._objects = points.cartesian(), objects.cartesian()
+        sides = np.ptp(np.vstack([self._points, self._objects]), axis=0)
+        self._diameter = float(np.linalg.norm(sides)) + 1
+        if groups is not None:  # one more coordinate puts each group out of reach of the others
+            self._points = np.column_stack([self._points, groups[0] * 4 * self._diameter])
+            self._objects = np.column_stack([self._objects, groups[1] * 4 * self._diameter])
 
-    def _widened(self, radius: float) -> float:
-        return min(radius, self._width) * (1 + 1e-12) + 2 * self._slack
+    def _search_radius(self, radius: float) -> float:
+        """The radius widened for rounding, but too short to reach another group."""
+        return min(radius, self._diameter) * (1 + 1e-12) + 2 * self._slack
 
     def within(self, radii: Floats) -> tuple[Ints, Ints, Floats]:
-        """Points, objects and straight distances: at least the pairs in each object's radius."""
+        """The point, the object and the chord of every pair within its object's radius.
+
+        `radii` is (objects,); a negative one reaches nothing. Some farther pairs may be included.
+        Raises DataError if there are more pairs than memory holds.
+        """
         if not (radii >= 0).any():
             return np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0)
-        here, there, around = self._here, self._there, _tree(self._here)
-        classes = [
-            (members, _tree(there[members]), self._widened(radii[members].max()))
-            for members in _radius_classes(np.minimum(radii, self._width))
+        point_tree = _tree(self._points)
+        classes = _radius_classes(np.minimum(radii, self._diameter))
+        searches = [
+            (_tree(self._objects[members]), self._search_radius(radii[members].max()))
+            for members in classes
         ]
-        if len(here) * len(there) > most_pairs():
-            sample = here[:: max(1, len(here) // _SAMPLED_POINTS)]
-            guess = sum(_tree(sample).count_neighbors(t, r) for _, t, r in classes)
-            if guess * len(here) / len(sample) > most_pairs() / 4:
-                count = sum(int(around.count_neighbors(t, r)) for _, t, r in classes)
-                check_count(count, self._span)
-        found = [around.sparse_distance_matrix(t, r, output_type="ndarray") for _, t, r in classes]
-        item = [members[part["j"]] for (members, _, _), part in zip(classes, found)]
-        point, distance = (np.concatenate([part[key] for part in found]) for key in "iv")
-        return point, np.concatenate(item), distance
+        self._check_size(point_tree, searches)
+        points, objects, chords = [], [], []
+        for members, (tree, radius) in zip(classes, searches):
+            matches = point_tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+            points.append(matches["i"])
+            objects.append(members[matches["j"]])
+            chords.append(matches["v"])
+        return np.concatenate(points), np.concatenate(objects), np.concatenate(chords)
+
+    def _check_size(self, point_tree: Any, searches: list[tuple[Any, float]]) -> None:
+        """Count the pairs before any is stored, if a sample suggests that they may not fit."""
+        if len(self._points) * len(self._objects) <= most_pairs():
+            return
+        sample = self._points[:: max(1, len(self._points) // _SAMPLED_POINTS)]
+        sampled = sum(_tree(sample).count_neighbors(tree, radius) for tree, radius in searches)
+        if sampled * len(self._points) / len(sample) > most_pairs() / 4:
+            count = sum(int(point_tree.count_neighbors(tree, radius)) for tree, radius in searches)
+            check_pair_count(count, self._span)
 
     @cached_property
-    def _objects(self) -> Any:
-        return _tree(self._there)
+    def _object_tree(self) -> Any:
+        return _tree(self._objects)
 
     def closest(self, points: Ints, count: int, radius: float) -> tuple[Ints, Ints, Floats, Floats]:
-        """As `within`, but `count` at most; and how near the first one not found can be."""
-        count = min(count, len(self._there) + 1)
-        check_count(len(points) * count, self._span)
-        limit = self._widened(max(radius, 0)) + 1e-100  # the bound is exclusive, and is squared
-        distance, item = self._objects.query(self._here[points], count, distance_upper_bound=limit)
-        found = np.isfinite(distance)
-        return points[np.nonzero(found)[0]], item[found], distance[found], distance[:, -1]
+        """Pair each of `points` with its `count` nearest objects within `radius`.
+
+        Returns the point, the object and the chord of each pair. The fourth array has, for each of
+        `points`, a lower bound on the distance of the objects not returned: infinite if none is
+        left within the radius.
+        """
+        count = min(count, len(self._objects) + 1)
+        check_pair_count(len(points) * count, self._span)
+        bound = self._search_radius(max(radius, 0)) + 1e-100  # SciPy squares it, and excludes it
+        chord, item = self._object_tree.query(
+            self._points[points], count, distance_upper_bound=bound
+        )
+        exists = np.isfinite(chord)
+        return points[np.nonzero(exists)[0]], item[exists], chord[exists], chord[:, -1]
 
 
 def _tree(coordinates: Floats) -> Any:
@@ -79,38 +105,35 @@ def _tree(coordinates: Floats) -> Any:
 
 
 def nth_distance(pairs: Pairs, n: int) -> Floats:
-    """For each point, how far its nth nearest pair is; infinite if it has fewer."""
-    counts = np.bincount(pairs.point, minlength=len(next(iter(pairs.tables.values()))))
+    """For each point, the distance of its nth nearest pair; infinite if it has fewer."""
+    point_table = next(iter(pairs.tables.values()))
+    counts = np.bincount(pairs.point, minlength=len(point_table))
     ordered = pairs.lengths[np.lexsort((pairs.lengths, pairs.point))]
-    result = np.full(len(counts), np.inf)
-    result[counts >= n] = ordered[(np.cumsum(counts) - counts + n - 1)[counts >= n]]
-    return result
-
-
-def ranges(first: Ints, last: Ints) -> tuple[Ints, Ints]:
-    """Every i and j with first[i] <= j < last[i]."""
-    counts = last - first
-    owner = np.repeat(np.arange(len(first)), counts)
-    return owner, np.arange(len(owner)) + (last - np.cumsum(counts))[owner]
+    starts = np.cumsum(counts) - counts
+    distances = np.full(len(counts), np.inf)
+    distances[counts >= n] = ordered[starts[counts >= n] + n - 1]
+    return distances
 
 
 def most_pairs() -> int:
+    """How many pairs this machine's memory holds."""
     return memory_bytes() // _BYTES_A_PAIR
 
 
-def check_count(count: int, span: Span | None, advice: str = "") -> None:
+def check_pair_count(count: int, span: Span | None, extra_remedy: str = "") -> None:
+    """Raise DataError if memory cannot hold `count` pairs for the sum at `span`."""
     if count > most_pairs():
         raise DataError(
             f"this sum would have {count:,} pairs, and this machine's memory "
             f"({memory_bytes() / 2**30:.0f} GB) holds about {most_pairs():,}",
             span,
             "Use a smaller radius after 'within', in the coordinates' unit, or fewer points."
-            + advice,
+            + extra_remedy,
         )
 
 
 def _radius_classes(radii: Floats) -> list[Ints]:
-    """Objects of similar radius, so that a few far-reaching ones do not widen every search."""
+    """Group objects of similar radius, so that a few large radii do not widen every search."""
     with np.errstate(all="ignore"):
         ratio = radii.max() / np.maximum(radii, 1e-300)
         rank = np.clip(np.log2(ratio + 1e-300) * 3.3, 0, _MOST_CLASSES - 1).astype(np.int8)

@@ -1,4 +1,4 @@
-"""The pairs of each neighbourhood, whatever the kind of its objects."""
+"""Pair the points with the objects of each neighbourhood, whatever kind those objects are."""
 
 from __future__ import annotations
 
@@ -6,26 +6,30 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from spatialfit.errors import ModelError
-from spatialfit.geometry.kinds.base import Layer, Paired
+from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.neighbours import nth_distance
-from spatialfit.geometry.query import Query, Survey
+from spatialfit.geometry.query import PairingContext, PairingResult, Query
 from spatialfit.language import expressions as e
 
 
-def pair_up(
-    survey: Survey, layers: Mapping[str, Layer], wanted: Sequence[e.Neighbourhood]
-) -> dict[e.Neighbourhood, Paired]:
-    found = {}
-    # A mean's weights come first, as they say how accurate its top must be.
+def pair_neighbourhoods(
+    context: PairingContext, layers: Mapping[str, Layer], wanted: Sequence[e.Neighbourhood]
+) -> dict[e.Neighbourhood, PairingResult]:
+    """Pair each `wanted` neighbourhood, and record its pairs in `context.finished` too.
+
+    Raises ModelError if a neighbourhood asks for something that its objects do not have.
+    """
+    results = {}
+    # A mean's weights come first, because they set how accurate its numerator must be.
     for over in sorted(wanted, key=lambda over: over.word != "weights"):
-        found[over] = _pairs_of(layers[over.table], Query(survey, over))
-        survey.paired[over] = found[over].pairs
-    return {over: found[over] for over in wanted}
+        results[over] = _pair(layers[over.table], Query(context, over))
+        context.finished[over] = results[over].pairs
+    return {over: results[over] for over in wanted}
 
 
-def _pairs_of(layer: Layer, query: Query) -> Paired:
+def _pair(layer: Layer, query: Query) -> PairingResult:
     over, origin = query.over, layer.table.origin
-    if over.word != "sum" and layer.dimension:
+    if layer.integrates(over):
         if over.nearest is not None:
             message = f"'nearest' counts whole objects, but this runs over {layer.noun}"
             raise ModelError(message, query.span, "Use 'within', or divide two sums.")
@@ -33,11 +37,12 @@ def _pairs_of(layer: Layer, query: Query) -> Paired:
     if over.word == "integral":
         message = f"{origin} holds {layer.noun}, which have no length or area to integrate over"
         raise ModelError(message, query.span, f"Add them up with sum({over.table} ...).")
-    paired = layer.pair(query)
-    pairs = paired.pairs
-    if over.nearest is not None:  # twice the slack, for both distances of a tie are rounded
-        last = nth_distance(pairs, over.nearest)[pairs.point] + pairs.slack
-        pairs = pairs.take(pairs.least_distance() <= last)
+    result = layer.pair(query)
+    pairs = result.pairs
+    if over.nearest is not None:
+        # Ties are kept. Both of their distances are rounded, so the slack is allowed on each side.
+        cutoff = nth_distance(pairs, over.nearest)[pairs.point] + pairs.slack
+        pairs = pairs.take(pairs.least_distance() <= cutoff)
     if over.density is not None:
         pairs = replace(pairs, measure=query.density(pairs))
-    return replace(paired, pairs=pairs)
+    return replace(result, pairs=pairs)

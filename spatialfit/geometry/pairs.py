@@ -1,4 +1,4 @@
-"""`Pairs`: what every kind of object yields, and all that later stages know of it."""
+"""`Pairs` of a point and an object: the form in which every kind of object reaches the compiler."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ from spatialfit.language.pair_variables import PAIR_VARIABLES
 
 @dataclass(frozen=True, eq=False)
 class Pairs(Rows):
-    """Entries of a point, an object and their distance.
+    """A list of pairs, each of a point, an object and their distance. Every array is (pairs,).
 
-    `measure` is how much of the object the entry stands for: a length or an area, times the
-    neighbourhood's density; None stands for 1. `direction`, from the object to the point in
-    radians clockwise from north, is there only if the model uses a pair variable.
+    Attributes:
+        measure: The pair's weight in a sum: the length or area of the object that it stands for,
+            times the neighbourhood's density. None stands for 1.
+        direction: From the object to the point, in radians clockwise from north. None unless the
+            model uses a pair variable, such as `bearing`.
     """
 
     measure: Floats | None = None
@@ -29,18 +31,33 @@ class Pairs(Rows):
 
     @classmethod
     def between(
-        cls, points: Table, point: Ints, objects: Table, item: Ints, *rest: Any, **named: Any
+        cls,
+        points: Table,
+        point: Ints,
+        objects: Table,
+        item: Ints,
+        distance: Floats,
+        slack: float = 0.0,
+        *,
+        measure: Floats | None = None,
+        direction: Floats | None = None,
     ) -> Pairs:
+        """Pair row `point[i]` of `points` with row `item[i]` of `objects`.
+
+        `slack` is the most that rounding of the coordinates can have added to a distance.
+        """
         tables = {points.name: points, objects.name: objects}
-        return cls(tables, {points.name: point, objects.name: item}, *rest, **named)
+        index = {points.name: point, objects.name: item}
+        return cls(tables, index, distance, slack, measure, direction)
 
     @property
     def point(self) -> Ints:
+        """Each pair's row in the table of points."""
         return next(iter(self.index.values()))
 
     @property
     def item(self) -> Ints:
-        """Each entry's row in `objects`."""
+        """Each pair's row in `objects`."""
         return self.index[self.objects.name]
 
     @property
@@ -49,30 +66,30 @@ class Pairs(Rows):
 
     @property
     def lengths(self) -> Floats:
-        """`distance`, which pairs always have."""
+        """The same as `distance`, which is never None for pairs."""
         assert self.distance is not None
         return self.distance
 
     @property
     def amounts(self) -> Floats:
-        """`measure`, or 1 for each pair that has none."""
+        """The same as `measure`, with ones in the place of None."""
         return self.value(e.Measure())
 
     def take(self, entries: Ints | Mask | slice) -> Pairs:
         index = {name: rows[entries] for name, rows in self.index.items()}
-        measure, direction = (
-            x if x is None else x[entries] for x in (self.measure, self.direction)
-        )
+        measure = None if self.measure is None else self.measure[entries]
+        direction = None if self.direction is None else self.direction[entries]
         return Pairs(self.tables, index, self.lengths[entries], self.slack, measure, direction)
 
-    def on(self, objects: Table, item: Ints) -> Pairs:
-        """The same pairs, with their objects found in another table."""
+    def with_objects(self, objects: Table, item: Ints) -> Pairs:
+        """The same pairs, whose objects are the rows `item` of another table of the same name."""
         name = objects.name
         return replace(
             self, tables={**self.tables, name: objects}, index={**self.index, name: item}
         )
 
     def of_pair(self, leaf: e.OfPair) -> Floats:
+        """The value of the distance, the measure or a pair variable, for each pair."""
         if isinstance(leaf, e.Measure) and self.measure is not None:
             return self.measure
         if isinstance(leaf, e.PairVariable):
@@ -81,8 +98,8 @@ class Pairs(Rows):
         return super().of_pair(leaf)
 
 
-def joined(parts: Sequence[Pairs]) -> Pairs:
-    """Pairs of the same tables, one part after another."""
+def concatenate_pairs(parts: Sequence[Pairs]) -> Pairs:
+    """Join lists of pairs that refer to the same tables."""
     first = parts[0]
     if len(parts) == 1:
         return first
@@ -94,10 +111,19 @@ def joined(parts: Sequence[Pairs]) -> Pairs:
     index = {name: np.concatenate([part.index[name] for part in parts]) for name in first.index}
     slack = max(part.slack for part in parts)
     return Pairs(
-        first.tables, index, column("distance"), slack, *map(column, ("measure", "direction"))
+        first.tables, index, column("distance"), slack, column("measure"), column("direction")
     )
 
 
-def direction_of(steps: Floats) -> Floats:
-    """From the object to the point, given east and north from the point to the object."""
-    return np.asarray(np.arctan2(0.0 - steps[..., 0], 0.0 - steps[..., 1]) % (2 * np.pi))
+def direction_of(offsets: Floats) -> Floats:
+    """The direction from an object to its point, in radians clockwise from north.
+
+    `offsets` is (..., 2): east and north from the point to the object.
+    """
+    # Unlike negation, subtraction makes no -0.0, so an object right at its point has direction 0.
+    return np.asarray(np.arctan2(0.0 - offsets[..., 0], 0.0 - offsets[..., 1]) % (2 * np.pi))
+
+
+def varies_with_pair(expr: e.Expr) -> bool:
+    """Whether an expression depends on the distance, the direction or the measure of a pair."""
+    return "" in expr.inputs

@@ -1,4 +1,4 @@
-"""Read where a table's rows are, and refuse coordinates that cannot be what was meant."""
+"""Read the coordinates of a table's rows, and refuse those that cannot be what was meant."""
 
 from __future__ import annotations
 
@@ -15,9 +15,7 @@ from spatialfit.geometry.reference import Places
 from spatialfit.language.model import Place, TableSpec
 from spatialfit.language.printing import word
 
-__all__ = ["Places", "as_columns", "locate", "system_of"]
-
-_CODES = (-99.0, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -999999.0)  # usual for "no value"
+_MISSING_CODES = (-99.0, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -999999.0)
 _LATITUDE = re.compile(r"(?i)(.*[^a-z]|decimal|gps)?(lat|latitude|latitud|breite)([^a-z].*)?")
 _LONGITUDE = re.compile(
     r"(?i)(.*[^a-z]|decimal|gps)?(lon|long|lng|longitude?|l(ä|ae)nge)([^a-z].*)?"
@@ -26,16 +24,21 @@ _LARGEST = 1e15  # beyond it a coordinate has no decimals left
 
 
 def locate(spec: TableSpec, table: Table, gaps: Gaps) -> tuple[Places, Ints]:
-    """The rows' places, and the points that have none."""
-    span, lost = spec.place.span or spec.span, np.empty(0, dtype=np.intp)
+    """The place of every row, and the rows of the points that have none (their place is NaN).
+
+    Raises DataError for an object that has no place, and for impossible coordinates.
+    """
+    span = spec.place.span or spec.span
+    unplaced = np.empty(0, dtype=np.intp)
     if uses_geometry(spec, table):
         xy = _point_geometry(table, spec)
-        lost = gaps.lacking(table, None, np.isnan(xy.sum(axis=1)), span)
+        unplaced = gaps.lacking(table, None, np.isnan(xy.sum(axis=1)), span)
     else:
         for column in spec.place.columns:
             table.check_numeric(column, np.arange(len(table)), span)
-            _refuse_codes(spec, table, column)
-            lost = np.union1d(lost, gaps.lacking(table, column, table.missing(column), span))
+            _refuse_missing_codes(spec, table, column)
+            lacking = gaps.lacking(table, column, table.missing(column), span)
+            unplaced = np.union1d(unplaced, lacking)
         xy = np.column_stack([table.numbers(column) for column in spec.place.columns])
         if spec.place.kind == "polar":
             xy = _from_polar(spec, table, *xy.T)
@@ -45,11 +48,14 @@ def locate(spec: TableSpec, table: Table, gaps: Gaps) -> tuple[Places, Ints]:
         if not uses_geometry(spec, table):
             _refuse_reversed(spec, xy)
     _refuse(spec, table, np.fmax(*np.abs(xy).T) > _LARGEST, "no map is this large")
-    return places, lost
+    return places, unplaced
 
 
 def system_of(spec: TableSpec, table: Table) -> object:
-    """A layer's reference system also holds for columns that repeat its coordinates."""
+    """The reference system of a table's coordinates, as its file describes it; None if unknown.
+
+    A GIS layer's system also holds for columns that repeat the coordinates of its geometry.
+    """
     if uses_geometry(spec, table):
         return table.sheet.crs
     if spec.place.kind == "lonlat":
@@ -58,44 +64,49 @@ def system_of(spec: TableSpec, table: Table) -> object:
         return None
     import shapely
 
-    own = np.column_stack([table.numbers(column) for column in spec.place.columns])
+    xy = np.column_stack([table.numbers(column) for column in spec.place.columns])
     box = shapely.bounds(table.sheet.geometry[table.kept])
-    if not (known := np.isfinite(own.sum(axis=1) + box.sum(axis=1))).any():
+    if not (known := np.isfinite(xy.sum(axis=1) + box.sum(axis=1))).any():
         return None
-    own, box = own[known], box[known]
-    apart = np.median(np.abs(own - own.clip(box[:, :2], box[:, 2:])).max(axis=1))
+    xy, box = xy[known], box[known]
+    apart = np.median(np.abs(xy - xy.clip(box[:, :2], box[:, 2:])).max(axis=1))
     # The columns may have been rounded, or some features moved since they were filled.
-    return table.sheet.crs if apart <= 0.01 * np.ptp(own, axis=0).max() else None
+    return table.sheet.crs if apart <= 0.01 * np.ptp(xy, axis=0).max() else None
 
 
 def as_columns(place: Place, xy: Floats) -> dict[str, Floats]:
-    """The cells that would put rows at these coordinates."""
+    """The inverse of `locate`: the columns that would put rows at `xy`, which is (rows, 2)."""
     if place.kind == "polar":
         xy = np.column_stack([np.hypot(*xy.T), np.degrees(np.arctan2(*xy.T)) % 360])
     return dict(zip(place.columns, xy.T))
 
 
 def _refuse(spec: TableSpec, table: Table, rows: Mask, cause: str, remedy: str = "") -> None:
+    """Raise DataError if any of `rows` is true."""
     if rows.any():
         message = f"{table.origin}, {table.rows_text(rows)}: {cause}"
         raise DataError(message, spec.place.span or spec.span, remedy or "Correct the cell.")
 
 
-def _refuse_codes(spec: TableSpec, table: Table, column: str) -> None:
-    """A code for a missing value is a coordinate only if others lie about as far out."""
+def _refuse_missing_codes(spec: TableSpec, table: Table, column: str) -> None:
+    """Refuse a coordinate such as -9999, unless other rows lie about as far out."""
     values = table.numbers(column)
     lowest = np.fmin.reduce(values, initial=np.inf)
-    others = values[values > lowest] if lowest in _CODES else values[:0]
-    if len(others) > 2 and others.min() > lowest / 2:
-        regular = len(distinct := np.unique(others)) > 1 and np.diff(distinct).max() > -lowest / 2
-        if not (regular and lowest > -999):
-            remedy = f'If it marks a missing value, add: with missing = "{lowest:g}"'
-            cause = f"the coordinate '{column}' is {lowest:g}, far from all the others"
-            _refuse(spec, table, values == lowest, cause, remedy)
+    if lowest not in _MISSING_CODES:
+        return
+    others = values[values > lowest]
+    if len(others) <= 2 or others.min() <= lowest / 2:
+        return
+    widest_gap = np.diff(np.unique(others)).max(initial=0)
+    if lowest > -999 and widest_gap > -lowest / 2:  # -99 may be a line of a coarse grid
+        return
+    remedy = f'If it marks a missing value, add: with missing = "{lowest:g}"'
+    cause = f"the coordinate '{column}' is {lowest:g}, far from all the others"
+    _refuse(spec, table, values == lowest, cause, remedy)
 
 
 def check_degrees(spec: TableSpec, table: Table, xy: Floats, rows: Ints) -> None:
-    """`rows` says which row each place belongs to."""
+    """Raise DataError unless `xy` are longitudes and latitudes. `xy[i]` is of the row `rows[i]`."""
     if (outside := (np.abs(xy[:, 1]) > 90) | (np.abs(xy[:, 0]) > 360)).any():
         _refuse(
             spec,
@@ -108,6 +119,7 @@ def check_degrees(spec: TableSpec, table: Table, xy: Floats, rows: Ints) -> None
 
 
 def _refuse_reversed(spec: TableSpec, xy: Floats) -> None:
+    """Refuse `lonlat(A, B)` if the headings show that A is the latitude."""
     first, second = spec.place.columns
     named = _LATITUDE.fullmatch(first) and _LONGITUDE.fullmatch(second)
     # A first column beyond 90 is the longitude, whatever its heading.
@@ -130,14 +142,16 @@ def _from_polar(spec: TableSpec, table: Table, length: Floats, degrees: Floats) 
 
 
 def _point_geometry(table: Table, spec: TableSpec) -> Floats:
+    """The coordinates of a GIS layer of points, with NaN for a row that has no shape."""
     import shapely
 
     assert table.sheet.geometry is not None
     shapes = table.sheet.geometry[table.kept]
-    single = (shapely.get_type_id(shapes) == 4) & (shapely.get_num_geometries(shapes) == 1)
+    is_multipoint = shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOINT
+    single = is_multipoint & (shapely.get_num_geometries(shapes) == 1)
     shapes = np.where(single, shapely.get_geometry(shapes, 0), shapes)
     shapes[shapely.is_empty(shapes)] = None
-    if (wrong := shapely.get_type_id(shapes) > 0).any():
+    if (wrong := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
         remedy = "Convert the layer to single points, or name the columns that hold them with 'at'."
         _refuse(spec, table, wrong, f"a {shapes[wrong][0].geom_type} is no point", remedy)
     return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])

@@ -1,4 +1,9 @@
-"""What one neighbourhood asks of its objects, and the tests that every kind's pairs must pass."""
+"""What a neighbourhood asks of a layer of objects (`Query`), and the answer (`PairingResult`).
+
+A neighbourhood is the head of a sum, as in `sum(trees within r where trees.dbh > 10: ...)`. Each
+kind of layer finds nearby objects in its own way. All use the methods of `Query` to apply the
+radius and the conditions. A radius that depends on estimates is taken at its largest.
+"""
 
 from __future__ import annotations
 
@@ -12,207 +17,252 @@ from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.gaps import Gaps
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
-from spatialfit.errors import DataError, Span, counted
+from spatialfit.diagnostic import Diagnostic
+from spatialfit.errors import DataError, Span
 from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.plots import shared_plots
 from spatialfit.geometry.radii import largest
-from spatialfit.geometry.reference import Places, measured, reconcile
+from spatialfit.geometry.reconciling import in_ground_metres, to_system_of
+from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate, Model, TableSpec
 from spatialfit.language.printing import show
 
-Values = Mapping[str, Sequence[float]]  # of estimates, by name: one for each level
+EstimateValues = Mapping[str, Sequence[float]]  # by an estimate's name, a value for each level
 
 
 @dataclass(frozen=True, eq=False)
-class Reach:
-    """The objects that a neighbourhood draws on: their places, groups and largest radii."""
+class CandidateObjects:
+    """The objects that a neighbourhood may pair: those that pass its conditions on objects alone.
+
+    Attributes:
+        objects: Their rows.
+        places: Their coordinates, if each object is a single place on the map.
+        groups: With `by`, the plot codes of the points and of these objects.
+        radii: (objects,). The largest radius that each can have; infinite if there is none.
+        rows: (objects,), ascending. Where they stand in the table that they were taken from.
+    """
 
     objects: Table
-    places: Places | None  # of objects that are mapped points
-    groups: tuple[Ints, Ints] | None  # of the points, and of these objects
+    places: Places | None
+    groups: tuple[Ints, Ints] | None
     radii: Floats
-    members: Ints  # where these objects stand in the table that they were drawn from
+    rows: Ints
+
+    def position_of(self, rows: Ints) -> Ints:
+        """Where these rows of the original table stand among the candidates."""
+        return np.searchsorted(self.rows, rows)
 
 
 @dataclass(frozen=True, eq=False)
-class Survey:
-    """One pass over the points. It collects warnings, and the points that lack a value.
+class PairingResult:
+    """The pairs of one neighbourhood, and the objects that they were chosen from.
 
-    Integrals are made for just the `values`, if there are any. Otherwise they are made for all
-    that the estimates allow, and are exact for a radius in `focus` even if it has no step.
+    `tolerance` bounds the relative error of sums over the pairs. `in_rings` means that they resolve
+    a radius with no step only into thin rings.
+    """
+
+    pairs: Pairs
+    candidates: CandidateObjects
+    tolerance: float = 0.0
+    in_rings: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class PairingContext:
+    """What all neighbourhoods share while one set of points is being paired.
+
+    Attributes:
+        model: The model.
+        points: The points.
+        places: Their coordinates, if the model needs them.
+        gaps: The record of missing values.
+        values: If given, integrals need to be accurate at these estimates only. Otherwise they
+            must be for all that the bounds allow.
+        exact_at: Estimates at which integrals must be exact, even for a radius with no step.
+        warnings: Collects the warnings.
+        incomplete_points: Collects the rows of the points that lack a value which they need.
+        finished: Collects the pairs of each neighbourhood that is done.
+        stepwise: Collects the estimates for which integrals hold only at their grids' values.
     """
 
     model: Model
     points: Table
     places: Places | None
     gaps: Gaps
-    values: Values | None = None
-    focus: Values = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    lost: list[Ints] = field(default_factory=list)
-    paired: dict[e.Neighbourhood, Pairs] = field(default_factory=dict)  # so far
+    values: EstimateValues | None = None
+    exact_at: EstimateValues = field(default_factory=dict)
+    warnings: list[Diagnostic] = field(default_factory=list)
+    incomplete_points: list[Ints] = field(default_factory=list)
+    finished: dict[e.Neighbourhood, Pairs] = field(default_factory=dict)
     stepwise: set[str] = field(default_factory=set)
 
     @cached_property
     def estimates(self) -> Mapping[str, Estimate]:
-        """The model's estimates, or, for those that have `values`, a list of just these."""
+        """The model's estimates. Those that have `values` are narrowed to a choice among them."""
         estimates = dict(self.model.estimates)
         for name, values in (self.values or {}).items():
-            if own := tuple(sorted({float(x) for x in values if np.isfinite(x)})):
+            if choices := tuple(sorted({float(x) for x in values if np.isfinite(x)})):
                 estimates[name] = replace(
-                    estimates[name], lower=own[0], upper=own[-1], step=None, choices=own
+                    estimates[name], lower=choices[0], upper=choices[-1], step=None, choices=choices
                 )
         return estimates
 
 
 @dataclass(frozen=True, eq=False)
 class Query:
-    survey: Survey
+    """A request for the pairs of the neighbourhood `over`."""
+
+    context: PairingContext
     over: e.Neighbourhood
 
     @cached_property
     def sums(self) -> list[e.Sum]:
-        return [total for total in self.survey.model.sums if total.over == self.over]
+        """The model's sums that run over this neighbourhood."""
+        return [total for total in self.context.model.sums if total.over == self.over]
 
     @property
     def span(self) -> Span | None:
+        """Where the first of them is written, for messages."""
         return self.sums[0].span
 
     @property
     def spec(self) -> TableSpec:
-        return self.survey.model.objects[self.over.table]
+        """The model's declaration of the table of objects."""
+        return self.context.model.objects[self.over.table]
 
     @property
     def points(self) -> Table:
-        return self.survey.points
+        return self.context.points
 
     @property
     def places(self) -> Places:
-        assert self.survey.places is not None
-        return self.survey.places
+        """The coordinates of the points."""
+        assert self.context.places is not None
+        return self.context.places
 
     @property
     def estimates(self) -> Mapping[str, Estimate]:
-        """A plain sum keeps its whole reach at given values, and so its check of the levels."""
-        return self.survey.model.estimates if self.over.word == "sum" else self.survey.estimates
+        """The estimates, with the bounds that the pairs must serve.
+
+        A plain sum keeps the declared bounds even where the context gives values. It then meets
+        the same objects, and so the same levels, as in a fit.
+        """
+        return self.context.model.estimates if self.over.word == "sum" else self.context.estimates
 
     @cached_property
-    def directed(self) -> bool:
-        """Whether the pairs need their direction."""
-        return any(isinstance(n, e.PairVariable) for total in self.sums for n in total.walk())
+    def needs_direction(self) -> bool:
+        """Whether some sum uses a pair variable, such as `bearing`."""
+        return any(isinstance(node, e.PairVariable) for total in self.sums for node in total.walk())
 
     @cached_property
-    def pair_tests(self) -> list[e.Expr]:
-        """The conditions after `where` that an object alone does not settle."""
-        return [test for test in self._tests if not test.inputs <= {self.over.table}]
+    def pair_conditions(self) -> list[e.Expr]:
+        """The conditions after `where` that depend on more than the object."""
+        return [test for test in self._conditions if not test.inputs <= {self.over.table}]
 
     @property
-    def _tests(self) -> list[e.Expr]:
+    def _conditions(self) -> list[e.Expr]:
         return e.operands("and", self.over.where) if self.over.where else []
 
-    def draw(self, objects: Table) -> Reach:
-        """The objects that pass their own conditions."""
-        own = e.chain("and", [t for t in self._tests if t not in self.pair_tests], e.ONE)
-        gaps, by = self.survey.gaps, self.spec.by_columns
-        members = np.flatnonzero(holds(own, Rows.of(objects), gaps)[0])
-        drawn = objects.take(members)
-        radii = self._radii(drawn)
-        for column in by:
-            gaps.lacking(drawn, column, drawn.labels(column).codes < 0, self.span)
-        return Reach(
-            drawn, None, shared_plots(self.points, drawn, by) if by else None, radii, members
-        )
+    def candidates(self, table: Table) -> CandidateObjects:
+        """The objects of `table` that pass the conditions which depend on the object alone."""
+        gaps, by_columns = self.context.gaps, self.spec.by_columns
+        conditions = [test for test in self._conditions if test not in self.pair_conditions]
+        passes, _ = evaluate_condition(e.chain("and", conditions, e.ONE), Rows.of(table), gaps)
+        rows = np.flatnonzero(passes)
+        objects = table.take(rows)
+        radii = self._object_radii(objects)
+        for column in by_columns:
+            gaps.lacking(objects, column, objects.labels(column).codes < 0, self.span)
+        groups = shared_plots(self.points, objects, by_columns) if by_columns else None
+        return CandidateObjects(objects, None, groups, radii, rows)
 
-    def alongside(self, there: Places, origin: str) -> Places:
-        """Objects' places in the points' reference system."""
-        warnings = self.survey.warnings
+    def to_points_system(self, places: Places, origin: str) -> Places:
+        """Put `places`, which come from the file `origin`, in the points' reference system."""
+        warnings = self.context.warnings
         if self.places.crs is None:
-            there = measured(there, origin, warnings)
-        return reconcile(there, origin, self.places, self.points.origin, warnings)
+            places = in_ground_metres(places, origin, warnings)
+        return to_system_of(places, origin, self.places, self.points.origin, warnings)
 
-    def extents(self, there: Places) -> str:
-        """Where the points and these places lie, for a message that they do not meet."""
-        ours, theirs = (
-            " by ".join(f"{axis.min():.8g} to {axis.max():.8g}" for axis in places.xy.T)
-            for places in (self.places, there)
-        )
-        return f"the points span {ours}, the objects {theirs}"
-
-    def note_off_the_map(self, points: Mask, origin: str) -> None:
-        if points.any():
-            self.survey.warnings.append(
-                f"the reach of {counted(int(points.sum()), 'point')} runs off the edge of {origin} "
-                f"({self.points.origin}, {self.points.rows_text(points)}), and what lies beyond is "
-                "left out. Use a wider map, a smaller radius, or 'inside ... margin'"
-            )
-
-    def limits(self, pairs: Pairs, radii: Floats) -> Floats:
-        """Each pair's largest radius, given its object's."""
+    def pair_radii(self, pairs: Pairs, object_radii: Floats) -> Floats:
+        """The largest radius of each pair. `object_radii` has that of each pair's object."""
         radius = self.over.radius
         if radius is None or self.points.name not in radius.inputs:
-            return radii
-        self.survey.lost.append(self.survey.gaps.check(radius, pairs))
+            return object_radii
+        self.context.incomplete_points.append(self.context.gaps.check(radius, pairs))
         return largest(radius, pairs, self.estimates)
 
-    def narrow(self, pairs: Pairs, radii: Floats) -> Pairs:
-        """The pairs within the radius that pass the conditions."""
+    def select(self, pairs: Pairs, object_radii: Floats) -> Pairs:
+        """The pairs that are within their radius and pass the `pair_conditions`."""
         if self.over.radius is not None:
-            near = pairs.least_distance() <= self.limits(pairs, radii)
+            near = pairs.least_distance() <= self.pair_radii(pairs, object_radii)
             pairs = pairs if near.all() else pairs.take(near)
-        return self.passing(pairs, self.pair_tests)
+        return self.passing(pairs, self.pair_conditions)
 
-    def passing(self, pairs: Pairs, tests: Sequence[e.Expr]) -> Pairs:
-        if not tests:
+    def passing(self, pairs: Pairs, conditions: Sequence[e.Expr]) -> Pairs:
+        """The pairs that pass all these conditions."""
+        if not conditions:
             return pairs
-        kept, open_ = holds(e.chain("and", tests, e.ONE), pairs, self.survey.gaps)
-        self.survey.lost.append(open_)
-        return pairs.take(kept)
+        condition = e.chain("and", conditions, e.ONE)
+        passes, incomplete = evaluate_condition(condition, pairs, self.context.gaps)
+        self.context.incomplete_points.append(incomplete)
+        return pairs.take(passes)
 
-    def density(self, pairs: Pairs, of_objects: Floats | None = None) -> Floats:
-        """The density at each pair. `of_objects` spares evaluating it for each batch."""
+    def density(self, pairs: Pairs) -> Floats:
+        """The factor that each pair's object contributes to its measure.
+
+        Raises DataError where that is missing or not finite.
+        """
         density = self.over.density or e.ONE
-        values = pairs.value(density) if of_objects is None else of_objects[pairs.item]
+        values = pairs.value(density)
         if not np.isfinite(values).all():
-            self.survey.gaps.check(density, pairs)
-            check_defined(np.where(np.isfinite(values), 0, np.nan), density, pairs)
+            self.context.gaps.check(density, pairs)
+            _check_defined(np.where(np.isfinite(values), 0, np.nan), density, pairs)
         return values
 
-    def _radii(self, objects: Table) -> Floats:
-        radius, points, survey = self.over.radius, self.points, self.survey
+    def _object_radii(self, objects: Table) -> Floats:
+        """The largest radius of each object, over all points and all allowed estimates."""
+        radius, points = self.over.radius, self.points
         if radius is None:
             return np.full(len(objects), np.inf)
         for part in _single_table_parts(radius):
             rows = Rows.of(points if points.name in part.inputs else objects)
-            survey.lost.append(lost := survey.gaps.check(part, rows))
-            if part.is_data and part is radius and not len(lost):
-                check_defined(rows.value(part), part, rows)
+            incomplete = self.context.gaps.check(part, rows)
+            self.context.incomplete_points.append(incomplete)
+            if part.is_data and part is radius and not len(incomplete):
+                _check_defined(rows.value(part), part, rows)
         if isinstance(radius, e.Number) and radius.value < 0:
             raise DataError("this radius is negative", radius.span, "Give a distance of 0 or more.")
         rows = Rows({points.name: points, objects.name: objects}, Rows.of(objects).index)
         return np.nan_to_num(largest(radius, rows, self.estimates), nan=np.inf, posinf=np.inf)
 
 
-def holds(condition: e.Expr, rows: Rows, gaps: Gaps) -> tuple[Mask, Ints]:
-    """Where a condition is true, and the points for which a missing value leaves it open."""
-    lost = gaps.check(condition, rows)
+def evaluate_condition(condition: e.Expr, rows: Rows, gaps: Gaps) -> tuple[Mask, Ints]:
+    """Where a condition is true, and the points that lack a value which it needs.
+
+    Raises DataError where it is undefined for any other reason.
+    """
+    incomplete = gaps.check(condition, rows)
     value = rows.value(condition)
-    excused = np.isin(next(iter(rows.index.values())), lost)  # the points come first
-    check_defined(np.where(excused, 0.0, value), condition, rows)
-    return np.abs(value) > 0, lost
+    excused = np.isin(next(iter(rows.index.values())), incomplete)  # the points come first
+    _check_defined(np.where(excused, 0.0, value), condition, rows)
+    return np.abs(value) > 0, incomplete
 
 
-def check_defined(value: Floats, expr: e.Expr, rows: Rows) -> None:
-    if (bad := np.flatnonzero(np.isnan(value))).size:
-        places = " and ".join(
-            f"{rows.tables[name].origin}, {rows.tables[name].rows_text(index[bad[:1]])}"
+def _check_defined(value: Floats, expr: e.Expr, rows: Rows) -> None:
+    """Raise DataError, naming the first of the rows for which `value` is NaN."""
+    undefined = np.flatnonzero(np.isnan(value))
+    if len(undefined):
+        where = " and ".join(
+            f"{rows.tables[name].origin}, {rows.tables[name].rows_text(index[undefined[:1]])}"
             for name, index in rows.index.items()
         )
         remedy = "Look for the log or root of a negative number, or 0 / 0, and test for it first."
-        raise DataError(f"'{show(expr)}' has no value for {places}", expr.span, remedy)
+        raise DataError(f"'{show(expr)}' has no value for {where}", expr.span, remedy)
 
 
 def _single_table_parts(expr: e.Expr) -> list[e.Expr]:
+    """The largest subexpressions that read one table at most, and that every pair needs."""
     if len(expr.inputs) <= 1:
         return [expr]
     if isinstance(expr, e.If):  # which branch is needed shows only once there are pairs

@@ -1,4 +1,4 @@
-"""The largest value that a radius can take while its estimates stay within their bounds."""
+"""Bound a radius from above by interval arithmetic, over all that its estimates' bounds allow."""
 
 from __future__ import annotations
 
@@ -16,29 +16,36 @@ from spatialfit.language.model import Estimate
 
 
 def largest(radius: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> Floats:
-    """An upper bound for each entry; infinite where interval arithmetic finds none."""
+    """An upper bound on `radius` for each of the rows; infinite where none is found."""
     return np.broadcast_to(IntervalEvaluator(rows, estimates).value(radius)[1], len(rows))
 
 
 class IntervalEvaluator(Fold[Interval]):
-    """Limits for each of the rows. A table that they do not index may have any of its rows."""
+    """Gives a lower and an upper bound on an expression, for each of the `rows`.
+
+    An estimate ranges over its bounds. A column of a table that `rows` does not index ranges over
+    all of that table.
+    """
 
     def __init__(self, rows: Rows, estimates: Mapping[str, Estimate]) -> None:
         super().__init__()
         self._rows, self._estimates = rows, estimates
 
-    def _at_hand(self, expr: e.Expr) -> bool:
-        have = self._rows.index.keys() | ({""} if self._rows.distance is not None else set())
-        return expr.is_data and expr.inputs <= have
+    def _is_exact(self, expr: e.Expr) -> bool:
+        """Whether the rows give the expression one value each."""
+        available = set(self._rows.index)
+        if self._rows.distance is not None:
+            available |= e.Distance().inputs
+        return expr.is_data and expr.inputs <= available
 
     def is_leaf(self, expr: e.Expr) -> bool:
-        whole_table = len(expr.inputs) == 1 and expr.inputs <= self._rows.tables.keys()
-        return self._at_hand(expr) or (expr.is_data and whole_table)
+        of_one_table = len(expr.inputs) == 1 and expr.inputs <= self._rows.tables.keys()
+        return self._is_exact(expr) or (expr.is_data and of_one_table)
 
     def leaf(self, expr: e.Expr) -> Interval:
         if isinstance(expr, e.Ref):
             return self._estimates[expr.name].lower, self._estimates[expr.name].upper
-        if self._at_hand(expr):
+        if self._is_exact(expr):
             return self._rows.value(expr), self._rows.value(expr)
         if isinstance(expr, e.Lookup) and not self.is_leaf(expr):
             listed = [value for _, value in expr.values] + [expr.default or 0.0]

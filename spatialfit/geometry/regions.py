@@ -1,4 +1,8 @@
-"""`inside REGION margin M`: keep the points whose whole neighbourhood was mapped."""
+"""The clause `inside REGION margin M`, which corrects edge effects with a buffer zone.
+
+A point is kept if it lies in the region and at least M from its boundary, so that all of its
+surroundings were mapped.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,8 @@ from spatialfit.data.readers import read_sheet
 from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError
-from spatialfit.geometry.reference import Places, reconcile
+from spatialfit.geometry.reconciling import to_system_of
+from spatialfit.geometry.reference import Places
 from spatialfit.geometry.repair import parts_of, valid_polygons
 from spatialfit.language.model import Model, Region
 
@@ -35,33 +40,34 @@ def outside_and_margin(
         shape = shapely.box(*region.shape)
     if points.geodesic:  # a straight edge in degrees is curved on the ground
         shape = shapely.segmentize(shape, shape.length / _SEGMENTS)
-    shape = shapely.transform(shape, lambda xy: replace(points, xy=xy).flattened(points))
-    places = shapely.points(points.flattened(points))
+    shape = shapely.transform(shape, lambda xy: replace(points, xy=xy).planar(points))
+    places = shapely.points(points.planar(points))
     outside = ~shapely.intersects(shape, places)
-    near = shapely.distance(shape.boundary, places) < region.margin - 4 * points.rounding()
-    return outside, near & ~outside
+    in_margin = shapely.distance(shape.boundary, places) < region.margin - 4 * points.rounding()
+    return outside, in_margin & ~outside
 
 
 def _read_polygon(model: Model, region: Region, points: Places, source: Any) -> Any:
+    """The region as a shapely polygon in the points' system, from a layer or a list of corners."""
     import shapely
 
     place = model.points.place
-    own = ("x", "y") if place.kind == "polar" else place.columns
-    request = Request("boundary", [*own, "x", "y"], region.span)
+    columns = ("x", "y") if place.kind == "polar" else place.columns
+    request = Request("boundary", [*columns, "x", "y"], region.span)
     table = Table.whole("boundary", read_sheet(source, request))
     if table.sheet.geometry is None:
-        return _from_corners(table, own if all(map(table.has, own)) else ("x", "y"), region)
+        return _from_corners(table, columns if all(map(table.has, columns)) else ("x", "y"), region)
     parts = parts_of(table.sheet.geometry)[0]
     area = shapely.union_all(valid_polygons(parts))
     if area.is_empty or (shapely.get_dimensions(parts) < 2).any():
         message = f"{table.origin} holds shapes that are no polygons"
         raise DataError(message, region.span, "Export the mapped area as polygons.")
 
-    def moved(xy: Floats) -> Floats:
-        theirs = Places.in_system(xy, table.sheet.crs)
-        return reconcile(theirs, table.origin, points, "the points", []).xy
+    def in_points_system(xy: Floats) -> Floats:
+        vertices = Places.in_system(xy, table.sheet.crs)
+        return to_system_of(vertices, table.origin, points, "the points", []).xy
 
-    return shapely.transform(area, moved)
+    return shapely.transform(area, in_points_system)
 
 
 def _from_corners(table: Table, columns: tuple[str, ...], region: Region) -> Any:

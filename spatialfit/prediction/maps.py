@@ -1,8 +1,12 @@
-"""Predict over a whole map: on square cells of any size, or on a raster's own."""
+"""Predict over a whole map: on square cells of any size, or on the cells of one of its rasters.
+
+Each cell's centre is a point to predict at. Where the map's cells are those of a raster, sums over
+that raster are computed for all cells at once, by convolution.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,24 +16,33 @@ from spatialfit.arrays import Floats, Mask
 from spatialfit.data import loading
 from spatialfit.data.gaps import Gaps
 from spatialfit.data.table import Table
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, counted, suggest
 from spatialfit.geometry.kinds import layer_of
-from spatialfit.geometry.kinds.cells import Cells
 from spatialfit.geometry.places import locate
+from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.fold import Fold
 from spatialfit.language.model import Model
-from spatialfit.prediction.convolution import Convolved, convolve
+from spatialfit.prediction.convolution import ConvolvedSum, convolve
 from spatialfit.prediction.map_grid import Raster, cell_sheet, check_size, checked_extent
 from spatialfit.prediction.points import Prediction, covariates, predict, with_tests_for
 
-_AGREED = 1e-8  # a prediction that a transform's rounding moves by more is worked out pair by pair
+# A prediction that a convolution's rounding could change by a larger share is redone pair by pair.
+_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True)
 class MapPlan:
-    """`cells` is their size, or the name of the raster table whose cells to take."""
+    """The map that a user asks for.
+
+    Attributes:
+        cells: The side of a cell, or the name of the raster table whose cells to take.
+        extent: XMIN, YMIN, XMAX and YMAX, in the points' coordinates. By default the map covers
+            the fitted points, or all of that raster.
+        held: The value, for the whole map, of each other column of the points that the model reads.
+    """
 
     cells: float | str
     extent: Sequence[float] | None
@@ -39,146 +52,178 @@ class MapPlan:
 def predict_map(
     fitted: Model, estimates: Mapping[str, Any], supplied: Mapping[str, Any], plan: MapPlan
 ) -> tuple[Prediction, Raster]:
-    for key in plan.held:
-        if key not in (known := covariates(fitted)):
-            remedy = suggest(key, known, "columns to hold")
-            raise UsageError(f"--at {key}: the model needs no such column", remedy=remedy)
+    """The predictions at a map's cells, and the layout of those cells.
+
+    `supplied` replaces the files that the model names, by table. Raises UsageError if the plan does
+    not suit the model.
+    """
+    for column in plan.held:
+        if column not in (known := covariates(fitted)):
+            remedy = suggest(column, known, "columns to hold")
+            raise UsageError(f"--at {column}: the model needs no such column", remedy=remedy)
     if not loading.needs_places(fitted, fitted.points):
         raise UsageError("this model has no map to predict on", remedy="Give --points FILE.")
     layers = {
         spec.name: layer_of(spec, Table.whole(spec.name, loading.read_one(fitted, spec, supplied)))
         for spec in loading.table_specs(fitted)[1:]
     }
-    rasters = {name: layer for name, layer in layers.items() if isinstance(layer, Cells)}
+    grids = {name: grid for name, layer in layers.items() if (grid := layer.cell_grid())}
     points = _fitted_places(fitted, supplied, plan)
     extent = checked_extent(tuple(map(float, plan.extent))) if plan.extent is not None else None
     if not isinstance(plan.cells, str):
         extent = extent or (*points.xy.min(axis=0), *points.xy.max(axis=0))
         systems = [points.crs, *(layer.system().crs for layer in layers.values())]
         target = Raster.covering(extent, plan.cells, next(filter(None, systems), None))
-    elif plan.cells in rasters:
-        target = _own_cells(rasters[plan.cells], points, extent)
+    elif plan.cells in grids:
+        target = _cells_of(grids[plan.cells], points, extent)
     else:
-        remedy = "Give a cell size, or a raster's name. " + suggest(plan.cells, rasters, "rasters")
+        remedy = "Give a cell size, or a raster's name. " + suggest(plan.cells, grids, "rasters")
         raise UsageError(f"--grid {plan.cells}: the model has no such raster", remedy=remedy)
     centres = Places.in_system(target.centres(), target.crs)
-    cells = centres if points.is_bare else replace(points, xy=centres.seen_from(points))
+    cells = centres if points.is_bare else replace(points, xy=centres.xy_in(points))
 
-    one = cell_sheet(fitted, cells.take(slice(1)), plan.held)
-    model, sums = with_tests_for(fitted, one), {}
+    first_cell = cell_sheet(fitted, cells.take(slice(1)), plan.held)
+    model = with_tests_for(fitted, first_cell)
+    sums = {}
     for total in model.sums:
-        if layer := rasters.get(total.over.table):
-            point = Table.whole(model.points.name, one)
-            if found := convolve(model, total, layer, target, point, estimates):
-                sums[total] = found
-    job = _Map(model, estimates, supplied, cells, plan.held)
+        if grid := grids.get(total.over.table):
+            point = Table.whole(model.points.name, first_cell)
+            if convolved := convolve(model, total, grid, target, point, estimates):
+                sums[total] = convolved
+    predictor = _CellPredictor(model, estimates, supplied, cells, plan.held)
     if not sums:
-        return job.predict(), target
-    result, notes = job.from_sums(sums), []
+        return predictor.pair_by_pair(), target
+    prediction = predictor.from_sums(sums)
+    warnings = (*prediction.warnings, *_convolution_warnings(sums, centres, points))
+    return replace(prediction, warnings=warnings), target
+
+
+def _convolution_warnings(
+    sums: Mapping[e.Sum, ConvolvedSum], centres: Places, points: Places
+) -> Iterator[Diagnostic]:
     if centres.differs_from(points):
-        notes.append(
-            f"distances and directions on this map are those of {target.crs.name}, and differ "
-            f"slightly from the fit's in {points.crs.name}"
+        yield Diagnostic(
+            "map-in-other-system",
+            f"distances and directions on this map are those of {centres.crs.name}, and differ "
+            f"slightly from the fit's in {points.crs.name}",
         )
-    if partial := int(np.any([each.partial for each in sums.values()], axis=0).sum()):
-        notes.append(
-            f"the reach of {counted(partial, 'cell')} runs off the raster, so their predictions "
-            "rest on only a part of their surroundings"
+    off_the_raster = np.any([convolved.off_the_raster for convolved in sums.values()], axis=0)
+    if off_the_raster.any():
+        yield Diagnostic(
+            "reach-off-map",
+            f"the reach of {counted(int(off_the_raster.sum()), 'cell')} runs off the raster, so "
+            "their predictions rest on only a part of their surroundings",
+            "Use a wider raster, or a smaller --extent.",
         )
-    return replace(result, warnings=(*result.warnings, *notes)), target
 
 
 def _fitted_places(model: Model, supplied: Mapping[str, Any], plan: MapPlan) -> Places:
     """Where the fit's points are; or only their reference system, if no more is known or needed."""
-    needed = plan.extent is None and not isinstance(plan.cells, str)
-    if not needed and supplied.get(model.points.name) is None:
-        degrees = model.points.place.kind == "lonlat"
-        return Places.in_system(np.empty((0, 2)), "EPSG:4326" if degrees else None)
+    needs_coordinates = plan.extent is None and not isinstance(plan.cells, str)
+    if not needs_coordinates and supplied.get(model.points.name) is None:
+        return Places.empty("EPSG:4326" if model.points.place.kind == "lonlat" else None)
     table = Table.whole(model.points.name, loading.read_one(model, model.points, supplied))
     if loading.stands_at_origin(model, model.points, table):
-        if needed:
+        if needs_coordinates:
             remedy = "Give the map's corners around the plot's origin: --extent X Y X Y."
             raise UsageError(f"{table.origin} has no coordinates", remedy=remedy)
-        return Places(np.empty((0, 2)))
-    places, lost = locate(model.points, table, Gaps(model))
-    return replace(places, xy=np.delete(places.xy, lost, axis=0))
+        return Places.empty(None)
+    places, unplaced = locate(model.points, table, Gaps(model))
+    return replace(places, xy=np.delete(places.xy, unplaced, axis=0))
 
 
-def _own_cells(layer: Cells, points: Places, extent: tuple[float, ...] | None) -> Raster:
-    """The raster's cells: all, or those that an extent in the points' coordinates touches."""
-    source, own = layer.raster, layer.system()
-    low, high = np.zeros(2), np.array([source.columns, source.rows], dtype=float)
+def _cells_of(grid: CellGrid, points: Places, extent: tuple[float, ...] | None) -> Raster:
+    """A map of the grid's cells: all, or those touched by an extent in the points' coordinates."""
+    raster = grid.raster
+    linear, origin = raster.transform[:, :2], raster.transform[:, 2]
+    low, high = np.zeros(2), np.array([raster.columns, raster.rows], dtype=float)
     if extent is not None:
         corners = np.array([[x, y] for x in extent[::2] for y in extent[1::2]])
-        moved = replace(points, xy=corners).seen_from(own) - source.transform[:, 2]
-        spots = np.linalg.solve(source.transform[:, :2], moved.T).round(6)
+        corners = replace(points, xy=corners).xy_in(grid.system)
+        positions = np.linalg.solve(linear, (corners - origin).T).round(6)  # columns, and rows
         low, high = (
-            np.floor(spots.min(axis=1)).clip(low, high),
-            np.ceil(spots.max(axis=1)).clip(low, high),
+            np.floor(positions.min(axis=1)).clip(low, high),
+            np.ceil(positions.max(axis=1)).clip(low, high),
         )
         if not (high > low).all():
             remedy = "Give XMIN YMIN XMAX YMAX in the coordinates of the points."
-            raise UsageError(f"the extent has no cell of {source.origin}", remedy=remedy)
+            raise UsageError(f"the extent has no cell of {raster.origin}", remedy=remedy)
     check_size((high - low).prod())
-    transform = np.column_stack([source.transform[:, :2], source.transform @ [*low, 1]])
+    transform = np.column_stack([linear, raster.transform @ [*low, 1]])
     columns, rows = map(int, high - low)
-    return Raster(transform, rows, columns, own.crs or points.crs)
+    return Raster(transform, rows, columns, grid.system.crs or points.crs)
 
 
 @dataclass(frozen=True, eq=False)
-class _Map:
+class _CellPredictor:
+    """Predicts at the centres of `cells`, whose other columns have the values `held`."""
+
     model: Model
     estimates: Mapping[str, Any]
     supplied: Mapping[str, Any]
     cells: Places
     held: Mapping[str, Any]
 
-    def predict(self) -> Prediction:
+    def pair_by_pair(self) -> Prediction:
+        """Predict as for any table of points."""
         sheet = cell_sheet(self.model, self.cells, self.held)
         supplied = {**self.supplied, self.model.points.name: sheet}
         return predict(self.model, self.estimates, supplied, gaps=True)
 
-    def from_sums(self, sums: Mapping[e.Sum, Convolved]) -> Prediction:
-        """The prediction, with these sums given to it as columns of the points."""
+    def from_sums(self, sums: Mapping[e.Sum, ConvolvedSum]) -> Prediction:
+        """Predict with these sums already computed. They enter as extra columns of the points.
+
+        The prediction is made twice, the second time with each sum perturbed by its rounding error.
+        Cells at which the two differ, such as a mean of tiny weights, are redone pair by pair.
+        """
         names = {total: f"(sum {i})" for i, total in enumerate(sums, 1)}
         columns = {total: e.Column(self.model.points.name, name) for total, name in names.items()}
-        model = replace(self.model, prediction=_Replaced(columns).value(self.model.prediction))
+        model = replace(self.model, prediction=_SumReplacer(columns).value(self.model.prediction))
 
-        def shifted(by: float) -> Prediction:
-            # Each sum moves by another multiple, or a ratio of two would not notice.
-            given = {
-                names[total]: np.nan_to_num(each.values + by * i * each.rounding).ravel()
-                for i, (total, each) in enumerate(sums.items(), 1)
-            }
-            return replace(self, model=model, held={**self.held, **given}).predict()
+        def perturbed(by: float) -> Prediction:
+            held = dict(self.held)
+            # Each sum moves by another multiple, or else a ratio of two might not change.
+            for multiple, (total, convolved) in enumerate(sums.items(), 1):
+                values = convolved.values + by * multiple * convolved.rounding
+                held[names[total]] = np.nan_to_num(values).ravel()
+            return replace(self, model=model, held=held).pair_by_pair()
 
-        found, moved = shifted(0), shifted(1).values
-        values, kept = found.values, found.points.kept
-        size = np.abs(values[np.isfinite(values)])
-        least = _AGREED * np.median(size) if len(size) else 0
-        unsure: Mask = ~np.isclose(values, moved, _AGREED, least, equal_nan=True)
-        undefined = np.isnan(sum(each.values for each in sums.values())).ravel()[kept]
-        if (unsure := unsure & ~undefined).any():
-            again = replace(self, cells=self.cells.take(kept[unsure])).predict()
-            exact: Floats = np.full(unsure.sum(), np.nan)
-            exact[again.points.kept] = again.values
-            values[unsure] = exact
+        prediction = perturbed(0)
+        values, cells = prediction.values, prediction.points.kept
+        undefined = np.isnan(sum(convolved.values for convolved in sums.values())).ravel()[cells]
+        sensitive = _differ(values, perturbed(1).values) & ~undefined
+        if sensitive.any():
+            redone = replace(self, cells=self.cells.take(cells[sensitive])).pair_by_pair()
+            exact: Floats = np.full(sensitive.sum(), np.nan)
+            exact[redone.points.kept] = redone.values
+            values[sensitive] = exact
         values[undefined] = np.nan
-        sheet = found.points.sheet
-        own = [i for i, name in enumerate(sheet.header) if name not in names.values()]
-        sheet = replace(
-            sheet, header=[sheet.header[i] for i in own], columns=[sheet.columns[i] for i in own],
-            numbered={}, labelled={},
-        )  # fmt: skip
-        return Prediction(replace(found.points, sheet=sheet), values, found.warnings)
+        points = _without_columns(prediction.points, list(names.values()))
+        return Prediction(points, values, prediction.warnings)
 
 
-class _Replaced(Fold[e.Expr]):
-    """An expression with other parts in the place of some."""
+def _differ(values: Floats, others: Floats) -> Mask:
+    """Where two predictions differ beyond the tolerance, relative to their own or usual size."""
+    magnitudes = np.abs(values[np.isfinite(values)])
+    absolute = _TOLERANCE * np.median(magnitudes) if len(magnitudes) else 0
+    return ~np.isclose(values, others, rtol=_TOLERANCE, atol=absolute, equal_nan=True)
 
-    def __init__(self, parts: Mapping[e.Sum, e.Expr]) -> None:
+
+def _without_columns(table: Table, names: Sequence[str]) -> Table:
+    sheet = table.sheet
+    kept = [position for position, name in enumerate(sheet.header) if name not in names]
+    header = [sheet.header[position] for position in kept]
+    columns = [sheet.columns[position] for position in kept]
+    sheet = replace(sheet, header=header, columns=columns, numbered={}, labelled={})
+    return replace(table, sheet=sheet)
+
+
+class _SumReplacer(Fold[e.Expr]):
+    """Rebuilds an expression with some of its sums replaced."""
+
+    def __init__(self, replacements: Mapping[e.Sum, e.Expr]) -> None:
         super().__init__()
-        self.known.update(parts.items())
+        self.known.update(replacements.items())
 
     def leaf(self, expr: e.Expr) -> e.Expr:
         return expr

@@ -1,4 +1,4 @@
-"""What lies under the points of a map: objects as dots, and rasters, polygons and lines."""
+"""Draw a model's objects under the points of a map: as an image, as paths, or as dots."""
 
 from __future__ import annotations
 
@@ -17,17 +17,15 @@ from matplotlib.path import Path
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import named_columns
-from spatialfit.geometry.kinds.cells import Cells
-from spatialfit.geometry.kinds.shapes import Outlined
+from spatialfit.geometry.kinds.base import Drawing, Layer
 from spatialfit.geometry.plots import shared_plots
-from spatialfit.geometry.raster_frame import RasterFrame
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
 from spatialfit.report.panels import FAINT, text
 
 # Pale, and neither red nor blue, which are the residuals'.
-_CLASSES = ("#a6d3a0", "#f3e3a1", "#cbbfe0", "#d9c3a5", "#9fd8cb", "#d5d5d5", "#c5cf6e", "#f0c8e0")
+_FILLS = ("#a6d3a0", "#f3e3a1", "#cbbfe0", "#d9c3a5", "#9fd8cb", "#d5d5d5", "#c5cf6e", "#f0c8e0")
 _LINES = ("#3d7a44", "#a8801a", "#7a62a8", "#7a5c3a", "#2a8c7a", "#666666", "#7d8a14", "#b05c94")
 _SHADES = ListedColormap(colormaps["YlGn"](np.linspace(0.02, 0.62, 64)))
 _MOST_OUTLINED = 500  # polygons on one map; the outlines of more would hide their colours
@@ -35,134 +33,145 @@ _MARGIN = 0.03  # of a map's side, so that no point is cut by the frame
 
 
 class Backdrop:
+    """The objects of a problem whose points have places, to be drawn on one or more maps.
+
+    A map shows some `points`, given as their rows. Its `box` is (2, 2): the x and y of its lower
+    left corner, and those of its upper right.
+    """
+
     def __init__(self, problem: Problem) -> None:
-        assert problem.dataset.places is not None
-        self._problem, self._dataset, self._places = (
-            problem,
-            problem.dataset,
-            problem.dataset.places,
-        )
-        layers = self._dataset.layers.values()
-        self._rasters = [layer for layer in layers if isinstance(layer, Cells)]
-        outlined = [layer for layer in layers if isinstance(layer, Outlined)]
-        self._shapes = {
-            x: x.shapes(self._places) for x in sorted(outlined, key=lambda x: -x.dimension)
-        }
-        self._key: dict[str, Artist] = {}
-        self._radius = max(map(self._reach, self._dataset.pairs), default=0.0)
-        self._corners = [_corners(layer, self._places) for layer in self._rasters]
-        for shapes in self._shapes.values():
-            import shapely
+        dataset = problem.dataset
+        assert dataset.places is not None
+        self._model, self._dataset, self._places = problem.model, dataset, dataset.places
+        layers = dataset.layers.values()
+        self._grids = [grid for layer in layers if (grid := layer.cell_grid())]
+        drawings = [(layer, shown) for layer in layers if (shown := layer.drawing(self._places))]
+        self._drawings = sorted(drawings, key=lambda entry: not entry[1].filled)  # areas first
+        self._legend: dict[str, Artist] = {}
+        self._radius = max(map(self._radius_of, dataset.pairs), default=0.0)
+        self._corners = [grid.placement(self._places).corners().xy for grid in self._grids]
+        self._corners += [_bounds(drawing) for _, drawing in drawings if len(drawing.shapes)]
 
-            self._corners += [shapely.total_bounds(shapes).reshape(2, 2)] if len(shapes) else []
-
-    def _reach(self, over: e.Neighbourhood) -> float:
+    def _radius_of(self, over: e.Neighbourhood) -> float:
+        """A neighbourhood's largest radius or, if it has none, its pairs' greatest distance."""
         radius = self._dataset.reach[over].radii.max(initial=0)
-        return float(
-            radius if np.isfinite(radius) else self._dataset.pairs[over].lengths.max(initial=0)
-        )
+        if not np.isfinite(radius):
+            radius = self._dataset.pairs[over].lengths.max(initial=0)
+        return float(radius)
 
     def extent(self, points: Ints) -> Floats:
-        """The low and high corner around these points and whatever they reach."""
-        here = self._places.take(points)
-        ring = here.circles(np.full(len(points), self._radius), 4).seen_from(here)
-        ring = np.vstack([here.xy, ring[np.isfinite(ring).all(axis=1)]])
-        low, high = ring.min(axis=0), ring.max(axis=0)
-        seen = np.vstack([here.xy, *self._dots(points), *self._corners])
-        seen = seen[np.isfinite(seen).all(axis=1)]
-        low, high = np.maximum(low, seen.min(axis=0)), np.minimum(high, seen.max(axis=0))
-        pad = _MARGIN * (high - low).max() or 1.0
-        return np.array([low - pad, high + pad])
+        """The box around these points and all that they reach, but no wider than the data."""
+        places = self._places.take(points)
+        reached = places.circles(np.full(len(points), self._radius), 4).xy_in(places)
+        reached = np.vstack([places.xy, reached[np.isfinite(reached).all(axis=1)]])
+        mapped = np.vstack([places.xy, *self._dots(points), *self._corners])
+        mapped = mapped[np.isfinite(mapped).all(axis=1)]
+        low = np.maximum(reached.min(axis=0), mapped.min(axis=0))
+        high = np.minimum(reached.max(axis=0), mapped.max(axis=0))
+        margin = _MARGIN * (high - low).max() or 1.0
+        return np.array([low - margin, high + margin])
 
     def _dots(self, points: Ints) -> list[Floats]:
-        found = []
-        for reach in self._dataset.reach.values():
-            if reach.places is not None:
-                xy, groups = reach.places.xy, reach.groups
-                found.append(xy if groups is None else xy[np.isin(groups[1], groups[0][points])])
-        return found
+        """For each neighbourhood of single places, those that are in the plots of these points."""
+        dots = []
+        for candidates in self._dataset.reach.values():
+            if candidates.places is not None:
+                xy = candidates.places.xy
+                if candidates.groups is not None:
+                    point_plots, object_plots = candidates.groups
+                    xy = xy[np.isin(object_plots, point_plots[points])]
+                dots.append(xy)
+        return dots
 
     def draw(self, axes: Axes, points: Ints, box: Floats, most: int, room: float) -> None:
-        """At `most` so many dots, on a map with this share of a large one's `room`."""
-        for raster in self._rasters[:1]:  # a second would hide the first
-            self._draw_raster(axes, raster, points)
-        for layer, shapes in self._shapes.items():
-            self._draw_shapes(axes, layer, shapes, points, box)
+        """Draw the objects in `box`, with at `most` so many dots for each neighbourhood.
+
+        `room` is the map's area as a share of a full-size one's, and scales the dots.
+        """
+        if self._grids:  # a second image would hide the first
+            self._draw_image(axes, self._grids[0], points)
+        for layer, drawing in self._drawings:
+            self._draw_paths(axes, layer, drawing, points, box)
         for xy in self._dots(points):
             xy = xy[((xy >= box[0]) & (xy <= box[1])).all(axis=1)]
             x, y = xy[:: len(xy) // most + 1].T
             size = float(np.clip(room * 4000 / max(len(x), 1), 1, 7))
-            colour = "#777777" if self._rasters or self._shapes else FAINT
+            colour = "#777777" if self._grids or self._drawings else FAINT
             axes.scatter(x, y, s=size, color=colour, lw=0, zorder=4)
-            self._key["objects"] = Line2D([], [], color=colour, marker=".", linestyle="")
+            self._legend["objects"] = Line2D([], [], color=colour, marker=".", linestyle="")
 
-    def _draw_raster(self, axes: Axes, layer: Cells, points: Ints) -> None:
-        column = next(iter(named_columns(self._problem.model, layer.spec)), "value")
-        if not (found := layer.thumbnail(self._places.take(points), self._radius, column)):
+    def _draw_image(self, axes: Axes, grid: CellGrid, points: Ints) -> None:
+        """Draw the first band that the model names: as classes if it has few values, or shaded."""
+        column = next(iter(named_columns(self._model, grid.spec)), "value")
+        thumbnail = grid.thumbnail(self._places.take(points), self._radius, column)
+        if thumbnail is None:
             return
-        corners, values = found
-        known, name = np.unique(values[np.isfinite(values)]), f"{layer.spec.name}.{column}"
-        if not len(known) or not np.isfinite(corners).all():
+        corners, values = thumbnail
+        distinct = np.unique(values[np.isfinite(values)])
+        if not len(distinct) or not np.isfinite(corners).all():
             return
-        if len(known) <= len(_CLASSES):
-            values = np.where(np.isfinite(values), np.searchsorted(known, values), np.nan)
-            colours, norm = ListedColormap(_CLASSES), Normalize(-0.5, len(_CLASSES) - 0.5)
-            named = {label(float(f"{x:.6g}")): _CLASSES[i] for i, x in enumerate(known)}
+        if len(distinct) <= len(_FILLS):
+            values = np.where(np.isfinite(values), np.searchsorted(distinct, values), np.nan)
+            colours, norm = ListedColormap(_FILLS), Normalize(-0.5, len(_FILLS) - 0.5)
+            swatches = {label(float(f"{x:.6g}")): fill for x, fill in zip(distinct, _FILLS)}
         else:
-            colours, norm = _SHADES, Normalize(known[0], known[-1])
-            ends = np.linspace(known[0], known[-1], 3)
-            named = {f"{x:.3g}": _SHADES(norm(x)) for x in ends}
+            colours, norm = _SHADES, Normalize(distinct[0], distinct[-1])
+            ticks = np.linspace(distinct[0], distinct[-1], 3)
+            swatches = {f"{x:.3g}": _SHADES(norm(x)) for x in ticks}
         axes.pcolormesh(*corners.transpose(2, 0, 1), values, cmap=colours, norm=norm)
-        self._key |= {f"{name} = {value}": Patch(color=colour) for value, colour in named.items()}
+        for value, colour in swatches.items():
+            self._legend[f"{grid.spec.name}.{column} = {value}"] = Patch(color=colour)
 
-    def _draw_shapes(
-        self, axes: Axes, layer: Outlined, shapes: Any, points: Ints, box: Floats
+    def _draw_paths(
+        self, axes: Axes, layer: Layer, drawing: Drawing, points: Ints, box: Floats
     ) -> None:
         import shapely
 
-        near = shapely.intersects(shapely.envelope(shapes), shapely.box(*box.ravel()))
-        if by := layer.spec.by_columns:
-            ours, theirs = shared_plots(self._dataset.points, layer.table, by)
-            near &= np.isin(theirs, ours[points])
+        visible = shapely.intersects(shapely.envelope(drawing.shapes), shapely.box(*box.ravel()))
+        if by_columns := layer.spec.by_columns:
+            point_plots, object_plots = shared_plots(self._dataset.points, layer.table, by_columns)
+            visible &= np.isin(object_plots, point_plots[points])
         for name, members in self._classes(layer).items():
-            own = layer.paths(shapes[members[near[members]]])
-            paths = [shapely.get_coordinates(x)[:: int(sign)] for x, sign in zip(own[0], own[2])]
-            turn = (list(self._key).index(name) if name in self._key else len(self._key)) % len(
-                _CLASSES
-            )
-            if layer.dimension == 1:
-                axes.add_collection(LineCollection(paths, colors=_LINES[turn], lw=0.9, zorder=3))
-                self._key[name] = Line2D([], [], color=_LINES[turn])
-            else:  # rings that run in opposite ways leave holes
-                whole = Path.make_compound_path(*(Path(ring, closed=True) for ring in paths))
+            paths = drawing.paths(drawing.shapes[members[visible[members]]])
+            # A class has the colour of its place in the legend, and so the same one on every map.
+            colour = [*self._legend, name].index(name) % len(_FILLS)
+            if drawing.filled:
+                rings = Path.make_compound_path(*(Path(ring, closed=True) for ring in paths))
                 style: dict[str, Any] = {
-                    "facecolor": _CLASSES[turn],
+                    "facecolor": _FILLS[colour],
                     "edgecolor": "#999999",
-                    "lw": 0.2 * (near.sum() < _MOST_OUTLINED),
+                    "lw": 0.2 if visible.sum() < _MOST_OUTLINED else 0.0,
                 }
-                axes.add_collection(PathCollection([whole], zorder=2, **style), autolim=False)
-                self._key[name] = Patch(**style)
+                axes.add_collection(PathCollection([rings], zorder=2, **style), autolim=False)
+                self._legend[name] = Patch(**style)
+            else:
+                axes.add_collection(LineCollection(paths, colors=_LINES[colour], lw=0.9, zorder=3))
+                self._legend[name] = Line2D([], [], color=_LINES[colour])
 
-    def _classes(self, layer: Outlined) -> dict[str, Ints]:
-        """The shapes by the first column that the model takes levels from, if it has few."""
+    def _classes(self, layer: Layer) -> dict[str, Ints]:
+        """The layer's rows, by their name in the legend.
+
+        They are divided by the first column that the model reads as labels and that has few.
+        """
         name = layer.spec.name
-        for node in self._problem.model.prediction.walk():
+        for node in self._model.prediction.walk():
             if isinstance(node, e.Ref | e.Same | e.Lookup):
                 for column in (x for x in node.children if isinstance(x, e.Column)):
                     labels = layer.table.labels(column.name) if column.table == name else None
-                    if labels and len(codes := np.unique(labels.codes)) <= len(_CLASSES):
-                        words = [*labels.names, "(missing)"]
+                    if labels and len(codes := np.unique(labels.codes)) <= len(_FILLS):
+                        names = [*labels.names, "(missing)"]  # whose code is -1
                         return {
-                            f"{name}: {words[x]}": np.flatnonzero(labels.codes == x) for x in codes
+                            f"{name}: {names[code]}": np.flatnonzero(labels.codes == code)
+                            for code in codes
                         }
         return {name: np.arange(len(layer.table))}
 
     def explain(self, axes: Axes) -> None:
-        if self._key:
-            names = [" " + text(name, 24) for name in self._key]
+        """Draw the legend of all that has been drawn so far."""
+        if self._legend:
             axes.legend(
-                list(self._key.values()),
-                names,
+                list(self._legend.values()),
+                [" " + text(name, 24) for name in self._legend],
                 loc="upper left",
                 frameon=False,
                 fontsize=7.5,
@@ -170,12 +179,13 @@ class Backdrop:
             )
 
     def note(self) -> str:
-        if len(self._rasters) < 2:
+        """A sentence for the caption if some raster is not drawn, and otherwise ''."""
+        if len(self._grids) < 2:
             return ""
-        return f"Of the rasters, only '{self._rasters[0].spec.name}' is drawn."
+        return f"Of the rasters, only '{self._grids[0].spec.name}' is drawn."
 
 
-def _corners(layer: Cells, places: Places) -> Floats:
-    raster = layer.raster
-    rows, columns = np.meshgrid([0.0, raster.rows], [0.0, raster.columns])
-    return RasterFrame(raster, layer.system(), places).places(rows, columns).xy
+def _bounds(drawing: Drawing) -> Floats:
+    import shapely
+
+    return np.asarray(shapely.total_bounds(drawing.shapes)).reshape(2, 2)

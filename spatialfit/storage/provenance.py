@@ -1,8 +1,11 @@
-"""Record what a result was made from, and rebuild the model from that record."""
+"""Write the model and the data that a result came from into its JSON, and read them back.
+
+The model is saved as its text. A table is saved as the path of its file and a fingerprint, by which
+a later change to that file is noticed.
+"""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import math
 import os
@@ -11,66 +14,60 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import BOUNDARY, named_columns, table_specs
-from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError
 from spatialfit.files import file_of
 from spatialfit.geometry.kinds import layer_of
+from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.kinds.points import PointLayer
 from spatialfit.geometry.reference import Places
 from spatialfit.language.analysis import analyse
 from spatialfit.language.model import Model, TableSpec
 from spatialfit.language.sources import decode, make_source
 from spatialfit.version import __version__
 
-FORMAT = 1
+FORMAT = 1  # the version of the JSON documents, saved as their key `format`
 
 
 def checksum(model: Model, spec: TableSpec, table: Table) -> str:
-    """Of what the model can use, so that saving a table another way changes nothing."""
+    """A SHA-256 digest of what the model can use of a table, whatever the format of its file."""
+    return _checksum(model, _whole_layer(model, spec, table))
+
+
+def _whole_layer(model: Model, spec: TableSpec, table: Table) -> Layer:
+    """All the rows of a table's file, including those that the fit left out."""
     whole = Table.whole(table.name, table.sheet)
-    beyond = "" if spec.name == model.points.name else layer_of(spec, whole).checksum()
-    if isinstance(table.sheet, RasterSheet):  # its rows are only the cells that points reach
-        return beyond
-    columns = {*named_columns(model, spec), *spec.place.columns}
-    cells = whole.checksum(sorted(filter(whole.has, columns)))
-    return hashlib.sha256((cells + beyond).encode()).hexdigest() if beyond else cells
+    return PointLayer(spec, whole) if spec.name == model.points.name else layer_of(spec, whole)
+
+
+def _checksum(model: Model, layer: Layer) -> str:
+    columns = {*named_columns(model, layer.spec), *layer.spec.place.columns}
+    return layer.checksum(sorted(filter(layer.table.has, columns)))
 
 
 def _fingerprint(model: Model, spec: TableSpec, table: Table) -> dict[str, object]:
-    """A table's record, but for where its file is."""
-    sheet = table.sheet
-    record: dict[str, object] = {
-        "rows": len(sheet.row_names),
-        "sha256": checksum(model, spec, table),
-    }
-    if isinstance(sheet, RasterSheet):
-        raster = sheet.raster
-        record |= {"rows": raster.rows, "columns": raster.columns, "bands": list(raster.wanted)}
-        record["transform"] = raster.transform.ravel().tolist()
-    elif sheet.geometry is not None:  # `sha256` of format 1 leaves out where a layer's points are
-        import shapely
-
-        boxes = np.nan_to_num(shapely.bounds(sheet.geometry), nan=np.inf) + 0.0
-        record["places_sha256"] = hashlib.sha256(boxes.astype("<f8").tobytes()).hexdigest()
-    if sheet.crs is not None and (crs := Places.in_system(np.empty((0, 2)), sheet.crs).crs):
-        record["crs"] = crs.name
-    return record
+    """What is saved to recognise a table by: its size, its checksums and its reference system."""
+    layer = _whole_layer(model, spec, table)
+    facts = layer.saved_facts()
+    fingerprint = {"rows": facts["rows"], "sha256": _checksum(model, layer), **facts}
+    if crs := Places.empty(table.sheet.crs).crs:
+        fingerprint["crs"] = crs.name
+    return fingerprint
 
 
 def has_changed(model: Model, spec: TableSpec, table: Table, saved: Mapping[str, object]) -> bool:
-    now = _fingerprint(model, spec, table)
-    return any(
-        now.get(key) != saved[key] for key in ("sha256", "places_sha256", "crs") if key in saved
-    )
+    """Whether a table differs, in anything that the model uses, from its `saved` fingerprint."""
+    current = _fingerprint(model, spec, table)
+    compared = [key for key in ("sha256", "places_sha256", "crs") if key in saved]
+    return any(current.get(key) != saved[key] for key in compared)
 
 
 def fingerprints(problem: Problem) -> dict[str, dict[str, object]]:
+    """For each table by name, what is saved to recognise it by."""
     model, tables = problem.model, problem.dataset.tables
-    return {x.name: _fingerprint(model, x, tables[x.name]) for x in table_specs(model)}
+    return {spec.name: _fingerprint(model, spec, tables[spec.name]) for spec in table_specs(model)}
 
 
 def provenance(
@@ -79,11 +76,13 @@ def provenance(
     folder: Path | None,
     known: Mapping[str, dict[str, object]] | None = None,
 ) -> dict[str, Any]:
-    """The `model` and `data` keys. Files are also named relative to `folder`, if given.
+    """The keys `spatialfit`, `model` and `data` of a saved document.
 
-    `known` spares working out the `fingerprints` again.
+    `supplied` has the sources that replaced the model's files, by table. Paths are saved both in
+    full and relative to `folder`, if that is given. `known` spares computing `fingerprints` again.
     """
-    model, known = problem.model, known or fingerprints(problem)
+    model = problem.model
+    known = known or fingerprints(problem)
     data: dict[str, Any] = {}
     for spec in table_specs(model):
         location = _location(supplied.get(spec.name), spec.path, model, folder)
@@ -100,13 +99,18 @@ def provenance(
 
 
 def _location(given: Any, named: str | None, model: Model, folder: Path | None) -> dict[str, Any]:
+    """The paths of the source `given`, or else of the file that the model `named`.
+
+    Both are None for data that came from memory.
+    """
     if given is None and named is not None:
         given = model.folder / named
     if hasattr(given, "read_masks") and Path(given.name).is_file():  # a raster that is open
         given = given.name
     if not isinstance(given, str | os.PathLike):
         return {"path": None, "relative_path": None}
-    path, relative = Path(given).resolve(), None
+    path = Path(given).resolve()
+    relative = None
     if folder is not None:
         with suppress(ValueError):  # on another drive
             relative = Path(os.path.relpath(path, folder.resolve())).as_posix()
@@ -115,7 +119,11 @@ def _location(given: Any, named: str | None, model: Model, folder: Path | None) 
 
 @contextmanager
 def reading(path: Path, what: str, remedy: str) -> Iterator[dict[str, Any]]:
-    """Yield a saved JSON document; a missing or mistyped key in the block is a clear error."""
+    """Yield the JSON document at `path`, which should be `what`, such as "a saved fit".
+
+    Raises UsageError, with this `remedy`, if the file cannot be read or if the block fails on a
+    missing or mistyped key.
+    """
     try:
         document = json.loads(decode(path.read_bytes())[0])
         if document["format"] > FORMAT:
@@ -137,6 +145,7 @@ def reading(path: Path, what: str, remedy: str) -> Iterator[dict[str, Any]]:
 
 
 def restore_model(document: Mapping[str, Any], folder: Path) -> Model:
+    """The model of a saved document. The files that it names are taken relative to `folder`."""
     record = document["model"]
     source = make_source(record["name"], record["text"])
     return analyse(source, folder, dict(record["overrides"]), dict(record["imports"]))
@@ -145,8 +154,8 @@ def restore_model(document: Mapping[str, Any], folder: Path) -> Model:
 def restore_estimates(document: Mapping[str, Any], model: Model) -> dict[str, Any]:
     """The saved estimates. Raises ValueError unless they have the shape that the model gives."""
     estimates = dict(document["estimates"])
-    if foreign := estimates.keys() - model.estimates.keys():
-        raise ValueError(f"its model has no estimate '{min(foreign)}'")
+    if unknown := estimates.keys() - model.estimates.keys():
+        raise ValueError(f"its model has no estimate '{min(unknown)}'")
 
     def check(name: str, value: Any, depth: int) -> None:
         if depth and isinstance(value, dict) and value:
@@ -165,11 +174,12 @@ def restore_estimates(document: Mapping[str, Any], model: Model) -> dict[str, An
 
 
 def restore_files(document: Mapping[str, Any], folder: Path) -> dict[str, Path]:
-    """Each table's file: beside the moved folder if it is there, or else where it was."""
+    """Each table's file. Its path relative to `folder` is tried first, as both may have moved."""
     files = {}
     for name, record in document["data"].items():
-        places = [folder / x for x in (record.get("relative_path"), record.get("path")) if x]
-        present = [x for x in places if file_of(x).exists()]
-        if places:
-            files[name] = (present or places)[0]
+        saved = (record.get("relative_path"), record.get("path"))
+        paths = [folder / path for path in saved if path]
+        existing = [path for path in paths if file_of(path).exists()]
+        if paths:
+            files[name] = (existing or paths)[0]
     return files

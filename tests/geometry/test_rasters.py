@@ -8,7 +8,7 @@ import pytest
 import rasterio
 from pyproj import Geod, Transformer
 from rasterio import Affine
-from support.landscapes import NORTH_UP, Bound, centres, relative_error, write_raster
+from support.landscapes import NORTH_UP, PairedModel, centres, relative_error, write_raster
 
 import spatialfit
 
@@ -76,51 +76,57 @@ BODIES = {
 @pytest.mark.parametrize("tile", [1024, 37])
 @pytest.mark.parametrize("body", BODIES)
 def test_integrals_hold_across_the_bounds(land, body, tile, monkeypatch):
-    monkeypatch.setattr("spatialfit.geometry.raster_scan._TILE", tile)
+    monkeypatch.setattr("spatialfit.geometry.raster.scan._TILE", tile)
     direct, merges = BODIES[body]
-    found = Bound(f"integral(land within 300: {body})", land, POINTS, "estimate s in [8, 250];")
-    assert found.dataset.tolerance <= 1e-10
+    model = PairedModel(
+        f"integral(land within 300: {body})", land, POINTS, "estimate s in [8, 250];"
+    )
+    assert model.dataset.tolerance <= 1e-10
     for s in (8, 11.3, 50, 141.42135, 250):
         expected = 100 * (direct(s) * (D <= 300)).sum(axis=1)
-        assert relative_error(found(s=s), expected) <= found.dataset.tolerance + 1e-12
-    assert (found.nodes < 250) == merges
+        assert relative_error(model(s=s), expected) <= model.dataset.tolerance + 1e-12
+    assert (model.nodes_a_point < 250) == merges
 
 
 def test_levels_have_their_own_scales(land):
     estimates = "estimate b per land.value; estimate s per land.value in [10, 200];"
-    found = Bound("integral(land: b * gaussian(distance, s))", land, POINTS, estimates)
+    model = PairedModel("integral(land: b * gaussian(distance, s))", land, POINTS, estimates)
     b, s = np.array([1, -2, 5]), np.array([10, 200, 33])
-    assert relative_error(found(b=b, s=s), 100 * np.exp(-0.5 * (D / s[C]) ** 2) @ b[C]) < 1e-10
+    assert relative_error(model(b=b, s=s), 100 * np.exp(-0.5 * (D / s[C]) ** 2) @ b[C]) < 1e-10
 
 
 @pytest.mark.parametrize("step", ["step 10", ""])
 def test_buffers_are_exact_also_for_cells_right_at_the_radius(land, step):
-    found = Bound(
+    model = PairedModel(
         "mean(land within r: land.value == 1)", land, POINTS, f"estimate r in [10, 300] {step};"
     )
-    assert found.dataset.tolerance == 0
+    assert model.dataset.tolerance == 0
     for r in (10, 50, 130, 300) if step else (10, 50, 77.7):
-        assert found(r=r) == pytest.approx(
+        assert model(r=r) == pytest.approx(
             (r >= D) @ (1.0 * (C == 1)) / (r >= D).sum(axis=1), abs=1e-13
         )
 
 
 def test_a_mean_is_accurate_where_all_its_weights_are_tiny(land):
     right = "mean(land where land.value == 2: land.height weighted by gaussian(distance, s))"
-    found = Bound(right, land, POINTS, "estimate s in [5, 500];")
+    model = PairedModel(right, land, POINTS, "estimate s in [5, 500];")
     assert (np.exp(-0.5 * (D / 5) ** 2) @ (C == 2)).min() < 1e-15
     for s in (5, 7, 17, 500):
         weights = np.exp(-0.5 * (D / s) ** 2) * (C == 2)
-        assert found(s=s) == pytest.approx(weights @ H / weights.sum(axis=1), abs=1e-9)
+        assert model(s=s) == pytest.approx(weights @ H / weights.sum(axis=1), abs=1e-9)
 
 
 def test_sum_counts_cells_and_radii_may_vary(land):
-    assert Bound("sum(land within 50: land.value)", land, POINTS)() == pytest.approx((D <= 50) @ C)
-    nearest = Bound("sum(land nearest 1 where land.value == 2: distance)", land, POINTS)()
+    assert PairedModel("sum(land within 50: land.value)", land, POINTS)() == pytest.approx(
+        (D <= 50) @ C
+    )
+    nearest = PairedModel("sum(land nearest 1 where land.value == 2: distance)", land, POINTS)()
     assert nearest[1:] == pytest.approx(D[1:, C == 2].min(axis=1))
     for radius, direct in (("90 * p.size", 90 * SIZE), ("40 + 60 * land.value", 40 + 60.0 * C)):
-        found = Bound(f"integral(land within {radius} where bearing < 2: distance)", land, POINTS)
-        assert found() == pytest.approx(100 * (D * (direct >= D) * (BEARING < 2)).sum(axis=1))
+        model = PairedModel(
+            f"integral(land within {radius} where bearing < 2: distance)", land, POINTS
+        )
+        assert model() == pytest.approx(100 * (D * (direct >= D) * (BEARING < 2)).sum(axis=1))
 
 
 KERNEL = "integral(land within 200: land.value * exponential(distance, 60))"
@@ -137,25 +143,26 @@ def test_no_data_cells_are_no_objects(tmp_path, how):
     options = {"nodata": {"nodata": -9999}, "mask": {"mask": ~hole}}.get(how, {})
     path = write_raster(tmp_path / "a.tif", stored, **options)
     clauses = ('with missing = "-9999"' * (how == "setting"), "")
-    found = Bound("mean(land within 200: land.value)", path, POINTS, clauses=clauses)
+    model = PairedModel("mean(land within 200: land.value)", path, POINTS, clauses=clauses)
     near = (D <= 200) & (C != 0)
-    assert found() == pytest.approx(near @ H / near.sum(axis=1))
-    assert "NoData in over" in found.warnings
+    assert model() == pytest.approx(near @ H / near.sum(axis=1))
+    assert "much-nodata" in model.warnings
     if how == "setting":
-        assert 'missing = "-9999"' in Bound(KERNEL, path, POINTS).warnings
+        undeclared = PairedModel(KERNEL, path, POINTS).dataset.warnings
+        assert any('missing = "-9999"' in str(warning) for warning in undeclared)
 
 
 def test_each_mean_skips_only_its_own_bands_gaps(tmp_path):
     path = write_raster(tmp_path / "a.tif", [np.where(COVER == 0, np.nan, 1.0), HEIGHT])
-    found = Bound(
+    model = PairedModel(
         "mean(land within 200: land.band1) + mean(land within 200: land.band2)", path, POINTS
     )
-    assert found() == pytest.approx(1 + (D <= 200) @ H / (D <= 200).sum(axis=1))
+    assert model() == pytest.approx(1 + (D <= 200) @ H / (D <= 200).sum(axis=1))
 
 
 def test_scale_and_offset(tmp_path):
     path = write_raster(tmp_path / "a.tif", COVER, nodata=2, tags={"scales": [0.5], "offsets": [2]})
-    assert Bound(KERNEL, path, POINTS)() == pytest.approx(expected((C / 2 + 2) * (C != 2)))
+    assert PairedModel(KERNEL, path, POINTS)() == pytest.approx(expected((C / 2 + 2) * (C != 2)))
 
 
 @pytest.mark.parametrize(
@@ -163,9 +170,9 @@ def test_scale_and_offset(tmp_path):
     [Affine(12, 0, -90, 0, -7, 700), Affine(10, 0, 0, 0, 10, 0), Affine(8, 5, -100, 4, -9, 600)],
 )
 def test_oblong_flipped_and_rotated_cells(tmp_path, transform):
-    found = Bound(KERNEL, write_raster(tmp_path / "a.tif", HEIGHT, transform), POINTS)()
+    values = PairedModel(KERNEL, write_raster(tmp_path / "a.tif", HEIGHT, transform), POINTS)()
     direct = expected(H, np.hypot(*offsets(transform)), abs(transform.determinant))
-    assert relative_error(found, direct) < 1e-10
+    assert relative_error(values, direct) < 1e-10
 
 
 @pytest.mark.parametrize(
@@ -174,7 +181,7 @@ def test_oblong_flipped_and_rotated_cells(tmp_path, transform):
 )
 def test_other_formats(tmp_path, name, driver):
     path = write_raster(tmp_path / name, COVER.astype("float32"), driver=driver)
-    assert Bound(KERNEL, path, POINTS)() == pytest.approx(expected(C))
+    assert PairedModel(KERNEL, path, POINTS)() == pytest.approx(expected(C))
 
 
 def test_feet_and_other_systems(tmp_path):
@@ -191,7 +198,7 @@ def test_feet_and_other_systems(tmp_path):
         (layer.to_crs(32612), 1e-3),
         (layer.to_crs(4326), 1e-3),
     ):
-        assert relative_error(Bound(smooth, path, points)(), direct) < error
+        assert relative_error(PairedModel(smooth, path, points)(), direct) < error
 
 
 @pytest.mark.parametrize(
@@ -209,15 +216,15 @@ def test_cells_in_degrees_have_true_areas_and_distances(
     transform, geod = Affine(cell, 0, west, 0, -cell / 2, north), Geod(ellps="WGS84")
     path = write_raster(tmp_path / "a.tif", HEIGHT, transform, crs="EPSG:4326")
     right = f"integral(land within {radius}: land.value * exponential(distance, {radius}))"
-    found = Bound(right, path, {"x": [lon], "y": [lat]}, clauses=("", "at lonlat(x, y)"))
+    model = PairedModel(right, path, {"x": [lon], "y": [lat]}, clauses=("", "at lonlat(x, y)"))
     x, y = centres(SHAPE, transform)
     distance = geod.inv(0 * x + lon, 0 * y + lat, x, y)[2]
     equal_area = Transformer.from_crs(4326, "+proj=cea +ellps=WGS84", always_xy=True).transform
     (east, top), (_, bottom) = (equal_area(0 * x + cell, y + side * cell / 4) for side in (1, -1))
     direct = (east * (top - bottom) * np.exp(-distance / radius) * (distance <= radius)) @ H
-    assert found() == pytest.approx([direct], rel=1e-7)
+    assert model() == pytest.approx([direct], rel=1e-7)
     with pytest.raises(spatialfit.DataError, match="lonlat"):
-        Bound(right, path, {"x": [lon], "y": [lat]})
+        PairedModel(right, path, {"x": [lon], "y": [lat]})
 
 
 def test_only_the_windows_in_reach_of_a_huge_raster_are_read(tmp_path):
@@ -231,29 +238,29 @@ def test_only_the_windows_in_reach_of_a_huge_raster_are_read(tmp_path):
         "x": np.r_[POINTS["x"], POINTS["x"] + 1.5e6],
         "y": np.r_[POINTS["y"], POINTS["y"] - 1.5e6],
     }
-    assert Bound(KERNEL, path, points)() == pytest.approx(np.tile(expected(C), 2))
+    assert PairedModel(KERNEL, path, points)() == pytest.approx(np.tile(expected(C), 2))
     for declared in (
         "estimate r per land.value in {50, 200};",
         "const r per land.value = {else: 200};",
     ):
-        found = Bound(KERNEL.replace("200", "r"), path, points, declared)
-        assert found(r=[200] * 3) == pytest.approx(np.tile(expected(C), 2))
+        model = PairedModel(KERNEL.replace("200", "r"), path, points, declared)
+        assert model(r=[200] * 3) == pytest.approx(np.tile(expected(C), 2))
 
 
 def test_an_open_data_set(land):
     with rasterio.MemoryFile(land.read_bytes()) as memory, memory.open() as opened:
-        found = Bound(KERNEL, opened, POINTS)
-        assert found() == pytest.approx(expected(C))
+        model = PairedModel(KERNEL, opened, POINTS)
+        assert model() == pytest.approx(expected(C))
         assert not opened.closed
-    assert pickle.loads(pickle.dumps(found.dataset)).tolerance == found.dataset.tolerance
+    assert pickle.loads(pickle.dumps(model.dataset)).tolerance == model.dataset.tolerance
     with pytest.raises(spatialfit.UsageError, match="closed"):
-        Bound(KERNEL, opened, POINTS)
+        PairedModel(KERNEL, opened, POINTS)
 
 
 def test_warnings_and_refusals(land, tmp_path):
-    assert Bound(KERNEL, land, POINTS).warnings == ""
+    assert PairedModel(KERNEL, land, POINTS).warnings == {}
     edge = {"x": [400, 100], "y": [400, 400]}
-    assert "1 point runs off the edge" in Bound(KERNEL, land, edge).warnings
+    assert "1 point runs off the edge" in PairedModel(KERNEL, land, edge).warnings["reach-off-map"]
     (tmp_path / "cut.tif").write_bytes(land.read_bytes()[:40])
     for right, source, points, words in [
         (KERNEL, land, {"x": [1e5], "y": [0]}, "no point is within reach"),
@@ -263,32 +270,34 @@ def test_warnings_and_refusals(land, tmp_path):
         (KERNEL, land, land, "cannot be a raster"),
     ]:
         with pytest.raises(spatialfit.DataError, match=words):
-            Bound(right, source, points)
+            PairedModel(right, source, points)
 
 
 def test_values_between_steps_hold_unless_they_move_a_corner(land):
     estimates = "estimate s in [50, 250] step 200; estimate r in [100, 300] step 100;"
-    found = Bound(
+    model = PairedModel(
         "integral(land: gaussian(distance - s, 9) * linear_taper(distance, r))",
         land,
         POINTS,
         estimates,
     )
-    assert found.dataset.stepwise == {"r"}
+    assert model.dataset.stepwise == {"r"}
     direct = 100 * (np.exp(-0.5 * ((D - 140) / 9) ** 2) * np.maximum(0, 1 - D / 200)).sum(axis=1)
-    assert relative_error(found(s=140, r=200), direct) < 1e-10
+    assert relative_error(model(s=140, r=200), direct) < 1e-10
 
 
 @pytest.mark.parametrize("highest", [1, 255])
 def test_a_fourth_band_masks_the_others_only_if_it_is_a_real_alpha_band(tmp_path, highest):
     last = (COVER == 1) * np.uint8(highest)
     path = write_raster(tmp_path / "a.tif", [COVER, COVER, COVER, last])
-    assert Bound(KERNEL, path, POINTS)() == pytest.approx(expected(C if highest == 1 else C == 1))
+    assert PairedModel(KERNEL, path, POINTS)() == pytest.approx(
+        expected(C if highest == 1 else C == 1)
+    )
 
 
 def test_a_mean_is_accurate_where_all_its_cells_lie_upwind(land):
     right = "mean(land where land.value == 2: land.height weighted by exp(k * cos(bearing)))"
     north = {"x": np.array([300.0, 500]), "y": np.array([-900.0, -2000])}
-    found = Bound(right, land, north, "estimate k in [0, 9];")
+    model = PairedModel(right, land, north, "estimate k in [0, 9];")
     weights = np.exp(9 * np.cos(np.arctan2(*offsets(points=north)))) * (C == 2)
-    assert found(k=9) == pytest.approx(weights @ H / weights.sum(axis=1), rel=1e-10)
+    assert model(k=9) == pytest.approx(weights @ H / weights.sum(axis=1), rel=1e-10)

@@ -39,14 +39,15 @@ def centres():
     return np.column_stack(np.reshape(TILTED, (3, 3))[:2] @ [columns, rows, np.ones(len(rows))])
 
 
-def steps(xy):
+def offsets(xy):
     """East and north from each cell to each point, and the distance."""
     east, north = (np.asarray(xy)[:, None] - centres()).transpose(2, 0, 1)
     return east, north, np.hypot(east, north)
 
 
 def by_classes(xy, values, b, s):
-    d, kind = steps(xy)[2], values.ravel()
+    """The integral of the model `CLASSES` at `xy`, cell by cell."""
+    d, kind = offsets(xy)[2], values.ravel()
     return (np.exp(-d / s) * (d <= 70)) @ (b["1"] * (kind == 1) + b["3"] * (kind == 3)) * AREA
 
 
@@ -64,18 +65,21 @@ def sites(tmp_path, monkeypatch):
 
 
 def saved():
+    """Fit the model into the folder `out`, and return its estimates."""
     small.run("fit", "model.sfit", "--out", "out", "--no-figures")
     return spatialfit.load_fit("out").estimates
 
 
 def test_a_map_has_the_rasters_own_cells_also_for_a_changed_landscape(sites):
-    found = saved()
+    estimates = saved()
     write("new.tif", cover(5))
     for values, more in ((cover(), []), (cover(5), ["--data", "land=new.tif"])):
         warned = small.run("predict", "out", "--grid", "land", "-o", "map.tif", *more).stderr
         with rasterio.open("map.tif") as tiff:
             assert (tiff.shape, tiff.transform, tiff.crs.to_epsg()) == (SHAPE, TILTED, 32610)
-            expected = found["base"] + by_classes(centres(), values, found["b"], found["s"])
+            expected = estimates["base"] + by_classes(
+                centres(), values, estimates["b"], estimates["s"]
+            )
             assert tiff.read(1).ravel() == pytest.approx(expected, abs=1e-9)
         assert "runs off the raster" in warned
         assert "changed" not in warned
@@ -97,7 +101,7 @@ def test_a_map_of_a_mean_holds_where_its_weights_are_tiny(sites, scale):
     weight = f"gaussian(distance, {scale}) * (2 + sin(bearing))"
     text = f"{TABLES} estimate b; fit sites.v = base + b * "
     fit = spatialfit.loads(f"{text} mean(land within 70: land.value weighted by {weight});").fit()
-    east, north, d = steps(centres())
+    east, north, d = offsets(centres())
     w = np.exp(-0.5 * (d / scale) ** 2) * (d <= 70) * np.isfinite(cover().ravel())
     w *= 2 + np.sin(np.arctan2(east, north))
     with np.errstate(invalid="ignore"):
@@ -149,17 +153,20 @@ def test_check_measures_the_classes_around_a_point(sites, tmp_path):
         return small.run_json("check", "model.sfit", "--point", 20)["sums"][0]["amounts"]
 
     xy = sites[["x", "y"]].values[[19]]
-    found, d = amounts(), steps(xy)[2][0]
-    assert found["levels"] == {
-        str(k): pytest.approx([AREA * (d[cover().ravel() == k] <= r).sum() for r in found["radii"]])
+    reported = amounts()
+    d = offsets(xy)[2][0]
+    assert reported["levels"] == {
+        str(k): pytest.approx(
+            [AREA * (d[cover().ravel() == k] <= r).sum() for r in reported["radii"]]
+        )
         for k in (1, 3)
     }
     boxes = fields()
     (tmp_path / "model.sfit").write_text(FIELDS)
-    found = amounts()
-    discs = shapely.buffer(shapely.points(xy), found["radii"], quad_segs=2000)
+    reported = amounts()
+    discs = shapely.buffer(shapely.points(xy), reported["radii"], quad_segs=2000)
     for crop, box in zip(["rape", "rye"], boxes):
-        assert found["levels"][crop] == pytest.approx(shapely.area(discs & box), rel=1e-5)
+        assert reported["levels"][crop] == pytest.approx(shapely.area(discs & box), rel=1e-5)
 
 
 def test_the_curve_reach_and_map_of_a_landscape(sites, tmp_path):

@@ -16,6 +16,7 @@ NORTH_UP = Affine(10, 0, 0, 0, -10, 800)
 
 
 def write_raster(path, bands, transform=NORTH_UP, mask=None, tags=(), **profile):
+    """Write one band or several, as a GeoTIFF unless `profile` says otherwise. Returns `path`."""
     bands = np.asarray(bands).reshape(-1, *np.shape(bands)[-2:])
     count, height, width = bands.shape
     profile = {"driver": "GTiff", "dtype": bands.dtype, "transform": transform} | profile
@@ -29,21 +30,26 @@ def write_raster(path, bands, transform=NORTH_UP, mask=None, tags=(), **profile)
 
 
 def centres(shape, transform=NORTH_UP):
+    """The x and the y of every cell's centre, row by row."""
     rows, columns = (axis.ravel() + 0.5 for axis in np.indices(shape))
     a, b, c, d, e, f = transform[:6]
     return a * columns + b * rows + c, d * columns + e * rows + f
 
 
-class Bound:
-    """`right` on the objects `land` and the points `p`. Its pairs serve all allowed estimates."""
+class PairedModel:
+    """The prediction `right`, over the objects `land` and the points `p`, paired once.
+
+    Call it with values of the `estimates` to get the prediction at each point. That tests whether
+    one set of pairs serves all the allowed values, as it must in a fit.
+    """
 
     def __init__(self, right, land, points, estimates="", clauses=("", "")):
         text = f"objects land {clauses[0]}; points p {clauses[1]}; {estimates} fit 0 = {right};"
         model = analyse(make_source("model.sfit", text), Path())
         self.dataset = load_dataset(model, {"land": land, "p": points})
         self.problem = bind(model, self.dataset, expand(model, self.dataset))
-        self.warnings = "\n".join(self.dataset.warnings)
-        self.nodes = max(map(len, self.dataset.pairs.values())) / len(self.dataset.points)
+        self.warnings = {warning.code: str(warning) for warning in self.dataset.warnings}
+        self.nodes_a_point = max(map(len, self.dataset.pairs.values())) / len(self.dataset.points)
 
     def __call__(self, **values):
         def value(item):
@@ -55,5 +61,5 @@ class Bound:
         )
 
 
-def relative_error(found, expected):
-    return np.linalg.norm(found - expected) / np.linalg.norm(expected)
+def relative_error(actual, expected):
+    return np.linalg.norm(actual - expected) / np.linalg.norm(expected)

@@ -1,16 +1,18 @@
-"""The kinds of object, one file each. A table is of the first kind here that takes it."""
+"""The kinds of object, one file each. Each implements `base.Layer`."""
 
 from spatialfit.data.table import Table
 from spatialfit.geometry.kinds.base import Layer
-from spatialfit.geometry.kinds.cells import Cells
-from spatialfit.geometry.kinds.distances import Distances
-from spatialfit.geometry.kinds.lines import Lines
-from spatialfit.geometry.kinds.points import Points
-from spatialfit.geometry.kinds.polygons import Polygons
+from spatialfit.geometry.kinds.cells import RasterLayer
+from spatialfit.geometry.kinds.distances import DistanceLayer
+from spatialfit.geometry.kinds.lines import LineLayer
+from spatialfit.geometry.kinds.points import PointLayer
+from spatialfit.geometry.kinds.polygons import PolygonLayer
 from spatialfit.language.model import TableSpec
 
-KINDS: tuple[type[Layer], ...] = (Cells, Distances, Polygons, Lines, Points)
+KINDS: tuple[type[Layer], ...] = (RasterLayer, DistanceLayer, PolygonLayer, LineLayer, PointLayer)
 
 
 def layer_of(spec: TableSpec, table: Table) -> Layer:
-    return next(kind for kind in KINDS if kind.takes(spec, table))(spec, table)
+    """The table as a layer of the first of the `KINDS` that accepts it."""
+    kind = next(kind for kind in KINDS if kind.accepts(spec, table))
+    return kind(spec, table)

@@ -1,4 +1,8 @@
-"""Objects that are the cells of a raster. Its table holds just those that some pair names."""
+"""Objects that are the cells of a raster.
+
+A raster may be far larger than memory, so the layer's own table has no rows. The raster is read
+tile by tile, and only the cells that some pair refers to are copied out and kept.
+"""
 
 from __future__ import annotations
 
@@ -11,149 +15,160 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.data.readers.raster import RasterFile, RasterSheet
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
-from spatialfit.geometry.kinds.base import Layer, Paired
-from spatialfit.geometry.neighbours import check_count
-from spatialfit.geometry.pairs import Pairs, joined
-from spatialfit.geometry.profiles import merging
-from spatialfit.geometry.profiles.integration import integrate
-from spatialfit.geometry.profiles.panels import Ground, Panels
-from spatialfit.geometry.query import Query
-from spatialfit.geometry.raster_frame import RasterFrame
-from spatialfit.geometry.raster_scan import Scan, Tile, around, filled
+from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.neighbours import check_pair_count
+from spatialfit.geometry.pairs import Pairs, concatenate_pairs
+from spatialfit.geometry.quadrature.integration import build_quadrature
+from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
+from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
+from spatialfit.geometry.query import PairingResult, Query
+from spatialfit.geometry.raster.grid import CellGrid
+from spatialfit.geometry.raster.scan import RasterScan, Tile
 from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
 
-_THUMBNAIL = 600  # cells a side, about what a figure shows
-_ADVICE = " integral(...) and mean(...) merge a raster's cells, if their curves are smooth."
+_FEWER_PAIRS = " integral(...) and mean(...) merge a raster's cells, if their curves are smooth."
 
 
-class Cells(Layer):
+class RasterLayer(Layer):
+    """The cells of a raster. Each counts as its whole area, placed at its centre."""
+
     noun = "raster cells"
     dimension = 2
 
     @classmethod
-    def takes(cls, spec: TableSpec, table: Table) -> bool:
+    def accepts(cls, spec: TableSpec, table: Table) -> bool:
         return isinstance(table.sheet, RasterSheet)
 
     @property
-    def raster(self) -> RasterFile:
+    def _raster(self) -> RasterFile:
         assert isinstance(self.table.sheet, RasterSheet)
         return self.table.sheet.raster
 
-    def system(self) -> Places:
-        return Places.in_system(np.empty((0, 2)), self.raster.crs)
-
-    def checksum(self) -> str:
-        return self.raster.checksum()
-
-    def thumbnail(
-        self, places: Places, radius: float, column: str = "value"
-    ) -> tuple[Floats, Floats] | None:
-        """A band's values as far as `radius` around the places, for drawing; NaN for NoData.
-
-        First come the corners of its cells in the places' system, by row, column and axis.
-        """
-        frame = RasterFrame(self.raster, self.system(), places)
-        windows = frame.windows(np.full(len(places.xy), min(radius, frame.farthest())))
-        if not len(windows := windows[filled(windows)]):
-            return None
-        top, bottom, left, right = window = around(windows)
-        shape = min(bottom - top, _THUMBNAIL), min(right - left, _THUMBNAIL)
-        with self.raster.opened() as dataset:
-            bands = self.raster.read(dataset, window, shape)
-        rows, columns = (
-            np.linspace(top, bottom, shape[0] + 1),
-            np.linspace(left, right, shape[1] + 1),
-        )
-        corners = frame.places(rows[:, None], columns[None]).xy.reshape(len(rows), len(columns), 2)
-        return corners, bands[self.raster.headings[self.table.position(column)][1]]
-
-    def pair(self, query: Query) -> Paired:
-        scan, parts, count = Scan(self.raster, self.system(), query), [], 0
+    def pair(self, query: Query) -> PairingResult:
+        scan = RasterScan(self.cell_grid(), query)
+        by_tile, count = [], 0
         for tile in scan.tiles():
-            found = []
+            batches = []
             for pairs in scan.pairs(tile, np.ones(len(tile.cells), dtype=bool)):
-                found.append(pairs)
-                check_count(count := count + len(pairs), query.span, _ADVICE)
-            parts.append(_shrunk(joined(found), tile))
-        return scan.paired(_united(parts), 0.0)
+                batches.append(pairs)
+                count += len(pairs)
+                check_pair_count(count, query.span, _FEWER_PAIRS)
+            by_tile.append(_detach_from_tile(concatenate_pairs(batches), tile))
+        return scan.result(_join_tiles(by_tile), tolerance=0.0)
 
-    def integrate(self, query: Query) -> Paired:
-        scan, summands = (
-            Scan(self.raster, self.system(), query),
-            [total.summand for total in query.sums],
+    def integrate(self, query: Query) -> PairingResult:
+        scan = RasterScan(self.cell_grid(), query)
+
+        def object_values(expr: e.Expr) -> Floats:
+            cells = (Rows.of(tile.candidates.objects) for tile in scan.tiles())
+            return np.concatenate([np.unique(rows.value(expr)) for rows in cells])
+
+        domain = IntegrationDomain(
+            end=float(scan.radii.max()) * (1 + 1e-11) + 4 * scan.slack + 1e-100,
+            dimension=self.dimension,
+            cell_area=scan.typical_cell_area(),
+            slack=scan.slack,
         )
+        nodes, error, _ = build_quadrature(
+            query, domain, object_values, lambda panels: _merge_cells(scan, query, panels)
+        )
+        return scan.result(nodes, error)
 
-        def of_cells(expr: e.Expr) -> Floats:
-            found = [np.unique(Rows.of(t.reach.objects).value(expr)) for t in scan.tiles()]
-            return np.concatenate(found)
-
-        def merge(panels: Panels) -> Pairs:
-            parts: list[Pairs] = []
-            for tile in scan.tiles():
-                density = Rows.of(tile.cells).value(query.over.density or e.ONE)
-                with np.errstate(all="ignore"):
-                    measure = density * scan.frame.areas(tile.window)
-                faulty = not np.isfinite(measure[tile.reach.objects.kept]).all()
-                merger = merging.Merger(panels, merging.classes(tile.cells, summands))
-                for pairs in scan.pairs(tile, density != 0):
-                    if faulty:
-                        query.density(pairs)
-                    merger.add(replace(pairs, measure=measure[pairs.item]))
-                    check_count(merger.count + sum(map(len, parts)), query.span, _ADVICE)
-                parts.append(_shrunk(merger.nodes(), tile))
-            nodes = _united(parts)
-            if len(parts) == 1:
-                return nodes
-            # A point that reaches into several tiles has nodes from each, and those merge again.
-            merger = merging.Merger(panels, merging.classes(nodes.objects, summands))
-            merger.add(nodes.take(np.argsort(nodes.point, kind="stable")), interpolated=True)
-            return merger.nodes()
-
-        end = float(scan.radii.max()) * (1 + 1e-11) + 4 * scan.slack + 1e-100
-        ground = Ground(end, 2, scan.usual_area(), scan.slack)
-        nodes, error, _ = integrate(query, ground, of_cells, merge)
-        return scan.paired(nodes, error)
-
-    def settle(
+    def unify_tables(
         self, pairs: Mapping[e.Neighbourhood, Pairs]
     ) -> tuple[Table, Mapping[e.Neighbourhood, Pairs]]:
-        table, moved = _on_one_table(list(pairs.values()))
-        return table, dict(zip(pairs, moved))
+        table, renumbered = _on_one_table(list(pairs.values()))
+        return table, dict(zip(pairs, renumbered))
+
+    def system(self) -> Places:
+        return Places.empty(self._raster.crs)
+
+    def object_count(self) -> int:
+        return self._raster.rows * self._raster.columns
+
+    def description(self) -> str:
+        return self.noun
+
+    def checksum(self, columns: Sequence[str]) -> str:
+        return self._raster.checksum()
+
+    def saved_facts(self) -> dict[str, object]:
+        raster = self._raster
+        return {
+            "rows": raster.rows,
+            "columns": raster.columns,
+            "bands": list(raster.wanted),
+            "transform": raster.transform.ravel().tolist(),
+        }
+
+    def cell_grid(self) -> CellGrid:
+        return CellGrid(self.spec, self.table, self._raster, self.system())
 
 
-def _copied(name: str, tables: Sequence[Table]) -> tuple[Table, Ints]:
-    """One table of all these cells, and the row in it of each of theirs in turn."""
-    sheets = [table.sheet for table in tables if isinstance(table.sheet, RasterSheet)]
-    listed = np.concatenate([table.sheet.row_names[table.kept] for table in tables])
-    numbers, first, rows = np.unique(listed, return_index=True, return_inverse=True)
-    bands = {
-        band: np.concatenate([s.bands[band][t.kept] for s, t in zip(sheets, tables)])[first]
-        for band in sheets[0].bands
-    }
-    return Table.whole(name, sheets[0].raster.sheet(numbers, bands)), rows
+def _merge_cells(scan: RasterScan, query: Query, panels: Panels) -> Pairs:
+    """Read the raster once, and merge each point's cells into quadrature nodes on these panels."""
+    summands = [total.summand for total in query.sums]
+    by_tile: list[Pairs] = []
+    for tile in scan.tiles():
+        density = Rows.of(tile.cells).value(query.over.density or e.ONE)
+        with np.errstate(all="ignore"):
+            measure = density * scan.placement.areas(tile.window)
+        all_finite = np.isfinite(measure[tile.candidates.objects.kept]).all()
+        merger = PairMerger(panels, object_classes(tile.cells, summands))
+        for pairs in scan.pairs(tile, density != 0):
+            if not all_finite:
+                query.density(pairs)  # raises an error if one of those cells is in a pair
+            merger.add(replace(pairs, measure=measure[pairs.item]))
+            check_pair_count(merger.node_count + sum(map(len, by_tile)), query.span, _FEWER_PAIRS)
+        by_tile.append(_detach_from_tile(merger.nodes(), tile))
+    nodes = _join_tiles(by_tile)
+    if len(by_tile) == 1:
+        return nodes
+    # A point that reaches into several tiles has nodes from each, and those are merged again.
+    merger = PairMerger(panels, object_classes(nodes.objects, summands))
+    merger.add(nodes.take(np.argsort(nodes.point, kind="stable")), interpolated=True)
+    return merger.nodes()
 
 
-def _shrunk(pairs: Pairs, tile: Tile) -> Pairs:
-    """The pairs with only the cells that they name, so that the tile can be forgotten.
+def _detach_from_tile(pairs: Pairs, tile: Tile) -> Pairs:
+    """The pairs with a copy of just the cells that they refer to, so that the tile can be freed.
 
-    Each band's lowest cell stays too: it shows a code for NoData that the file does not declare.
+    Each band's lowest cell is copied too. It may be an undeclared code for NoData, such as -9999,
+    which the checks of a table's cells warn of.
     """
     assert isinstance(tile.cells.sheet, RasterSheet)
-    kept, used = tile.objects.kept, np.zeros(len(tile.cells), dtype=bool)
+    used = np.zeros(len(tile.cells), dtype=bool)
     used[pairs.item] = True
-    for values in tile.cells.sheet.bands.values() if len(kept) else ():
-        used[kept[np.nan_to_num(values[kept], nan=np.inf).argmin()]] = True
-    table, _ = _copied(tile.cells.name, [tile.cells.take(used)])
-    return pairs.on(table, (np.cumsum(used) - 1)[pairs.item])
+    if len(kept := tile.objects.kept):
+        for values in tile.cells.sheet.bands.values():
+            used[kept[np.nan_to_num(values[kept], nan=np.inf).argmin()]] = True
+    table, _ = _copy_cells([tile.cells.take(used)])
+    return pairs.with_objects(table, (np.cumsum(used) - 1)[pairs.item])
+
+
+def _copy_cells(tables: Sequence[Table]) -> tuple[Table, Ints]:
+    """A new table of the distinct cells in `tables`, and the new row of each old one in turn."""
+    sheets = [table.sheet for table in tables if isinstance(table.sheet, RasterSheet)]
+    listed = np.concatenate([table.sheet.row_names[table.kept] for table in tables])
+    numbers, first, new_rows = np.unique(listed, return_index=True, return_inverse=True)
+    bands = {}
+    for band in sheets[0].bands:
+        values = [sheet.bands[band][table.kept] for sheet, table in zip(sheets, tables)]
+        bands[band] = np.concatenate(values)[first]
+    return Table.whole(tables[0].name, sheets[0].raster.sheet(numbers, bands)), new_rows
 
 
 def _on_one_table(parts: Sequence[Pairs]) -> tuple[Table, list[Pairs]]:
-    table, rows = _copied(parts[0].objects.name, [part.objects for part in parts])
+    """One table of the cells of all these lists of pairs, and each list as rows of it."""
+    table, new_rows = _copy_cells([part.objects for part in parts])
     starts = np.cumsum([0, *(len(part.objects) for part in parts)])
-    return table, [part.on(table, rows[start + part.item]) for part, start in zip(parts, starts)]
+    return table, [
+        part.with_objects(table, new_rows[start + part.item]) for part, start in zip(parts, starts)
+    ]
 
 
-def _united(parts: Sequence[Pairs]) -> Pairs:
-    return joined(_on_one_table(parts)[1])
+def _join_tiles(by_tile: Sequence[Pairs]) -> Pairs:
+    _, renumbered = _on_one_table(by_tile)
+    return concatenate_pairs(renumbered)

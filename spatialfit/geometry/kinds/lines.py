@@ -7,14 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.geometry.edges import Pieces
-from spatialfit.geometry.kinds.shapes import Outlined
+from spatialfit.geometry.edges import EdgePieces
+from spatialfit.geometry.kinds.shapes import ShapeLayer
 from spatialfit.geometry.pairs import Pairs
-from spatialfit.geometry.profiles.merging import Merger
+from spatialfit.geometry.quadrature.merging import PairMerger
 from spatialfit.geometry.repair import Shapes
 
 
-class Lines(Outlined):
+class LineLayer(ShapeLayer):
+    """A GIS layer of lines."""
+
     noun = "lines"
     dimension = 1
 
@@ -22,10 +24,12 @@ class Lines(Outlined):
         lines, owner = self.parts(shapes)
         return lines, owner, np.ones(len(lines))
 
-    def add(self, merger: Merger, pairs: Pairs, profile: Ints, pieces: Pieces) -> None:
-        (inside,) = np.nonzero(np.isnan(pieces.limit))
+    def add_pieces(self, merger: PairMerger, pairs: Pairs, group: Ints, pieces: EdgePieces) -> None:
+        """Add the Gauss-Legendre nodes of the pieces within the radius, weighted by length."""
+        inside = np.flatnonzero(np.isnan(pieces.exceeded_radius))
         pieces = pieces.take(inside[np.argsort(pieces.pair[inside], kind="stable")])
-        piece, stretch, step, direction = pieces.nodes(merger.panels)
-        nodes, distance = pairs.take(pieces.pair[piece]), pieces.h[piece] * stretch
-        measure = nodes.amounts * distance * step
+        piece, cosh_u, du, direction = pieces.nodes(merger.panels)
+        nodes = pairs.take(pieces.pair[piece])
+        distance = pieces.h[piece] * cosh_u
+        measure = nodes.amounts * distance * du  # in the sinh transformation, dt = distance du
         merger.add(replace(nodes, distance=distance, measure=measure, direction=direction))

@@ -1,4 +1,4 @@
-"""Objects that are points on the map, such as stems."""
+"""Objects that are single places on the map, such as stems."""
 
 from __future__ import annotations
 
@@ -8,55 +8,76 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.data.table import Table
-from spatialfit.geometry import neighbours
-from spatialfit.geometry.kinds.base import Layer, Paired
-from spatialfit.geometry.pairs import Pairs, direction_of, joined
+from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.neighbours import NeighbourIndex, nth_distance
+from spatialfit.geometry.pairs import Pairs, concatenate_pairs, direction_of
 from spatialfit.geometry.places import locate
-from spatialfit.geometry.query import Query, Reach
+from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
 from spatialfit.language.model import TableSpec
 
 _ARC_OVER_CHORD = 1.01  # more than a geodesic exceeds its chord, up to 3,000 km
 
 
-class Points(Layer):
+class PointLayer(Layer):
+    """A table whose rows each have one pair of coordinates. It is the kind of last resort."""
+
     noun = "points"
 
     @classmethod
-    def takes(cls, spec: TableSpec, table: Table) -> bool:
+    def accepts(cls, spec: TableSpec, table: Table) -> bool:
         return True
 
-    def pair(self, query: Query) -> Paired:
-        reach = query.draw(self.table)
-        there = locate(self.spec, reach.objects, query.survey.gaps)[0]
-        reach = replace(reach, places=query.alongside(there, self.table.origin))
-        assert reach.places is not None
-        index = neighbours.Index(query.places, reach.places, reach.groups, query.span)
-        if query.over.nearest is None or not len(reach.objects):
-            return Paired(self._pairs(query, reach, *index.within(reach.radii)), reach)
-        return Paired(self._enough(query, reach, index, query.over.nearest), reach)
+    def pair(self, query: Query) -> PairingResult:
+        candidates = query.candidates(self.table)
+        places, _ = locate(self.spec, candidates.objects, query.context.gaps)
+        places = query.to_points_system(places, self.table.origin)
+        candidates = replace(candidates, places=places)
+        index = NeighbourIndex(query.places, places, candidates.groups, query.span)
+        if query.over.nearest is None or not len(candidates.objects):
+            pairs = self._selected(query, candidates, *index.within(candidates.radii))
+        else:
+            pairs = self._including_nearest(query, candidates, index, query.over.nearest)
+        return PairingResult(pairs, candidates)
 
-    def _pairs(self, query: Query, reach: Reach, point: Ints, item: Ints, chord: Floats) -> Pairs:
-        here, there = query.places, reach.places
-        assert there is not None
+    def _selected(
+        self,
+        query: Query,
+        candidates: CandidateObjects,
+        point: Ints,
+        candidate: Ints,
+        chord: Floats,
+    ) -> Pairs:
+        """Give the index's matches their true distances, and keep those that pass the query."""
+        points, objects = query.places, candidates.places
+        assert objects is not None
         distance, direction = chord, None
-        if here.geodesic or query.directed:
-            steps = here.steps(point, there, item)
-            distance = np.hypot(*steps.T) if here.geodesic else chord
-            direction = direction_of(steps) if query.directed else None
-        slack = max(here.rounding(), there.rounding())
+        if points.geodesic or query.needs_direction:
+            offsets = points.offsets(point, objects, candidate)
+            distance = np.hypot(*offsets.T) if points.geodesic else chord
+            direction = direction_of(offsets) if query.needs_direction else None
+        slack = max(points.rounding(), objects.rounding())
+        rows = candidates.rows[candidate]
         pairs = Pairs.between(
-            query.points, point, self.table, reach.members[item], distance, slack, None, direction
+            query.points, point, self.table, rows, distance, slack, direction=direction
         )
-        return query.narrow(pairs, reach.radii[item])
+        return query.select(pairs, candidates.radii[candidate])
 
-    def _enough(self, query: Query, reach: Reach, index: neighbours.Index, wanted: int) -> Pairs:
-        """Pairs that include each point's nearest, looking farther only where too few pass."""
-        count, open_, parts = 2 * wanted + 2, np.arange(len(query.points)), []
-        while len(open_):
-            point, item, chord, horizon = index.closest(open_, count, float(reach.radii.max()))
-            pairs = self._pairs(query, reach, point, item, chord)
-            last = neighbours.nth_distance(pairs, wanted)[open_] * _ARC_OVER_CHORD + 4 * pairs.slack
-            open_ = open_[np.isfinite(horizon) & (last >= horizon)]
-            parts.append(pairs.take(~np.isin(pairs.point, open_)))
+    def _including_nearest(
+        self, query: Query, candidates: CandidateObjects, index: NeighbourIndex, wanted: int
+    ) -> Pairs:
+        """Pairs that include the `wanted` nearest of each point, among those that pass the query.
+
+        A point is searched again, for more objects, while one not yet seen could be among them.
+        """
+        count = 2 * wanted + 2
+        radius = float(candidates.radii.max())
+        pending = np.arange(len(query.points))
+        finished = []
+        while len(pending):
+            point, candidate, chord, nearest_unseen = index.closest(pending, count, radius)
+            pairs = self._selected(query, candidates, point, candidate, chord)
+            cutoff = nth_distance(pairs, wanted)[pending] * _ARC_OVER_CHORD + 4 * pairs.slack
+            pending = pending[np.isfinite(nearest_unseen) & (cutoff >= nearest_unseen)]
+            finished.append(pairs.take(~np.isin(pairs.point, pending)))
             count *= 4
-        return joined(parts)
+        return concatenate_pairs(finished)

@@ -22,8 +22,8 @@ def test_by_two_columns():
     same = np.all(
         [plots[c].to_numpy()[:, None] == trees[c].to_numpy() for c in ("plot", "year")], 0
     )
-    found = values("sum(trees: distance)", trees, plots, ("by plot, year", ""))
-    assert found == pytest.approx((same * D).sum(axis=1))
+    actual = values("sum(trees: distance)", trees, plots, ("by plot, year", ""))
+    assert actual == pytest.approx((same * D).sum(axis=1))
 
 
 @pytest.mark.parametrize(
@@ -54,11 +54,11 @@ def test_mean_with_and_without_weights():
     assert values("mean(trees within 30: trees.diameter)") == pytest.approx(
         near @ SIZE / near.sum(1)
     )
-    found = values(
+    actual = values(
         "mean(trees within 30: distance - 2 / trees.diameter"
         " weighted by trees.diameter * exponential(distance, 9))"
     )
-    assert found == pytest.approx((weights * (D - 2 / SIZE)).sum(1) / weights.sum(1))
+    assert actual == pytest.approx((weights * (D - 2 / SIZE)).sum(1) / weights.sum(1))
 
 
 def test_an_empty_mean_is_left_out_unless_guarded():
@@ -87,8 +87,8 @@ def test_bearing_runs_from_the_object_to_the_point(east, north, degrees):
     assert values("sum(trees: bearing * 180 / pi)", tree, plot) == pytest.approx([degrees])
     lon, lat, _ = Geod(ellps="WGS84").fwd(10, 60, degrees + 180.5, 30)
     tree, plot = {"x": [lon], "y": [lat]}, {"x": [10], "y": [60]}
-    found = values("sum(trees: bearing * 180 / pi)", tree, plot, ["at lonlat(x, y)"] * 2)
-    assert found == pytest.approx([degrees + 0.5], abs=1e-3)
+    actual = values("sum(trees: bearing * 180 / pi)", tree, plot, ["at lonlat(x, y)"] * 2)
+    assert actual == pytest.approx([degrees + 0.5], abs=1e-3)
 
 
 def test_polar_stems_around_plot_centres():
@@ -112,6 +112,6 @@ def test_polar_stems_around_plot_centres():
         ("bearing", "outside a sum"),
     ],
 )
-def test_misused_words(right, words):
+def test_misused_clauses_are_refused(right, words):
     with pytest.raises(spatialfit.ModelError, match=words):
         small.fit(f"{small.TABLES} estimate r in [1, 2]; fit plots.value = {right};")

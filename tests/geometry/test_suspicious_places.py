@@ -19,7 +19,12 @@ CROWDING = """objects trees {by}; points focal; estimate a; estimate b;
 
 
 def warnings(text=small.TEXT, **tables):
-    return "\n".join(small.load(text).check(**tables)["warnings"])
+    """The text of the warnings of `check`, by their code."""
+    facts = small.load(text).check(**tables)
+    by_code = {}
+    for diagnostic, warning in zip(facts["diagnostics"], facts["warnings"], strict=True):
+        by_code[diagnostic["code"]] = by_code.get(diagnostic["code"], "") + warning
+    return by_code
 
 
 def moved(frame, row, x, y, shift=(0, 0)):
@@ -57,9 +62,9 @@ def test_a_real_coordinate_of_minus_999_is_kept():
 def test_a_stray_row_is_named(table, place, advice):
     shift = (400_000, 5_200_000)
     tables = {k: moved(getattr(small, k)(), [], 0, 0, shift) for k in ("trees", "plots")}
-    assert warnings(**tables) == ""
-    found = warnings(**tables | {table: moved(tables[table], 11, *place)})
-    assert f"'{table}', index 11" in found and advice in found
+    assert warnings(**tables) == {}
+    warning = warnings(**tables | {table: moved(tables[table], 11, *place)})["stray-coordinates"]
+    assert f"'{table}', index 11" in warning and advice in warning
 
 
 def test_a_small_remote_site_is_no_stray():
@@ -67,7 +72,7 @@ def test_a_small_remote_site_is_no_stray():
         pd.concat([t, t[:n].assign(x=t.x[:n] + 1e5)])
         for t, n in ((small.trees(), 20), (small.plots(), 3))
     )
-    assert warnings(trees=trees, plots=plots) == ""
+    assert warnings(trees=trees, plots=plots) == {}
 
 
 def test_latitude_first_is_refused_unless_the_values_say_otherwise():
@@ -79,7 +84,7 @@ def test_latitude_first_is_refused_unless_the_values_say_otherwise():
 
     with pytest.raises(spatialfit.DataError, match=r"at lonlat\(Lon_dd, Lat_dd\)"):
         small.fit(text, **tables(47))
-    assert warnings(text, **tables(120)) == ""
+    assert warnings(text, **tables(120)) == {}
 
 
 LOCAL_FEET = 'LOCAL_CS["Site grid",UNIT["foot",0.3048],AXIS["E",EAST],AXIS["N",NORTH]]'
@@ -96,7 +101,8 @@ def test_feet_become_metres(crs, at, plain):
         tables[name] = frame if name == plain else gpd.GeoDataFrame(frame, geometry=shapes, crs=crs)
     fit = small.fit(small.TEXT.replace('.csv"', f'.csv" {at}'), **tables)
     assert fit.objective == BEST
-    assert "feet" in "".join(fit.warnings)
+    about_units = [x for x in fit.diagnostics if x.code in ("converted-to-metres", "assumed-unit")]
+    assert any("feet" in diagnostic.message for diagnostic in about_units)
 
 
 def test_plot_coordinates_on_a_layer_in_feet_keep_their_own_unit():
@@ -135,7 +141,8 @@ def test_each_point_that_is_left_out_keeps_its_reason():
     words = ["'v' is missing", "outside", "margin", "p.keep == 1", "average", "'x' is missing"]
     for row, word in enumerate(words, 1):
         assert word in dataset.why_left_out(row)
-    assert "outside the boundary, in index 2" in "".join(dataset.warnings)
+    outside = next(warning for warning in dataset.warnings if warning.code == "outside-boundary")
+    assert "outside the boundary, in index 2" in outside.message
 
 
 @pytest.mark.parametrize(
@@ -149,11 +156,11 @@ def test_each_point_that_is_left_out_keeps_its_reason():
 )
 def test_own_neighbour(where, body, warned):
     text = CROWDING.format(by="", where=where, body=body)
-    assert ("own neighbour" in warnings(text, trees=small.trees(), focal=small.trees())) == warned
+    assert ("own-neighbour" in warnings(text, trees=small.trees(), focal=small.trees())) == warned
 
 
 def test_a_plot_on_top_of_a_tree_is_not_that_tree():
-    assert warnings(plots=moved(small.plots(), 0, *small.trees().loc[0, ["x", "y"]])) == ""
+    assert warnings(plots=moved(small.plots(), 0, *small.trees().loc[0, ["x", "y"]])) == {}
 
 
 @pytest.mark.parametrize(
@@ -168,10 +175,13 @@ def test_a_plot_on_top_of_a_tree_is_not_that_tree():
         ("vigour", "mixed", "", None),
     ],
 )
-def test_forgotten_by(column, groups, by, advice):
+def test_a_column_of_plots_that_by_does_not_list(column, groups, by, advice):
     trees = small.trees()
     rows = np.arange(len(trees))
     trees[column] = {"mixed": rows % 3, "blocks": rows // 50, "adjacent": trees.x // 34}[groups]
     text = CROWDING.format(by=by, where="where distance > 0", body="1")
-    found = warnings(text, trees=trees, focal=trees)
-    assert advice in found if advice else found == ""
+    by_code = warnings(text, trees=trees, focal=trees)
+    if advice:
+        assert advice in by_code["plots-mixed"]
+    else:
+        assert by_code == {}

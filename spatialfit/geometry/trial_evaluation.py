@@ -1,4 +1,4 @@
-"""Evaluate part of a sum at trial values of whatever it depends on."""
+"""Evaluate an expression with trial values put in for its estimates, or for any other parts."""
 
 from __future__ import annotations
 
@@ -13,8 +13,11 @@ from spatialfit.language.fold import Fold
 from spatialfit.language.operations import choose, function
 
 
-class AtValues(Fold[Floats]):
-    """Values from those `given` for some parts. Any other data come from `rows`."""
+class TrialEvaluator(Fold[Floats]):
+    """Evaluates expressions that hold no sum. Arrays broadcast as in NumPy.
+
+    `given` has the values of some subexpressions. Any other data are read from `rows`.
+    """
 
     def __init__(self, given: Mapping[e.Expr, Floats], rows: Rows | None = None) -> None:
         super().__init__()
