@@ -27,6 +27,7 @@ from spatialfit.geometry.quadrature.merging import object_classes
 from spatialfit.geometry.quadrature.panels import SAMPLES, UNDERFLOW, Panels, blocks, sample_kernel
 from spatialfit.geometry.quadrature.smoothness import HARMONIC_ERROR
 from spatialfit.language import expressions as e
+from spatialfit.numerics import chebyshev
 
 _DIRECTED_TRIALS = 48  # each is evaluated at every node; the corners, where it is worst, come first
 _GAPS = SAMPLES - 1  # between the distances at which a kernel is sampled in one panel
@@ -83,8 +84,8 @@ class QuadratureCheck:
         has_error = is_counted[used][panel] & (np.arange(len(distance)) < len(self.nodes))
         doubled = np.where(has_error, 2 * measure, 0)
         in_panel = _sparse_totals(doubled, reference.integral, panel, len(used))
-        x = 1 - 2 * (distance - low[panel]) / (high - low)[panel]
-        gap = (np.arccos(x.clip(-1, 1)) * SAMPLES / np.pi - 0.5).clip(0, SAMPLES - 2).astype(int)
+        x = 2 * (distance - low[panel]) / (high - low)[panel] - 1
+        gap = np.searchsorted(chebyshev.nodes(SAMPLES)[1:-1], x)
         in_gap = _sparse_totals(measure, reference.integral, panel * _GAPS + gap, len(used) * _GAPS)
 
         worst = 0.0

@@ -21,6 +21,7 @@ from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.geometry.quadrature import smoothness
 from spatialfit.geometry.quadrature.kernels import Kernels, TrialValues
 from spatialfit.language import expressions as e
+from spatialfit.numerics import chebyshev
 
 MOST_NODES = 12  # of a panel; more would save few nodes, and each costs a pass over the cells
 SAMPLES = 4 * MOST_NODES  # so that as many coefficients are seen as the nodes integrate exactly
@@ -32,9 +33,6 @@ _MOST_SPLITS = 600  # beyond it the kernel is too rough for merging to gain anyt
 # that lies on the line.
 _NARROWEST = {1: 1e-12, 2: 1e-20}
 _BLOCK = 500_000  # samples evaluated at once
-
-_ANGLES = (np.arange(SAMPLES) + 0.5) * np.pi / SAMPLES
-_TO_COEFFICIENTS = np.cos(np.outer(_ANGLES, np.arange(SAMPLES))) * 2 / SAMPLES
 
 
 @dataclass(frozen=True)
@@ -105,11 +103,12 @@ def sample_kernel(
     Returns its magnitudes there, (trials, panels, `SAMPLES`), and E for each order from 1,
     (trials, panels, `MOST_NODES`). E is infinite if the kernel is finite at only some samples.
     """
-    distance = low[:, None] + (high - low)[:, None] * (1 - np.cos(_ANGLES)) / 2
+    distance = low[:, None] + (high - low)[:, None] * (1 + chebyshev.nodes(SAMPLES)) / 2
     values = trials.evaluate(kernel, distance[None])
     finite = np.isfinite(values)
     values = np.where(finite, values, 0.0)
-    coefficients = np.abs(values.reshape(-1, SAMPLES) @ _TO_COEFFICIENTS).reshape(values.shape)
+    to_coefficients = chebyshev.from_values(SAMPLES).T
+    coefficients = np.abs(values.reshape(-1, SAMPLES) @ to_coefficients).reshape(values.shape)
     tails = np.cumsum(coefficients[..., ::-1], axis=-1)[..., ::-1]
     magnitudes = np.abs(values)
     errors = tails[..., 2 : 2 * MOST_NODES + 1 : 2] + _ROUNDING * magnitudes.max(-1, keepdims=True)
