@@ -34,7 +34,7 @@ _GAPS = SAMPLES - 1  # between the distances at which a kernel is sampled in one
 
 
 @dataclass(frozen=True, eq=False)
-class _Reference:
+class _ReferenceIntegrals:
     """The integrals that errors are measured against.
 
     Attributes:
@@ -101,7 +101,7 @@ class QuadratureCheck:
             worst = (worst + HARMONIC_ERROR) * self._cancellation(reference)
         return worst
 
-    def _reference(self) -> _Reference:
+    def _reference(self) -> _ReferenceIntegrals:
         """Choose among the three cases at the head of this file."""
         nodes, query = self.nodes, self.kernels.query
         scales = set(_error_scales(query.context.model.prediction, query.over, None))
@@ -110,16 +110,16 @@ class QuadratureCheck:
             level = object_classes(nodes.objects, summands, levels_only=True)[nodes.item]
             integral = combine_codes([level, nodes.point])
             first_nodes = np.unique(integral, return_index=True)[1]
-            return _Reference([nodes], integral, run_starts(level[first_nodes]))
+            return _ReferenceIntegrals([nodes], integral, run_starts(level[first_nodes]))
         only_scale = scales.pop() if len(scales) == 1 else None
         weights = query.context.finished.get(only_scale) if only_scale else None
         if weights is None or not len(weights):
-            return _Reference([nodes], nodes.point)
+            return _ReferenceIntegrals([nodes], nodes.point)
         typical_value = np.abs(nodes.amounts).sum() / np.abs(weights.amounts).sum()
         scaled = replace(weights, measure=weights.amounts * typical_value)
-        return _Reference([nodes, scaled], np.concatenate([nodes.point, weights.point]))
+        return _ReferenceIntegrals([nodes, scaled], np.concatenate([nodes.point, weights.point]))
 
-    def _cancellation(self, reference: _Reference) -> float:
+    def _cancellation(self, reference: _ReferenceIntegrals) -> float:
         """The condition number of the sums: how much larger their terms are than they are.
 
         Interpolating in direction spreads a point's measure all round, with weights of both signs.
