@@ -1,4 +1,4 @@
-"""Least absolute deviations: the median, and twice the quantile loss there."""
+"""Least absolute deviations, which fits the median. Its loss is twice that of quantile(0.5)."""
 
 from __future__ import annotations
 

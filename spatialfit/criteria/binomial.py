@@ -1,4 +1,8 @@
-"""The binomial deviance. The response is a proportion, and the weight its number of trials."""
+"""The binomial deviance, 2 * (y * log(y / p) + (1 - y) * log((1 - y) / (1 - p))).
+
+The response y is a proportion, its weight is the number of trials, and the mean p is the
+probability of a success.
+"""
 
 from __future__ import annotations
 
@@ -7,28 +11,30 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.criteria.base import Criterion, Fitted, Rule
+from spatialfit.criteria.base import Rule
+from spatialfit.criteria.counts import CountDeviance
 from spatialfit.criteria.links import IDENTITY, LOGIT, Link
-from spatialfit.criteria.poisson import whole_counts
 
 
-class Binomial(Criterion):
+class Binomial(CountDeviance):
     name = "binomial"
     wording = "binomial deviance"
     link = LOGIT
     convex_in = (LOGIT, IDENTITY)
     kind = "proportion"
-    scaled = False
+    reported_as_glm = True
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
-        shared = np.log1p(np.exp(-np.abs(predictor)))
-        sides = (measured, -predictor), (1 - measured, predictor)
-        yes, no = (np.where(y > 0, y * (np.log(y) + np.maximum(x, 0)), 0) for y, x in sides)
-        return np.asarray(2 * (yes + no + shared))
+        # -log(p) is max(-predictor, 0) + remainder, and -log(1 - p) is max(predictor, 0) +
+        # remainder. Neither form can overflow.
+        remainder = np.log1p(np.exp(-np.abs(predictor)))
+        successes = _outcome_loss(measured, np.maximum(-predictor, 0))
+        failures = _outcome_loss(1 - measured, np.maximum(predictor, 0))
+        return np.asarray(2 * (successes + failures + remainder))
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
-        yes, no = LOGIT.mean(predictor), LOGIT.mean(-predictor)
-        return 2 * (yes * (1 - measured) - no * measured), 2 * yes * no
+        success, failure = LOGIT.mean(predictor), LOGIT.mean(-predictor)  # p and 1 - p
+        return 2 * (success * (1 - measured) - failure * measured), 2 * success * failure
 
     def formula(self, link: Link) -> str:
         if link == IDENTITY:
@@ -47,7 +53,7 @@ class Binomial(Criterion):
             "a binomial response is a proportion between 0 and 1",
             remedy="Write: fit SUCCESSES / TRIALS = ...; minimize binomial weighted by TRIALS;",
         )
-        yield whole_counts(self.name, measured, weights)
+        yield self.whole_counts_rule(measured, weights)
 
     def first_guess(self, measured: Floats, weights: Floats) -> Floats:
         return (weights * measured + 0.5) / (weights + 1)
@@ -60,16 +66,17 @@ class Binomial(Criterion):
     ) -> Floats:
         from scipy.special import gammaln, xlogy
 
-        yes, no = weights * measured, weights * (1 - measured)
-        ways = gammaln(weights + 1) - gammaln(yes + 1) - gammaln(no + 1)
-        return np.asarray(ways + xlogy(yes, mean) + xlogy(no, 1 - mean))
-
-    def log_likelihood(self, fit: Fitted) -> float:
-        perfect = self.log_densities(fit.measured, fit.measured, fit.weights, 1.0)
-        return float(perfect.sum()) - fit.objective / 2
+        successes, failures = weights * measured, weights * (1 - measured)
+        log_coefficient = gammaln(weights + 1) - gammaln(successes + 1) - gammaln(failures + 1)
+        return np.asarray(log_coefficient + xlogy(successes, mean) + xlogy(failures, 1 - mean))
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator
     ) -> Floats:
         trials = np.maximum(weights.round(), 1)
         return np.asarray(rng.binomial(trials.astype(int), mean) / trials)
+
+
+def _outcome_loss(share: Floats, minus_log_probability: Floats) -> Floats:
+    """share * log(share / probability), which is 0 for a share of 0."""
+    return np.where(share > 0, share * (np.log(share) + minus_log_probability), 0)

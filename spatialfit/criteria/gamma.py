@@ -1,4 +1,7 @@
-"""The gamma deviance: positive amounts whose spread is proportional to their mean."""
+"""The gamma deviance, for positive amounts whose spread is proportional to their mean.
+
+It is the Tweedie deviance with a power of 2.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Links: the scales on which a mean can be a sum of terms."""
+"""The link functions of generalized linear models: the scales on which a mean is a sum of terms."""
 
 from __future__ import annotations
 
@@ -12,26 +12,55 @@ from spatialfit.arrays import Floats
 
 @dataclass(frozen=True)
 class Link:
-    """The identity. `wrapper` is the function that a model writes around its predictor."""
+    """A function from the mean to the predictor. This base class is the identity.
+
+    Attributes:
+        name: "identity", "log" or "logit".
+        wrapper: The name of its inverse in a model file, such as "exp"; empty for the identity.
+        lowest: The lower end of the means that it can give.
+        highest: Their upper end.
+    """
 
     name: str = "identity"
     wrapper: str = ""
-    lowest: float = -math.inf  # of the mean
+    lowest: float = -math.inf
     highest: float = math.inf
 
     def mean(self, predictor: Floats) -> Floats:
+        """Apply the inverse link.
+
+        Args:
+            predictor: An array of any shape.
+
+        Returns:
+            The mean for each entry.
+        """
         return predictor
 
     def predictor(self, mean: Floats) -> Floats:
-        """NaN for a mean that the link cannot give."""
+        """Apply the link.
+
+        Args:
+            mean: An array of any shape.
+
+        Returns:
+            The predictor for each entry; NaN for a mean below `lowest` or above `highest`.
+        """
         return mean
 
     def rates(self, mean: Floats) -> tuple[Floats, Floats]:
-        """The predictor's first and second derivatives by the mean."""
+        """Differentiate the link.
+
+        Args:
+            mean: An array of any shape.
+
+        Returns:
+            The predictor's first and second derivative by the mean, for each entry.
+        """
         return np.ones_like(mean), np.zeros_like(mean)
 
 
-class _Log(Link):
+class _LogLink(Link):
     def mean(self, predictor: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(predictor)
@@ -44,7 +73,7 @@ class _Log(Link):
         return 1 / mean, -1 / mean**2
 
 
-class _Logit(Link):
+class _LogitLink(Link):
     def mean(self, predictor: Floats) -> Floats:
         with np.errstate(over="ignore"):
             return np.asarray(1 / (1 + np.exp(-predictor)))
@@ -54,10 +83,10 @@ class _Logit(Link):
             return np.asarray(np.log(mean) - np.log1p(-mean))
 
     def rates(self, mean: Floats) -> tuple[Floats, Floats]:
-        rate = 1 / (mean * (1 - mean))
-        return rate, (2 * mean - 1) * rate**2
+        slope = 1 / (mean * (1 - mean))
+        return slope, (2 * mean - 1) * slope**2
 
 
 IDENTITY = Link()
-LOG = _Log("log", "exp", 0.0)
-LOGIT = _Logit("logit", "logistic", 0.0, 1.0)
+LOG = _LogLink("log", wrapper="exp", lowest=0.0)
+LOGIT = _LogitLink("logit", wrapper="logistic", lowest=0.0, highest=1.0)

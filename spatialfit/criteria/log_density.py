@@ -1,4 +1,8 @@
-"""Any other distribution: the model writes the logarithm of its density."""
+"""`maximize log_density(EXPRESSION)`: any distribution, written out in the model.
+
+The one argument is each point's whole log density. So the loss is -2 times that argument, and
+depends on the predictor only through it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Errors that multiply: the response's logarithm is normal, and the right side is its median."""
+"""Lognormal errors: the response's logarithm is normal, and the right side is its median."""
 
 from __future__ import annotations
 
@@ -21,24 +21,27 @@ class Lognormal(Family):
     takes: ClassVar[tuple[str, ...]] = ("sd",)
 
     @property
-    def _logged(self) -> Normal:
+    def _on_log_scale(self) -> Normal:
+        """The distribution of the response's logarithm."""
         return Normal(*self.arguments)
 
     def argument_rules(self) -> Iterator[Rule]:
-        return self._logged.argument_rules()
+        return self._on_log_scale.argument_rules()
 
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
         remedy = "To keep zeros, write minimize tweedie(1.5)."
         yield Rule(measured <= 0, "lognormal needs it above 0", "> 0", remedy)
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
-        return np.asarray(self._logged.loss(np.log(measured), predictor) + 2 * np.log(measured))
+        log_response = np.log(measured)
+        jacobian = 2 * log_response
+        return np.asarray(self._on_log_scale.loss(log_response, predictor) + jacobian)
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
-        return self._logged.derivatives(np.log(measured), predictor)
+        return self._on_log_scale.derivatives(np.log(measured), predictor)
 
     def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
-        return self._logged.argument_slopes(np.log(measured), predictor)
+        return self._on_log_scale.argument_slopes(np.log(measured), predictor)
 
     def held(self, measured: Floats) -> Plain | None:
         return Plain(Squares(), np.log(measured), 1 / self.arguments[0] ** 2, on_link=True)

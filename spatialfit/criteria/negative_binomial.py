@@ -13,7 +13,7 @@ from spatialfit.criteria.family import Family, Plain, above_zero, count_rules
 from spatialfit.criteria.links import LOG
 
 
-class _Deviance(Criterion):
+class _NegativeBinomialDeviance(Criterion):
     """Twice the log-likelihood that is lost against a perfect fit, at a known size."""
 
     name = "negative_binomial"
@@ -25,21 +25,26 @@ class _Deviance(Criterion):
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
         size = self.arguments[0]
-        fitted = np.logaddexp(0, predictor - np.log(size))
-        own = np.where(measured > 0, measured * (np.log(measured) - predictor), 0)
-        return np.asarray(2 * (own + (measured + size) * (fitted - np.log1p(measured / size))))
+        count_term = np.where(measured > 0, measured * (np.log(measured) - predictor), 0)
+        # This is log((size + mean) / (size + measured)).
+        log_ratio = np.logaddexp(0, predictor - np.log(size)) - np.log1p(measured / size)
+        return np.asarray(2 * (count_term + (measured + size) * log_ratio))
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
         size = self.arguments[0]
-        odds = predictor - np.log(size)
-        share, rest = 1 / (1 + np.exp(-odds)), 1 / (1 + np.exp(odds))
-        return 2 * (size * share - measured * rest), 2 * (measured + size) * share * rest
+        log_odds = predictor - np.log(size)
+        mean_share = 1 / (1 + np.exp(-log_odds))  # mean / (mean + size)
+        size_share = 1 / (1 + np.exp(log_odds))  # size / (mean + size)
+        slope = 2 * (size * mean_share - measured * size_share)
+        return slope, 2 * (measured + size) * mean_share * size_share
 
     def variance(self, mean: Floats) -> Floats:
         return np.asarray(mean + mean**2 / self.arguments[0])
 
 
 class NegativeBinomial(Family):
+    """The full likelihood. While the size is held, the deviance above takes its place."""
+
     name = "negative_binomial"
     link = LOG
     takes: ClassVar[tuple[str, ...]] = ("size",)
@@ -55,26 +60,28 @@ class NegativeBinomial(Family):
         from scipy.special import betaln
 
         size = self.arguments[0]
-        odds = predictor - np.log(size)
+        log_odds = predictor - np.log(size)
         # The beta function keeps its digits at a large size, where a difference of lgammas fails.
-        own = np.where(measured > 0, betaln(measured, size) + np.log(measured) - measured * odds, 0)
-        return np.asarray(2 * (own + (measured + size) * np.logaddexp(0, odds)))
+        if_positive = betaln(measured, size) + np.log(measured) - measured * log_odds
+        count_term = np.where(measured > 0, if_positive, 0)
+        return np.asarray(2 * (count_term + (measured + size) * np.logaddexp(0, log_odds)))
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
-        return _Deviance(*self.arguments).derivatives(measured, predictor)
+        return _NegativeBinomialDeviance(*self.arguments).derivatives(measured, predictor)
 
     def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
         from scipy.special import digamma
 
-        size, mean = self.arguments[0], np.exp(predictor)
-        ways = digamma(size) - digamma(measured + size)
-        return [2 * (ways + np.log1p(mean / size) + (measured - mean) / (size + mean))]
+        size = self.arguments[0]
+        mean = np.exp(predictor)
+        digammas = digamma(size) - digamma(measured + size)
+        return [2 * (digammas + np.log1p(mean / size) + (measured - mean) / (size + mean))]
 
     def held(self, measured: Floats) -> Plain | None:
-        return Plain(_Deviance(*self.arguments), measured)
+        return Plain(_NegativeBinomialDeviance(*self.arguments), measured)
 
     def variance(self, mean: Floats) -> Floats:
-        return _Deviance(*self.arguments).variance(mean)
+        return _NegativeBinomialDeviance(*self.arguments).variance(mean)
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

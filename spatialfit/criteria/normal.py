@@ -1,4 +1,4 @@
-"""Normal errors whose standard deviation the model gives."""
+"""Normal errors, whose standard deviation `sd` is an expression in the model."""
 
 from __future__ import annotations
 

@@ -8,12 +8,14 @@ from spatialfit.plugins import load_plugin, registered
 
 
 def criterion_names() -> list[str]:
+    """The names of all registered criteria, the plugins' included."""
     return list(registered("criteria"))
 
 
 def criterion_class(name: str) -> type[Criterion]:
-    found = load_plugin("criteria", name)
-    if not (isinstance(found, type) and issubclass(found, Criterion)):
+    """The class for one of `criterion_names`; a `UsageError` if its plugin is broken."""
+    loaded = load_plugin("criteria", name)
+    if not (isinstance(loaded, type) and issubclass(loaded, Criterion)):
         remedy = "Its entry point must name a subclass of spatialfit.criteria.Criterion."
         raise UsageError(f"the plugin '{name}' is no criterion", remedy=remedy)
-    return found
+    return loaded

@@ -1,4 +1,4 @@
-"""Least squares: normal errors, with the weights as precisions."""
+"""Least squares. Its likelihood is that of normal errors, with the weights as precisions."""
 
 from __future__ import annotations
 
@@ -29,7 +29,8 @@ class Squares(Criterion):
         return _ROUNDING**2 * float(weights @ measured**2)
 
     def noise(self, negligible: float, objective: float) -> float:
-        # The cross term of residual and rounding; they are never more than a tenth aligned.
+        # Rounding errors e change the sum of squared residuals r by |e|^2 + 2 r . e. The product
+        # r . e is taken to be at most a tenth of |r| |e|.
         return negligible + 0.2 * math.sqrt(negligible * objective)
 
     def log_densities(

@@ -17,14 +17,16 @@ from spatialfit.criteria.poisson import Poisson
 
 
 class _PoissonPart(Family):
+    """Poisson counts with the full -2 log-likelihood, which a mixture needs, as their loss."""
+
     name = "poisson"
     link = LOG
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
         from scipy.special import gammaln
 
-        own = np.where(measured > 0, gammaln(measured + 1) - measured * predictor, 0)
-        return np.asarray(2 * (own + np.exp(predictor)))
+        count_term = np.where(measured > 0, gammaln(measured + 1) - measured * predictor, 0)
+        return np.asarray(2 * (count_term + np.exp(predictor)))
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
         return Poisson().derivatives(measured, predictor)
@@ -39,12 +41,15 @@ class _PoissonPart(Family):
 
 
 class _ZeroInflated(Family):
+    """A mixture of zeros and counts. The right side of `fit` is the mean of the counts alone."""
+
     link = LOG
     kind = "count"
 
     @property
     @abstractmethod
-    def counts(self) -> _PoissonPart | NegativeBinomial: ...
+    def counts(self) -> _PoissonPart | NegativeBinomial:
+        """The distribution of the count part."""
 
     def argument_rules(self) -> Iterator[Rule]:
         p = np.asarray(self.arguments[0])
@@ -54,33 +59,40 @@ class _ZeroInflated(Family):
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
         return count_rules(self.name, measured)
 
-    def _parts(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
-        """The log of the count part's probability, and of the whole's."""
-        p, part = self.arguments[0], -self.counts.loss(measured, predictor) / 2
-        # The second form also holds just below p = 0, where a difference for a curvature looks.
-        zero = np.where(
-            p >= 0, np.logaddexp(np.log(p), np.log1p(-p) + part), np.log(p + (1 - p) * np.exp(part))
+    def _log_probabilities(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
+        """Each response's log probability under the count part alone, and under the mixture."""
+        p = self.arguments[0]
+        log_count = -self.counts.loss(measured, predictor) / 2
+        # The second form also holds just below p = 0, where a finite difference may evaluate it.
+        log_zero = np.where(
+            p >= 0,
+            np.logaddexp(np.log(p), np.log1p(-p) + log_count),
+            np.log(p + (1 - p) * np.exp(log_count)),
         )
-        return part, np.where(measured > 0, np.log1p(-p) + part, zero)
+        return log_count, np.where(measured > 0, np.log1p(-p) + log_count, log_zero)
 
-    def _counted(self, measured: Floats, predictor: Floats) -> Floats:
+    def _posterior(self, measured: Floats, predictor: Floats) -> Floats:
         """The probability that each response came from the count part."""
-        part, whole = self._parts(measured, predictor)
-        return np.where(measured > 0, 1.0, (1 - self.arguments[0]) * np.exp(part - whole))
+        p = self.arguments[0]
+        log_count, log_mixture = self._log_probabilities(measured, predictor)
+        return np.where(measured > 0, 1.0, (1 - p) * np.exp(log_count - log_mixture))
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
-        return -2 * self._parts(measured, predictor)[1]
+        _, log_mixture = self._log_probabilities(measured, predictor)
+        return -2 * log_mixture
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
-        share = self._counted(measured, predictor)
+        posterior = self._posterior(measured, predictor)
         slope, curvature = self.counts.derivatives(measured, predictor)
-        return share * slope, share * (curvature - (1 - share) * slope**2 / 2)
+        return posterior * slope, posterior * (curvature - (1 - posterior) * slope**2 / 2)
 
     def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
-        part, whole = self._parts(measured, predictor)
-        by_p = np.where(measured > 0, 1 / (1 - self.arguments[0]), np.expm1(part) / np.exp(whole))
-        share = self._counted(measured, predictor)
-        return [2 * by_p, *(share * x for x in self.counts.argument_slopes(measured, predictor))]
+        p = self.arguments[0]
+        log_count, log_mixture = self._log_probabilities(measured, predictor)
+        by_p = np.where(measured > 0, 1 / (1 - p), np.expm1(log_count) / np.exp(log_mixture))
+        posterior = self._posterior(measured, predictor)
+        count_slopes = self.counts.argument_slopes(measured, predictor)
+        return [2 * by_p, *(posterior * slope for slope in count_slopes)]
 
     def expected(self, mean: Floats) -> Floats:
         return np.asarray((1 - self.arguments[0]) * mean)

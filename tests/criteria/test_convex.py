@@ -13,7 +13,8 @@ from spatialfit.numerics.misfit import Misfit
 SMOOTH = [("squares",), ("poisson",), ("binomial",), ("gamma",), ("tweedie", 1), ("tweedie", 1.3)]
 
 
-def line(statement, y, x, wrapper=""):
+def fit_line(statement, y, x, wrapper=""):
+    """Fit a straight line, inside `wrapper`, under the criterion `statement`."""
     text = (
         f"points p; estimate a; estimate b; fit p.y = {wrapper}(a + b * p.x); minimize {statement};"
     )
@@ -22,17 +23,16 @@ def line(statement, y, x, wrapper=""):
 
 @pytest.mark.parametrize("written", SMOOTH)
 def test_derivatives_equal_differences_in_every_convex_link(written):
-    criterion, rng = criterion_class(written[0])(*written[1:]), np.random.default_rng(0)
+    criterion = criterion_class(written[0])(*written[1:])
+    rng = np.random.default_rng(0)
     y = rng.uniform(0.05, 0.95, 20) * (np.arange(20) % 5 > 0 if written[0] != "gamma" else 1)
     for link in criterion.convex_in:
-        misfit, at = (
-            Misfit(criterion, link, y, np.ones(20)),
-            link.predictor(rng.uniform(0.1, 0.9, 20)),
-        )
-        below, here, above = (misfit.losses(at + step) for step in (-1e-4, 0, 1e-4))
+        misfit = Misfit(criterion, link, y, np.ones(20))
+        at = link.predictor(rng.uniform(0.1, 0.9, 20))
+        below, middle, above = (misfit.losses(at + step) for step in (-1e-4, 0, 1e-4))
         slope, curvature = misfit.derivatives(at)
         assert slope == pytest.approx((above - below) / 2e-4, rel=1e-5, abs=1e-7)
-        assert curvature == pytest.approx((above - 2 * here + below) / 1e-8, rel=1e-4, abs=1e-6)
+        assert curvature == pytest.approx((above - 2 * middle + below) / 1e-8, rel=1e-4, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", ["poisson", "binomial"])
@@ -49,7 +49,7 @@ def test_deviance_and_standard_errors_equal_statsmodels(statement, power):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 2, 80)
     y = rng.gamma(3 if power == 2 else rng.poisson(2, 80), np.exp(x) / 3)
-    fit = line(statement, y, x, "exp")
+    fit = fit_line(statement, y, x, "exp")
     peer = sm.GLM(y, sm.add_constant(x), sm.families.Tweedie(var_power=power)).fit(tol=1e-13)
     assert fit.objective == pytest.approx(peer.deviance, rel=1e-9)
     assert list(fit.std_errors.values()) == pytest.approx(peer.bse, rel=1e-6)
@@ -79,7 +79,7 @@ def test_quantile_fits_and_their_spread(statement, q):
     rng = np.random.default_rng(0)
     x = rng.uniform(0, 2, 3000)
     y = 1 + x + rng.normal(0, 0.5, 3000)
-    fit = line(statement, y, x).with_uncertainty(jobs=1)
+    fit = fit_line(statement, y, x).with_uncertainty(jobs=1)
     peer = sm.QuantReg(y, sm.add_constant(x)).fit(q)
     assert list(fit.estimates.values()) == pytest.approx(peer.params, abs=1e-4)
     # Under normal errors the asymptotic spread is known.
@@ -100,6 +100,6 @@ def test_quantile_fits_and_their_spread(statement, q):
         ("squares(2)", "takes 0 arguments"),
     ],
 )
-def test_a_criterion_that_cannot_be_is_explained(statement, words):
+def test_an_invalid_criterion_is_explained(statement, words):
     with pytest.raises(spatialfit.SpatialfitError, match=words):
-        line(statement, [0, 1, 2, 4], [1, 2, 3, 4], "exp")
+        fit_line(statement, [0, 1, 2, 4], [1, 2, 3, 4], "exp")

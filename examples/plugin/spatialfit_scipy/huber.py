@@ -12,6 +12,8 @@ Floats = NDArray[np.float64]
 
 
 class Huber(Criterion):
+    """The pseudo-Huber loss of a residual r: 2 * k^2 * (sqrt(1 + (r / k)^2) - 1)."""
+
     name = "huber"
     wording = "pseudo-Huber loss"
     takes = ("k",)
@@ -24,15 +26,16 @@ class Huber(Criterion):
         return 2 * pseudo_huber(self.arguments[0], predictor - measured)
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
-        stretch = np.hypot(1, (predictor - measured) / self.arguments[0])
-        return 2 * (predictor - measured) / stretch, 2 / stretch**3
+        root = np.hypot(1, (predictor - measured) / self.arguments[0])
+        return 2 * (predictor - measured) / root, 2 / root**3
 
     def dispersion(self, fit: Fitted) -> float | None:
-        """Huber's formula, for standard errors and intervals."""
+        """Huber's variance of an M-estimate, for standard errors and intervals."""
         slope, curvature = self.derivatives(fit.measured, fit.mean)
-        spread = fit.weights @ slope**2 / curvature.mean() ** 2
-        return spread / fit.freedom if fit.freedom > 0 else None
+        total = fit.weights @ slope**2 / curvature.mean() ** 2
+        return total / fit.freedom if fit.freedom > 0 else None
 
     def allowance(self, fit: Fitted, level: float) -> float:
+        """The F test of least squares, corrected for a mean curvature below their 2."""
         curvature = self.derivatives(fit.measured, fit.mean)[1].mean()
         return super().allowance(fit, level) * curvature / 2
