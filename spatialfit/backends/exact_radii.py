@@ -1,4 +1,9 @@
-"""Make a fit exact at its own radii, where integrals over shapes followed those only in rings."""
+"""Make a fit exact at its own radii.
+
+An integral over shapes up to an estimated radius cannot be prepared for every radius. So the
+search works with an approximation, in thin rings. Once the radius is known, the integrals are
+computed again for that one radius, and the linear parameters are fitted to them.
+"""
 
 from __future__ import annotations
 
@@ -13,12 +18,16 @@ from spatialfit.geometry.dataset import focused
 def sharpened(
     separable: Separable, solution: Solution, settings: Settings
 ) -> tuple[Separable, Solution]:
-    """The problem with pairs that are exact at the solution, whose linear part is fitted anew."""
+    """The model with integrals that are exact at the solution's radii, and its refit there.
+
+    The solution's bound held for the approximation only, so it is dropped.
+    """
     problem = separable.problem
-    focus: dict[str, list[float]] = {}
+    values_by_name: dict[str, list[float]] = {}
     for parameter, value in zip(problem.parameters.items, solution.values.tolist()):
-        focus.setdefault(parameter.estimate.name, []).append(value)
-    separable = separate(replace(problem, dataset=focused(problem.model, problem.dataset, focus)))
+        values_by_name.setdefault(parameter.estimate.name, []).append(value)
+    dataset = focused(problem.model, problem.dataset, values_by_name)
+    separable = separate(replace(problem, dataset=dataset))
     values = Descent(separable, settings.monitor).solved(solution.values).values
     status = "refined" if solution.status == "optimal" else solution.status
     return separable, replace(solution, values=values, status=status, bound=None, proven=None)

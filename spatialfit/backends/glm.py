@@ -1,4 +1,4 @@
-"""The built-in search under the name that it has for counts and presences."""
+"""The `glm` backend: the built-in search, under the name that it has for counts and presences."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ from spatialfit.criteria.base import Criterion
 
 
 class GlmBackend(BuiltinBackend):
-    solves = frozenset({"poisson", "binomial", "constraints"})
+    """It differs from `builtin` only in taking just the criteria that ask for this name."""
+
     description = "builtin, under the name that it has for counts and presences"
 
     def takes(self, criterion: Criterion) -> bool:
-        return criterion.name in self.solves
+        return criterion.reported_as_glm and super().takes(criterion)

@@ -10,25 +10,21 @@ from spatialfit.plugins import load_plugin, registered
 
 
 def backend_names() -> list[str]:
+    """The names of all registered backends, whether or not they can run here."""
     return list(registered("backends"))
 
 
 def get_backend(name: str) -> Backend:
+    """A new instance of a backend; a `UsageError` if it is unknown or its plugin is broken."""
     if name not in registered("backends"):
         remedy = suggest(name, ["auto", *backend_names()], "backends")
         raise UsageError(f"unknown backend '{name}'", remedy=remedy)
-    found = load_plugin("backends", name)
-    if not (isinstance(found, type) and issubclass(found, Backend)):
+    backend_class = load_plugin("backends", name)
+    if not (isinstance(backend_class, type) and issubclass(backend_class, Backend)):
         remedy = "Its entry point must name a subclass of spatialfit.backends.Backend."
         raise UsageError(f"the plugin '{name}' is no backend", remedy=remedy)
-    backend: Backend = found()
+    backend: Backend = backend_class()
     return backend
-
-
-def prepared(backend: Backend, separable: Separable) -> Separable:
-    """The form in which a backend is given this model."""
-    found = separable.substituted if backend.substitutes and separable.problem.model.plain else None
-    return found[1] if found else separable
 
 
 def refusal(backend: Backend, separable: Separable) -> str | None:
@@ -41,14 +37,15 @@ def refusal(backend: Backend, separable: Separable) -> str | None:
         return f"it does not minimize the {model.criterion.wording}{shape}"
     if model.constraints and "constraints" not in backend.solves:
         return "it takes no 'subject to' constraints"
-    separable = prepared(backend, separable)
+    if backend.substitutes and separable.substituted:
+        _, separable = separable.substituted  # the form in which it would be given the model
     if backend.exact and separable.obstacle:
         return separable.obstacle.message
     return backend.refusal(separable)
 
 
 def able(separable: Separable) -> list[str]:
-    """The backends that can take this model and can run here."""
+    """The names of the backends that can take this model and can run here."""
     names = []
     for name in backend_names():
         try:
@@ -61,17 +58,20 @@ def able(separable: Separable) -> list[str]:
 
 
 def automatic(separable: Separable) -> tuple[str, str | None]:
-    """What `auto` takes, and the reason if that is `local`."""
+    """The name of the backend that `auto` stands for, and why if that is only `local`.
+
+    Raises:
+        ModelError: A grid that the user declared is too large to search.
+    """
     if separable.obstacle and not isinstance(separable.obstacle, Entangled):
         raise separable.obstacle
-    # Exact fits of counts and presences are reported under the name glm.
-    name = "glm" if get_backend("glm").takes(separable.problem.model.criterion) else "builtin"
+    name = "glm" if separable.problem.model.criterion.reported_as_glm else "builtin"
     reason = refusal(get_backend(name), separable)
     return ("local" if reason else name), reason
 
 
 def require(name: str, separable: Separable) -> Backend:
-    """The backend, or an error that says why it will not do and which ones will."""
+    """The named backend; or a `BackendError` that says why it will not do and which ones will."""
     backend = get_backend(name)
     if reason := refusal(backend, separable):
         problem = f"cannot solve this model: {reason}"

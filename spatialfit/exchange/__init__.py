@@ -1,1 +1,5 @@
-"""Solve elsewhere: write a program with its name map, and read a solver's answer back."""
+"""Solve a model elsewhere: export its mixed-integer program, and read a solver's answer back.
+
+`export` writes the program with its `name_map`. `decoding` makes a fit of the answer, which
+`solution_files` reads and `claims` judges.
+"""

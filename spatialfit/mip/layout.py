@@ -1,16 +1,21 @@
-"""The numbers of a mixed-integer program, scaled, before they take any one shape.
+"""The `Layout`: the scaled numbers of a mixed-integer program, before they become rows.
 
-Both the matrix (`program`) and the AMPL files are written from this, so they cannot differ.
-Everything is scaled by powers of two, which is exact: residuals to about 1, and each column to
-about 1, so that what solvers drop or tolerate is far below anything that matters.
+It describes n residuals,
+
+    residual = target - sum over p of fixed[p] * x[p] - sum over blocks of columns @ v,
+
+where x[p] is the scaled value of the parameter at position p, and a block is a term whose column
+depends on gridded parameters. A block has one column and one variable v for each of its R grid
+points, and binary variables w let only one of those v differ from 0.
+
+Both the sparse matrix (`linearization`) and the AMPL files (`writers.ampl`) are written from a
+layout, so their numbers cannot differ. `scaling.lay_out` makes one.
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -18,49 +23,73 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
-from spatialfit.criteria.links import IDENTITY
-from spatialfit.errors import ModelError, UsageError, suggest
-from spatialfit.memory import memory_bytes
-from spatialfit.mip import FORMULATIONS
-from spatialfit.mip.losses import Loss
-from spatialfit.mip.obstacles import obstacle
-
-RANGE_TOLERANCE = 1e-10  # singular values below it are outside the columns' numerical range
-_DROPPED = 1e-13  # scaled coefficients below it are rounding
-_BYTES_AN_ENTRY = 120  # a coefficient's copies in the layout, the builder, the matrix and a solver
-_ORDINARY = 300  # numbers within this factor of 1 are no trouble to a solver
-_FEWEST_ROWS = 100  # the objective is scaled to at least this, far above absolute tolerances
-_FINEST = 1e-3  # of the response: a smaller unit of residuals would make the targets too large
-_FAINT = 1e-3  # a column that can add less than this to a residual is not scaled up any further
-_LEAST_WORTH = 1e4  # times a negligible objective, so that rounding stays below the tolerances
+from spatialfit.mip.losses import ScaledLoss
 
 
 @dataclass(frozen=True, eq=False)
-class Derived:
-    """What `big_m` has proven of the fits that are worth finding.
+class DerivedBounds:
+    """Bounds that `big_m` has proven to keep an optimal fit. They are in the user's units.
 
-    `bounds` replace the user's, by parameter. `reach` has the greatest length of what a term
-    adds to the weighted predictor, with a negative and with a positive amplitude.
+    Attributes:
+        bounds: By position, the lower and upper bound that replace a parameter's own.
+        term_norms: For a term, the greatest Euclidean norm of what it adds to the weighted
+            predictor: (2,), with a negative and with a positive amplitude.
     """
 
     bounds: Mapping[int, tuple[float, float]] = field(default_factory=dict)
-    reach: Mapping[Term, Floats] = field(default_factory=dict)
+    term_norms: Mapping[Term, Floats] = field(default_factory=dict)
+
+    def of(self, problem: Problem, position: int) -> tuple[float, float]:
+        """A parameter's derived bounds, or else the user's."""
+        parameters = problem.parameters
+        given = float(parameters.lower[position]), float(parameters.upper[position])
+        return self.bounds.get(position, given)
 
 
 @dataclass(frozen=True, eq=False)
 class Choice:
-    """One set of binary variables w. Its value r stands for the grid indexes `indexes[r]`."""
+    """A set of R binary variables w, of which exactly one is 1 and picks a grid point.
+
+    Attributes:
+        axes: The positions of the gridded parameters that are picked together.
+        indexes: (R, len(axes)). Row r has each axis's index on its grid if w[r] is 1.
+    """
 
     axes: tuple[int, ...]
     indexes: Ints
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """A gridded term: v[r] = size[r] * amplitude * w[r], which adds `columns[:, r] * v[r]`.
+class AxisUse:
+    """One gridded parameter in one choice. Choices that share a parameter must agree on it.
 
-    Without an amplitude there is no v, and w[r] takes its place. `ends` has the least and the
-    greatest v[r] when w[r] is 1, if derived bounds hold it closer than the amplitude's do.
+    Attributes:
+        parameter: The parameter's position.
+        choice: The choice's number, counted from 1 as in the written files.
+        leader: The number of the first choice with this parameter, which sets its value.
+        indexes: (R,), its index on its grid for each w of the choice.
+        values: (R,), its scaled value for each w.
+    """
+
+    parameter: int
+    choice: int
+    leader: int
+    indexes: Ints
+    values: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """A gridded term. It adds `columns @ v`, where `v[r] = size[r] * x[amplitude] * w[r]`.
+
+    Attributes:
+        amplitude: The position of the linear parameter. If None, w takes the place of v.
+        choice: The index in `Layout.choices` of its binary variables w.
+        size: (R,), the scale that was moved from each column into its v.
+        columns: (n, R).
+        term: The term of the `Separable` that it stands for.
+        v_bounds: (2, R), the least and the greatest v[r] if w[r] is 1. None unless a derived
+            bound on the term's norm may be tighter than the amplitude's own bounds.
     """
 
     amplitude: int | None
@@ -68,25 +97,40 @@ class Block:
     size: Floats
     columns: Floats
     term: Term
-    ends: Floats | None = None
+    v_bounds: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Residual j is `target[j]` less the fixed columns and the blocks.
+    """Everything that a program is written from.
 
-    A parameter's value is its variable times `units[parameter]`. The program's objective is
-    `price * (constant + the sum of the residuals' losses)`, and the fit's is `scale` times that.
-    A residual of 1 is `unit` in the weighted predictor.
+    The program's objective is `objective_factor * (constant + the sum of the residuals' losses)`.
+
+    Attributes:
+        separable: The fit that it stands for.
+        formulation: "glover" or "compact".
+        target: (n,), the residuals if every term with a parameter adds 0. There is one for each
+            point of positive weight, unless `loss.basis` has reduced them.
+        residual_unit: What a residual of 1 is in the weighted predictor.
+        loss: The criterion as a function of the residuals.
+        derived: The bounds that replace the user's.
+        objective_factor: 1 for a solver that we call; for an export, what undoes the scaling.
+        scale: What turns the program's objective into the fit's.
+        constant: The part of the losses that no parameter can change.
+        units: By position, what x[p] is multiplied by to give the parameter's value. It lists
+            every parameter of the program, in order.
+        fixed: By position, the (n,) column of a linear parameter that no grid affects.
+        choices: The sets of binary variables.
+        blocks: The gridded terms.
     """
 
     separable: Separable
     formulation: str
     target: Floats
-    unit: float
-    loss: Loss
-    derived: Derived
-    price: float
+    residual_unit: float
+    loss: ScaledLoss
+    derived: DerivedBounds
+    objective_factor: float
     scale: float
     constant: float
     units: Mapping[int, float]
@@ -96,23 +140,26 @@ class Layout:
 
     @property
     def squares(self) -> bool:
+        """Whether the loss is the squared residual."""
         return self.separable.problem.model.criterion.quadratic
 
-    def bounds(self, position: int) -> tuple[float, float]:
-        low, high = _bounds(self.separable.problem, self.derived, position)
-        return low / self.units[position], high / self.units[position]
+    @property
+    def residual_costs(self) -> tuple[Floats, Floats] | None:
+        """For a piecewise-linear loss, the (n,) costs of a positive and of a negative residual."""
+        slopes = self.loss.misfit.criterion.prices
+        if slopes is None:
+            return None
+        weights = self.loss.misfit.weights * self.residual_unit / self.loss.unit
+        return slopes[0] * weights, slopes[1] * weights
 
     @property
-    def prices(self) -> tuple[Floats, Floats] | None:
-        """For a loss of two straight lines, the cost of each positive and negative residual."""
-        if (prices := self.loss.misfit.criterion.prices) is None:
-            return None
-        weights = self.loss.misfit.weights * self.unit / self.loss.worth
-        return prices[0] * weights, prices[1] * weights
+    def has_products(self) -> bool:
+        """Whether any amplitude multiplies a binary variable, and so needs a big M."""
+        return any(block.amplitude is not None for block in self.blocks)
 
     @property
     def big_m(self) -> float:
-        """The largest coefficient of a binary variable."""
+        """The largest coefficient of a binary variable in Glover's inequalities."""
         return max(
             (
                 float(block.size.max()) * max(map(abs, self.bounds(block.amplitude)))
@@ -122,175 +169,40 @@ class Layout:
             default=0.0,
         )
 
-    def ends(self, block: Block) -> Floats:
-        """The least and the greatest value of each v whose w is 1."""
+    def bounds(self, position: int) -> tuple[float, float]:
+        """The lower and upper bound of the scaled parameter x[position]."""
+        low, high = self.derived.of(self.separable.problem, position)
+        return low / self.units[position], high / self.units[position]
+
+    def v_bounds(self, block: Block) -> Floats:
+        """(2, R): the least and the greatest value of each v of a block, if its w is 1."""
         assert block.amplitude is not None
-        box = np.outer(self.bounds(block.amplitude), block.size)
-        return box if block.ends is None else block.ends
+        if block.v_bounds is not None:
+            return block.v_bounds
+        return np.outer(self.bounds(block.amplitude), block.size)
+
+    def axis_uses(self) -> list[AxisUse]:
+        """Each axis of each choice, in the order of the choices."""
+        uses = []
+        leaders: dict[int, int] = {}
+        for number, choice in enumerate(self.choices, 1):
+            for axis, indexes in zip(choice.axes, choice.indexes.T):
+                values = self.separable.grids[axis][indexes] / self.units[axis]
+                leader = leaders.setdefault(axis, number)
+                uses.append(AxisUse(axis, number, leader, indexes, values))
+        return uses
 
     def constraint_rows(self) -> tuple[Floats, Floats, Floats]:
-        """`subject to` on the variables of `units`, each row with a largest coefficient near 1."""
+        """The model's `subject to` as `lower <= matrix @ x <= upper`: matrix, lower, upper.
+
+        `matrix` has a column for each key of `units`. Each row's largest coefficient is near 1.
+        """
         constraints = self.separable.problem.constraints
         matrix = constraints.matrix[:, list(self.units)] * list(self.units.values())
-        size = _power_of_two(np.abs(matrix).max(axis=1, initial=0))
+        size = nearest_power_of_two(np.abs(matrix).max(axis=1, initial=0))
         return matrix / size[:, None], constraints.lower / size, constraints.upper / size
 
 
-def _bounds(problem: Problem, derived: Derived, position: int) -> tuple[float, float]:
-    given = float(problem.parameters.lower[position]), float(problem.parameters.upper[position])
-    return derived.bounds.get(position, given)
-
-
-def _power_of_two(size: Any) -> Any:
-    return 2.0 ** np.round(np.log2(np.where(size > 0, size, 1.0)))
-
-
-def _unit(size: float) -> float:
-    """Ordinary sizes keep the user's own unit, so that a solver's answer reads directly."""
-    return 1.0 if 1 / _ORDINARY < size < _ORDINARY else float(_power_of_two(size))
-
-
-def _scaled_loss(problem: Problem, reference: float, exported: bool) -> tuple[Loss, float]:
-    """The loss, and the unit of its residuals.
-
-    An `exported` program has the fit's own objective, so its costs cannot be near 1 too. Solvers
-    take it best when costs and variables share what is left over.
-    """
-    used, criterion = problem.weights > 0, problem.model.criterion
-    response, weights = problem.response[used], problem.weights[used]
-    misfit = replace(problem.misfit, measured=response, weights=weights)
-    root = np.sqrt(weights) if criterion.quadratic else np.ones(len(weights))
-    share = reference / max(len(weights), _FEWEST_ROWS) if math.isfinite(reference) else 0.0
-    if not (criterion.quadratic or criterion.prices):
-        unit = float(_power_of_two(_rms(response))) if misfit.link == IDENTITY else 1.0
-        worth = float(_power_of_two(max(share, _LEAST_WORTH * misfit.negligible)))
-        return Loss(misfit, used, 0 * response, root / unit, worth), unit
-    typical = math.sqrt(share) if criterion.quadratic else reference / weights.sum()
-    typical = max(typical, _FINEST * _rms(response * root))
-    unit = float(_power_of_two(math.sqrt(typical) if exported else typical))
-    worth = unit**2 if criterion.quadratic else unit * float(_power_of_two(weights.mean()))
-    return Loss(misfit, used, response, root / unit, worth), unit
-
-
-def lay_out(
-    separable: Separable,
-    formulation: str,
-    reference: float,
-    exported: bool = False,
-    derived: Derived | None = None,
-) -> Layout:
-    """`reference` is the objective of some fit; it sets the unit of the residuals."""
-    if formulation not in FORMULATIONS:
-        remedy = suggest(formulation, FORMULATIONS, "formulations")
-        raise UsageError(f"unknown formulation '{formulation}'", remedy=remedy)
-    if found := obstacle(separable):
-        raise found
-    _check_size(separable)
-    problem, size = separable.problem, separable.work.size
-    derived = derived or Derived()
-    loss, unit = _scaled_loss(problem, reference, exported)
-
-    target = loss.centre * loss.stretch
-    fixed: dict[int, Floats] = {}
-    gridded = []
-    for term in separable.terms:
-        if term.amplitude is not None and not problem.relevant[term.amplitude]:
-            continue
-        columns = separable.columns(term).reshape(len(loss.used), -1)[loss.used]
-        columns = columns * loss.stretch[:, None]
-        if size(term) > 1:
-            gridded.append((term, columns))
-        elif term.amplitude is None:
-            target = target - columns[:, 0]
-        else:
-            fixed[term.amplitude] = fixed.get(term.amplitude, 0) + columns[:, 0]
-
-    units = {p: _unit(float(np.abs(grid).max())) for p, grid in separable.grids.items()}
-    units = {p: each for p, each in units.items() if problem.relevant[p]}
-    for p in separable.solved.tolist():
-        typical_sizes = [np.median(_rms(x)) for term, x in gridded if term.amplitude == p]
-        reach = max(map(abs, _bounds(problem, derived, p)))
-        with np.errstate(divide="ignore"):
-            natural = min(
-                reach, 1 / np.max([*typical_sizes, _rms(fixed[p]) if p in fixed else 0.0])
-            )
-        units[p] = _unit(natural) if math.isfinite(natural) else 1.0
-    fixed = {p: column * units[p] for p, column in fixed.items()}
-
-    spans = [tuple(a for a in term.axes if len(separable.grids[a]) > 1) for term, _ in gridded]
-    covered = {axis for axes in spans for axis in axes}
-    alone = [(p,) for p in separable.grids if p in units and p not in covered]
-    choices = {axes: _choice(separable, axes) for axes in [*spans, *alone]}
-    blocks = []
-    for (term, columns), axes in zip(gridded, spans):
-        sizes, ends = np.ones(columns.shape[1]), None
-        if (p := term.amplitude) is not None:
-            reach = max(map(abs, _bounds(problem, derived, p)))
-            columns = columns * units[p]
-            sizes = _power_of_two(np.maximum(_rms(columns), _FAINT * units[p] / (reach or 1)))
-            if term in derived.reach:
-                box = np.outer(_bounds(problem, derived, p), sizes / units[p])
-                ends = _within(box, derived.reach[term] / unit, columns / sizes)
-        blocks.append(Block(p, list(choices).index(axes), sizes, columns / sizes, term, ends))
-
-    constant = 0.0
-    parts = [*(x[:, None] for x in fixed.values()), *(block.columns for block in blocks)]
-    if problem.model.criterion.quadratic and formulation == "compact" and parts:
-        basis = _numerical_range(np.hstack(parts))
-        constant = float(((target - basis @ (basis.T @ target)) ** 2).sum())
-        target, fixed = basis.T @ target, {p: basis.T @ x for p, x in fixed.items()}
-        blocks = [replace(block, columns=basis.T @ block.columns) for block in blocks]
-        loss = replace(loss, basis=basis)
-    for columns in (*fixed.values(), *(block.columns for block in blocks)):
-        columns[np.abs(columns) < _DROPPED] = 0
-    return Layout(
-        separable,
-        formulation,
-        target,
-        unit,
-        loss,
-        derived,
-        loss.worth if exported else 1.0,
-        1.0 if exported else loss.worth,
-        constant,
-        dict(sorted(units.items())),
-        fixed,
-        tuple(choices.values()),
-        tuple(blocks),
-    )
-
-
-def _within(box: Floats, reach: Floats, columns: Floats) -> Floats:
-    """Each v's `box`, cut down to what keeps its column's length within `reach`."""
-    lengths = np.linalg.norm(columns, axis=0)
-    most = np.where(lengths > 0, reach[:, None] / np.where(lengths > 0, lengths, 1.0), np.inf)
-    return np.array([np.maximum(box[0], -most[0]), np.minimum(box[1], most[1])])
-
-
-def _check_size(separable: Separable) -> None:
-    entries = separable.work.columns * len(separable.problem.points)
-    if entries * _BYTES_AN_ENTRY > memory_bytes():
-        term = max(separable.terms, key=separable.work.size)
-        estimate = separable.problem.parameters[term.axes[0]].estimate if term.axes else None
-        raise ModelError(
-            f"the program would have about {entries:,} coefficients, too many to hold",
-            estimate.span if estimate else None,
-            "Use a larger step, or the builtin backend, which needs no such matrix.",
-        )
-
-
-def _rms(columns: Floats) -> Any:
-    largest = _power_of_two(np.abs(columns).max(axis=0))  # a faint column's squares would vanish
-    return largest * np.sqrt(np.mean(np.square(columns / largest), axis=0))
-
-
-def _choice(separable: Separable, axes: tuple[int, ...]) -> Choice:
-    shape = [len(separable.grids[axis]) for axis in axes]
-    return Choice(axes, np.indices(shape).reshape(len(axes), -1).T)
-
-
-def _numerical_range(columns: Floats) -> Floats:
-    sizes = np.maximum(_rms(columns), 1.0)  # an offset's column can be far longer than 1
-    left, singular, _ = np.linalg.svd(columns / sizes, full_matrices=False)
-    tolerance = RANGE_TOLERANCE * math.sqrt(len(columns)) / sizes.max()
-    return np.asarray(left[:, : max(1, int((singular > tolerance).sum()))])
+def nearest_power_of_two(size: Floats | float) -> Floats:
+    """A scale by which division is exact, for each size. It is 1 for a size of 0."""
+    return np.asarray(2.0 ** np.round(np.log2(np.where(size > 0, size, 1.0))))

@@ -1,122 +1,175 @@
-"""Glover's linearization of v = b * w, and its compact form.
+"""Build the rows and variables of a mixed-integer program, by Glover's linearization.
 
-For b in [L, U] and binary w, Glover's four inequalities hold exactly when v = b * w:
+A gridded term needs the products v[r] = b * w[r] of an amplitude b in [L, U] and binary variables
+w[r], one for each grid point. Glover's four inequalities hold exactly when v = b * w:
 
-    v <= U w        v >= L w        v <= b - L (1 - w)        v >= b - U (1 - w)
+    off_upper:  v <= U w                off_lower:  v >= L w
+    on_upper:   v <= b - L (1 - w)      on_lower:   v >= b - U (1 - w)
 
-As exactly one w of a choice is 1, the compact form keeps the first two and adds sum v = b.
-An inequality whose w has the coefficient 0 is left to the bound of v.
+The first pair makes v = 0 if w is 0, and the second makes v = b if w is 1. As exactly one w of a
+choice is 1, the "compact" formulation replaces all second pairs by the one row `sum of v = b`.
+Where U or L is 0, its inequality of the first pair is left to the bound of v. Each v is scaled
+by its block's `size`, and so are b, L and U in its rows.
+
+The names in the program, with numbers counted from 1:
+
+    one                 fixed at 1; its cost is the objective's constant
+    p_N                 the parameter at position N, scaled
+    w_K_R, v_T_R        grid point R of choice K, and of block T
+    r_J                 residual J; for a piecewise-linear loss, under_J - over_J
+    loss_J              the loss of residual J, where tangent cuts stand for it
+
+    choose_K            exactly one w of choice K is 1
+    value_N, agree_K_N  the first choice with parameter N sets its value, and later ones agree
+    total_T             the compact row of block T
+    fit_J               the terms and residual J add up to the target
+    tangent_C, side_C   a tangent cut, and a row of the model's `subject to`
 """
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
+from math import inf
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.mip.layout import Block, Layout
 from spatialfit.mip.losses import Tangents
-from spatialfit.mip.program import Program, ProgramBuilder
+from spatialfit.mip.program import Entries, Program, ProgramBuilder
 
-_INF = math.inf
+
+def formulate(layout: Layout, tangents: Tangents | None = None) -> Program:
+    """The program of a layout.
+
+    With `tangents` it is linear. Without them, squares become a quadratic objective, and a curved
+    loss is left out: only the AMPL writer can add it.
+    """
+    builder = ProgramBuilder()
+    (one,) = builder.variables(["one"], 1, 1, cost=layout.constant * layout.objective_factor)
+    parameters = {
+        p: int(builder.variables([f"p_{p + 1}"], *layout.bounds(p))[0]) for p in layout.units
+    }
+    selectors = _add_choices(builder, layout, parameters)
+
+    terms: list[Entries] = [(parameters[p], column[:, None]) for p, column in layout.fixed.items()]
+    for number, block in enumerate(layout.blocks, 1):
+        w = selectors[block.choice]
+        if block.amplitude is None:
+            terms.append((w, block.columns))
+        else:
+            v = _add_products(builder, layout, block, number, parameters[block.amplitude], w)
+            terms.append((v, block.columns))
+    residuals = _add_residuals(builder, layout, tangents)
+    names = _numbered("fit", len(layout.target))
+    builder.rows(names, layout.target, layout.target, *terms, *residuals)
+
+    _add_constraints(builder, layout, parameters, one)
+    return builder.program(layout, selectors, tangents)
+
+
+def chosen_indexes(layout: Layout, w_values: list[Floats]) -> Ints:
+    """The grid point that a solver picked, as one index for each of the `Separable`'s grids.
+
+    `w_values` has the values of each choice's binary variables. If two choices disagree on a
+    parameter, the first one counts.
+    """
+    point = dict.fromkeys(layout.separable.grids, 0)
+    for choice, w in reversed(list(zip(layout.choices, w_values))):
+        point.update(zip(choice.axes, choice.indexes[int(np.argmax(w))].tolist()))
+    return np.array(list(point.values()), dtype=np.intp)
 
 
 def _numbered(stem: str, count: int) -> list[str]:
     return [f"{stem}_{i}" for i in range(1, count + 1)]
 
 
-def formulate(layout: Layout, tangents: Tangents | None = None) -> Program:
-    """With `tangents` the program is linear. Without, a curved loss is left to the writer."""
-    build = ProgramBuilder()
-    price = layout.price
-    (one,) = build.variables(["one"], 1, 1, cost=layout.constant * price)
-    parameter = {
-        p: int(build.variables([f"p_{p + 1}"], *layout.bounds(p))[0]) for p in layout.units
-    }
-    selectors = _choose(build, layout, parameter)
-
-    parts: list[tuple[object, object]] = [
-        (parameter[p], x[:, None]) for p, x in layout.fixed.items()
-    ]
-    for number, block in enumerate(layout.blocks, 1):
-        carriers = selectors[block.choice]
-        if block.amplitude is not None:
-            carriers = _multiply(build, layout, block, number, parameter[block.amplitude], carriers)
-        parts.append((carriers, block.columns))
-
-    count = len(layout.target)
-    if layout.prices:
-        for stem, sign, costs in zip(("under", "over"), (1, -1), layout.prices):
-            side = build.variables(_numbered(stem, count), 0, _INF, cost=costs * price)
-            parts.append((side[:, None], sign))
-    else:
-        quadratic = price if layout.squares and tangents is None else 0.0
-        residual = build.variables(_numbered("r", count), *layout.loss.limits, quadratic=quadratic)
-        parts.append((residual[:, None], 1))
-        if tangents is not None:
-            loss = build.variables(_numbered("loss", count), 0, _INF, cost=price)
-            at, slopes = tangents.rows[:, None], tangents.slopes[:, None]
-            names = _numbered("tangent", len(at))
-            build.rows(names, tangents.levels, _INF, (loss[at], 1), (residual[at], -slopes))
-    build.rows(_numbered("fit", count), layout.target, layout.target, *parts)
-
-    matrix, lower, upper = layout.constraint_rows()
-    # `one` keeps a row from being empty where its estimates cancel.
-    empty = np.where(matrix.any(axis=1), 0.0, 1.0)
-    sides = (list(parameter.values()), matrix), (one, empty[:, None])
-    build.rows(
-        _numbered("side", len(matrix)), lower + empty, upper + empty, *sides[not parameter :]
-    )
-    return build.program(layout, selectors, tangents)
-
-
-def _choose(build: ProgramBuilder, layout: Layout, parameter: Mapping[int, int]) -> list[Ints]:
-    """One w for each grid point of a choice; the first choice with an axis gives its value."""
+def _add_choices(
+    builder: ProgramBuilder, layout: Layout, parameters: Mapping[int, int]
+) -> list[Ints]:
+    """Add each choice's binary variables, tie the gridded parameters to them, and return them."""
     selectors: list[Ints] = []
-    first: dict[int, tuple[Ints, Ints]] = {}
+    leading: dict[int, Entries] = {}  # each parameter's grid index, by its first choice
+    uses = layout.axis_uses()
     for number, choice in enumerate(layout.choices, 1):
-        w = build.variables(_numbered(f"w_{number}", len(choice.indexes)), 0, 1, binary=True)
-        build.rows([f"choose_{number}"], 1, 1, (w, 1))
-        for axis, indexes in zip(choice.axes, choice.indexes.T):
-            if axis in first:
-                build.rows([f"agree_{number}_{axis + 1}"], 0, 0, first[axis], (w, -indexes))
-                continue
-            first[axis] = w, indexes
-            values = layout.separable.grids[axis][indexes] / layout.units[axis]
-            build.rows([f"value_{axis + 1}"], 0, 0, (parameter[axis], 1), (w, -values))
+        w = builder.variables(_numbered(f"w_{number}", len(choice.indexes)), 0, 1, binary=True)
+        builder.rows([f"choose_{number}"], 1, 1, (w, 1))
+        for use in (use for use in uses if use.choice == number):
+            p = use.parameter
+            if use.leader == number:
+                leading[p] = w, use.indexes
+                builder.rows([f"value_{p + 1}"], 0, 0, (parameters[p], 1), (w, -use.values))
+            else:
+                builder.rows([f"agree_{number}_{p + 1}"], 0, 0, leading[p], (w, -use.indexes))
         selectors.append(w)
     return selectors
 
 
-def _multiply(
-    build: ProgramBuilder, layout: Layout, block: Block, number: int, b: int, w: Ints
+def _add_products(
+    builder: ProgramBuilder, layout: Layout, block: Block, number: int, b: int, w: Ints
 ) -> Ints:
+    """Add and return variables v that equal `size * b * w`. `b` and `w` are variables' indexes."""
     assert block.amplitude is not None
     low, high = layout.bounds(block.amplitude)
-    size: Floats = block.size
-    count = len(size)
-    least, most = layout.ends(block)
-    v = build.variables(_numbered(f"v_{number}", count), least.clip(max=0), most.clip(0))
-    own, switch, scale = (v[:, None], 1), w[:, None], size[:, None]
+    least, most = layout.v_bounds(block)
+    size = block.size
+
+    def names(stem: str) -> list[str]:
+        return _numbered(f"{stem}_{number}", len(size))
+
+    def one_per_row(variables: Ints, coefficients: Floats) -> Entries:
+        return variables[:, None], coefficients[:, None]
+
+    v = builder.variables(names("v"), least.clip(max=0), most.clip(min=0))
+    plus_v = one_per_row(v, np.ones(len(v)))
     if high:
-        build.rows(_numbered(f"off_upper_{number}", count), -_INF, 0, own, (switch, -most[:, None]))
+        builder.rows(names("off_upper"), -inf, 0, plus_v, one_per_row(w, -most))
     if low:
-        build.rows(_numbered(f"off_lower_{number}", count), 0, _INF, own, (switch, -least[:, None]))
+        builder.rows(names("off_lower"), 0, inf, plus_v, one_per_row(w, -least))
     if layout.formulation == "compact":
-        build.rows([f"total_{number}"], 0, 0, (v, 1 / size), (b, -1))
+        builder.rows([f"total_{number}"], 0, 0, (v, 1 / size), (b, -1))
         return v
-    names = _numbered(f"on_upper_{number}", count)
-    build.rows(names, -_INF, -low * size, own, (b, -scale), (switch, -low * scale))
-    names = _numbered(f"on_lower_{number}", count)
-    build.rows(names, -high * size, _INF, own, (b, -scale), (switch, -high * scale))
+    minus_b = b, -size[:, None]
+    builder.rows(names("on_upper"), -inf, -low * size, plus_v, minus_b, one_per_row(w, -low * size))
+    builder.rows(
+        names("on_lower"), -high * size, inf, plus_v, minus_b, one_per_row(w, -high * size)
+    )
     return v
 
 
-def chosen_indexes(layout: Layout, selected: list[Floats]) -> Ints:
-    """The grid point that a solver's w stand for: the inverse of the one-hot encoding."""
-    point = dict.fromkeys(layout.separable.grids, 0)
-    for choice, w in reversed(list(zip(layout.choices, selected))):
-        point.update(zip(choice.axes, choice.indexes[int(np.argmax(w))].tolist()))
-    return np.array(list(point.values()), dtype=np.intp)
+def _add_residuals(
+    builder: ProgramBuilder, layout: Layout, tangents: Tangents | None
+) -> list[Entries]:
+    """Add the residuals with their costs, and return their entries in the `fit` rows."""
+    count, factor = len(layout.target), layout.objective_factor
+    if costs := layout.residual_costs:
+        under = builder.variables(_numbered("under", count), 0, inf, cost=costs[0] * factor)
+        over = builder.variables(_numbered("over", count), 0, inf, cost=costs[1] * factor)
+        return [(under[:, None], 1), (over[:, None], -1)]
+
+    quadratic = factor if layout.squares and tangents is None else 0.0
+    lower, upper = layout.loss.residual_bounds
+    residual = builder.variables(_numbered("r", count), lower, upper, quadratic=quadratic)
+    if tangents is not None:
+        loss = builder.variables(_numbered("loss", count), 0, inf, cost=factor)
+        rows = tangents.rows[:, None]
+        builder.rows(
+            _numbered("tangent", len(rows)),
+            tangents.intercepts,
+            inf,
+            (loss[rows], 1),
+            (residual[rows], -tangents.slopes[:, None]),
+        )
+    return [(residual[:, None], 1)]
+
+
+def _add_constraints(
+    builder: ProgramBuilder, layout: Layout, parameters: Mapping[int, int], one: int
+) -> None:
+    """Add the model's `subject to`."""
+    matrix, lower, upper = layout.constraint_rows()
+    entries: list[Entries] = [(list(parameters.values()), matrix)] if parameters else []
+    # No row may be empty. So where its estimates cancel, `one` is added to both sides.
+    filler = np.where(matrix.any(axis=1), 0.0, 1.0)
+    entries.append((one, filler[:, None]))
+    builder.rows(_numbered("side", len(matrix)), lower + filler, upper + filler, *entries)

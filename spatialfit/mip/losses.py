@@ -1,7 +1,15 @@
-"""The criterion as a function of a program's residuals, and the tangents that lie below it.
+"""The criterion as a function of a program's residuals, and its outer approximation.
 
-A convex loss is above each of its tangents and above 0. So a variable that is held above some
-of them stands for the loss in a linear program, whose optimum is a true lower bound.
+A linear solver cannot hold a curved loss. But a convex loss lies above each of its tangents, so
+the program can have a variable `loss[j]` for each residual r[j], held only by `loss[j] >= 0` and by
+some *tangent cuts*:
+
+    loss[j] >= intercept + slope * r[j]
+
+The least sum of those variables is a lower bound on the true objective. It is exact for a fit at
+whose residuals the tangents touch.
+
+Shapes: m points, of which n have a positive weight; c cuts.
 """
 
 from __future__ import annotations
@@ -18,83 +26,111 @@ from spatialfit.numerics.misfit import Misfit
 
 # A solver drops a coefficient near 1e-9, which would make a cut false, and one that is too
 # steep spoils its scaling. Leaving a cut out is always safe.
-_FLATTEST, _STEEPEST = 1e-7, 1e7
-# Tangents each side of the best fit, in steps that raise a row's loss by 1. Near ones tell its
-# close rivals apart and far ones rule out the rest.
-_LADDER = (0.25, 1.0)
+_LEAST_SLOPE = 1e-7
+_GREATEST_SLOPE = 1e7
+# Where further tangents touch on each side of the best fit, in steps over which the curvature
+# raises a row's loss by 1. Near ones tell close rivals apart, and far ones rule out the rest.
+_TANGENT_OFFSETS = (0.25, 1.0)
 _LONGEST_STEP = 2.0  # where a loss is nearly straight; a log or a logit changes much over this
-_SAME_SLOPE = 9  # decimals to which two tangents of a row are one
+_SLOPE_DECIMALS = 9  # two tangents of a row whose slopes agree to so many decimals are one
 
 
 def predictor_at(problem: Problem, values: Floats) -> Floats:
+    """The (m,) predictor at these parameter values: the prediction, or its log or logit."""
     predictor = problem.evaluator(values).value(problem.predictor)
     return np.broadcast_to(predictor, len(problem.points))
 
 
 @dataclass(frozen=True, eq=False)
 class Tangents:
-    """Cut c says that the loss of `rows[c]` is at least `levels[c] + slopes[c] * residual`."""
+    """Tangent cuts, as three (c,) arrays.
+
+    Cut i says that the loss of residual `rows[i]` is at least `intercepts[i] + slopes[i] * it`.
+    """
 
     rows: Ints
     slopes: Floats
-    levels: Floats
+    intercepts: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Loss:
-    """A residual is `stretch * (centre - predictor)` at a `used` point, or a `basis` mix of such.
+class ScaledLoss:
+    """The loss of each residual of a program, where `residual = row_scale * (origin - predictor)`.
 
-    `misfit` has the used points alone. A loss of 1 in the program is `worth` that in the fit.
+    Attributes:
+        misfit: The criterion, bound to the data of the used points.
+        used: (m,), the points of positive weight.
+        origin: (n,), the response; or 0 for a curved loss, which is no function of a difference.
+        row_scale: (n,), what brings each residual to about 1. For squares it holds the weights.
+        unit: What a loss of 1 in the program is in the fit's objective.
+        basis: (n, k), orthonormal. If given, the program has the k residuals `residual @ basis`.
     """
 
     misfit: Misfit
     used: Mask
-    centre: Floats
-    stretch: Floats
-    worth: float
+    origin: Floats
+    row_scale: Floats
+    unit: float
     basis: Floats | None = None
 
     @property
     def curved(self) -> bool:
-        """Whether it is neither a square nor two straight lines."""
+        """Whether it is neither quadratic nor piecewise linear, as a deviance is."""
         return not (self.misfit.criterion.quadratic or self.misfit.criterion.prices)
 
     @property
-    def limits(self) -> tuple[Floats | float, Floats | float]:
-        """The least and greatest residuals, where the mean has a range and no link keeps it."""
-        if not self.misfit.has_edges:
+    def bounds_residuals(self) -> bool:
+        """Whether the mean has a range, such as 0 to 1, and no link keeps it there."""
+        return self.misfit.has_edges
+
+    @property
+    def residual_bounds(self) -> tuple[Floats | float, Floats | float]:
+        """The least and the greatest residuals that keep each mean within its range."""
+        if not self.bounds_residuals:
             return -math.inf, math.inf
-        own = self.misfit.criterion.link
-        return self.stretch * (self.centre - own.highest), self.stretch * (self.centre - own.lowest)
+        link = self.misfit.criterion.link
+        return (
+            self.row_scale * (self.origin - link.highest),
+            self.row_scale * (self.origin - link.lowest),
+        )
 
     def residuals(self, predictor: Floats) -> Floats:
-        each = self.stretch * (self.centre - predictor[self.used])
-        return each if self.basis is None else each @ self.basis
+        """The program's residuals at an (m,) predictor."""
+        by_point = self.row_scale * (self.origin - predictor[self.used])
+        return by_point if self.basis is None else by_point @ self.basis
 
-    def _at(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
-        """Each row's loss, and its slope and curvature by the residual."""
+    def tangents(
+        self,
+        best: Floats,
+        others: Sequence[Floats] = (),
+        offsets: Sequence[float] = _TANGENT_OFFSETS,
+    ) -> Tangents:
+        """Cuts at the (m,) predictors `best` and `others`, and at `offsets` each side of `best`."""
+        centre = self.residuals(best)
+        if self.misfit.criterion.prices:  # one tangent on each side of the kink is exact
+            centre = np.zeros_like(centre)
+        _, _, curvature = self._evaluate(centre)
+        step = np.sqrt(2 / np.maximum(curvature, 2 / _LONGEST_STEP**2))
+        beside = [centre + sign * offset * step for offset in offsets for sign in (-1, 1)]
+        touching = np.array([centre, *map(self.residuals, others), *beside])
+        losses, slopes, _ = self._evaluate(touching)
+
+        steepness = np.abs(slopes)
+        usable = np.isfinite(losses) & (steepness > _LEAST_SLOPE) & (steepness < _GREATEST_SLOPE)
+        rows = np.nonzero(usable)[1]
+        slopes = slopes[usable]
+        intercepts = losses[usable] - slopes * touching[usable]
+        _, distinct = np.unique([rows, slopes.round(_SLOPE_DECIMALS)], axis=1, return_index=True)
+        return Tangents(rows[distinct], slopes[distinct], intercepts[distinct])
+
+    def _evaluate(self, residuals: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each residual's loss, with its first and second derivative. Shapes are kept."""
         if self.misfit.criterion.quadratic:
             return residuals**2, 2 * residuals, np.full_like(residuals, 2.0)
-        predictor = self.centre - residuals / self.stretch
+        predictor = self.origin - residuals / self.row_scale
         slope, curvature = self.misfit.derivatives(predictor)
         loss = self.misfit.weights * self.misfit.losses(predictor)
         with np.errstate(over="ignore"):
-            slope, curvature = -slope / self.stretch, curvature / self.stretch**2
-            return loss / self.worth, slope / self.worth, curvature / self.worth
-
-    def tangents(
-        self, best: Floats, others: Sequence[Floats] = (), rungs: Sequence[float] = _LADDER
-    ) -> Tangents:
-        """Cuts at the predictors of some fits, and each side of the `best` one's."""
-        centre = self.residuals(best)
-        if self.misfit.criterion.prices:  # one tangent each side of the corner is exact
-            centre = np.zeros_like(centre)
-        step = np.sqrt(2 / np.maximum(self._at(centre)[2], 2 / _LONGEST_STEP**2))
-        ladder = [centre + sign * rung * step for rung in rungs for sign in (-1, 1)]
-        places = np.array([centre, *map(self.residuals, others), *ladder])
-        losses, slopes, _ = self._at(places)
-        sound = np.isfinite(losses) & (np.abs(slopes) > _FLATTEST) & (np.abs(slopes) < _STEEPEST)
-        rows, slopes = np.nonzero(sound)[1], slopes[sound]
-        levels = losses[sound] - slopes * places[sound]
-        first = np.unique([rows, slopes.round(_SAME_SLOPE)], axis=1, return_index=True)[1]
-        return Tangents(rows[first], slopes[first], levels[first])
+            slope = -slope / self.row_scale
+            curvature = curvature / self.row_scale**2
+            return loss / self.unit, slope / self.unit, curvature / self.unit

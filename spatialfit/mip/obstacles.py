@@ -8,8 +8,13 @@ from spatialfit.errors import ModelError
 
 
 def obstacle(separable: Separable) -> ModelError | None:
-    """All but a missing big M, which only `big_m.derive_bounds` can tell."""
-    problem, model = separable.problem, separable.problem.model
+    """The error that says why the model has no such program, or None if it has one.
+
+    One obstacle is not looked for, as it takes linear programs to tell: an amplitude for which no
+    bound can be found. `big_m.derive_bounds` raises that.
+    """
+    problem = separable.problem
+    model = problem.model
     if not model.plain:
         return ModelError(
             "random estimates, correlated errors and estimates in the criterion cannot be "
@@ -26,8 +31,9 @@ def obstacle(separable: Separable) -> ModelError | None:
             model.prediction.span,
             f"{advice} it with 'spatialfit fit' and no --backend.",
         )
-    if isinstance(found := separable.obstacle, Entangled):
-        advice = log_transform_advice(problem) or found.remedy or ""
+    error = separable.obstacle
+    if isinstance(error, Entangled):
+        advice = log_transform_advice(problem) or error.remedy or ""
         remedy = f"{advice}\n'spatialfit fit' solves the model as it is, with the local backend."
-        return ModelError(f"the model is not separable enough: {found.message}", found.span, remedy)
-    return found
+        return ModelError(f"the model is not separable enough: {error.message}", error.span, remedy)
+    return error

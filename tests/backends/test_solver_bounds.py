@@ -10,8 +10,7 @@ from support.random_models import random_case
 
 import spatialfit
 from spatialfit import conformance
-from spatialfit.backends import Answer, SolverBackend, selection, solver_search
-from spatialfit.compiler.separable import separate
+from spatialfit.backends import Answer, Backend, SolverBackend, selection, solver_search
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.mip.big_m import NoBigM, derive_bounds
 from spatialfit.monitor import Monitor
@@ -27,11 +26,34 @@ class LinearOnly(SolverBackend):
     def run(self, program, limits):
         assert not program.quadratic.any()
         rows = LinearConstraint(program.matrix, program.row_lower, program.row_upper)
-        box, options = Bounds(program.lower, program.upper), {"mip_rel_gap": limits.gap}
-        found = milp(
+        box = Bounds(program.lower, program.upper)
+        options = {"mip_rel_gap": limits.gap}
+        result = milp(
             program.cost, integrality=program.binary, bounds=box, constraints=rows, options=options
         )
-        return Answer("solved", found.x, found.mip_dual_bound)
+        return Answer("solved", result.x, result.mip_dual_bound)
+
+
+class Given(Exception):
+    """Carries the `Separable` out of a backend."""
+
+
+class Peek(Backend):
+    solves = frozenset()
+
+    def takes(self, criterion):
+        return True
+
+    def solve(self, separable, settings):
+        raise Given(separable)
+
+
+def compiled(monkeypatch, text):
+    """The `Separable` that a plugin's backend is given for a model."""
+    monkeypatch.setattr(selection, "get_backend", lambda name: Peek())
+    with pytest.raises(Given) as caught:
+        small.fit(text, backend="peek")
+    return caught.value.args[0]
 
 
 @pytest.mark.parametrize("criterion", ["squares", "quantile", "tweedie"])
@@ -68,19 +90,21 @@ def test_cuts_and_derived_bounds_reach_the_optimum_from_a_poor_start(monkeypatch
         ("(plots.seeds > 2) = logistic({})", "binomial"),
     ],
 )
-def test_no_fit_as_good_as_the_known_one_lies_beyond_a_derived_bound(fitted, criterion):
+def test_no_fit_as_good_as_the_known_one_lies_beyond_a_derived_bound(
+    monkeypatch, fitted, criterion
+):
     right = "base + sum(trees within 20: b * exp(-distance / scale))"
     text = f"""{small.TABLES} estimate base; estimate b per trees.type;
         estimate scale per trees.type in {{2, 5, 9}};
         fit {fitted.format(right)}; minimize {criterion};"""
-    separable = separate(small.load(text)._problem({})).keeping()
+    separable = compiled(monkeypatch, text).keeping()
     points = [separable.values_at(i) for i in itertools.product(range(3), repeat=2)]
     fits = sorted((solve_at(separable, values) for values in points), key=lambda fit: fit[1])
     values, known = fits[4]
     bounds = derive_bounds(separable, values, known, Monitor()).bounds
     assert [separable.problem.parameters[p].name for p in bounds] == ["b[1]", "b[2]"]
     for p, (low, high) in bounds.items():
-        good = [each[p] for each, objective in fits if objective <= known]
+        good = [fitted_values[p] for fitted_values, objective in fits if objective <= known]
         assert low <= min(good) and max(good) <= high and high - low < 300 * np.abs(good).max()
         # The objective is convex in b, so a worse fit on the bound rules out all beyond it.
         for edge, point in itertools.product((low, high), points):

@@ -25,6 +25,7 @@ def no_local_search(monkeypatch):
 
 
 def fit(name, options, **settings):
+    """Fit the small model with a backend, named as in "highs" or "pulp:GUROBI"."""
     backend, _, solver = name.partition(":")
     licensed = {"CPLEX_PY": "cplex", "GUROBI": "gurobi"}.get(solver, backend)
     if reason := selection.get_backend(licensed).unusable():
@@ -57,7 +58,8 @@ def fit(name, options, **settings):
 def test_a_limit_is_named_and_proves_nothing(name, options, limit):
     stopped = fit(name, options)
     assert (stopped.status, stopped.to_dict()["stopped_by"]) == ("local", f"{limit} limit")
-    assert f"stopped at its {limit} limit" in stopped.warnings[0]
+    assert stopped.diagnostics[0].code == "solver-stopped"
+    assert f"stopped at its {limit} limit" in stopped.diagnostics[0].message
 
 
 @pytest.mark.parametrize(
@@ -75,7 +77,8 @@ def test_a_limit_is_named_and_proves_nothing(name, options, limit):
 def test_an_option_that_could_falsify_the_bound_stays_out_of_the_proof(name, key, value):
     proven = fit(name, {key: value})
     assert (proven.status, proven.objective) == ("optimal", BEST)
-    assert f"--option {key}={value}" in proven.warnings[0]
+    assert proven.diagnostics[0].code == "solver-option-not-trusted"
+    assert f"--option {key}={value}" in proven.diagnostics[0].message
 
 
 def test_a_solver_that_gives_no_bound_is_not_credited_with_one():
@@ -86,7 +89,8 @@ def test_a_solver_that_gives_no_bound_is_not_credited_with_one():
 def test_a_plugin_that_stops_with_time_left_has_not_met_the_time_limit(monkeypatch):
     monkeypatch.setattr(HighsBackend, "run", lambda *_: Answer("stopped"))
     stopped = fit("highs", {}, time_limit=1000)
-    assert (stopped.status, "without saying why" in stopped.warnings[0]) == ("local", True)
+    assert (stopped.status, stopped.diagnostics[0].code) == ("local", "solver-stopped")
+    assert "without saying why" in stopped.diagnostics[0].message
 
 
 def test_threads_of_highs_may_change_between_fits():

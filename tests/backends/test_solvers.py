@@ -1,3 +1,5 @@
+"""Every solver's backend against enumeration, and against solvers that err."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -13,11 +15,9 @@ from spatialfit.backends.adapters.highs import HighsBackend
 from spatialfit.backends.builtin import BuiltinBackend
 
 
-def usable(name):
-    backend = selection.get_backend(name)
-    if reason := backend.unusable():
+def skip_unless_usable(name):
+    if reason := selection.get_backend(name).unusable():
         pytest.skip(reason)
-    return backend
 
 
 SOLVERS = ["cplex", "gurobi", "highs", "pulp", "scip"]
@@ -34,7 +34,7 @@ def conformance_runs():
 
 @pytest.mark.parametrize(("name", "case", "formulation"), list(conformance_runs()))
 def test_conformance(name, case, formulation):
-    usable(name)
+    skip_unless_usable(name)
     options = {"starts": 8} if name == "local" and "constrained" not in case else {}
     conformance.check(name, case, formulation=formulation, options=options)
 
@@ -53,7 +53,7 @@ def test_conformance_catches_a_wrong_backend(monkeypatch):
 @pytest.mark.parametrize("seed", range(25))
 @pytest.mark.parametrize(("name", "criterion"), [("cplex", "squares"), ("highs", "absolute")])
 def test_random_models_equal_enumeration(name, criterion, seed):
-    usable(name)
+    skip_unless_usable(name)
     case = random_case(seed, criterion, finite=True)
     fit = case.fit(backend=name, formulation=("glover", "compact")[seed % 2])
     assert fit.status == "optimal"
@@ -90,7 +90,7 @@ def test_a_solver_that_claims_too_much_is_not_believed(monkeypatch):
 
 
 def test_split_lets_the_free_cplex_finish_model_2():
-    usable("cplex")
+    skip_unless_usable("cplex")
     model = spatialfit.load(small.ROOT / "examples" / "model2" / "model.sfit")
     with pytest.raises(spatialfit.BackendError, match=r"(?s)size limit.*--split \d") as caught:
         model.fit(backend="cplex")
@@ -103,7 +103,7 @@ def test_split_lets_the_free_cplex_finish_model_2():
 
 
 def test_the_free_gurobi_takes_as_cuts_what_it_refuses_as_squares():
-    usable("gurobi")
+    skip_unless_usable("gurobi")
     text = small.TEXT.replace("step 1", "step 0.18")
     fit = small.fit(text, backend="gurobi")
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(small.fit(text).objective))
@@ -111,7 +111,7 @@ def test_the_free_gurobi_takes_as_cuts_what_it_refuses_as_squares():
 
 @pytest.mark.parametrize("name", SOLVERS)
 def test_time_limit_gap_and_options(name):
-    usable(name)
+    skip_unless_usable(name)
     best = small.optimum("absolute")
     hurried = small.fit(small.ABSOLUTE, backend=name, time_limit=0)
     assert hurried.status in ("time_limit", "optimal")
@@ -146,7 +146,10 @@ def test_refusals_give_the_next_step(text, backend, words):
 
 
 def test_backends_command():
-    listed = {each["name"]: each for each in small.run_json("backends")}
+    listed = {entry["name"]: entry for entry in small.run_json("backends")}
     assert listed.keys() >= {"ampl", "builtin", "cplex", "gurobi", "highs", "pulp", "scip"}
     assert {"absolute", "constraints"} <= set(listed["highs"]["solves"])
     assert listed["builtin"]["usable"]
+    assert listed["glm"]["solves"] == ["poisson", "binomial", "constraints"]
+    convex = ["squares", "absolute", "quantile", "poisson", "binomial", "gamma", "tweedie"]
+    assert listed["builtin"]["solves"] == listed["local"]["solves"] == [*convex, "constraints"]

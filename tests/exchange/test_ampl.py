@@ -13,13 +13,14 @@ import spatialfit
 from spatialfit import conformance
 from spatialfit.backends.adapters.ampl import AmplBackend
 
-PRESENT = AmplBackend().unusable() is None
+HAS_AMPL = AmplBackend().unusable() is None
 
 
 def declared(owner):
+    """The methods of one of amplpy's classes, by its type stubs."""
     stub = ast.parse(Path(amplpy.__file__).with_suffix(".pyi").read_text())
-    found = next(n for n in stub.body if isinstance(n, ast.ClassDef) and n.name == owner)
-    return {node.name for node in found.body if isinstance(node, ast.FunctionDef)}
+    body = next(n.body for n in stub.body if isinstance(n, ast.ClassDef) and n.name == owner)
+    return {node.name for node in body if isinstance(node, ast.FunctionDef)}
 
 
 # From each driver's own list of options. One that ends in = needs a value, and others take none.
@@ -36,8 +37,12 @@ class StandIn:
     real = amplpy.AMPL
 
     def __init__(self, code=0, log="", knows=NEW_CPLEX, broken=None):
-        self.code, self.log, self.calls = code, log, {}
-        self.knows, self.broken, self.words = set(knows.split()), broken or {}, set()
+        self.code = code  # the result code of a solve
+        self.log = log
+        self.knows = set(knows.split())  # the options that its driver has
+        self.broken = broken or {}  # by method, an exception to raise
+        self.calls = {}  # by method, its latest arguments
+        self.words = set()  # the options of the latest solve, without their values
 
     def __getattr__(self, name):
         assert name in declared("AMPL")
@@ -74,8 +79,8 @@ class Variable:
         assert "get_values" in declared("Entity")
         frame = amplpy.DataFrame(("g", "r"), ("w.val",))
         for name, value in self.values.items():
-            if found := re.fullmatch(rf"{self.name}\[(\d+),(\d+)\]", name):
-                frame._add_row(float(found[1]), float(found[2]), value)
+            if match := re.fullmatch(rf"{self.name}\[(\d+),(\d+)\]", name):
+                frame._add_row(float(match[1]), float(match[2]), value)
         return frame
 
 
@@ -141,7 +146,8 @@ def test_a_missing_bound_is_replaced_by_a_second_solvers(monkeypatch):
 def test_options_that_might_weaken_the_proof_are_left_out_of_it(monkeypatch):
     ampl = stand_in(monkeypatch, knows=NEW_CPLEX + " uppercutoff=")
     fit = small.fit(small.ABSOLUTE, backend="ampl", options={"uppercutoff": 1, "threads": 2})
-    assert "uppercutoff=1" in fit.warnings[0]
+    assert fit.diagnostics[0].code == "solver-option-not-trusted"
+    assert "uppercutoff=1" in fit.diagnostics[0].message
     assert ampl.words & {"uppercutoff=", "threads="} == {"threads="}
     with pytest.raises(spatialfit.UsageError, match="each option by itself"):
         small.fit(small.ABSOLUTE, backend="ampl", options={"threads": "2 uppercutoff=1"})
@@ -152,7 +158,8 @@ def test_result_codes(monkeypatch):
     assert small.fit(small.ABSOLUTE, backend="ampl").status == "time_limit"
     stand_in(monkeypatch, code=474)
     fit = small.fit(small.ABSOLUTE, backend="ampl")
-    assert (fit.status, "node limit" in fit.warnings[0]) == ("local", True)
+    assert (fit.status, fit.diagnostics[0].code) == ("local", "solver-stopped")
+    assert "node limit" in fit.diagnostics[0].message
     stand_in(monkeypatch, code=200)  # we hold a feasible point, so the claim is not believed
     assert small.fit(small.ABSOLUTE, backend="ampl").status == "local"
     stand_in(
@@ -165,14 +172,14 @@ def test_result_codes(monkeypatch):
         small.fit(small.ABSOLUTE, backend="ampl")
 
 
-@pytest.mark.skipif(PRESENT, reason="AMPL is installed")
+@pytest.mark.skipif(HAS_AMPL, reason="AMPL is installed")
 def test_missing_ampl_says_how_to_get_it(capfd):
     with pytest.raises(spatialfit.BackendError, match=r"(?s)amplpy.modules install cplex.*builtin"):
         small.fit(backend="ampl")
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.skipif(not PRESENT, reason="AMPL is not installed")
+@pytest.mark.skipif(not HAS_AMPL, reason="AMPL is not installed")
 @pytest.mark.parametrize("criterion", ["squares", "absolute"])
 def test_real_ampl_end_to_end(project, criterion):
     model = small.load(f"{small.TEXT} minimize {criterion};")

@@ -98,17 +98,18 @@ def test_a_level_that_needs_no_bound_gets_none_in_ampl(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("settings", "words"),
+    ("settings", "code", "words"),
     [
-        ({"mip_rel_gap": 0.9}, "is not the best"),
-        ({"mip_max_nodes": 1}, "node or solution limit"),
+        ({"mip_rel_gap": 0.9}, "decode-not-the-best", "is not the best"),
+        ({"mip_max_nodes": 1}, "solver-stopped", "node or solution limit"),
     ],
 )
-def test_decode_does_not_assume_the_gap_or_the_limit_of_a_solve(tmp_path, settings, words):
+def test_decode_does_not_assume_the_gap_or_the_limit_of_a_solve(tmp_path, settings, code, words):
     path = small.load(small.ABSOLUTE).compile(tmp_path / "a.lp")[0]
     assert readers.highs(path, tmp_path / "a.sol", **settings) > 0
     decoded = spatialfit.decode(path, tmp_path / "a.sol")
-    assert (decoded.status, words in decoded.warnings[0]) == ("local", True)
+    assert (decoded.status, decoded.diagnostics[0].code) == ("local", code)
+    assert words in decoded.diagnostics[0].message
 
 
 @pytest.mark.parametrize(("code", "status"), [(105, "local"), (107, "time_limit")])
@@ -118,4 +119,5 @@ def test_decode_tells_a_node_limit_from_the_time_limit(project, code, status):
     small.edit("a.sol", 'solutionStatusValue="101"', f'solutionStatusValue="{code}"')
     decoded = small.run_json("decode", "a.lp", "a.sol")
     assert decoded["status"] == status
-    assert any("node limit" in warning for warning in decoded["warnings"]) == (code == 105)
+    stops = [x["message"] for x in decoded["diagnostics"] if x["code"] == "solver-stopped"]
+    assert ["node limit" in message for message in stops] == ([True] if code == 105 else [])

@@ -1,7 +1,10 @@
+"""Exported files, read and solved by each solver's own reader, and its answers decoded."""
+
 import gzip
 import json
 import re
 from functools import partial
+from unittest.mock import Mock
 
 import pytest
 from support import readers, small
@@ -9,6 +12,7 @@ from support.hard_programs import hard_for
 from support.random_models import random_case
 
 import spatialfit
+from spatialfit.mip.writers import mps
 
 # Every shape of term at once: a shared axis, a lone offset, a shared amplitude, one-sided bounds.
 MIXED = """
@@ -53,8 +57,8 @@ def test_mathprog_reaches_the_optimum(tmp_path, name, criterion, formulation):
     if criterion == "absolute":
         assert readers.mathprog(mod, dat)[0] == pytest.approx(optimum, rel=1e-6)
     else:
-        found = readers.mathprog_squares(mod, dat, tmp_path / "linear.mod")
-        assert found == pytest.approx(optimum, rel=1e-6)
+        objective = readers.mathprog_squares(mod, dat, tmp_path / "linear.mod")
+        assert objective == pytest.approx(optimum, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(30))
@@ -86,7 +90,9 @@ def test_an_objective_beyond_solvers_tolerances_is_warned_of_and_never_decoded_a
     small.edit("model.sfit", "plots.value = base +", "1e-4 * plots.value = base + 1e-4 *")
     assert "too far from 1" in small.run("compile", "model.sfit", "-o", "a.lp").stderr
     readers.cplex(project / "a.lp", project / "a.sol")
-    assert small.run_json("decode", "a.lp", "a.sol")["status"] == "local"
+    decoded = small.run_json("decode", "a.lp", "a.sol")
+    assert decoded["status"] == "local"
+    assert "export-badly-scaled" in [entry["code"] for entry in decoded["diagnostics"]]
 
 
 def test_a_model_with_no_grid_is_a_plain_program(tmp_path):
@@ -147,12 +153,10 @@ def test_same_input_same_bytes_also_compressed(project, suffix):
     assert gzip.decompress(packed) == (project / f"a.{suffix}").read_bytes()
 
 
-def test_numbers_are_written_at_full_precision(tmp_path):
-    from spatialfit.compiler.separable import separate
-    from spatialfit.exchange.export import build_program
-
-    program = build_program(separate(small.load()._problem({})), "glover")
+def test_numbers_are_written_at_full_precision(tmp_path, monkeypatch):
+    monkeypatch.setattr(mps, "write", writer := Mock(wraps=mps.write))
     lines = small.load().compile(tmp_path / "a.mps")[0].read_text().splitlines()
+    program = writer.call_args.args[0]
     written = [
         float(line.split()[2])
         for line in lines
@@ -208,7 +212,7 @@ def test_a_wrong_claim_by_cbc_is_not_decoded_as_optimal(tmp_path):
     assert (fit.status == "optimal") == (claimed == pytest.approx(case.optimum))
 
 
-def test_decode_refuses_what_does_not_belong_and_doubts_a_leak(project):
+def test_decode_refuses_what_does_not_belong_and_notices_a_big_m_leak(project):
     small.run("compile", "model.sfit", "-o", "a.lp")
     small.run("compile", "model.sfit", "-o", "b.lp", "--set", "scale.max=3")
     readers.cplex(project / "a.lp", project / "a.sol")
@@ -217,5 +221,6 @@ def test_decode_refuses_what_does_not_belong_and_doubts_a_leak(project):
     small.edit("a.sol", 'objectiveValue="15.02', 'objectiveValue="15.01')
     leaked = small.run_json("decode", "a.lp", "a.sol")
     assert (leaked["status"], leaked["objective"]) == ("local", pytest.approx(small.optimum()))
+    assert leaked["diagnostics"][0]["code"] == "solver-tolerance"
     small.edit("plots.csv", "5.3596", "5.4")
     assert "has changed" in small.run("decode", "a.lp", "a.sol", code=2).stderr

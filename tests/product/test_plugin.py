@@ -15,6 +15,7 @@ from support import small
 
 @pytest.fixture(scope="module")
 def command(tmp_path_factory):
+    """A function that runs the command line with the plugin installed, and returns its output."""
     target = tmp_path_factory.mktemp("plugin")
     install = [
         "pip",
@@ -50,10 +51,10 @@ def test_a_package_adds_a_backend_a_form_a_function_and_a_writer(command, projec
     text = """estimate b in [0, 9]; estimate s in [1, 20];
         fit plots.value = sum(trees within 20: b * diffusion(distance, s));"""
     (project / "model.sfit").write_text(small.TABLES + text)
-    found = json.loads(command("fit", "model.sfit", "--json"))
-    assert found["estimates"] == pytest.approx({"b": 2.5, "s": 6.3})
-    assert found["proven"] is None
-    assert any("plugin function 'bessel_k0'" in warning for warning in found["warnings"])
+    result = json.loads(command("fit", "model.sfit", "--json"))
+    assert result["estimates"] == pytest.approx({"b": 2.5, "s": 6.3})
+    assert result["proven"] is None
+    assert any("plugin function 'bessel_k0'" in warning for warning in result["warnings"])
 
     command("compile", "model.sfit", "-o", "a.npz")
     assert np.isfinite(load_npz(project / "a.npz").sum())
@@ -61,12 +62,12 @@ def test_a_package_adds_a_backend_a_form_a_function_and_a_writer(command, projec
 
 def test_a_package_adds_a_criterion_that_is_proven_over_a_range(command, project):
     (project / "model.sfit").write_text(small.TEXT.replace(" step 1", "") + "minimize huber(0.3);")
-    found = json.loads(command("fit", "model.sfit", "--json"))
+    result = json.loads(command("fit", "model.sfit", "--json"))
 
     def residual(x):
         return small.design(x[3:]) @ x[:3] - small.plots().value.values
 
     peer = least_squares(residual, [1, 2, -1, 5, 5], loss="soft_l1", f_scale=0.3, ftol=1e-14)
-    assert (found["backend"], found["proven"]) == ("builtin", "range")
-    assert found["objective"] == pytest.approx(2 * peer.cost, rel=1e-8)
-    assert found["std_errors"]["base"] > 0
+    assert (result["backend"], result["proven"]) == ("builtin", "range")
+    assert result["objective"] == pytest.approx(2 * peer.cost, rel=1e-8)
+    assert result["std_errors"]["base"] > 0

@@ -7,6 +7,6 @@ from support.small import ROOT
 
 
 def hard_for(solver):
-    """Each one's optimum was found by enumeration."""
+    """The cases on which "cbc" or "cplex" has erred. Their optima were found by enumeration."""
     path = ROOT / "tests" / "backends" / "fixtures" / f"{solver}_errs.json"
     return [Case(**case) for case in json.loads(path.read_text())]

@@ -1,4 +1,8 @@
-"""Each solver's own reader and writer, as a user on a cluster would call them."""
+"""Each solver's own reader and writer, as a user on a cluster would call them.
+
+A function named for a solver reads and solves the program in `path`, and returns its objective.
+Given a `solution` path, it writes that solver's solution file there.
+"""
 
 import subprocess
 
@@ -74,6 +78,7 @@ def cbc(path, solution):
 
 
 def _solved(problem):
+    """Solve a GLPK problem, and return its optimal objective."""
     settings = glpk.glp_iocp()
     glpk.glp_init_iocp(settings)
     settings.presolve, settings.tol_int = glpk.GLP_ON, 1e-9
@@ -106,7 +111,8 @@ def translate(model, data):
 def mathprog(model, data):
     """The optimal objective, and each variable's value by its AMPL name."""
     problem, workspace = translate(model, data)
-    objective, columns = _solved(problem), range(1, glpk.glp_get_num_cols(problem) + 1)
+    objective = _solved(problem)
+    columns = range(1, glpk.glp_get_num_cols(problem) + 1)
     assert glpk.glp_mpl_postsolve(workspace, problem, glpk.GLP_MIP) == 0
     glpk.glp_mpl_free_wksp(workspace)
     return objective, {

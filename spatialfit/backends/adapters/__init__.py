@@ -1,24 +1,16 @@
-"""One file for each external solver. Each imports its library only when it runs."""
+"""The backends for external mixed-integer solvers, one in each file.
 
-from fnmatch import fnmatchcase
+Each is a `SolverBackend` whose `run` loads a `Program` into its solver and reads an `Answer` back.
+It imports the solver's library only then. `highs`, `scip`, `cplex` and `gurobi` call one solver
+each. `pulp` and `ampl` call a modelling system that can drive many. `common` has what they share.
 
-from spatialfit.errors import UsageError
+The files of the four solvers use the same names, which `pulp` and the readers of solution files
+draw on too:
 
-SQUARES_AND_ABSOLUTE = frozenset({"squares", "absolute", "constraints"})
-ABSOLUTE = frozenset({"absolute", "constraints"})
-
-
-def bad_option(solver: str, key: str, value: str, example: str) -> UsageError:
-    return UsageError(
-        f"{solver} does not accept --option {key}={value}",
-        remedy=f"Use the solver's own parameter names, such as --option {example}.",
-    )
-
-
-def among(key: str, patterns: str) -> bool:
-    """Whether an option is one of these, given in lower case with spaces between and * for any.
-
-    Each adapter lists the options that steer or stop its solver and leave the bound true. One
-    that is not listed, such as a cutoff, a tolerance or a later version's, is never trusted.
-    """
-    return any(fnmatchcase(key.lower(), pattern) for pattern in patterns.split())
+- `TOLERANCES`: the settings without which the solver's bound cannot be trusted.
+- `HARMLESS`: the user's options that steer or stop the solver, and leave its bound true. One that
+  is not listed, such as a cutoff, a tolerance or a later version's, is never trusted.
+- `LIMITS`: the solver's statuses that stand for a limit.
+- `read_outcome`: how a solve ended, and its bound.
+- `translate_error`: our exception for one of the solver's.
+"""

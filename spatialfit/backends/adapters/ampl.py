@@ -1,4 +1,7 @@
-"""AMPL through amplpy, on the same .mod and .dat that `spatialfit compile` writes."""
+"""The backend for AMPL, through amplpy.
+
+It solves the same .mod and .dat files that `spatialfit compile` writes.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among
-from spatialfit.backends.adapters.highs import confirmed
+from spatialfit.backends.adapters.common import LINEAR_AND_QUADRATIC, matches_any
+from spatialfit.backends.adapters.highs import with_highs_bound
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit
 from spatialfit.errors import BackendError, SolverError, UsageError
@@ -24,12 +27,22 @@ from spatialfit.mip.writers.ampl import CPLEX_OPTIONS, write
 
 _ACTIVATE = "python -m amplpy.modules activate LICENCE-UUID"
 _INSTALL = f"python -m amplpy.modules install cplex, then {_ACTIVATE}"
+# The user's options that leave a bound true, under the names that any driver has for them.
 _HARMLESS = """
     solver *threads *seed lim:* timelim* time_limit nodes nodelim* maxnodes sollimit mip:gap*
     mipgap* absmipgap mip_rel_gap mip_abs_gap ratiogap *outlev *display *logfile *timing
     *mipfocus *mipemphasis *nodefile*
 """
-# Result codes by limit. Drivers built on AMPL's MP library share one table.
+_OPTION_KEY = r"[\w:.-]+"
+_OPTION_VALUE = r"""\S*|"[^"]*"|'[^']*'"""  # one word, or quoted: it cannot hide a second option
+# AMPL's result codes. Any other is a failure.
+_SOLVED = range(100)
+_PERHAPS_SOLVED = range(100, 200)
+_INFEASIBLE = range(200, 300)
+_STOPPED = range(400, 500)  # at a limit; the next two are within it
+_INFEASIBLE_OR_UNBOUNDED = range(450, 470)
+_STOPPED_WITHOUT_SOLUTION = range(470, 500)
+# The codes of each limit. Drivers built on AMPL's MP library share one table.
 _MP_CODES: dict[Limit, tuple[int, ...]] = {
     "time": (402, 472),
     "iteration": (403, 473),
@@ -52,39 +65,47 @@ _OLD_CPLEX_CODES: dict[Limit, tuple[int, ...]] = {
 
 @dataclass(frozen=True)
 class _Driver:
-    """A solver's words for the relative gap and for returning its bound, if it has any."""
+    """How to speak to a driver, the program through which AMPL runs one solver.
+
+    Attributes:
+        gap: The name of its option for the relative gap; empty if it has none.
+        bound: The option that makes it return its bound; empty if it has none.
+        tolerances: The options without which that bound cannot be trusted.
+        codes: Its result codes for each limit.
+    """
 
     gap: str = "mipgap"
     bound: str = "bestbound=1"
-    tightest: Mapping[str, str] = field(default_factory=dict)
+    tolerances: Mapping[str, str] = field(default_factory=dict)
     codes: Mapping[Limit, tuple[int, ...]] = field(default_factory=lambda: _MP_CODES)
 
 
-_OLD_CPLEX = _Driver(bound="bestbound", tightest=CPLEX_OPTIONS, codes=_OLD_CPLEX_CODES)
+_OLD_CPLEX = _Driver(bound="bestbound", tolerances=CPLEX_OPTIONS, codes=_OLD_CPLEX_CODES)
 # The drivers that may answer to a name, tried in turn: `cplex` is the older one in an older AMPL.
 _DRIVERS = {
-    "cplex": (_Driver(tightest=CPLEX_OPTIONS), _OLD_CPLEX),
+    "cplex": (_Driver(tolerances=CPLEX_OPTIONS), _OLD_CPLEX),
     "cplexasl": (_OLD_CPLEX,),
-    "gurobi": (_Driver(tightest={"intfeastol": "1e-9", "mipgapabs": "0"}),),
-    "highs": (_Driver("mip_rel_gap", tightest={"intfeastol": "1e-7", "mip_abs_gap": "0"}),),
-    "scip": (_Driver("lim:gap"),),
-    "cbc": (_Driver("ratioGap", "", {"integerTolerance": "1e-9"}),),
+    "gurobi": (_Driver(tolerances={"intfeastol": "1e-9", "mipgapabs": "0"}),),
+    "highs": (_Driver(gap="mip_rel_gap", tolerances={"intfeastol": "1e-7", "mip_abs_gap": "0"}),),
+    "scip": (_Driver(gap="lim:gap"),),
+    "cbc": (_Driver(gap="ratioGap", bound="", tolerances={"integerTolerance": "1e-9"}),),
 }
-_OTHERS = (_Driver(), _Driver("", ""))
-_QUADRATIC = ("cplex", "cplexasl", "gurobi", "xpress", "copt", "mosek")
+_GENERIC_DRIVERS = (_Driver(), _Driver(gap="", bound=""))  # for any other solver
+_QUADRATIC_SOLVERS = ("cplex", "cplexasl", "gurobi", "xpress", "copt", "mosek")
 
 
-def _errors() -> tuple[type[Exception], ...]:
-    """What amplpy turns the errors of AMPL's library into, but for a licence's SystemError."""
+def _ampl_errors() -> tuple[type[Exception], ...]:
+    """The exceptions that amplpy raises for AMPL's errors. A bad licence is a SystemError."""
     import amplpy
 
     return amplpy.AMPLException, RuntimeError, OSError, TypeError, ValueError, KeyError
 
 
 def _start() -> Any:
+    """A new `amplpy.AMPL`, which prints nothing and raises on errors only."""
     import amplpy
 
-    class Lenient(amplpy.ErrorHandler):  # type: ignore[misc]
+    class _IgnoreWarnings(amplpy.ErrorHandler):  # type: ignore[misc]
         """The default handler raises on warnings too."""
 
         def error(self, exception: BaseException) -> None:
@@ -95,12 +116,12 @@ def _start() -> Any:
 
     with redirect_stderr(io.StringIO()):  # our message replaces its banner of advice
         ampl = amplpy.AMPL()
-    ampl.set_error_handler(Lenient())
+    ampl.set_error_handler(_IgnoreWarnings())
     return ampl
 
 
 class AmplBackend(SolverBackend):
-    solves = SQUARES_AND_ABSOLUTE
+    solves = LINEAR_AND_QUADRATIC
     description = "AMPL with CPLEX, or with --option solver=NAME"
     requires = "amplpy"
     formulation = "glover"
@@ -117,17 +138,17 @@ class AmplBackend(SolverBackend):
         return None
 
     def quadratic(self, options: Mapping[str, str]) -> bool:
-        return _solver(options) in _QUADRATIC
+        return _solver_name(options) in _QUADRATIC_SOLVERS
 
     def harmless(self, key: str, options: Mapping[str, str]) -> bool:
-        return among(key, _HARMLESS)
+        return matches_any(key, _HARMLESS)
 
     def run(self, program: Program, limits: Limits) -> Answer:
-        solver = _solver(limits.options)
+        solver = _solver_name(limits.options)
         with tempfile.TemporaryDirectory() as folder:
             files = write(program, Path(folder) / "fit.mod")
             failures = []
-            for driver in _DRIVERS.get(solver, _OTHERS):
+            for driver in _DRIVERS.get(solver, _GENERIC_DRIVERS):
                 try:
                     return _solve(files, program, solver, driver, limits)
                 except SolverError as error:  # perhaps over an option that this driver lacks
@@ -135,7 +156,8 @@ class AmplBackend(SolverBackend):
             raise failures[0]
 
 
-def _solver(options: Mapping[str, str]) -> str:
+def _solver_name(options: Mapping[str, str]) -> str:
+    """The name of the user's solver, checked to be one plain word."""
     solver = options.get("solver", "cplex")
     if not re.fullmatch(r"[A-Za-z]\w*", solver):
         raise UsageError(f"--option solver={solver}", remedy="Give a name such as gurobi.")
@@ -145,62 +167,67 @@ def _solver(options: Mapping[str, str]) -> str:
 def _solve(
     files: list[Path], program: Program, solver: str, driver: _Driver, limits: Limits
 ) -> Answer:
+    """Solve the program, written as `files`, with the options of one driver."""
     # A driver under a second name may read the options of its first.
     names = {f"{name}_options" for name in (solver, solver.removesuffix("asl"))}
     try:
         with closing(_start()) as ampl:
             ampl.read(str(files[0]))
             ampl.read_data(str(files[1]))
-            options = dict.fromkeys(names, _options(driver, limits))
+            options = dict.fromkeys(names, _option_text(driver, limits))
             log = ampl.solve(solver=solver, return_output=True, **options)
             code = int(ampl.solve_result_num)
-            if not (0 <= code < 300 or 400 <= code < 500):
-                raise _failure(solver, f"{log} (result {code})")
-            answer, proven = _answer(ampl, program, driver, code)
+            if not any(
+                code in codes for codes in (_SOLVED, _PERHAPS_SOLVED, _INFEASIBLE, _STOPPED)
+            ):
+                raise _translate_error(solver, f"{log} (result {code})")
+            answer, stands = _read_answer(ampl, program, driver, code)
     except SystemError as error:
         message = f"AMPL's licence is not valid: {str(error).strip()}"
         raise BackendError(message, remedy=f"Run: {_ACTIVATE}") from error
-    except _errors() as error:
-        raise _failure(solver, str(error)) from error
-    if proven:
+    except _ampl_errors() as error:
+        raise _translate_error(solver, str(error)) from error
+    if stands:
         return answer
     if program.quadratic.any():
         raise BackendError(
             f"AMPL's '{solver}' returned no bound, so nothing is proven",
             remedy="Use --option solver=highs, or another backend.",
         )
-    return confirmed(answer, program, limits)
+    return with_highs_bound(answer, program, limits)
 
 
-def _answer(ampl: Any, program: Program, driver: _Driver, code: int) -> tuple[Answer, bool]:
-    """The answer, and whether it stands without a second solver's bound."""
+def _read_answer(ampl: Any, program: Program, driver: _Driver, code: int) -> tuple[Answer, bool]:
+    """The answer for a result `code`, and whether it stands without a second solver's bound."""
     limit: Limit = next((name for name, codes in driver.codes.items() if code in codes), "")
-    if 200 <= code < 300 or 450 <= code < 470:
+    if code in _INFEASIBLE or code in _INFEASIBLE_OR_UNBOUNDED:
         return Answer("infeasible"), bool(driver.bound)
-    if code >= 470:
+    if code in _STOPPED_WITHOUT_SOLUTION:
         return Answer("stopped", limit=limit), True
-    x = np.zeros(len(program.names))
+    x = np.zeros(len(program.names))  # the search reads only the binary variables
     for (choice, index), value in ampl.get_variable("w").get_values().to_dict().items():
         x[program.selectors[int(choice) - 1][int(index) - 1]] = value
-    answer = Answer("solved" if code < 200 else "stopped", x, limit=limit)
-    if 100 <= code < 200:  # "solved?", which proves nothing
+    answer = Answer("stopped" if code in _STOPPED else "solved", x, limit=limit)
+    if code in _PERHAPS_SOLVED:  # which proves nothing, so the bound stays at 0
         return answer, True
-    if not program.selectors:
-        return replace(answer, bound=float(ampl.get_value("misfit")) * (code < 100)), True
-    with suppress(*_errors()):  # a driver may take the option and still return no suffix
+    if not program.selectors:  # with no binary variables, the optimum is its own bound
+        objective = float(ampl.get_value("misfit"))
+        return replace(answer, bound=objective if code in _SOLVED else 0.0), True
+    with suppress(*_ampl_errors()):  # a driver may take the option and still return no suffix
         if driver.bound and math.isfinite(bound := float(ampl.get_value("misfit.bestbound"))):
             return replace(answer, bound=bound), True
     return answer, answer.state == "stopped"
 
 
-def _options(driver: _Driver, limits: Limits) -> str:
-    options = dict(driver.tightest) | ({driver.gap: f"{limits.gap:g}"} if driver.gap else {})
+def _option_text(driver: _Driver, limits: Limits) -> str:
+    """The text of AMPL's option SOLVER_options: our settings, then the user's."""
+    options = dict(driver.tolerances)
+    if driver.gap:
+        options[driver.gap] = f"{limits.gap:g}"
     if math.isfinite(limits.seconds):
         options["timelimit"] = str(math.ceil(limits.seconds))
     for key, value in limits.options.items():
-        if not re.fullmatch(r"[\w:.-]+", key) or not re.fullmatch(
-            r"""\S*|"[^"]*"|'[^']*'""", value
-        ):
+        if not (re.fullmatch(_OPTION_KEY, key) and re.fullmatch(_OPTION_VALUE, value)):
             remedy = "Give each option by itself, and put a value with spaces in quotes."
             raise UsageError(f"--option {key}={value}", remedy=remedy)
         if key != "solver":
@@ -208,7 +235,8 @@ def _options(driver: _Driver, limits: Limits) -> str:
     return " ".join([*(f"{key}={value}" for key, value in options.items()), driver.bound]).strip()
 
 
-def _failure(solver: str, text: str) -> Exception:
+def _translate_error(solver: str, text: str) -> Exception:
+    """Our exception for the `text` of an error from AMPL or its solver."""
     if size := re.search(r"limited to (\d+) variables.*?(\d+) constraints", text, re.DOTALL):
         return SizeLimit(int(size[1]), int(size[2]))
     if re.search(r"(?i)cannot (find|invoke)|licen[sc]e", text):

@@ -1,4 +1,7 @@
-"""Gurobi, whose free licence takes 2,000 variables and rows, and 200 variables for squares."""
+"""The backend for Gurobi.
+
+Its free licence takes 2,000 variables and rows, but only 200 variables with a quadratic objective.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +12,14 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import SQUARES_AND_ABSOLUTE, among, bad_option
+from spatialfit.backends.adapters.common import LINEAR_AND_QUADRATIC, bad_option, matches_any
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits, SizeLimit
 from spatialfit.errors import SolverError
 from spatialfit.mip.program import Program
 
 _SIZE_LIMIT_CODE = 10010
+_SENSES = {"E": "=", "L": "<", "G": ">"}
 LIMITS: dict[int, Limit] = {
     6: "objective",
     7: "iteration",
@@ -32,7 +36,7 @@ HARMLESS = """
     rins norel* improvestart* concurrent* nodefile* log* outputflag displayinterval
 """
 # The last three are Gurobi's defaults, which a gurobi.env file in the folder could loosen.
-TIGHTEST = {
+TOLERANCES = {
     "IntFeasTol": 1e-9,
     "MIPGapAbs": 0,
     "Cutoff": math.inf,
@@ -42,13 +46,14 @@ TIGHTEST = {
 
 
 def _environment() -> Any:
+    """A Gurobi environment that prints nothing. Making one checks the licence."""
     import gurobipy
 
     return gurobipy.Env(params={"OutputFlag": 0})
 
 
 class GurobiBackend(SolverBackend):
-    solves = SQUARES_AND_ABSOLUTE
+    solves = LINEAR_AND_QUADRATIC
     description = "Gurobi"
     requires = "gurobipy"
 
@@ -64,7 +69,7 @@ class GurobiBackend(SolverBackend):
         return None
 
     def harmless(self, key: str, options: Mapping[str, str]) -> bool:
-        return among(key, HARMLESS)
+        return matches_any(key, HARMLESS)
 
     def run(self, program: Program, limits: Limits) -> Answer:
         import gurobipy
@@ -73,7 +78,7 @@ class GurobiBackend(SolverBackend):
         with _environment() as environment, gurobipy.Model(env=environment) as model:
             kinds = np.where(program.binary, "B", "C")
             x = model.addMVar(len(kinds), lb=program.lower, ub=program.upper, vtype=kinds)
-            senses = np.array([{"E": "=", "L": "<", "G": ">"}[s] for s in program.senses])
+            senses = np.array([_SENSES[sense] for sense in program.senses])
             model.addMConstr(program.matrix, x, senses, program.limits)
             quadratic = sparse.diags(program.quadratic).tocsr() if program.quadratic.any() else None
             model.setMObjective(quadratic, program.cost, 0.0)
@@ -86,18 +91,19 @@ class GurobiBackend(SolverBackend):
             try:
                 limits.watch(lambda: model.optimize(progress), model.terminate)
             except gurobipy.GurobiError as error:
-                raise failure(error, quadratic is not None) from error
-            return replace(verdict(model), x=x.X if model.SolCount else None)
+                raise translate_error(error, quadratic is not None) from error
+            return replace(read_outcome(model), x=x.X if model.SolCount else None)
 
 
-def failure(error: Exception, squares: bool = False) -> Exception:
+def translate_error(error: Exception, squares: bool = False) -> Exception:
+    """Our exception for a `GurobiError`. `squares` is whether the objective was quadratic."""
     if getattr(error, "errno", None) == _SIZE_LIMIT_CODE:
         return SizeLimit(200 if squares else 2000, 2000)
     return SolverError(f"Gurobi failed: {error}")
 
 
-def verdict(model: Any) -> Answer:
-    """How a solve ended, and its bound."""
+def read_outcome(model: Any) -> Answer:
+    """How a solve ended, and its bound, as an `Answer` without `x`."""
     from gurobipy import GRB
 
     if model.Status in (GRB.INFEASIBLE, GRB.INF_OR_UNBD):
@@ -113,8 +119,8 @@ def verdict(model: Any) -> Answer:
 def _configure(model: Any, limits: Limits) -> None:
     import gurobipy
 
-    ours = TIGHTEST | {"MIPGap": limits.gap, "TimeLimit": limits.seconds}
-    for name, number in ours.items():
+    defaults = TOLERANCES | {"MIPGap": limits.gap, "TimeLimit": limits.seconds}
+    for name, number in defaults.items():
         model.setParam(name, number)
     for key, value in limits.options.items():
         try:

@@ -1,4 +1,4 @@
-"""HiGHS, which needs no licence. It takes squares as tangent cuts."""
+"""The backend for HiGHS, which needs no licence. It takes squares as tangent cuts."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import ABSOLUTE, among, bad_option
+from spatialfit.backends.adapters.common import LINEAR, bad_option, matches_any
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import SolverError
 from spatialfit.mip.program import Program
 
-_LIMITS: dict[str, Limit] = {
+LIMITS: dict[str, Limit] = {
     "kTimeLimit": "time",
     "kIterationLimit": "iteration",
     "kMemoryLimit": "memory",
@@ -28,68 +28,78 @@ HARMLESS = """
     simplex_strategy output_flag log_* mip_report_level
 """
 # This is also its tolerance on rows. At 1e-9, finer than its LPs are solved, it gave a false bound.
-TIGHTEST = {"mip_feasibility_tolerance": 1e-7}
+TOLERANCES = {"mip_feasibility_tolerance": 1e-7}
 
 
 class HighsBackend(SolverBackend):
-    solves = ABSOLUTE
+    solves = LINEAR
     description = "HiGHS; needs no licence"
     requires = "highspy"
 
     def harmless(self, key: str, options: Mapping[str, str]) -> bool:
-        return among(key, HARMLESS)
+        return matches_any(key, HARMLESS)
 
     def run(self, program: Program, limits: Limits) -> Answer:
         import highspy
 
-        solver, ok = highspy.Highs(), highspy.HighsStatus.kOk
-        ours = {"output_flag": False, "mip_rel_gap": limits.gap, "time_limit": limits.seconds}
-        for name, setting in (ours | TIGHTEST | {"mip_abs_gap": 0.0}).items():
-            solver.setOptionValue(name, setting)
-        for key, value in limits.options.items():
-            if solver.setOptionValue(key, value) != ok:
-                raise bad_option("HiGHS", key, value, "presolve=off")
+        solver = highspy.Highs()
+        _configure(solver, limits)
         solver.HandleUserInterrupt = True
         solver.cbMipInterrupt += lambda event: limits.show(event.data_out.mip_dual_bound)
         if solver.passModel(_linear_program(program)) != highspy.HighsStatus.kError:
-            limits.watch(lambda: afresh(solver.run), solver.cancelSolve)
-        answer = verdict(solver)
+            limits.watch(lambda: with_new_threads(solver.run), solver.cancelSolve)
+        answer = read_outcome(solver)
         feasible = int(highspy.SolutionStatus.kSolutionStatusFeasible)
-        found = answer.state == "solved" or solver.getInfo().primal_solution_status == feasible
-        return replace(answer, x=np.array(solver.getSolution().col_value) if found else None)
+        has_solution = (
+            answer.state == "solved" or solver.getInfo().primal_solution_status == feasible
+        )
+        return replace(answer, x=np.array(solver.getSolution().col_value) if has_solution else None)
 
 
-def afresh(solve: Callable[[], object]) -> object:
-    """HiGHS keeps its first solve's threads, and fails if a later one asks for another number."""
+def with_new_threads(solve: Callable[[], object]) -> object:
+    """Call `solve` after ending the threads of HiGHS.
+
+    HiGHS keeps its first solve's threads, and fails if a later one asks for another number.
+    """
     import highspy
 
     highspy.Highs.resetGlobalScheduler(True)
     return solve()
 
 
-def verdict(solver: Any) -> Answer:
-    """How a solve ended, and its bound. HiGHS does not raise: after an error it reads 0."""
+def read_outcome(solver: Any) -> Answer:
+    """How a solve ended, and its bound, as an `Answer` without `x`.
+
+    Raises:
+        SolverError: The solve failed. HiGHS itself raises nothing, and reports an objective of 0.
+    """
     import highspy
 
-    status, states, info = solver.getModelStatus(), highspy.HighsModelStatus, solver.getInfo()
-    mixed = info.mip_node_count >= 0
+    states = highspy.HighsModelStatus
+    status = solver.getModelStatus()
+    info = solver.getInfo()
+    has_integers = info.mip_node_count >= 0
     if status in (states.kInfeasible, states.kUnboundedOrInfeasible):
         return Answer("infeasible")
     if status == states.kOptimal:
-        bound = info.mip_dual_bound if mixed else info.objective_function_value
+        bound = info.mip_dual_bound if has_integers else info.objective_function_value
         return Answer("solved", None, bound)
-    limit = _LIMITS.get(status.name, "")
+    limit = LIMITS.get(status.name, "")
     if status == states.kSolutionLimit:  # which is also its word for a limit on nodes
         counts = (solver.getOptionValue(name)[1] for name in _NODE_OPTIONS)
         limit = "node" if min(counts) < highspy.kHighsIInf else "solution"
     elif not limit and status not in (states.kInterrupt, states.kUnknown):
         reason = solver.modelStatusToString(status)
         raise SolverError(f"HiGHS failed: {reason}", remedy="Narrow the bounds, or try scip.")
-    return Answer("stopped", None, info.mip_dual_bound if mixed else 0.0, limit)
+    return Answer("stopped", None, info.mip_dual_bound if has_integers else 0.0, limit)
 
 
-def confirmed(answer: Answer, program: Program, limits: Limits) -> Answer:
-    """The answer of a solver that gives no bound to trust, with HiGHS's. `program` is linear."""
+def with_highs_bound(answer: Answer, program: Program, limits: Limits) -> Answer:
+    """Solve a linear program again with HiGHS, for a solver that gives no bound to trust.
+
+    That solver's `answer` stands if a limit stopped it. Otherwise HiGHS's is returned, with the
+    first one's `x` if HiGHS finds none.
+    """
     if answer.state == "stopped" and (answer.limit or limits.monitor.stop):
         return answer
     seconds = min(limits.monitor.remaining, limits.seconds)
@@ -97,12 +107,32 @@ def confirmed(answer: Answer, program: Program, limits: Limits) -> Answer:
     return second if second.x is not None else replace(second, x=answer.x)
 
 
-def _linear_program(program: Program) -> Any:
+def _configure(solver: Any, limits: Limits) -> None:
     import highspy
 
-    lp, kinds = highspy.HighsLp(), highspy.HighsVarType
+    defaults = {
+        "output_flag": False,
+        "mip_rel_gap": limits.gap,
+        "time_limit": limits.seconds,
+        **TOLERANCES,
+        "mip_abs_gap": 0.0,
+    }
+    for name, setting in defaults.items():
+        solver.setOptionValue(name, setting)
+    for key, value in limits.options.items():
+        if solver.setOptionValue(key, value) != highspy.HighsStatus.kOk:
+            raise bad_option("HiGHS", key, value, "presolve=off")
+
+
+def _linear_program(program: Program) -> Any:
+    """The program as a `HighsLp`."""
+    import highspy
+
+    kinds = highspy.HighsVarType
+    lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = program.matrix.shape
-    lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.cost, program.lower, program.upper
+    lp.col_cost_ = program.cost
+    lp.col_lower_, lp.col_upper_ = program.lower, program.upper
     lp.row_lower_, lp.row_upper_ = program.row_lower, program.row_upper
     lp.a_matrix_.format_ = highspy.MatrixFormat.kRowwise
     lp.a_matrix_.start_, lp.a_matrix_.index_ = program.matrix.indptr, program.matrix.indices

@@ -1,4 +1,4 @@
-"""Any solver that PuLP knows. It uses what PuLP 3.3 and 4 have in common.
+"""The backend for any solver that PuLP knows. It uses what PuLP 3.3 and 4 have in common.
 
 PuLP gives no bound, and its status calls many stopped solves optimal. So both are read from
 the solver itself, where PuLP drives it in this process. For a solver that runs as a command the
@@ -22,13 +22,20 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.backends.adapters import ABSOLUTE, among, bad_option, cplex, gurobi, highs, scip
+from spatialfit.backends.adapters import cplex, gurobi, highs, scip
+from spatialfit.backends.adapters.common import (
+    LINEAR,
+    algebraic_rows,
+    bad_option,
+    finite_or_none,
+    matches_any,
+)
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import BackendError, SolverError
 from spatialfit.mip.program import Program
 
-_CBC = ("COIN_CMD", "PULP_CBC_CMD")
+_CBC = ("COIN_CMD", "PULP_CBC_CMD")  # PuLP's names for an installed CBC, and for its own copy
 _OPTIMAL = 1
 # Version 4's statuses. Version 3 has none for these.
 _LIMITS: dict[int, Limit] = {-4: "time", -5: "memory", -6: "node", -8: "iteration", -9: "solution"}
@@ -38,89 +45,113 @@ _HARMLESS = """
 
 
 @dataclass(frozen=True)
-class _Linked:
-    """A solver that PuLP drives in this process, and whose own model it leaves behind."""
+class _LinkedSolver:
+    """A solver that PuLP drives in this process, so that its own model can be read afterwards.
 
-    verdict: Callable[[Any], Answer]
+    Attributes:
+        read_outcome: Reads the status and the bound from that model.
+        harmless: The patterns of the solver's own options that leave its bound true.
+        arguments: What PuLP is to pass on to it.
+        abort: The name of the model's method that stops a solve, if it has one.
+        translate_error: Gives our exception for one of the solver's.
+    """
+
+    read_outcome: Callable[[Any], Answer]
     harmless: str
     arguments: Mapping[str, object]
-    abort: str = ""  # the model's method that stops a solve, if it has one
-    failure: Callable[[Exception], Exception] | None = None
+    abort: str = ""
+    translate_error: Callable[[Exception], Exception] | None = None
 
 
 _LINKED = {
-    "CPLEX_PY": _Linked(cplex.verdict, cplex.HARMLESS, cplex.TIGHTEST, "", cplex.failure),
-    "GUROBI": _Linked(
-        gurobi.verdict,
-        gurobi.HARMLESS,
-        {**gurobi.TIGHTEST, "manageEnv": True},  # the shared environment prints a banner
-        "terminate",
-        gurobi.failure,
+    "CPLEX_PY": _LinkedSolver(
+        cplex.read_outcome, cplex.HARMLESS, cplex.TOLERANCES, translate_error=cplex.translate_error
     ),
-    "HiGHS": _Linked(highs.verdict, highs.HARMLESS, highs.TIGHTEST),
-    "SCIP_PY": _Linked(scip.verdict, "", {}),
+    "GUROBI": _LinkedSolver(
+        gurobi.read_outcome,
+        gurobi.HARMLESS,
+        {**gurobi.TOLERANCES, "manageEnv": True},  # the shared environment prints a banner
+        abort="terminate",
+        translate_error=gurobi.translate_error,
+    ),
+    "HiGHS": _LinkedSolver(highs.read_outcome, highs.HARMLESS, highs.TOLERANCES),
+    "SCIP_PY": _LinkedSolver(scip.read_outcome, harmless="", arguments={}),
 }
 
 
 class PulpBackend(SolverBackend):
-    solves = ABSOLUTE
+    solves = LINEAR
     description = "CBC confirmed by HiGHS, or with --option solver=NAME another"
     requires = "pulp"
 
     def harmless(self, key: str, options: Mapping[str, str]) -> bool:
-        linked = _LINKED.get(_name(options))
-        return linked is None or among(key, _HARMLESS + linked.harmless)
+        linked = _LINKED.get(_solver_name(options))
+        # The bound of a solver that runs as a command is never used, so no option can spoil it.
+        return linked is None or matches_any(key, _HARMLESS + linked.harmless)
 
     def run(self, program: Program, limits: Limits) -> Answer:
-        with warnings.catch_warnings(), _plain_folder() as folder:
+        with warnings.catch_warnings(), _folder_without_spaces() as folder:
             warnings.simplefilter("ignore", DeprecationWarning)  # 3.3 announces version 4
-            problem, x = _build(program)
-            solver = _solver(limits)
+            problem, variables = _build(program)
+            solver = _make_solver(limits)
             solver.tmpDir = folder
             answer = _solve(problem, solver, limits)
-            values = [each.value() for each in x]
+            values = [variable.value() for variable in variables]
         if answer.state != "infeasible" and any(value is not None for value in values):
             answer = replace(answer, x=np.array([value or 0.0 for value in values]))
-        return answer if solver.name in _LINKED else highs.confirmed(answer, program, limits)
+        return answer if solver.name in _LINKED else highs.with_highs_bound(answer, program, limits)
 
 
 @contextmanager
-def _plain_folder() -> Iterator[str]:
+def _folder_without_spaces() -> Iterator[str]:
     """A scratch folder with no space in its path: PuLP splits its commands at spaces."""
     places = (tempfile.gettempdir(), "/tmp", "/var/tmp")
-    plain = (x for x in places if len(x.split()) == 1 and os.access(x, os.W_OK))
-    parent = next(plain, os.curdir)
+    usable = (place for place in places if len(place.split()) == 1 and os.access(place, os.W_OK))
+    parent = next(usable, os.curdir)
     with tempfile.TemporaryDirectory(dir=parent) as folder:
         yield str(Path(parent, Path(folder).name))
 
 
 def _solve(problem: Any, solver: Any, limits: Limits) -> Answer:
-    linked = _LINKED.get(solver.name)
-    result: Any = None
+    """Run the solver, and return an `Answer` without `x`."""
     if limits.monitor.interrupted:
         return Answer("stopped")
+    linked = _LINKED.get(solver.name)
 
     def abort() -> None:
-        if linked and (stop := getattr(getattr(problem, "solverModel", None), linked.abort, None)):
+        model = getattr(problem, "solverModel", None)  # PuLP sets it once the solve has begun
+        if linked and (stop := getattr(model, linked.abort, None)):
             stop()
 
+    result: Any = None
     try:
-        result = limits.watch(lambda: highs.afresh(lambda: problem.solve(solver)), abort)
+        result = limits.watch(lambda: highs.with_new_threads(lambda: problem.solve(solver)), abort)
     except Exception as error:  # each solver's own exceptions come through
         if limits.monitor.stop:  # Ctrl-C reaches a solver's own process too
             return Answer("stopped")
-        if not (linked and isinstance(error, KeyError)):  # a status that PuLP has no word for
-            other = SolverError(f"{solver.name} failed: {error}")
-            raise (linked.failure(error) if linked and linked.failure else other) from error
+        status_unknown_to_pulp = linked and isinstance(error, KeyError)
+        if not status_unknown_to_pulp:
+            if linked and linked.translate_error:
+                raise linked.translate_error(error) from error
+            raise SolverError(f"{solver.name} failed: {error}") from error
     if linked:
-        return linked.verdict(problem.solverModel)
-    status = int(getattr(result, "status", result))
+        return linked.read_outcome(problem.solverModel)
+    return _outcome_of_command(problem, int(getattr(result, "status", result)), limits.options)
+
+
+def _outcome_of_command(problem: Any, status: int, options: Mapping[str, str]) -> Answer:
+    """How a solver that ran as a command ended, by PuLP's `status`. It has no bound."""
     # Version 3 calls a solve that was stopped optimal, and tells the truth in sol_status.
     if status == _OPTIMAL and getattr(problem, "sol_status", _OPTIMAL) == _OPTIMAL:
         return Answer("solved")
-    asked: dict[str, Limit] = {"maxNodes": "node", "timeLimit": "time"}
-    limit: Limit = next((asked[key] for key in asked if key in limits.options), "")
-    return Answer("stopped", limit=_LIMITS.get(status, limit if status >= 0 else ""))
+    if status in _LIMITS:
+        return Answer("stopped", limit=_LIMITS[status])
+    # Nor does it name the limit. Unless the solve failed, that is the one which the user set.
+    if status >= 0 and "maxNodes" in options:
+        return Answer("stopped", limit="node")
+    if status >= 0 and "timeLimit" in options:
+        return Answer("stopped", limit="time")
+    return Answer("stopped")
 
 
 def _build(program: Program) -> tuple[Any, list[Any]]:
@@ -128,25 +159,25 @@ def _build(program: Program) -> tuple[Any, list[Any]]:
     import pulp
 
     problem = pulp.LpProblem("spatialfit")
-    x = [
+    variables = [
         problem.add_variable(
             name,
-            lower if math.isfinite(lower) else None,
-            upper if math.isfinite(upper) else None,
+            finite_or_none(lower),
+            finite_or_none(upper),
             cat="Integer" if binary else "Continuous",
         )
         for name, lower, upper, binary in zip(
             program.names, program.lower.tolist(), program.upper.tolist(), program.binary
         )
     ]
-    problem += pulp.lpSum(cost * each for cost, each in zip(program.cost.tolist(), x) if cost)
-    for index, (sense, limit) in enumerate(zip(program.senses, program.limits.tolist())):
-        row = pulp.lpSum(value * x[column] for column, value in zip(*program.row(index)))
-        problem += row == limit if sense == "E" else row <= limit if sense == "L" else row >= limit
-    return problem, x
+    costs = zip(program.cost.tolist(), variables)
+    problem += pulp.lpSum(cost * variable for cost, variable in costs if cost)
+    for row in algebraic_rows(program, variables, pulp.lpSum):
+        problem += row
+    return problem, variables
 
 
-def _name(options: Mapping[str, str]) -> str:
+def _solver_name(options: Mapping[str, str]) -> str:
     """The user's solver; or else CBC where there is one, and HiGHS where there is none."""
     import pulp
 
@@ -154,12 +185,17 @@ def _name(options: Mapping[str, str]) -> str:
         return options.get("solver", _CBC[0])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        known = (name for name in _CBC if name in pulp.listSolvers())
-        return next((x for x in known if pulp.getSolver(x, **_located(x)).available()), "HiGHS")
+        for name in _CBC:
+            if name in pulp.listSolvers() and pulp.getSolver(name, **_cbc_path(name)).available():
+                return name
+    return "HiGHS"
 
 
-def _located(name: str) -> dict[str, Any]:
-    """PuLP 3 finds the `cbc` extra's executable only in an environment that is activated."""
+def _cbc_path(name: str) -> dict[str, Any]:
+    """The argument that tells a solver where the `cbc` extra's executable is, if it needs one.
+
+    PuLP 3 finds that by itself only in an environment that is activated.
+    """
     with suppress(ImportError):
         if name == _CBC[0]:
             import cbcbox
@@ -168,31 +204,24 @@ def _located(name: str) -> dict[str, Any]:
     return {}
 
 
-def _solver(limits: Limits) -> Any:
+def _make_solver(limits: Limits) -> Any:
+    """PuLP's object for the solver that the options name, set up to keep to the limits."""
     import pulp
 
-    name = _name(limits.options)
-    options: dict[str, Any] = {k: text for k, text in limits.options.items() if k != "solver"}
-    for key, text in options.items():
-        with suppress(ValueError, SyntaxError):
-            options[key] = literal_eval(text)
+    name = _solver_name(limits.options)
+    options = {key: _literal(text) for key, text in limits.options.items() if key != "solver"}
     if name in pulp.listSolvers():
         declared = inspect.signature(getattr(pulp, name)).parameters
-        wanted: dict[str, Any] = {"msg": False, "gapRel": limits.gap, "gapAbs": 0}
-        if math.isfinite(limits.seconds):
-            wanted["timeLimit"] = limits.seconds
-        if name in _CBC:
-            wanted |= {"options": ["integerTolerance 1e-9"], **_located(name)}
-        arguments = {key: value for key, value in wanted.items() if key in declared}
-        arguments |= {**(_LINKED[name].arguments if name in _LINKED else {}), **options}
+        arguments = _default_arguments(name, limits, declared) | options
         try:
             if name == "GLPK_CMD" and "timeLimit" in arguments:  # it takes whole seconds only
                 arguments["timeLimit"] = math.ceil(arguments["timeLimit"])
             if name == "HiGHS":
-                _check_for_highs(arguments, declared)
+                _adapt_for_highs(arguments, declared)
             solver = pulp.getSolver(name, **arguments)
-        except TypeError as error:
-            key = next((key for key in options if key not in declared), next(iter(options), ""))
+        except TypeError as error:  # it does not say which option; an undeclared one is likeliest
+            suspects = [key for key in options if key not in declared] or list(options) or [""]
+            key = suspects[0]
             raise bad_option(name, key, limits.options.get(key, ""), "threads=2") from error
         if solver.available():
             return solver
@@ -203,8 +232,32 @@ def _solver(limits: Limits) -> Any:
     )
 
 
-def _check_for_highs(arguments: dict[str, Any], declared: Mapping[str, object]) -> None:
-    """PuLP passes over what HiGHS refuses. CBC's node limit is kept, as HiGHS stands in for it."""
+def _literal(text: str) -> Any:
+    """An option's text as the Python value that it spells, or else as it is."""
+    try:
+        return literal_eval(text)
+    except (ValueError, SyntaxError):
+        return text
+
+
+def _default_arguments(name: str, limits: Limits, declared: Mapping[str, object]) -> dict[str, Any]:
+    """Our own arguments for a solver whose class in PuLP has the `declared` parameters."""
+    wanted: dict[str, Any] = {"msg": False, "gapRel": limits.gap, "gapAbs": 0}
+    if math.isfinite(limits.seconds):
+        wanted["timeLimit"] = limits.seconds
+    if name in _CBC:
+        wanted |= {"options": ["integerTolerance 1e-9"], **_cbc_path(name)}
+    arguments = {key: value for key, value in wanted.items() if key in declared}
+    if name in _LINKED:
+        arguments |= _LINKED[name].arguments
+    return arguments
+
+
+def _adapt_for_highs(arguments: dict[str, Any], declared: Mapping[str, object]) -> None:
+    """Rename CBC's node limit, as HiGHS stands in for CBC, and refuse what HiGHS would.
+
+    PuLP itself passes over an option that HiGHS refuses.
+    """
     import highspy
 
     if "maxNodes" in arguments:

@@ -1,11 +1,16 @@
-"""AMPL: a model file with no data in it, its data file, and a script that solves them."""
+"""Write a program for AMPL: a model with no data in it, its data, and a script that solves them.
+
+The text is in `templates/`, and this file prepares their variables. The model states the
+linearization over index sets, as the paper does, so it is written from the program's `Layout`
+and not from its matrix. tests/exchange holds both forms to the same optimum.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -19,44 +24,64 @@ from spatialfit.language.printing import show
 from spatialfit.mip.layout import Block, Layout
 from spatialfit.mip.program import Program
 from spatialfit.mip.writers import ampl_names
-from spatialfit.mip.writers.stream import joined, number, numbers, words
+from spatialfit.mip.writers.formatting import (
+    concatenate,
+    format_number,
+    format_numbers,
+    string_array,
+)
 
 # The integrality tolerance is 0 because a w of 1e-7 times a big M lets a second column in.
 # Bound strengthening can cut off the optimum of a quadratic objective.
 # Both of AMPL's drivers for CPLEX know these names.
 CPLEX_OPTIONS = {"mipgap": "1e-7", "absmipgap": "0", "integrality": "0", "boundstr": "0"}
+_VALUES_PER_CHUNK = 200_000  # formatted at once
 
 
-@dataclass
-class _Estimate:
-    """One of the user's estimates as the templates see it. `members` are by parameter."""
+@dataclass(frozen=True)
+class _AmplEstimate:
+    """One of the user's estimates, with all its levels, as the templates see it.
+
+    Attributes:
+        source: Its declaration in the model file.
+        stem: The end of every AMPL name that belongs to it, such as `est_STEM`.
+        members: By parameter position, the quoted label of each level.
+        gridded: Whether it has a grid; otherwise it is linear.
+        bounds: (levels, 2), each level's scaled lower and upper bound.
+        derived: Whether any of those bounds was derived from the data.
+        fixed: The positions of the levels that have a column which no grid affects.
+        blocks: The blocks that it is the amplitude of, each after its number from 1.
+    """
 
     source: Estimate
     stem: str
     members: dict[int, str]
     gridded: bool
-    bounds: Floats  # for each member, its lower and its upper bound
+    bounds: Floats
     derived: bool
-    fixed: list[int] = field(default_factory=list)
-    blocks: list[tuple[int, Block]] = field(default_factory=list)
+    fixed: list[int]
+    blocks: list[tuple[int, Block]]
 
     def has_bound(self, side: int) -> bool:
+        """Whether any level has a lower (`side` 0) or an upper (1) bound."""
         return bool(np.isfinite(self.bounds[:, side]).any())
 
     def default(self, side: int) -> str:
-        """For the levels that have no bound where others do. GLPK takes no Infinity as data."""
+        """The `default` clause for levels that lack that bound. GLPK takes no Infinity as data."""
         return f" default {'-+'[side]}Infinity" if np.isinf(self.bounds[:, side]).any() else ""
 
     @property
-    def capped(self) -> bool:
-        return any(block.ends is not None for _, block in self.blocks)
+    def has_v_bounds(self) -> bool:
+        """Whether its variables v have derived bounds of their own."""
+        return any(block.v_bounds is not None for _, block in self.blocks)
 
-    def at(self, member: str) -> str:
+    def subscript(self, member: str) -> str:
         """The subscript for one level, which an estimate without levels does not have."""
         return f"[{member}]" if self.source.per else ""
 
 
 def write(program: Program, path: Path) -> list[Path]:
+    """Write the model to `path`, with a .dat and a .run file beside it; return the three."""
     import jinja2
 
     environment = jinja2.Environment(
@@ -66,7 +91,7 @@ def write(program: Program, path: Path) -> list[Path]:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(number=number, comment=printable, text=ampl_names.quoted)
+    environment.filters.update(number=format_number, comment=printable, text=ampl_names.quoted)
     paths = {kind: path.with_suffix(f".{kind}") for kind in ("dat", "run")} | {"mod": path}
     context = _context(program) | {"files": {kind: file.name for kind, file in paths.items()}}
     with ExitStack() as stack:  # no file is replaced until all three are written
@@ -77,54 +102,13 @@ def write(program: Program, path: Path) -> list[Path]:
     return [paths[kind] for kind in ("mod", "dat", "run")]
 
 
-def _estimates(layout: Layout) -> list[_Estimate]:
-    problem = layout.separable.problem
-    by_name: dict[str, list[int]] = {}
-    for position in layout.units:
-        by_name.setdefault(problem.parameters[position].estimate.name, []).append(position)
-    found = []
-    for stem, own in zip(ampl_names.identifiers(by_name), by_name.values()):
-        labels = ampl_names.members(", ".join(problem.parameters[p].levels) for p in own)
-        source, gridded = problem.parameters[own[0]].estimate, own[0] in layout.separable.grids
-        bounds = np.array([layout.bounds(p) for p in own])
-        derived = any(p in layout.derived.bounds for p in own)
-        each = _Estimate(source, stem, dict(zip(own, labels)), gridded, bounds, derived)
-        each.fixed = [p for p in own if p in layout.fixed]
-        each.blocks = [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude in own]
-        found.append(each)
-    return found
-
-
 def _context(program: Program) -> dict[str, Any]:
-    layout, model = program.layout, program.layout.separable.problem.model
+    """The variables of the templates."""
+    layout = program.layout
+    model = layout.separable.problem.model
     estimates = _estimates(layout)
-    owner = {p: estimate for estimate in estimates for p in estimate.members}
-    first: dict[int, int] = {}
-    axes = []  # each use of a gridded parameter by a choice, with the choice that came first
-    for k, choice in enumerate(layout.choices, 1):
-        for axis, indexes in zip(choice.axes, choice.indexes.T):
-            values = layout.separable.grids[axis][indexes] / layout.units[axis]
-            leader = first.setdefault(axis, k)
-            axes.append(
-                {
-                    "parameter": axis,
-                    "choice": k,
-                    "leader": leader,
-                    "values": values,
-                    "indexes": indexes,
-                }
-            )
-    matrix, lower, upper = layout.constraint_rows()
-    stems = ampl_names.identifiers(c.name or f"{i}" for i, c in enumerate(model.constraints, 1))
-    sides = [
-        {
-            "stem": stem,
-            "source": constraint,
-            "limit": high if math.isinf(low) else low,
-            "terms": [(c, owner[p], owner[p].members[p]) for p, c in zip(layout.units, row) if c],
-        }
-        for stem, constraint, row, low, high in zip(stems, model.constraints, matrix, lower, upper)
-    ]
+    axis_uses = layout.axis_uses()
+    needs_formula = layout.loss.curved and program.tangents is None
     return {
         "layout": layout,
         "file": Path(model.source.name).name,
@@ -132,41 +116,99 @@ def _context(program: Program) -> dict[str, Any]:
         "compact": layout.formulation == "compact",
         "estimates": estimates,
         "tangents": program.tangents,
-        "curve": _curve(layout) if layout.loss.curved and program.tangents is None else None,
-        "offsets": [(i, b) for i, b in enumerate(layout.blocks, 1) if b.amplitude is None],
-        "axes": axes,
-        "shared": [axis for axis in axes if axis["choice"] != axis["leader"]],
-        "sides": sides,
+        "formula": _loss_formula(layout) if needs_formula else None,
+        "offsets": [
+            (number, block)
+            for number, block in enumerate(layout.blocks, 1)
+            if block.amplitude is None
+        ],
+        "axis_uses": axis_uses,
+        "followers": [use for use in axis_uses if use.choice != use.leader],
+        "constraints": _constraints(layout, estimates),
         "options": " ".join(f"{key}={value}" for key, value in CPLEX_OPTIONS.items()),
         "finite": math.isfinite,
-        "listing": _listing,
+        "data_lines": _data_lines,
     }
 
 
-def _curve(layout: Layout) -> dict[str, Any]:
-    """A loss that is written as it is, of the predictor and not of a residual."""
+def _estimates(layout: Layout) -> list[_AmplEstimate]:
+    """The layout's parameters, grouped by the estimate that they are levels of."""
+    parameters = layout.separable.problem.parameters
+    by_name: dict[str, list[int]] = {}
+    for position in layout.units:
+        by_name.setdefault(parameters[position].estimate.name, []).append(position)
+    estimates = []
+    for stem, positions in zip(ampl_names.identifiers(by_name), by_name.values()):
+        labels = ampl_names.members(", ".join(parameters[p].levels) for p in positions)
+        estimate = _AmplEstimate(
+            source=parameters[positions[0]].estimate,
+            stem=stem,
+            members=dict(zip(positions, labels)),
+            gridded=positions[0] in layout.separable.grids,
+            bounds=np.array([layout.bounds(p) for p in positions]),
+            derived=any(p in layout.derived.bounds for p in positions),
+            fixed=[p for p in positions if p in layout.fixed],
+            blocks=[
+                (number, block)
+                for number, block in enumerate(layout.blocks, 1)
+                if block.amplitude in positions
+            ],
+        )
+        estimates.append(estimate)
+    return estimates
+
+
+def _constraints(layout: Layout, estimates: list[_AmplEstimate]) -> list[dict[str, Any]]:
+    """The model's `subject to`. Each of a row's terms is a coefficient, an estimate and a level."""
+    sources = layout.separable.problem.model.constraints
+    stems = ampl_names.identifiers(source.name or f"{i}" for i, source in enumerate(sources, 1))
+    estimate_of = {p: estimate for estimate in estimates for p in estimate.members}
+    return [
+        {
+            "stem": stem,
+            "source": source,
+            "limit": upper if math.isinf(lower) else lower,
+            "terms": [
+                (coefficient, estimate_of[p], estimate_of[p].members[p])
+                for p, coefficient in zip(layout.units, row)
+                if coefficient
+            ],
+        }
+        for stem, source, row, lower, upper in zip(stems, sources, *layout.constraint_rows())
+    ]
+
+
+def _loss_formula(layout: Layout) -> dict[str, Any]:
+    """What it takes to write a curved loss as its own formula, a function of the predictor."""
     misfit = layout.loss.misfit
-    formula, own = misfit.criterion.formula(misfit.link), misfit.criterion.link
+    formula = misfit.criterion.formula(misfit.link)
     assert formula is not None, "the export has refused a criterion without one"
-    sides = ((">=", own.lowest), ("<=", own.highest)) if misfit.has_edges else ()
+    link = misfit.criterion.link
+    limits = ((">=", link.lowest), ("<=", link.highest)) if layout.loss.bounds_residuals else ()
     return {
         "loss": formula.format(y="measured[j]", x="predictor[j]"),
         "wording": misfit.criterion.wording,
         "meaning": "mean" if not misfit.link.wrapper else f"mean's {misfit.link.name}",
-        "range": ",".join(f" {sign} {number(x)}" for sign, x in sides if math.isfinite(x)),
+        "range": ",".join(
+            f" {sign} {format_number(limit)}" for sign, limit in limits if math.isfinite(limit)
+        ),
         "measured": misfit.measured,
         "weights": misfit.weights,
-        "known": -layout.target * layout.unit,
+        "known": -layout.target * layout.residual_unit,
     }
 
 
-def _listing(prefix: str, values: Floats) -> Iterator[str]:
-    """Lines of `prefix`, subscripts from 1, and a value, for each value that is not 0."""
+def _data_lines(prefix: str, values: Floats) -> Iterator[str]:
+    """A vector or a matrix as AMPL data, in chunks of many lines.
+
+    Each value that is not 0 has a line: `prefix`, its subscripts counted from 1, and the value.
+    """
     table = values.reshape(len(values), -1)
-    counts = words([f"{i} " for i in range(1, max(table.shape) + 1)])
-    stride = max(1, 200_000 // table.shape[1])
-    for start in range(0, len(table), stride):
-        row, column = np.nonzero(table[start : start + stride])
-        subscripts = [row + start, column][: values.ndim]
-        cells = numbers(table[row + start, column].astype(float))
-        yield joined(f"  {prefix}", *map(counts.take, subscripts), cells, "\n").decode()
+    labels = string_array([f"{i} " for i in range(1, max(table.shape) + 1)])
+    rows_per_chunk = max(1, _VALUES_PER_CHUNK // table.shape[1])
+    for start in range(0, len(table), rows_per_chunk):
+        row, column = np.nonzero(table[start : start + rows_per_chunk])
+        row = row + start
+        subscripts = [row, column][: values.ndim]
+        cells = format_numbers(table[row, column].astype(float))
+        yield concatenate(f"  {prefix}", *map(labels.take, subscripts), cells, "\n").decode()

@@ -1,4 +1,4 @@
-"""Users' words made harmless for AMPL as parts of identifiers and as set members."""
+"""Turn the user's names and labels into identifiers and set members that AMPL accepts."""
 
 from __future__ import annotations
 
@@ -11,13 +11,14 @@ from spatialfit.errors import printable
 _MEMBER_BYTES = 90  # GLPK's translator stops at 100
 
 
-def _distinct(words: Iterable[str], joint: str) -> list[str]:
+def _distinct(words: Iterable[str], separator: str) -> list[str]:
+    """The words in order, where one that is already taken gets a number after it."""
     taken: dict[str, None] = {}
     for word in words:
         unique, count = word, 1
         while unique in taken:
             count += 1
-            unique = f"{word}{joint}{count}"
+            unique = f"{word}{separator}{count}"
         taken[unique] = None
     return list(taken)
 
@@ -29,10 +30,11 @@ def identifiers(names: Iterable[str]) -> list[str]:
 
 
 def quoted(text: str) -> str:
+    """The text as an AMPL string on one line."""
     return "'" + printable(text).replace("'", "''") + "'"
 
 
 def members(labels: Iterable[str]) -> list[str]:
-    """Distinct quoted members: unquoted, 01 would equal 1."""
-    short = (printable(x).encode()[:_MEMBER_BYTES].decode(errors="ignore") for x in labels)
+    """Distinct members of an AMPL set. They are quoted, or else 01 would equal 1."""
+    short = (printable(label).encode()[:_MEMBER_BYTES].decode(errors="ignore") for label in labels)
     return [quoted(label) for label in _distinct(short, " #")]
