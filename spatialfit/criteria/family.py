@@ -1,4 +1,8 @@
-"""A `Family`: a criterion whose arguments may use estimates, columns, `fitted` and `measured`."""
+"""The base class of distributions that have parameters of their own, such as `normal(sd)`.
+
+Those parameters are the arguments in the criterion's brackets. They may use estimates, columns,
+`fitted` and `measured`, and are fitted with the rest of the model by maximum likelihood.
+"""
 
 from __future__ import annotations
 
@@ -10,17 +14,23 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion, Rule
+from spatialfit.finite_differences import partial_derivative
 
-_STEP = 6e-6  # the cube root of the rounding, at which a central difference is best
-_WHOLE = 1e-6  # a count that was computed, as rate times area, is whole to about this
+_WHOLE_TOLERANCE = 1e-6  # a count that was computed, as rate times area, is whole to about this
 
 
 @dataclass(frozen=True, eq=False)
 class Plain:
-    """A convex criterion that differs from a family, its arguments held, by a constant.
+    """A convex criterion that has the same optimum as a family whose arguments are known.
 
-    Its `response` and `weights` (which multiply the user's) take the place of the measured
-    values. With `on_link`, it fits the family's predictor and not the mean.
+    For `normal(sd)` it is least squares with the weights 1 / sd^2. The two objectives differ by
+    a constant, so a proof for this one holds for the family.
+
+    Attributes:
+        criterion: What to minimise.
+        response: What takes the place of the measured values, such as their logarithms.
+        weights: What multiplies the user's weights.
+        on_link: Whether it fits the family's predictor, on the link's scale, and not the mean.
     """
 
     criterion: Criterion
@@ -30,54 +40,89 @@ class Plain:
 
 
 class Family(Criterion):
-    """`loss` is -2 times the log of the density, constants included. Weights multiply it.
+    """A criterion that is a probability distribution, with arguments that may be estimated.
 
-    An instance holds one value of each argument for each point, or none before there is a fit.
+    A subclass writes `loss`, which is -2 times the log of the density, constants included, and
+    `derivatives`. Weights multiply the loss. An instance's `arguments` have one value for each
+    point, and are empty before there is a fit.
+
+    Attributes:
+        sees_predictor: Whether the loss depends on the predictor. It is false only where an
+            argument is the whole log density, and so already includes the model.
     """
 
     wording = "-2 log-likelihood"
     varying = True
     scaled = False
-    # Only an argument that stands for the whole density takes the place of the predictor.
     sees_predictor: ClassVar[bool] = True
 
     def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
-        """The loss's slope by each argument. Central differences stand in for a formula."""
-        slopes = []
-        for i, value in enumerate(self.arguments):
-            step = _STEP * np.where(value == 0, 1.0, np.abs(value))
-            above, below = (
-                type(self)(*self.arguments[:i], value + h, *self.arguments[i + 1 :]).loss(
-                    measured, predictor
-                )
-                for h in (step, -step)
-            )
-            slopes.append((above - below) / (2 * step))
-        return slopes
+        """The derivative of the loss with respect to each argument.
+
+        The default takes central differences; override it with formulas for speed and accuracy.
+
+        Args:
+            measured: The response at each point.
+            predictor: The model at each point, on the scale of `link`.
+
+        Returns:
+            For each of `arguments`, an array with one derivative for each point.
+        """
+
+        def loss(*arguments: Floats) -> Floats:
+            return type(self)(*arguments).loss(measured, predictor)
+
+        return [partial_derivative(loss, self.arguments, i) for i in range(len(self.arguments))]
 
     def held(self, measured: Floats) -> Plain | None:
-        """What the exact search can minimise in its place, if anything."""
+        """The convex criterion that an exact search can minimise while the arguments are held.
+
+        Args:
+            measured: The response at each point.
+
+        Returns:
+            That criterion with its response and weights; None, the default, if there is none.
+        """
         return None
 
     @property
     def spread_is_even(self) -> bool:
-        """Whether it says, as least squares does, that all points err alike."""
+        """Whether every point has the same variance, as under least squares."""
         return False
 
     def expected(self, mean: Floats) -> Floats:
-        """The response's expected value, where the right side of `fit` is something else."""
+        """The response's expected value.
+
+        Args:
+            mean: The right side of `fit` at each point.
+
+        Returns:
+            By default `mean` itself. It differs where the right side is, say, a median.
+        """
         return mean
 
     def log_densities(
         self, measured: Floats, mean: Floats, weights: Floats, scale: float
     ) -> Floats:
+        """Each point's weighted log density.
+
+        Args:
+            measured: The response at each point.
+            mean: The right side of `fit` at each point.
+            weights: How many times each point counts.
+            scale: Not used, since a family's spread is one of its arguments.
+
+        Returns:
+            One number for each point, constants included.
+        """
         return -weights * self.loss(measured, self.link.predictor(mean)) / 2
 
 
 def count_rules(name: str, measured: Floats) -> Iterator[Rule]:
+    """The rules for the response of the family `name`, which takes whole counts of 0 or more."""
     yield Rule(measured < 0, "a count cannot be negative", ">= 0")
     yield Rule(
-        np.abs(measured - np.round(measured)) > _WHOLE * np.maximum(measured, 1),
+        np.abs(measured - np.round(measured)) > _WHOLE_TOLERANCE * np.maximum(measured, 1),
         f"{name} takes whole counts",
         remedy="For a rate, fit the count and multiply the right side by the area or the time. "
         "For an amount, minimize tweedie(1.5).",
@@ -85,4 +130,5 @@ def count_rules(name: str, measured: Floats) -> Iterator[Rule]:
 
 
 def above_zero(word: str, value: Floats) -> Rule:
+    """The rule that an argument is positive. `word` is what the message calls it."""
     return Rule(~(np.asarray(value) > 0), f"{word} must be above 0")

@@ -1,4 +1,4 @@
-"""A short local search, which gives an exact method a good fit to start from and to beat."""
+"""A short local search, which gives an exact method its first incumbent: a good fit to beat."""
 
 from __future__ import annotations
 
@@ -6,19 +6,20 @@ import math
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
+from spatialfit.descent.candidate import best_of
 from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import ROUGH, Polisher, best_of
+from spatialfit.descent.polish import ROUGH, Polisher
 from spatialfit.descent.starts import promising_starts
 from spatialfit.errors import DataError
 from spatialfit.monitor import Monitor
 
-_STARTS = 4  # a tenth of a full local search, which most models need no more than one of
+_STARTS = 4  # a tenth of those of the `local` backend; most models need only one
 
 
 def good_start(separable: Separable, monitor: Monitor) -> tuple[Floats, float] | None:
     """Values that keep to the declared grids, and their objective; None if none was found.
 
-    Estimates with an automatic grid may lie off it: see `Separable.nearest`.
+    Estimates with an automatic grid may lie off it; `Separable.nearest` rounds them to it.
     """
     descent = Descent(separable, monitor)
     if not len(descent.nonlinear) or monitor.stop:
@@ -29,6 +30,7 @@ def good_start(separable: Separable, monitor: Monitor) -> tuple[Floats, float] |
     except DataError:  # between the grid's values, where the model need not be finite
         return None
     # Walking along declared grids costs far more than descending between their values.
-    ends = [polisher.descend(start, ROUGH, descent.nonlinear) for start in starts]
-    best = polisher.finish(descent.solved(polisher.on_grids(best_of(ends).values)), ROUGH)
+    optima = [polisher.descend(start, ROUGH, descent.nonlinear) for start in starts]
+    rounded = descent.solved(polisher.on_grids(best_of(optima).values))
+    best = polisher.finish(rounded, ROUGH)
     return (best.values, best.objective) if math.isfinite(best.objective) else None

@@ -1,159 +1,190 @@
-"""Go downhill from one start within bounds and constraints, solving the linear part out.
+"""Minimise a criterion from one start, by the Levenberg-Marquardt method with variable projection.
 
-A smooth loss takes Levenberg-Marquardt steps; one of two straight lines takes linear-programming
-steps in a box. A step that overflows is simply refused, and the trust region shrinks.
+With r (n,) the weighted residuals at n points and J (n, k) their Jacobian for the k free
+parameters, a step d solves
+
+    minimise |r - J d|^2 + damping * |D d|^2,   within the bounds and the linear constraints,
+
+where the diagonal D holds the lengths of J's columns (Marquardt's scaling). The criterion decides
+the rest:
+
+- Least squares: after each step the linear parameters are solved for exactly, so that only the
+  nonlinear ones are damped. This is Golub and Pereyra's variable projection.
+- Another smooth loss: r and J are those of iteratively reweighted least squares. The linear
+  parameters would need an iteration of their own, so they take damped steps with the others.
+- A piecewise linear loss (absolute, quantile): the step is a linear program within a box that
+  shrinks as the damping grows, which is sequential linear programming with a trust region.
+  Variable projection applies here too.
+
+`descent.damping` accepts or rejects the steps.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.separable import Separable
+from spatialfit.descent.candidate import Candidate, replaced
+from spatialfit.descent.damping import DampedStep, LocalModel, damped_descent
 from spatialfit.descent.linear_part import fit_linear
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.least_squares import bounded_least_squares
 from spatialfit.numerics.piecewise import least_piecewise
 
-# Marquardt's damping, relative to the columns' lengths: a first step near Gauss and Newton's, and
-# limits beyond which it no longer changes a digit. A refusal doubles its rate of growth.
-_FIRST_DAMPING, _FIRST_GROWTH, _MOST_DAMPING = 1e-2, 4.0, 1e20
-_REACH = 0.03  # of a linear program's box: at first, a step may move the fit by 3 residuals
+_BOX_SIZE = 0.03  # over the damping: at first, a linear program may move the fit by 3 residuals
 _LARGEST = 1e100  # columns beyond it or its inverse could not be squared and multiplied
 
 
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    objective: float  # infinite where the model is not finite or a constraint is missed
-    values: Floats
-
-
 class Descent:
-    """The objective of one problem as a function of its parameters."""
+    """The objective of one problem as a function of its parameters, and its local minimisation.
+
+    Attributes:
+        linear: Positions of the parameters that can move and that the predictor is linear in.
+        nonlinear: Positions of the other parameters that can move.
+        projects: Whether one solve gives the linear parameters, so variable projection applies.
+    """
 
     def __init__(self, separable: Separable, monitor: Monitor) -> None:
-        self.separable, self.problem, self.monitor = separable, separable.problem, monitor
-        self.model = Differentiator(self.problem)
-        self.lower, self.upper = self.problem.parameters.lower, self.problem.parameters.upper
-        movable = self.problem.relevant & (self.lower < self.upper)
+        self.separable = separable
+        self.problem = problem = separable.problem
+        self.monitor = monitor
+        self.differentiator = Differentiator(problem)
+        self.lower, self.upper = problem.parameters.lower, problem.parameters.upper
+        movable = problem.relevant & (self.lower < self.upper)
         self.linear = np.array([p for p in separable.linear if movable[p]], dtype=np.intp)
         self.nonlinear = np.array([p for p in separable.grids if movable[p]], dtype=np.intp)
-        self._misfit, criterion = self.problem.misfit, self.problem.model.criterion
-        # Where one solve gives the linear part, it follows every step. Otherwise it moves along.
-        self._direct = criterion.quadratic or criterion.prices is not None
+        criterion = problem.model.criterion
+        self.projects = criterion.quadratic or criterion.prices is not None
 
     def at(self, values: Floats) -> Candidate:
-        fitted = self.model.predict(values, self.problem.predictor)
-        valid = np.isfinite(fitted).all() and not self.problem.constraints.violated(values).any()
-        return Candidate(float(self._misfit.total(fitted)) if valid else math.inf, values)
+        """These values as they are, with their objective."""
+        problem = self.problem
+        fitted = self.differentiator.predict(values, problem.predictor)
+        valid = np.isfinite(fitted).all() and not problem.constraints.violated(values).any()
+        return Candidate(float(problem.misfit.total(fitted)) if valid else math.inf, values)
 
     def solved(self, values: Floats, quickly: bool = False) -> Candidate:
         """The values with their linear part fitted; if `quickly`, by one least-squares solve."""
-        separable, linear = self.separable, self.separable.solved
+        problem, linear = self.problem, self.separable.solved
         if not len(linear):
             return self.at(values)
-        base = values.copy()
-        base[linear] = 0
-        offset, matrix = self.model.linearise(base, linear, self.problem.predictor)
-        if not (np.abs(offset).max() < _LARGEST > np.abs(matrix).max()):
+        offset, matrix = self.differentiator.linearise(
+            replaced(values, linear, 0), linear, problem.predictor
+        )
+        if not (np.abs(offset).max() < _LARGEST and np.abs(matrix).max() < _LARGEST):
             return Candidate(math.inf, values)
         matrix[:, np.abs(matrix).max(axis=0) < 1 / _LARGEST] = 0
-        found = fit_linear(
-            separable, values, offset, matrix, quickly and not self._misfit.criterion.quadratic
-        )
-        return Candidate(math.inf, values) if found is None else Candidate(found[1], found[0])
+        approximately = quickly and not problem.model.criterion.quadratic
+        fit = fit_linear(self.separable, values, offset, matrix, approximately)
+        if fit is None:
+            return Candidate(math.inf, values)
+        fitted_values, objective = fit
+        return Candidate(objective, fitted_values)
 
     def descend(self, start: Candidate, moving: Ints, steps: int, tolerance: float) -> Candidate:
-        """Improve the linear and the `moving` parameters until a step promises too little."""
-        free = np.concatenate([moving, self.linear])
-        if math.isinf(start.objective) or not len(moving if self._direct else free):
+        """A local minimum over the linear parameters and the nonlinear ones in `moving`.
+
+        It stops after `steps` steps, or when none predicts a relative decrease of `tolerance`.
+        """
+        has_work = len(moving) or (len(self.linear) and not self.projects)
+        if math.isinf(start.objective) or not has_work:
             return start
-        here, damping, refused, growth = start, _FIRST_DAMPING, False, _FIRST_GROWTH
-        residual, jacobian = self._linearised(here.values, free)
-        for _ in range(steps):
-            if self.monitor.stop or here.objective <= self.problem.negligible() * 1e-6:
-                break
-            step, promise = self._step(here, free, len(moving), residual, jacobian, damping)
-            if not promise > tolerance * here.objective:
-                if refused or damping < 1 / _MOST_DAMPING:
-                    break
-                loose = self._step(here, free, len(moving), residual, jacobian, 1 / _MOST_DAMPING)
-                if not loose[1] > tolerance * here.objective:
-                    break
-                damping /= 1000  # it is the damping that holds the step back
-                continue
-            values = here.values.copy()
-            values[free] = self._moved(values[free], step, self.lower[free], self.upper[free])
-            trial = self.solved(values) if self._direct else self.at(values)
-            gain = (here.objective - trial.objective) / promise
-            refused = not gain > 0
-            if refused:
-                damping, growth = damping * growth, growth * 2
-                if damping > _MOST_DAMPING:
-                    break
-                continue
-            damping, growth = damping * max(0.1, 1 - (2 * min(gain, 1) - 1) ** 3), _FIRST_GROWTH
-            here = trial
-            residual, jacobian = self._linearised(here.values, free)
-        return here
+        model = _GaussNewtonModel(self, start, moving, tolerance)
+        return damped_descent(model, steps, self.monitor)
 
-    @staticmethod
-    def _moved(values: Floats, step: Floats, lower: Floats, upper: Floats) -> Floats:
-        """A step to a bound lands on it exactly."""
-        moved = np.where(step <= lower - values, lower, values + step)
-        return np.clip(np.where(step >= upper - values, upper, moved), lower, upper)
 
-    def _linearised(self, values: Floats, free: Ints) -> tuple[Floats, Floats]:
-        """Residuals whose squares, or two straight lines, model the objective; and their slopes."""
-        misfit = self._misfit
-        fitted, jacobian = self.model.linearise(values, free, self.problem.predictor)
+class _GaussNewtonModel(LocalModel):
+    """The criterion with the predictor linearised at the current point."""
+
+    first_damping = 1e-2  # so that the first step is near the undamped one
+
+    def __init__(self, descent: Descent, start: Candidate, moving: Ints, tolerance: float) -> None:
+        self._descent = descent
+        self._problem = descent.problem
+        self._tolerance = tolerance
+        self._free = np.concatenate([moving, descent.linear])
+        self._first_linear = len(moving)
+        self._lower, self._upper = descent.lower[self._free], descent.upper[self._free]
+        self.current = start
+        self._residual, self._jacobian = self._linearised()
+
+    @property
+    def least_decrease(self) -> float:
+        return self._tolerance * self.current.objective
+
+    def is_finished(self) -> bool:
+        """Whether the fit is exact."""
+        return self.current.objective <= self._problem.negligible() * 1e-6
+
+    def step(self, damping: float) -> DampedStep:
+        residual, jacobian, free = self._residual, self._jacobian, self._free
+        criterion = self._problem.misfit.criterion
+        values = self.current.values[free]
+        lower, upper = self._lower - values, self._upper - values
+        constraints = self._problem.constraints.given(self.current.values, free).around(values)
+        if criterion.prices:
+            residual_size = float(np.linalg.norm(residual))
+        else:
+            residual_size = math.sqrt(abs(self.current.objective))
+        # A parameter that the fit barely depends on is held back by the width of its bounds.
+        scale = np.hypot(np.linalg.norm(jacobian, axis=0), residual_size / (upper - lower))
+        if self._descent.projects:
+            scale[self._first_linear :] = 0
+
+        if criterion.prices:
+            with np.errstate(divide="ignore"):
+                radius = _BOX_SIZE * residual_size / (scale * damping)
+            box = np.maximum(lower, -radius), np.minimum(upper, radius)
+            change = least_piecewise(
+                jacobian, residual, np.ones(len(residual)), criterion.prices, *box, constraints
+            )
+            assert change is not None, "standing still is feasible"
+            before = criterion.loss(residual, 0 * residual)
+            after = criterion.loss(residual, jacobian @ change)
+            return DampedStep(change, float((before - after).sum()))
+
+        matrix = np.vstack([jacobian, np.diag(math.sqrt(damping) * scale)])
+        target = np.concatenate([residual, np.zeros(len(free))])
+        change = bounded_least_squares(matrix, target, lower, upper, constraints)
+        assert change is not None, "standing still is feasible"
+        fit_change = jacobian @ change
+        return DampedStep(change, float(fit_change @ (2 * residual - fit_change)))
+
+    def evaluate(self, step: DampedStep) -> Candidate:
+        before, lower, upper = self.current.values[self._free], self._lower, self._upper
+        # A step to a bound lands on it exactly.
+        after = np.where(step.change <= lower - before, lower, before + step.change)
+        after = np.where(step.change >= upper - before, upper, after).clip(lower, upper)
+        values = replaced(self.current.values, self._free, after)
+        return self._descent.solved(values) if self._descent.projects else self._descent.at(values)
+
+    def accept(self, step: DampedStep, trial: Candidate) -> None:
+        self.current = trial
+        self._residual, self._jacobian = self._linearised()
+
+    def next_damping(self, damping: float, gain_ratio: float, rejections: int) -> float:
+        """Nielsen's rule: a smooth function of the ratio, and ever faster growth on rejection."""
+        if rejections:
+            return damping * 2.0 ** (rejections + 1)
+        return damping * max(0.1, 1 - (2 * min(gain_ratio, 1) - 1) ** 3)
+
+    def _linearised(self) -> tuple[Floats, Floats]:
+        """The weighted residuals r (n,) and their Jacobian J (n, k) at the current point."""
+        misfit = self._problem.misfit
+        fitted, jacobian = self._descent.differentiator.linearise(
+            self.current.values, self._free, self._problem.predictor
+        )
         if misfit.criterion.quadratic:
             jacobian = misfit.whitened(jacobian.clip(-_LARGEST, _LARGEST))
             return misfit.whitened(misfit.measured - fitted), jacobian
         if misfit.criterion.prices:
-            slope, residual = misfit.weights, (misfit.measured - fitted) * misfit.weights
+            row_weights = misfit.weights
+            residual = (misfit.measured - fitted) * row_weights
         else:
-            slope, residual = misfit.working(fitted)
+            row_weights, residual = misfit.working(fitted)
         with np.errstate(over="ignore"):
-            return residual, np.clip(jacobian * slope[:, None], -_LARGEST, _LARGEST)
-
-    def _step(
-        self,
-        here: Candidate,
-        free: Ints,
-        moving: int,
-        residual: Floats,
-        jacobian: Floats,
-        damping: float,
-    ) -> tuple[Floats, float]:
-        values = here.values[free]
-        lower, upper = self.lower[free] - values, self.upper[free] - values
-        constraints = self.problem.constraints.given(here.values, free).around(values)
-        # A parameter that the fit barely feels is held back by the width of its bounds instead.
-        prices = self._misfit.criterion.prices
-        length = float(np.linalg.norm(residual)) if prices else math.sqrt(abs(here.objective))
-        stiffness = np.hypot(np.linalg.norm(jacobian, axis=0), length / (upper - lower))
-        if self._direct:
-            stiffness[moving:] = 0
-        if prices:
-            with np.errstate(divide="ignore"):
-                reach = _REACH * length / (stiffness * damping)
-            box = np.maximum(lower, -reach), np.minimum(upper, reach)
-            step = least_piecewise(
-                jacobian, residual, np.ones(len(residual)), prices, *box, constraints
-            )
-            assert step is not None, "standing still is feasible"
-            loss = self._misfit.criterion.loss
-            return step, float(
-                (loss(residual, 0 * residual) - loss(residual, jacobian @ step)).sum()
-            )
-        matrix = np.vstack([jacobian, np.diag(math.sqrt(damping) * stiffness)])
-        target = np.concatenate([residual, np.zeros(len(free))])
-        step = bounded_least_squares(matrix, target, lower, upper, constraints)
-        assert step is not None, "standing still is feasible"
-        moved = jacobian @ step
-        return step, float(moved @ (2 * residual - moved))
+            return residual, np.clip(jacobian * row_weights[:, None], -_LARGEST, _LARGEST)

@@ -1,4 +1,9 @@
-"""The best linear parameters at one grid point, solved from the exact columns."""
+"""Solve for the linear parameters, with the nonlinear ones held: the inner problem of a fit.
+
+For given nonlinear values the predictor is `offset + matrix @ b`, where `offset` is (n,) for n
+points and `matrix` is (n, k) for the k linear parameters b. The criterion is minimised over b,
+within its bounds and the constraints. A fit is returned as (all the values, the objective).
+"""
 
 from __future__ import annotations
 
@@ -6,6 +11,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.separable import Separable
+from spatialfit.descent.candidate import replaced
 from spatialfit.descent.feasibility import infeasible
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.constraints import Constraints
@@ -19,47 +25,50 @@ def solve_at(separable: Separable, values: Floats) -> tuple[Floats, float] | Non
 
 
 def solve_feasible(separable: Separable, point: Ints) -> tuple[Floats, float]:
-    """`solve_at` at grid indexes that must be feasible if any are."""
-    found = solve_at(separable, separable.values_at(point))
-    if found is None:
+    """`solve_at` a grid point that is feasible if any is, given as one index for each grid.
+
+    Raises:
+        InfeasibleError: If it is not feasible.
+    """
+    fit = solve_at(separable, separable.values_at(point))
+    if fit is None:
         raise infeasible(separable)
-    return found
+    return fit
 
 
 def best_neighbour(
     separable: Separable, values: Floats, monitor: Monitor
 ) -> tuple[Floats, float] | None:
-    """The best of the grid points that are one step from these values."""
-    found = []
-    for axis, grid in separable.grids.items():
-        index = int(np.searchsorted(grid, values[axis]))
-        for step in (index - 1, index + 1):
-            if 0 <= step < len(grid) and not monitor.stop:
-                moved = values.copy()
-                moved[axis] = grid[step]
-                found.append(solve_at(separable, moved))
-    return min(filter(None, found), key=lambda fit: fit[1], default=None)
+    """The best fit at a grid point one step from these values; None if none is feasible."""
+    fits = []
+    for position, grid in separable.grids.items():
+        index = int(np.searchsorted(grid, values[position]))
+        for neighbour in (index - 1, index + 1):
+            if 0 <= neighbour < len(grid) and not monitor.stop:
+                fits.append(solve_at(separable, replaced(values, position, grid[neighbour])))
+    return min(filter(None, fits), key=lambda fit: fit[1], default=None)
 
 
 def fit_linear(
     separable: Separable, values: Floats, offset: Floats, matrix: Floats, quickly: bool = False
 ) -> tuple[Floats, float] | None:
-    """`solve_at`, given the design at these values. `quickly` settles for Newton's start."""
-    problem, free = separable.problem, separable.solved
-    if misses_held_rows(problem.constraints, values, free):
+    """`solve_at`, for a caller that has the `offset` and the `matrix` at these values.
+
+    With `quickly`, the result is only the least-squares fit that Newton's method would start from.
+    """
+    problem, linear = separable.problem, separable.solved
+    if misses_held_rows(problem.constraints, values, linear):
         return None
-    found = (first_fit if quickly else minimise)(
-        problem.misfit, offset, matrix, problem.region(values, free)
-    )
-    if found is None:
+    solver = first_fit if quickly else minimise
+    coefficients = solver(problem.misfit, offset, matrix, problem.region(values, linear))
+    if coefficients is None:
         return None
-    result = values.copy()
-    result[free] = found
-    return result, float(problem.misfit.total(offset + matrix @ found))
+    objective = float(problem.misfit.total(offset + matrix @ coefficients))
+    return replaced(values, linear, coefficients), objective
 
 
 def misses_held_rows(constraints: Constraints, values: Floats, free: Ints) -> bool:
-    """Whether the values miss a constraint that none of the `free` parameters can mend."""
+    """Whether the values violate a constraint in which none of the `free` parameters appears."""
     if not constraints:
         return False
     return bool((constraints.violated(values) & ~constraints.matrix[:, free].any(axis=1)).any())

@@ -1,98 +1,71 @@
-"""Finish one start: descend, and scan the parameters that a derivative cannot move."""
+"""The local search for a criterion such as least squares: from one start to a local optimum.
+
+The sweeps over continuous, abrupt and gridded parameters are those of `LocalSearch`. This file
+supplies their objective, by variable projection and the Levenberg-Marquardt method.
+"""
 
 from __future__ import annotations
-
-import math
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.linearity import abrupt_estimates
-from spatialfit.descent.levenberg_marquardt import Candidate, Descent
+from spatialfit.descent.candidate import Candidate, best_of
+from spatialfit.descent.levenberg_marquardt import Descent
+from spatialfit.descent.local_search import LocalSearch
 
-_STEPS = 400  # the curved valleys of the NIST problems take up to half as many
-_SWEEPS = 8  # over radii and declared grids; few fits still gain after the third
-_SCAN = 17  # values tried at once for a radius or a threshold, each pass 8 times closer
-FINE = 1e-14  # relative gain at which the last descent stops: rounding
-ROUGH = 1e-8  # the same for one of many, which only has to rank its optimum
-
-
-def best_of(candidates: list[Candidate]) -> Candidate:
-    return min(candidates, key=lambda candidate: candidate.objective)
+_MAX_STEPS = 400  # the curved valleys of the NIST problems take up to half as many
+# Tolerances: the relative decrease of the objective at which a descent stops.
+FINE = 1e-14  # for the last descent of a fit, which goes on to rounding error
+ROUGH = 1e-8  # for one of many, which only has to rank its optimum
 
 
-class Polisher:
+class Polisher(LocalSearch):
+    """A local search of a criterion. `continuous` are the nonlinear parameters with no `step`."""
+
+    max_sweeps = 8  # few fits still gain after the third
+    # Many starts do that job. With three grids, diagonals took 1.5 times as long for the same fit.
+    max_grids_for_diagonals = 0
+
     def __init__(self, descent: Descent) -> None:
+        parameters = descent.problem.parameters
+        abrupt_names = abrupt_estimates(descent.problem.model.prediction)
+        estimates = {p: parameters[p].estimate for p in descent.nonlinear.tolist()}
+        grids = {
+            p: descent.separable.grids[p]
+            for p, estimate in estimates.items()
+            if estimate.grid_size is not None
+        }
+        abrupt = [p for p, estimate in estimates.items() if estimate.name in abrupt_names]
+        super().__init__(parameters, grids, abrupt, descent.monitor)
         self.descent = descent
-        parameters, nonlinear = descent.problem.parameters, descent.nonlinear
-        abrupt = abrupt_estimates(descent.problem.model.prediction)
-        estimates = [parameters[p].estimate for p in nonlinear]
-        declared = np.array([each.grid_size is not None for each in estimates], dtype=bool)
-        self.declared, self.continuous = nonlinear[declared], nonlinear[~declared]
-        self.abrupt = [p for p in nonlinear.tolist() if parameters[p].estimate.name in abrupt]
+        self.continuous = np.array([p for p in estimates if p not in grids], dtype=np.intp)
 
     def finish(self, start: Candidate, tolerance: float) -> Candidate:
         """A local optimum that keeps to every declared grid. `start` need not."""
-        descent = self.descent
-        if not np.array_equal(self.on_grids(start.values), start.values):
-            relaxed = self.descend(start, ROUGH, descent.nonlinear)
-            rounded = (descent.solved(self.on_grids(each.values)) for each in (relaxed, start))
-            return best_of([self.finish(each, tolerance) for each in rounded])
-        here = self.descend(start, tolerance)
-        for _ in range(_SWEEPS):
-            before = here.objective
-            for position in self.abrupt:
-                here = self._scan(here, position)
-            for position in self.declared:
-                here = self._walk(here, position)
-            if not here.objective < before * (1 - ROUGH):
-                break
-            here = self.descend(here, tolerance)
-        return here
-
-    def on_grids(self, values: Floats) -> Floats:
-        rounded = values.copy()
-        for position in self.declared:
-            grid = self.descent.separable.grids[position]
-            rounded[position] = grid[np.abs(grid - values[position]).argmin()]
-        return rounded
+        if np.array_equal(self.on_grids(start.values), start.values):
+            return self.sweep(self.descend(start, tolerance), tolerance)
+        relaxed = self.descend(start, ROUGH, self.descent.nonlinear)
+        rounded = (self.descent.solved(self.on_grids(fit.values)) for fit in (relaxed, start))
+        return best_of(self.finish(fit, tolerance) for fit in rounded)
 
     def descend(self, start: Candidate, tolerance: float, moving: Ints | None = None) -> Candidate:
-        """Downhill in the `moving` parameters: by default, those without a declared grid."""
+        """A local minimum over the linear parameters and `moving`: by default, `continuous`."""
         moving = self.continuous if moving is None else moving
-        return self.descent.descend(start, moving, _STEPS, tolerance)
+        return self.descent.descend(start, moving, _MAX_STEPS, tolerance)
 
-    def _with(self, here: Candidate, position: int | Ints, value: float) -> Candidate:
-        if self.descent.monitor.stop:
-            return Candidate(math.inf, here.values)
-        values = here.values.copy()
-        values[position] = value
+    def scan_trial(self, values: Floats, best: Candidate) -> Candidate:
+        """Only the linear parameters are fitted again.
+
+        A whole descent at each value took 4 times as long, for the same radius and scale.
+        """
         return self.descent.solved(values)
 
-    def _scan(self, here: Candidate, position: int) -> Candidate:
-        """Try the whole range, then ever narrower windows around the best value."""
-        lower, upper = self.descent.lower[position], self.descent.upper[position]
-        width, grid = upper - lower, self.descent.separable.grids[position]
-        for _ in range(4):
-            middle = here.values[position]
-            tries = np.linspace(max(lower, middle - width), min(upper, middle + width), _SCAN)
-            if position in self.declared:
-                tries = np.unique(grid[np.searchsorted(grid, tries).clip(max=len(grid) - 1)])
-            here = best_of([here, *(self._with(here, position, value) for value in tries)])
-            width /= (_SCAN - 1) / 2
-        return here
+    def walk_trial(self, values: Floats, best: Candidate) -> Candidate:
+        return self.descend(self.descent.solved(values), ROUGH)
 
-    def _walk(self, here: Candidate, position: int) -> Candidate:
-        """Step along a declared grid for as long as that helps."""
-        grid = self.descent.separable.grids[position]
-        for direction in (1, -1):
-            while (
-                0
-                <= (i := int(np.searchsorted(grid, here.values[position])) + direction)
-                < len(grid)
-            ):
-                trial = self.descend(self._with(here, position, grid[i]), ROUGH)
-                if not trial.objective < here.objective:
-                    break
-                here = trial
-        return here
+    def converged(self, candidate: Candidate, tolerance: float) -> Candidate:
+        return self.descend(candidate, tolerance)
+
+    def is_improvement(self, before: Candidate, after: Candidate) -> bool:
+        return after.objective < before.objective * (1 - ROUGH)

@@ -1,1 +1,15 @@
-"""Fit models whose errors have a structure: families, random effects and spatial correlation."""
+"""Maximum likelihood for models with families, random effects or spatially correlated errors.
+
+The objective is always -2 log L. From the top down:
+
+- `fitting` runs a fit, from the values that `starts` gives. It alternates an exact search of a
+  simpler problem (`inner`) with a local search of the likelihood (`climbing`, `newton`,
+  `nelder_mead`).
+- `marginal` is the likelihood, with the random effects integrated out by Laplace's approximation.
+- `independent` and `correlated` are the likelihood given the random effects. `correlation` and
+  `factorization` hold their linear algebra.
+- `affine_parts`, `forward_mode` and `expansion` give the first and second derivatives.
+- `unknowns` lays out the vector of parameters.
+
+`distribution` says what a fit predicts of each response, and `refusals` why a fit is impossible.
+"""

@@ -1,4 +1,14 @@
-"""-2 log-likelihood given the random effects, to second order."""
+"""The second-order Taylor expansion of D, the -2 log-likelihood given the random effects.
+
+D is a weighted total over n points of a function of a few affine parts. With J_a the Jacobian of
+part a, and g_a and h_ab each point's weighted derivatives by the parts, the chain rule gives
+
+    gradient = sum over a of J_a' g_a,      Hessian = sum over a and b of J_a' diag(h_ab) J_b.
+
+As in the Gauss-Newton method, that leaves out the parts' own second derivatives, whose term has the
+expected value 0. It is put back for the random effects, because Laplace's approximation needs
+their exact Hessian.
+"""
 
 from __future__ import annotations
 
@@ -8,63 +18,80 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.likelihood.channels import Matrix
-from spatialfit.likelihood.jets import Jet
+from spatialfit.likelihood.affine_parts import Matrix
+from spatialfit.likelihood.forward_mode import Taylor
 
 _HUGE = 1e150  # derivatives are cut off here, so that their products stay finite
 
 
 @dataclass(eq=False)
 class Expansion:
-    """Derivatives by the wanted parameters and by the random effects; `mixed` is by one of each.
+    """D and its derivatives, by k wanted parameters and by the q random effects.
 
-    The curvature leaves out that of the sums by their nonlinear estimates, whose expected value
-    is 0, as Gauss and Newton's method does. `scatter` is its estimate from the slopes alone.
+    Attributes:
+        value: D.
+        gradient: (k,), by the wanted parameters.
+        hessian: (k, k), by the wanted parameters.
+        scatter: (k, k). An estimate of `hessian` from the outer products of the points' gradients
+            (Berndt, Hall, Hall and Hausman's), which is never indefinite.
+        random_gradient: (q,), by the random effects.
+        cross_hessian: (q, k), by a random effect and a wanted parameter.
+        random_hessian: (q, q), by the random effects; sparse where they are many.
     """
 
     value: float
-    slope: Floats
-    curvature: Floats
+    gradient: Floats
+    hessian: Floats
     scatter: Floats
-    pull: Floats
-    mixed: Floats
-    stiffness: Matrix
+    random_gradient: Floats
+    cross_hessian: Floats
+    random_hessian: Matrix
 
 
-def expanded(jet: Jet, weights: Floats, values: Floats, wanted: Ints, levels: int) -> Expansion:
-    """The derivatives of the weighted total of a jet, whose value is left at 0."""
+def expand_total(
+    taylor: Taylor, weights: Floats, values: Floats, wanted: Ints, levels: int
+) -> Expansion:
+    """The derivatives of `weights @ taylor.value`, with q = `levels`. The caller sets `value`."""
     from scipy.sparse import csr_array
 
-    def weighted(each: Any) -> Floats:
-        product = weights * each
+    def weighted(derivative: Any) -> Floats:
+        product = weights * derivative
         if not np.abs(product).max() < _HUGE:  # where an underflow met an overflow, it is flat
             product = np.nan_to_num(product, posinf=0, neginf=0).clip(-_HUGE, _HUGE)
         return np.asarray(product)
 
     count = len(wanted)
-    fixed = {each: each.by_fixed(values, wanted) for each in jet.slopes if count}
-    random = {each: each.by_random(values) for each in jet.slopes if each.is_random}
-    scores, pull = np.zeros((len(weights), count)), np.zeros(levels)
-    curvature, mixed = np.zeros((count, count)), np.zeros((levels, count))
-    sparse = any(not isinstance(each, np.ndarray) for each in random.values())
-    stiffness = csr_array((levels, levels)) if sparse else np.zeros((levels, levels))
-    for channel, slope in jet.slopes.items():
-        slope = weighted(slope)
+    fixed = {part: part.fixed_jacobian(values, wanted) for part in taylor.gradient if count}
+    random = {part: part.random_jacobian(values) for part in taylor.gradient if part.has_random}
+    sparse = any(not isinstance(jacobian, np.ndarray) for jacobian in random.values())
+    scores = np.zeros((len(weights), count))  # each point's gradient
+    hessian = np.zeros((count, count))
+    random_gradient = np.zeros(levels)
+    cross_hessian = np.zeros((levels, count))
+    random_hessian = csr_array((levels, levels)) if sparse else np.zeros((levels, levels))
+    for part, derivative in taylor.gradient.items():
+        g = weighted(derivative)
         if count:
-            scores += slope[:, None] * fixed[channel]
-        if channel in random:
-            pull += slope @ random[channel]
-            if (bending := channel.bending(values, slope)) is not None:
-                stiffness = stiffness + bending
-    for (first, second), bend in jet.bends.items():
-        bend = weighted(bend)[:, None]
+            scores += g[:, None] * fixed[part]
+        if part in random:
+            random_gradient += g @ random[part]
+            if (within_part := part.random_hessian(values, g)) is not None:
+                random_hessian = random_hessian + within_part
+    for (first, second), derivative in taylor.hessian.items():
+        h = weighted(derivative)[:, None]
         if count:
-            columns = bend * fixed[second]
-            curvature += fixed[first].T @ columns
+            columns = h * fixed[second]
+            hessian += fixed[first].T @ columns
             if first in random:
-                mixed += random[first].T @ columns
+                cross_hessian += random[first].T @ columns
         if first in random and second in random:
-            stiffness = stiffness + random[first].T @ (random[second] * bend)
-    scatter = scores.T @ (scores / np.where(weights > 0, 2 * weights, 1.0)[:, None])
-    curvature = (curvature + curvature.T) / 2
-    return Expansion(0.0, scores.sum(axis=0), curvature, scatter, pull, mixed, stiffness)
+            random_hessian = random_hessian + random[first].T @ (random[second] * h)
+    return Expansion(
+        value=0.0,
+        gradient=scores.sum(axis=0),
+        hessian=(hessian + hessian.T) / 2,
+        scatter=scores.T @ (scores / np.where(weights > 0, 2 * weights, 1.0)[:, None]),
+        random_gradient=random_gradient,
+        cross_hessian=cross_hessian,
+        random_hessian=random_hessian,
+    )

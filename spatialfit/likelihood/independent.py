@@ -1,4 +1,12 @@
-"""The likelihood of points that are independent once the random effects are given."""
+"""The likelihood of points that are independent once the random effects are given.
+
+With w a point's weight and s the residual sd, -2 times the log-likelihood is
+
+    D = (the sum over the points of w * loss) / s^2 + c(s^2),
+
+where c is the normaliser: the part of the density that the mean does not move. For a criterion
+with no dispersion, such as Poisson's, s is 1. A family's loss includes its constants, so c is 0.
+"""
 
 from __future__ import annotations
 
@@ -11,131 +19,152 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.family import Family
 from spatialfit.criteria.links import IDENTITY
+from spatialfit.finite_differences import NORMALISER_STEP, derivatives_at_zero, hessian_column
 from spatialfit.language import expressions as e
-from spatialfit.likelihood.expansion import Expansion, expanded
-from spatialfit.likelihood.jets import Expressions, Jet, Jets, composed, differenced, has_kink
+from spatialfit.likelihood.expansion import Expansion, expand_total
+from spatialfit.likelihood.forward_mode import (
+    ForwardMode,
+    Taylor,
+    TaylorEvaluator,
+    chain_rule,
+    has_kink,
+)
 from spatialfit.likelihood.unknowns import Unknowns
 
-_STEP = 1e-3  # in the log of the residual spread, where the constant is all but a straight line
-_KEPT = 16  # constants, which is more than the values that one step of a fit looks at
+_CACHED_NORMALISERS = 16  # more than the dispersions that one step of a fit looks at
 
 
-class Independent:
-    """`counts` says how often each point is in the sample."""
+class IndependentErrors:
+    """D and its derivatives. `counts`, (n,), says how often each point is in the sample.
 
-    def __init__(self, expressions: Expressions, unknowns: Unknowns, counts: Floats) -> None:
-        self.expressions, self.unknowns, self.counts = expressions, unknowns, counts
-        self.problem = problem = expressions.problem
-        self.weights = problem.weights * counts
-        self._used = self.weights > 0
-        self._constants: dict[float, float] = {}
-        model = problem.model
-        own = isinstance(model.criterion, Family) and not model.criterion.sees_predictor
-        self.kinked = own and has_kink(model.arguments, model.prediction)
+    Attributes:
+        has_kink: Whether the model writes out a density whose derivative jumps.
+    """
 
-    def criterion(self, jets: Jets) -> Criterion:
-        """The criterion, holding its arguments at each point."""
-        model = self.problem.model
+    def __init__(self, forward_mode: ForwardMode, unknowns: Unknowns, counts: Floats) -> None:
+        self._forward_mode = forward_mode
+        self._unknowns = unknowns
+        self._counts = counts
+        self._problem = forward_mode.problem
+        self._weights = self._problem.weights * counts
+        self._used = self._weights > 0
+        self._normalisers: dict[float, float] = {}
+        model = self._problem.model
+        written = isinstance(model.criterion, Family) and not model.criterion.sees_predictor
+        self.has_kink = written and has_kink(model.arguments, ignored=model.prediction)
+
+    def criterion(self, evaluator: TaylorEvaluator) -> Criterion:
+        """The criterion, holding the values of its arguments at each point."""
+        model = self._problem.model
         if not model.arguments:
             return model.criterion
-        return type(model.criterion)(*(jets.value(each).value for each in model.arguments))
+        return type(model.criterion)(*(evaluator.value(expr).value for expr in model.arguments))
 
-    def _predictor(self, jets: Jets) -> Jet:
-        """On the scale of the criterion's own link."""
-        misfit, jet = self.problem.misfit, jets.value(self.problem.predictor)
-        link = misfit.criterion.link
-        if misfit.link == link or link == IDENTITY:
-            return jet
-        mean = misfit.onto_edges(jet.value)
-        rate, bend = link.rates(mean)
-        return composed(link.predictor(mean), [jet], [rate], {(0, 0): bend})
-
-    def losses(self, jets: Jets) -> Jet:
+    def losses(self, evaluator: TaylorEvaluator) -> Taylor:
         """Each point's loss: infinite where an argument is one that the family cannot take."""
-        measured, criterion = jets.value(self.problem.model.response).value, self.criterion(jets)
-        args = [self._predictor(jets), *map(jets.value, self.problem.model.arguments)]
-        predictor = np.broadcast_arrays(args[0].value, measured)[0]
+        model = self._problem.model
+        measured = evaluator.value(model.response).value
+        criterion = self.criterion(evaluator)
+        # The loss is a function of the predictor, which is input 0, and of the arguments.
+        inputs = [self._predictor(evaluator), *map(evaluator.value, model.arguments)]
+        predictor = np.broadcast_arrays(inputs[0].value, measured)[0]
         loss = criterion.loss(measured, predictor)
         for rule in criterion.argument_rules():
             loss = np.where(rule.broken, np.inf, loss)
-        if not any(arg.slopes for arg in args):
-            return Jet(loss)
-        slope, curvature = criterion.derivatives(measured, predictor)
-        if not any(arg.slopes for arg in args[1:]):
-            return composed(loss, args[:1], [slope], {(0, 0): curvature})
+        if not any(taylor.gradient for taylor in inputs):
+            return Taylor(loss)
+        first, second = criterion.derivatives(measured, predictor)
+        hessian = {(0, 0): second}
+        if not any(taylor.gradient for taylor in inputs[1:]):
+            return chain_rule(loss, inputs[:1], [first], hessian)
         assert isinstance(criterion, Family)
         family = type(criterion)
 
-        def slopes(at: list[Floats]) -> list[Floats]:
-            own = family(*at)
-            return [
-                own.derivatives(measured, predictor)[0],
-                *own.argument_slopes(measured, predictor),
-            ]
+        def gradient_at(arguments: list[Floats]) -> list[Floats]:
+            moved = family(*arguments)
+            by_predictor = moved.derivatives(measured, predictor)[0]
+            return [by_predictor, *moved.argument_slopes(measured, predictor)]
 
-        bends = {(0, 0): curvature}
-        for j, arg in enumerate(args[1:] if family.sees_predictor else (), 1):
-            if arg.slopes:
-                changes = differenced(slopes, list(criterion.arguments), j - 1)
-                bends |= {(i, j): change for i, change in enumerate(changes)} | {(j, 0): changes[0]}
-        return composed(loss, args, [slope, *criterion.argument_slopes(measured, predictor)], bends)
+        for j in range(1, len(inputs)):
+            # A written density's loss is -2 times its argument, and has no second derivative.
+            if family.sees_predictor and inputs[j].gradient:
+                column = hessian_column(gradient_at, criterion.arguments, j - 1)
+                hessian |= {(i, j): entry for i, entry in enumerate(column)}
+                hessian[j, 0] = column[0]
+        gradient = [first, *criterion.argument_slopes(measured, predictor)]
+        return chain_rule(loss, inputs, gradient, hessian)
 
-    def working(self, values: Floats, expr: e.Expr) -> tuple[Floats, Floats]:
-        """Each point's slope and curvature by `expr`, of which the prediction is a function."""
-        jets = self.expressions.at(values)
-        value, axis = jets.value(expr).value, self.expressions.channel(e.ZERO)
-        seeded = self.expressions.at(values).supposing(expr, Jet(value, {axis: 1.0}))
-        jet, weights = self.losses(seeded), self.weights / self._scale(values)
-        parts = jet.slopes.get(axis, 0.0), jet.bends.get((axis, axis), 0.0)
-        slope, curvature = (np.nan_to_num(weights * x, posinf=0, neginf=0) for x in parts)
-        return slope, curvature
+    def derivatives_by(self, values: Floats, expr: e.Expr) -> tuple[Floats, Floats]:
+        """D's first and second derivatives, each (n,), by a subexpression of the prediction."""
+        value = self._forward_mode.at(values).value(expr).value
+        variable = self._forward_mode.part(e.ZERO)  # only a key, to stand for `expr`
+        evaluator = self._forward_mode.at(values).substituting(expr, Taylor(value, {variable: 1.0}))
+        losses = self.losses(evaluator)
+        weights = self._weights / self._dispersion(values)
+        first = weights * losses.gradient.get(variable, 0.0)
+        second = weights * losses.hessian.get((variable, variable), 0.0)
+        return np.nan_to_num(first, posinf=0, neginf=0), np.nan_to_num(second, posinf=0, neginf=0)
 
-    def step(self, values: Floats, position: int) -> float | None:
-        """No slope here is a difference whose work could be shared."""
+    def difference_step(self, values: Floats, position: int) -> float | None:
+        """None: unlike `CorrelatedErrors`, it caches nothing for one length of step."""
         return None
 
-    def _scale(self, values: Floats) -> float:
-        position = self.unknowns.residual
+    def expand(self, values: Floats, wanted: Ints) -> Expansion:
+        """D to second order, in the working coordinates of `wanted` and in the random effects."""
+        losses = self.losses(self._forward_mode.at(values, wanted))
+        dispersion = self._dispersion(values)
+        if not 0 < dispersion < math.inf:
+            dispersion = math.nan
+        weights = self._weights / dispersion
+        result = expand_total(losses, weights, values, wanted, len(self._unknowns.random))
+        total = float(np.where(self._used, losses.value, 0.0) @ weights)
+        result.value = total + self._normaliser(dispersion) if math.isfinite(total) else math.inf
+        if self.has_kink:
+            result.hessian = result.scatter
+        # The working coordinate of s is t = log s, and `total` is proportional to exp(-2 t).
+        for i in np.flatnonzero(wanted == self._unknowns.residual):
+            first, second = derivatives_at_zero(
+                lambda t: self._normaliser(dispersion * math.exp(2 * t)), NORMALISER_STEP
+            )
+            result.hessian[i] = result.hessian[:, i] = -2 * result.gradient
+            result.hessian[i, i] = 4 * total + second
+            result.gradient[i] = first - 2 * total
+            result.cross_hessian[:, i] = -2 * result.random_gradient
+        return result
+
+    def _predictor(self, evaluator: TaylorEvaluator) -> Taylor:
+        """The model on the scale of the criterion's own link."""
+        misfit, predictor = self._problem.misfit, evaluator.value(self._problem.predictor)
+        link = misfit.criterion.link
+        if misfit.link == link or link == IDENTITY:
+            return predictor
+        mean = misfit.onto_edges(predictor.value)
+        first, second = link.rates(mean)
+        return chain_rule(link.predictor(mean), [predictor], [first], {(0, 0): second})
+
+    def _dispersion(self, values: Floats) -> float:
+        position = self._unknowns.residual
         return 1.0 if position is None else float(values[position]) ** 2
 
     @cached_property
-    def _guess(self) -> tuple[Floats, Floats, Floats, Floats]:
-        criterion = self.problem.model.criterion
-        measured, weights = self.problem.response[self._used], self.problem.weights[self._used]
+    def _reference_fit(self) -> tuple[Floats, Floats, Floats, Floats]:
+        """The response, some means, the weights and the losses at the points that are used."""
+        criterion = self._problem.model.criterion
+        measured, weights = self._problem.response[self._used], self._problem.weights[self._used]
         mean = criterion.first_guess(measured, weights)
         return measured, mean, weights, criterion.loss(measured, criterion.link.predictor(mean))
 
-    def _constant(self, scale: float) -> float:
-        """What -2 log-likelihood has besides the weighted loss over the scale."""
-        criterion = self.problem.model.criterion
+    def _normaliser(self, dispersion: float) -> float:
+        """c(s^2): the full -2 log density less the scaled loss, which is the same at any means."""
+        criterion = self._problem.model.criterion
         if criterion.varying:
             return 0.0
-        if scale not in self._constants:
-            if len(self._constants) > _KEPT:
-                self._constants.clear()
-            measured, mean, weights, loss = self._guess
-            each = criterion.log_densities(measured, mean, weights, scale)
-            assert each is not None, "a criterion with no likelihood was refused"
-            rest = 2 * each + weights * loss / scale
-            self._constants[scale] = -float(self.counts[self._used] @ rest)
-        return self._constants[scale]
-
-    def expand(self, values: Floats, wanted: Ints) -> Expansion:
-        jet, scale = self.losses(self.expressions.at(values, wanted)), self._scale(values)
-        if not 0 < scale < math.inf:
-            scale = math.nan
-        weights = self.weights / scale
-        found = expanded(jet, weights, values, wanted, len(self.unknowns.random))
-        total = float(np.where(self._used, jet.value, 0.0) @ weights)
-        found.value = total + self._constant(scale) if math.isfinite(total) else math.inf
-        if self.kinked:
-            found.curvature = found.scatter
-        for i in np.flatnonzero(wanted == self.unknowns.residual):
-            below, middle, above = (
-                self._constant(scale * math.exp(2 * _STEP * k)) for k in (-1, 0, 1)
-            )
-            found.curvature[i] = found.curvature[:, i] = -2 * found.slope
-            found.curvature[i, i] = 4 * total + (above - 2 * middle + below) / _STEP**2
-            found.slope[i] = (above - below) / (2 * _STEP) - 2 * total
-            found.mixed[:, i] = -2 * found.pull
-        return found
+        if dispersion not in self._normalisers:
+            if len(self._normalisers) > _CACHED_NORMALISERS:
+                self._normalisers.clear()
+            measured, mean, weights, loss = self._reference_fit
+            log_densities = criterion.log_densities(measured, mean, weights, dispersion)
+            assert log_densities is not None, "a criterion with no likelihood was refused"
+            rest = 2 * log_densities + weights * loss / dispersion
+            self._normalisers[dispersion] = -float(self._counts[self._used] @ rest)
+        return self._normalisers[dispersion]

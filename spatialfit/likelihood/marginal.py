@@ -1,148 +1,160 @@
-"""The `Likelihood`: -2 log L with the random effects integrated out, by Laplace's method.
+"""The marginal likelihood: -2 log L with the random effects integrated out.
 
-With the effects u = S v for their spreads S, and D(u) the -2 log-likelihood given them,
+The q random effects are u = S v, where the diagonal S holds their sds and v is standard normal.
+With D(u) the -2 log-likelihood given the effects and D'' its Hessian, Laplace's approximation is
 
     -2 log L = D(u) + |v|^2 + log det K,    K = I + S (D'' / 2) S,
 
-at the v that minimises the first two terms. This is exact where D is quadratic in u.
+at the mode: the v that minimises the first two terms. It is exact where D is quadratic in u.
+With no random effects, -2 log L is just D.
 """
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
-from spatialfit.likelihood.channels import Matrix
-from spatialfit.likelihood.correlated import Correlated
-from spatialfit.likelihood.correlation import Field
+from spatialfit.descent.candidate import Candidate, replaced
+from spatialfit.finite_differences import LOG_DETERMINANT_STEP
+from spatialfit.likelihood.correlated import CorrelatedErrors
+from spatialfit.likelihood.correlation import SpatialCorrelation
 from spatialfit.likelihood.expansion import Expansion
-from spatialfit.likelihood.independent import Independent
-from spatialfit.likelihood.jets import Expressions
-from spatialfit.likelihood.unknowns import unknowns_of
+from spatialfit.likelihood.factorization import PrecisionFactor, factor_precision
+from spatialfit.likelihood.forward_mode import ForwardMode
+from spatialfit.likelihood.independent import IndependentErrors
+from spatialfit.likelihood.unknowns import NO_PARAMETERS, unknowns_of
 
-_NONE: Ints = np.empty(0, dtype=np.intp)
-_MOST_STEPS = 60  # to the modes; an exponential's tail is crossed one unit a step
-_SETTLED = 1e-18  # the determinant errs by the root of what a further step promises
-_NEAR = 1e-7  # a smaller promise is below the rounding of the objective, so the step is trusted
-_TRUSTED = 1e3  # a larger fall is checked, since the rounding of its forecast would show
-_STEP = 1e-4  # of the determinant's forward differences, in standard errors
-
-
-@dataclass(frozen=True, eq=False)
-class Point:
-    """`values` has the random effects at their modes."""
-
-    objective: float  # infinite where the likelihood is 0 or undefined
-    values: Floats
+# The search for the mode. The three thresholds apply to the decrease that a step predicts.
+_MAX_STEPS = 60  # an exponential's tail is crossed one unit a step
+_CONVERGED = 1e-18  # the error of the log determinant is the square root of this
+_ROUNDING = 1e-7  # a smaller decrease cannot be seen in the objective, so the step is trusted
+_LARGEST_UNCHECKED = 1e3  # even if D is quadratic, the rounding of a larger prediction would show
+_DAMPINGS = 10.0 ** np.arange(16)  # tried in turn, where K is not positive definite
+_STEP_LENGTHS = 0.25 ** np.arange(12)  # tried in turn, until the objective falls
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """The objective's slope and curvature in working coordinates, and how the modes follow."""
+    """The derivatives of -2 log L by k free parameters, in their working coordinates.
 
-    slope: Floats
+    Attributes:
+        gradient: (k,).
+        curvature: (k, k). An approximate Hessian, which may be indefinite.
+        scales: (k,). A second derivative for each parameter that is never negative, to scale steps.
+        follow: (q, k). The derivatives of the random effects' modes.
+    """
+
+    gradient: Floats
     curvature: Floats
-    sizes: Floats  # a positive curvature for each parameter, which scales its steps
+    scales: Floats
     follow: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Pivots:
-    """A positive definite matrix, factored. `colour` gives independent normals its covariance."""
+class _ModeIterate:
+    """One v in the search for the mode: all the values, D's expansion, and D + |v|^2."""
 
-    solve: Callable[[Floats], Floats]
-    colour: Callable[[Floats], Floats]
-    pivots: Floats
-
-
-def factored(stiffness: Matrix, spreads: Floats, diagonal: Floats, order: Ints) -> Pivots | None:
-    """K, with this `diagonal` in place of I, eliminated in this order. None unless positive."""
-    from scipy.linalg.lapack import dpotrf, dpotrs
-    from scipy.sparse import diags_array
-    from scipy.sparse.linalg import splu
-
-    back = np.argsort(order)
-    scaled = stiffness * (spreads[:, None] / 2) * spreads
-    if isinstance(stiffness, np.ndarray):
-        root, failed = dpotrf((scaled + np.diag(diagonal))[order][:, order], lower=1)
-        if failed or not np.isfinite(root.diagonal()).all():
-            return None
-        return Pivots(
-            lambda b: dpotrs(root, b[order], lower=1)[0][back],
-            lambda z: (root @ z)[back],
-            root.diagonal()[back] ** 2,
-        )
-    matrix = (scaled + diags_array(diagonal)).tocsr()[order][:, order].tocsc()
-    try:
-        found = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:
-        return None
-    pivots, placed = found.U.diagonal(), found.perm_c[back]
-    if not (pivots > 0).all():
-        return None
-    return Pivots(
-        lambda b: found.solve(b[order])[back],
-        lambda z: (found.L @ (np.sqrt(pivots) * z))[placed],
-        pivots[placed],
-    )
+    v: Floats
+    values: Floats
+    expansion: Expansion
+    penalised: float
 
 
 class Likelihood:
+    """-2 log L of one problem, as a function of the vector that `unknowns` describes.
+
+    Attributes:
+        field: The spatial correlation of the errors, or None.
+        errors: D, for correlated or for independent errors.
+        independent: D without any correlation, which also gives the criterion at each point.
+        elimination_order: The order in which the random effects are eliminated to factor K.
+    """
+
     def __init__(self, problem: Problem) -> None:
+        model = problem.model
         self.problem = problem
-        self.field = Field(problem) if problem.model.correlation else None
-        self.unknowns = unknowns_of(problem, self.field.ranges if self.field else None)
-        self.expressions = Expressions(problem, self.unknowns)
-        # Under squares, an affine model is exactly quadratic in its straight parameters.
-        model, self._straight = problem.model, np.zeros(len(self.unknowns.parameters), dtype=bool)
+        self.field = SpatialCorrelation(problem) if model.correlation else None
+        self.unknowns = unknowns_of(problem, self.field.range_bounds if self.field else None)
+        self.forward_mode = ForwardMode(problem, self.unknowns)
+        # Under squares, if the model is one affine part, D is quadratic in its linear parameters.
+        self._quadratic_in = np.zeros(len(self.unknowns.parameters), dtype=bool)
         if (
             self.unknowns.effects
             and model.criterion.quadratic
-            and self.expressions.is_whole(model.prediction)
+            and self.forward_mode.is_leaf(model.prediction)
         ):
-            self._straight = self.expressions.channel(model.prediction).straight
-        self._exact = bool(self._straight[self.unknowns.random].all())
-        self._count(np.ones(len(problem.points)), np.ones(len(self.unknowns.random)))
+            self._quadratic_in = self.forward_mode.part(model.prediction).is_linear
+        self._laplace_is_exact = bool(self._quadratic_in[self.unknowns.random].all())
+        self._set_sample(np.ones(len(problem.points)), np.ones(len(self.unknowns.random)))
 
-    def _count(self, counts: Floats, copies: Floats) -> None:
-        parts = self.expressions, self.unknowns, counts
-        self.independent = Independent(*parts)
-        self.errors = Correlated(*parts, self.field) if self.field else self.independent
+    def _set_sample(self, counts: Floats, copies: Floats) -> None:
+        arguments = self.forward_mode, self.unknowns, counts
+        self.independent = IndependentErrors(*arguments)
+        self.errors = CorrelatedErrors(*arguments, self.field) if self.field else self.independent
         self._copies = copies
-        # Copies must go before the levels that they share. Many small groups first fill in least.
+        # A level with copies is eliminated before the levels that the copies share, so that its
+        # pivot holds for each copy. Then come the effects with most levels, which fill in least.
         spread_of = self.unknowns.spread_of
-        self.order = np.lexsort([-np.bincount(spread_of)[spread_of], copies == 1])
+        self.elimination_order = np.lexsort([-np.bincount(spread_of)[spread_of], copies == 1])
 
     def resampled(self, counts: Floats, copies: Floats) -> Likelihood:
-        """With each point `counts` times, and each random level as so many independent ones."""
+        """The likelihood of a bootstrap sample.
+
+        Each point is in it `counts` (n,) times. Each random effect stands for `copies` (q,)
+        independent ones, among which its points are shared equally.
+        """
         other = copy.copy(self)
-        other._count(counts, copies)
+        other._set_sample(counts, copies)
         return other
 
     def pinned(self, position: int, value: float) -> Likelihood:
+        """The same likelihood with one parameter held at a value."""
         other = copy.copy(self)
         other.unknowns = self.unknowns.pinned(position, value)
         return other
 
-    def factor(self, found: Expansion, values: Floats, damping: float = 0.0) -> Pivots | None:
-        spreads = values[self.unknowns.spread_of]
-        return factored(found.stiffness, spreads, self._copies * (1 + damping), self.order)
+    def at(self, values: Floats) -> Candidate:
+        """-2 log L, and the values with the random effects moved to their modes.
 
-    def posterior(self, values: Floats) -> Pivots:
+        The objective is infinite where the likelihood is 0 or undefined, or a constraint violated.
+        """
+        unknowns = self.unknowns
+        if unknowns.constraints and unknowns.constraints.violated(values).any():
+            return Candidate(math.inf, values)
+        with np.errstate(all="ignore"):
+            if not len(unknowns.random):
+                return Candidate(self.errors.expand(values, NO_PARAMETERS).value, values)
+            sds = values[unknowns.spread_of]
+            start = np.where(sds > 0, values[unknowns.random] / sds, 0.0)
+            result = self._at_mode(values, sds, start)
+            if math.isinf(result.objective) and start.any():
+                return self._at_mode(values, sds, 0 * start)
+        return result
+
+    def quadratic(self, point: Candidate, free: Ints) -> Quadratic:
+        """The derivatives by the `free` parameters, at a finite result of `at`."""
+        with np.errstate(all="ignore"):
+            expansion = self.errors.expand(point.values, free)
+            hessian = expansion.hessian
+            scales = np.maximum(np.abs(hessian.diagonal()), expansion.scatter.diagonal() / 100)
+            if not len(self.unknowns.random):
+                return Quadratic(expansion.gradient, hessian, scales, expansion.cross_hessian)
+            return self._marginal_quadratic(point.values, free, expansion, scales)
+
+    def posterior(self, values: Floats) -> PrecisionFactor:
         """K at a fit: the inverse covariance of v, given the data and the other parameters."""
         with np.errstate(all="ignore"):
-            factor = self.factor(self.errors.expand(values, _NONE), values)
+            factor = self._factor(self.errors.expand(values, NO_PARAMETERS), values)
         assert factor is not None, "the objective is finite here"
         return factor
 
     def plausible(self, values: Floats, rng: np.random.Generator) -> Floats:
-        """The values with the random effects drawn around their modes."""
+        """A fit's values, with the random effects drawn from their approximate posterior."""
         drawn, levels = values.copy(), self.unknowns.random
         if len(levels):
             factor = self.posterior(values)
@@ -150,94 +162,117 @@ class Likelihood:
             drawn[levels] += values[self.unknowns.spread_of] * noise
         return drawn
 
-    def _determinant(self, factor: Pivots | None) -> float:
+    def _factor(
+        self, expansion: Expansion, values: Floats, damping: float = 0.0
+    ) -> PrecisionFactor | None:
+        """K, with 1 + `damping` times I in place of I; None unless that is positive definite."""
+        sds, prior = values[self.unknowns.spread_of], self._copies * (1 + damping)
+        return factor_precision(expansion.random_hessian, sds, prior, self.elimination_order)
+
+    def _least_damped_factor(self, iterate: _ModeIterate) -> PrecisionFactor | None:
+        factors = (self._factor(iterate.expansion, iterate.values, d) for d in _DAMPINGS)
+        return next(filter(None, factors), None)
+
+    def _log_determinant(self, factor: PrecisionFactor | None) -> float:
         return float(self._copies @ np.log(factor.pivots / self._copies)) if factor else math.inf
 
-    def at(self, values: Floats) -> Point:
-        unknowns = self.unknowns
-        if unknowns.constraints and unknowns.constraints.violated(values).any():
-            return Point(math.inf, values)
-        with np.errstate(all="ignore"):
-            if not len(unknowns.random):
-                return Point(self.errors.expand(values, _NONE).value, values)
-            spreads = values[unknowns.spread_of]
-            start = np.where(spreads > 0, values[unknowns.random] / spreads, 0.0)
-            found = self._modes(values, spreads, start)
-            if math.isinf(found.objective) and start.any():
-                return self._modes(values, spreads, 0 * start)
-        return found
+    def _at_mode(self, values: Floats, sds: Floats, start: Floats) -> Candidate:
+        """-2 log L, with the mode found by Newton's method and a backtracking line search.
 
-    def _modes(self, values: Floats, spreads: Floats, v: Floats) -> Point:
-        def tried(v: Floats) -> tuple[Floats, Expansion, float]:
-            moved = values.copy()
-            moved[self.unknowns.random] = spreads * v
-            found = self.errors.expand(moved, _NONE)
-            return moved, found, found.value + float(self._copies @ v**2)
+        `damped_descent` does not serve here. It accepts only a step that lowers the objective, but
+        log det K needs the mode more exactly than rounding lets the objective show. Stopping at a
+        decrease of 1e-12 moved -2 log L by 8e-9, which is 80 times the tolerance of a fit.
+        """
+        levels = self.unknowns.random
 
-        (here, found, value), last = tried(v), math.inf
-        for _ in range(_MOST_STEPS if math.isfinite(value) else 0):
-            factor = exact = self.factor(found, here)
-            for damping in 10.0 ** np.arange(0 if exact else 16):
-                if factor := self.factor(found, here, damping):
-                    break
+        def iterate_at(v: Floats) -> _ModeIterate:
+            moved = replaced(values, levels, sds * v)
+            expansion = self.errors.expand(moved, NO_PARAMETERS)
+            return _ModeIterate(v, moved, expansion, expansion.value + float(self._copies @ v**2))
+
+        current = iterate_at(start)
+        if not math.isfinite(current.penalised):
+            return Candidate(math.inf, values)
+        last_predicted = math.inf
+        for _ in range(_MAX_STEPS):
+            undamped = self._factor(current.expansion, current.values)
+            factor = undamped or self._least_damped_factor(current)
             if factor is None:
                 break
-            slope = spreads * found.pull / 2 + self._copies * v
-            step = -factor.solve(slope)
-            promise = float(-slope @ step)
-            if self._exact and promise < _TRUSTED:
-                here[self.unknowns.random] += spreads * step
-                return Point(value - promise + self._determinant(exact), here)
-            if promise < _SETTLED or _NEAR > promise > last / 2:
-                return Point(value + self._determinant(exact), here)
-            for length in 0.25 ** np.arange(12):
-                trial = tried(v + length * step)
-                if trial[2] < value + (_NEAR if promise < _NEAR else 0):
+            half_gradient = sds * current.expansion.random_gradient / 2 + self._copies * current.v
+            step = -factor.solve(half_gradient)
+            predicted = float(-half_gradient @ step)
+            if self._laplace_is_exact and predicted < _LARGEST_UNCHECKED:
+                current.values[levels] += sds * step
+                objective = current.penalised - predicted + self._log_determinant(undamped)
+                return Candidate(objective, current.values)
+            stalled = last_predicted / 2 < predicted < _ROUNDING
+            if predicted < _CONVERGED or stalled:
+                objective = current.penalised + self._log_determinant(undamped)
+                return Candidate(objective, current.values)
+            to_beat = current.penalised + (_ROUNDING if predicted < _ROUNDING else 0)
+            for length in _STEP_LENGTHS:
+                trial = iterate_at(current.v + length * step)
+                if trial.penalised < to_beat:
                     break
             else:
                 break
-            v, (here, found, value), last = v + length * step, trial, promise
-        return Point(math.inf, values)
+            current = trial
+            last_predicted = predicted
+        return Candidate(math.inf, values)
 
-    def quadratic(self, point: Point, free: Ints) -> Quadratic:
-        with np.errstate(all="ignore"):
-            found = self.errors.expand(point.values, free)
-            sizes = np.maximum(np.abs(found.curvature.diagonal()), found.scatter.diagonal() / 100)
-            if not len(self.unknowns.random):
-                return Quadratic(found.slope, found.curvature, sizes, found.mixed)
-            return self._integrated(point.values, free, found, sizes)
+    def _marginal_quadratic(
+        self, values: Floats, free: Ints, expansion: Expansion, scales: Floats
+    ) -> Quadratic:
+        """`quadratic` with random effects, which stay at their modes as the parameters move.
 
-    def _integrated(self, values: Floats, free: Ints, found: Expansion, sizes: Floats) -> Quadratic:
-        """A variance acts as a parameter that moves its own levels along `direct`."""
-        unknowns, factor = self.unknowns, self.factor(found, values)
+        The Hessian of D + |v|^2 is then a Schur complement. At the mode u = -variance * D' / 2, so
+        a variance acts as a parameter that moves its own levels at the rate -D' / 2: `direct`.
+        """
+        unknowns, factor = self.unknowns, self._factor(expansion, values)
         assert factor is not None, "the objective is finite here"
-        spreads, variances = values[unknowns.spread_of][:, None], unknowns.squared[free]
-        members = unknowns.spread_of[:, None] == free
-        direct = members * (-found.pull / (2 * self._copies))[:, None]
-        pushed, crossed = found.stiffness @ direct, direct.T @ found.mixed
-        mixed = found.mixed + pushed
-        follow = -spreads * factor.solve(spreads * mixed / 2)
-        curvature = found.curvature + crossed + crossed.T + direct.T @ pushed + mixed.T @ follow
-        follow += direct
-        # The determinant takes back half of a variance's curvature: the "average information".
-        curvature[np.ix_(variances, variances)] /= 2
+        sds, is_variance = values[unknowns.spread_of][:, None], unknowns.squared[free]
+        membership = unknowns.spread_of[:, None] == free  # (q, k): which variance each level has
+        rate = -expansion.random_gradient / (2 * self._copies)
+        direct = np.where(membership, rate[:, None], 0.0)
+        along_direct = expansion.random_hessian @ direct
+        crossed = direct.T @ expansion.cross_hessian
+        cross_hessian = expansion.cross_hessian + along_direct
+        indirect = -sds * factor.solve(sds * cross_hessian / 2)
+        hessian = expansion.hessian + crossed + crossed.T + direct.T @ along_direct
+        hessian += cross_hessian.T @ indirect
+        mode_derivatives = direct + indirect
+        # The determinant takes back half of the variances' Hessian: the "average information".
+        hessian[np.ix_(is_variance, is_variance)] /= 2
 
-        levels = np.maximum(self._copies @ members, 1)
-        known = np.abs(found.stiffness.diagonal()) @ members / (2 * levels)
-        units = np.where(variances, (values[free] ** 2 + 1 / known) / levels**0.5, sizes**-0.5)
-        steps = _STEP * np.fmin(units, np.maximum(np.abs(unknowns.working(values, free)), 1))
-        before, rises = self._determinant(factor), np.zeros(len(free))
+        # Rough standard errors, which set the steps of the determinant's differences.
+        level_counts = np.maximum(self._copies @ membership, 1)
+        information = np.abs(expansion.random_hessian.diagonal()) @ membership / (2 * level_counts)
+        of_variances = (values[free] ** 2 + 1 / information) / level_counts**0.5
+        errors = np.where(is_variance, of_variances, scales**-0.5)
+        sizes = np.maximum(np.abs(unknowns.working(values, free)), 1)
+        steps = LOG_DETERMINANT_STEP * np.fmin(errors, sizes)
+        log_determinant = self._log_determinant(factor)
+        determinant_gradient = np.zeros(len(free))
         for i, position in enumerate(free.tolist()):
-            if self._exact and self._straight[position]:
-                continue
-            size = self.errors.step(values, position) or steps[i]
-            moved, step = unknowns.nudged(values, position, size)
-            moved[unknowns.random] += step * follow[:, i]
-            there = found if self._exact and variances[i] else self.errors.expand(moved, _NONE)
-            after = self._determinant(self.factor(there, moved))
-            rises[i] = (after - before) / step if math.isfinite(after) else 0.0
+            if self._laplace_is_exact and self._quadratic_in[position]:
+                continue  # K does not depend on it
+            size = self.errors.difference_step(values, position) or steps[i]
+            moved, step = unknowns.small_step(values, position, size)
+            moved[unknowns.random] += step * mode_derivatives[:, i]
+            same_hessian = self._laplace_is_exact and is_variance[i]
+            moved_expansion = (
+                expansion if same_hessian else self.errors.expand(moved, NO_PARAMETERS)
+            )
+            after = self._log_determinant(self._factor(moved_expansion, moved))
+            if math.isfinite(after):
+                determinant_gradient[i] = (after - log_determinant) / step
+
         # Far above its best value, a variance has more expected information than observed.
-        own = np.flatnonzero(variances)
-        curvature[own, own] = sizes[own] = np.maximum(curvature[own, own], (rises**2 / levels)[own])
-        sizes = np.where(curvature.diagonal() > 0, np.minimum(sizes, curvature.diagonal()), sizes)
-        return Quadratic(found.slope + rises - self._copies @ direct**2, curvature, sizes, follow)
+        variances = np.flatnonzero(is_variance)
+        expected = (determinant_gradient**2 / level_counts)[variances]
+        scales[variances] = np.maximum(hessian[variances, variances], expected)
+        hessian[variances, variances] = scales[variances]
+        scales = np.where(hessian.diagonal() > 0, np.minimum(scales, hessian.diagonal()), scales)
+        gradient = expansion.gradient + determinant_gradient - self._copies @ direct**2
+        return Quadratic(gradient, hessian, scales, mode_derivatives)

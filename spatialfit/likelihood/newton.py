@@ -1,7 +1,15 @@
-"""Go downhill on the likelihood within bounds and constraints, by damped Newton steps.
+"""Minimise -2 log L from one start, by damped Newton steps within bounds and constraints.
 
-The likelihood's own curvature is incomplete, so what the slopes reveal of the rest is added to
-it by symmetric rank-one updates.
+With g (k,) the gradient and H (k, k) the approximate Hessian by the k free parameters, a step d in
+their working coordinates solves
+
+    minimise g'd + d' (|H + A| + damping * D^2) d / 2,   within the bounds and the constraints.
+
+The diagonal D scales the parameters. |.| makes the scaled matrix's eigenvalues positive, so that
+the step goes downhill. H leaves out some second derivatives, and the correction A learns them from
+the changes of g by symmetric rank-one (SR1) updates: a structured quasi-Newton method.
+
+`descent.damping` accepts or rejects the steps.
 """
 
 from __future__ import annotations
@@ -10,116 +18,146 @@ import math
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.likelihood.marginal import Likelihood, Point, Quadratic
-from spatialfit.likelihood.unknowns import Unknowns
+from spatialfit.arrays import Ints
+from spatialfit.descent.candidate import Candidate
+from spatialfit.descent.damping import DampedStep, LocalModel, damped_descent
+from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.least_squares import bounded_least_squares
 
-# What a further step may promise of -2 log L. Its root is the error left, in standard errors.
+# Tolerances: the predicted decrease of -2 log L at which a descent stops. Its square root is the
+# error that is left, in standard errors.
 FINE = 1e-10
 ROUGH = 1e-5
-_MOST_STEPS = 300  # most descents take under ten; one towards no bound at all takes dozens
-_NOISE = 1e-6  # a smaller promise that fails is rounding, or the error of a difference
-_HOPE = 10  # times its promise: a heavy tail, seven spreads out, can still fall that far
-_LONGEST = 2.0  # step in a logarithm
-_NEAR = 4.0  # a step that promises less stays where the missing curvature is about constant
-_SIMPLEX = 0.3  # standard errors: about as far as a stalled descent is from the optimum
-_HUGE = 1e300  # stands for an infinite objective, whose differences a simplex cannot take
+NOISE = 1e-6  # a smaller predicted decrease that fails is rounding, or the error of a difference
+_MAX_STEPS = 300  # most descents take under ten; one towards no bound at all takes dozens
+_MOST_GAIN = 10  # times the predicted decrease: a heavy tail, seven sds out, can fall that far
+_LONGEST_LOG_STEP = 2.0
+_UPDATE_BELOW = 4.0  # a step that predicts less stays where what H leaves out is about constant
 _LEAST_DAMPING = 1e-10  # which keeps a direction of no curvature from taking an endless step
+_RAISED_DAMPING = 1e-3  # the least after a poor step; less would hardly shorten the next
 
 
 def descend(
     likelihood: Likelihood,
-    start: Point,
+    start: Candidate,
     free: Ints,
     monitor: Monitor,
     tolerance: float = ROUGH,
-    beat: float = math.inf,
-) -> Point:
-    """A local minimum over the `free` parameters. It gives up once it cannot reach `beat`."""
+    to_beat: float = math.inf,
+) -> Candidate:
+    """A local minimum over the `free` parameters. It gives up once it cannot reach `to_beat`."""
     if math.isinf(start.objective) or not len(free):
         return start
-    unknowns, here, damping = likelihood.unknowns, start, _LEAST_DAMPING
-    model, missing = likelihood.quadratic(here, free), np.zeros((len(free), len(free)))
-    for _ in range(_MOST_STEPS):
-        if monitor.stop or not np.isfinite(model.curvature).all():
-            break
-        step, promise = _step(unknowns, here.values, free, model, missing, _LEAST_DAMPING)
-        if not promise > tolerance or _HOPE * promise < here.objective - beat:
-            break
+    model = _NewtonModel(likelihood, start, free, tolerance, to_beat)
+    return damped_descent(model, _MAX_STEPS, monitor)
+
+
+class _NewtonModel(LocalModel):
+    """-2 log L to second order at the current point."""
+
+    first_damping = _LEAST_DAMPING  # most starts are near the optimum, where full steps are best
+
+    def __init__(
+        self, likelihood: Likelihood, start: Candidate, free: Ints, tolerance: float, to_beat: float
+    ) -> None:
+        self._likelihood = likelihood
+        self._free = free
+        self._tolerance = tolerance
+        self._to_beat = to_beat
+        self.current = start
+        self._quadratic = likelihood.quadratic(start, free)
+        self._correction = np.zeros((len(free), len(free)))
+        self._full_step: DampedStep | None = None  # cached until the model changes
+        self._stalled = False
+
+    @property
+    def least_decrease(self) -> float:
+        return min(self._tolerance, NOISE)
+
+    def is_finished(self) -> bool:
+        """Whether the full Newton step is undefined, negligible, or far short of `to_beat`."""
+        if self._stalled or not np.isfinite(self._quadratic.curvature).all():
+            return True
+        predicted = self.step(_LEAST_DAMPING).predicted_decrease
+        out_of_reach = _MOST_GAIN * predicted < self.current.objective - self._to_beat
+        return out_of_reach or not predicted > self._tolerance
+
+    def step(self, damping: float) -> DampedStep:
         if damping > _LEAST_DAMPING:
-            step, promise = _step(unknowns, here.values, free, model, missing, damping)
-        values = unknowns.moved(here.values, free, step)
-        values[unknowns.random] += model.follow @ step
-        trial = likelihood.at(values)
-        if not trial.objective < here.objective:
-            if promise < _NOISE and not missing.any():
-                break
-            damping = damping if missing.any() else max(8 * damping, 1e-3)
-            missing[:] = 0
-            continue
-        gain = (here.objective - trial.objective) / promise
-        damping = max(damping / 8, _LEAST_DAMPING) if gain > 0.25 else max(2 * damping, 1e-3)
-        before, here, model = model, trial, likelihood.quadratic(trial, free)
-        surprise = model.slope - before.slope - (model.curvature + missing) @ step
-        scale = np.sqrt(np.where(model.sizes > 0, model.sizes, 1.0))
-        lengths = np.linalg.norm(surprise / scale) * np.linalg.norm(step * scale)
-        if promise > _NEAR:
-            missing[:] = 0
-        elif abs(along := surprise @ step) > lengths / 100:
-            missing += np.outer(surprise, surprise) / along
-    return here
+            return self._solve(damping)
+        self._full_step = self._full_step or self._solve(_LEAST_DAMPING)
+        return self._full_step
 
+    def evaluate(self, step: DampedStep) -> Candidate:
+        unknowns = self._likelihood.unknowns
+        values = unknowns.moved(self.current.values, self._free, step.change)
+        values[unknowns.random] += self._quadratic.follow @ step.change  # a start for the modes
+        return self._likelihood.at(values)
 
-def around_corners(likelihood: Likelihood, start: Point, free: Ints, monitor: Monitor) -> Point:
-    """Go on without slopes, by Nelder and Mead's simplex: at a corner, Newton's method stalls."""
-    from scipy.optimize import minimize
+    def accept(self, step: DampedStep, trial: Candidate) -> None:
+        before, after = self._quadratic, self._likelihood.quadratic(trial, self._free)
+        self.current = trial
+        self._quadratic = after
+        self._full_step = None
+        if step.predicted_decrease > _UPDATE_BELOW:
+            self._correction[:] = 0
+            return
+        # The SR1 update, skipped as usual where its denominator is small.
+        hessian = after.curvature + self._correction
+        secant_error = after.gradient - before.gradient - hessian @ step.change
+        scale = np.sqrt(np.where(after.scales > 0, after.scales, 1.0))
+        norms = np.linalg.norm(secant_error / scale) * np.linalg.norm(step.change * scale)
+        denominator = secant_error @ step.change
+        if abs(denominator) > norms / 100:
+            self._correction += np.outer(secant_error, secant_error) / denominator
 
-    if not len(free):
-        return start
-    sizes = likelihood.quadratic(start, free).sizes
-    errors = np.where(sizes > 0, sizes, np.inf) ** -0.5
+    def next_damping(self, damping: float, gain_ratio: float, rejections: int) -> float:
+        """Marquardt's rule, of fixed factors.
 
-    def point(step: Floats) -> Point:
-        return likelihood.at(likelihood.unknowns.moved(start.values, free, step * errors))
+        Nielsen's, which least squares uses, grows too fast for the plateaus of a likelihood. It
+        left a zero-inflated fit 3.3 higher in -2 log L.
+        """
+        if gain_ratio > 0.25:
+            return max(damping / 8, _LEAST_DAMPING)
+        return max(damping * (8 if rejections else 2), _RAISED_DAMPING)
 
-    def objective(step: Floats) -> float:
-        return start.objective if monitor.stop else min(point(step).objective, _HUGE)
+    def reject(self, step: DampedStep) -> bool:
+        """Drop the correction, if there is one, before the damping is raised."""
+        if self._correction.any():
+            self._correction[:] = 0
+            self._full_step = None
+            return True
+        self._stalled = step.predicted_decrease < NOISE
+        return False
 
-    simplex = np.vstack([np.zeros(len(free)), _SIMPLEX * np.eye(len(free))])
-    options = {"initial_simplex": simplex, "xatol": ROUGH, "fatol": _NOISE, "adaptive": True}
-    found = point(minimize(objective, simplex[0], method="Nelder-Mead", options=options).x)
-    return found if found.objective < start.objective else start
-
-
-def _step(
-    unknowns: Unknowns,
-    values: Floats,
-    free: Ints,
-    model: Quadratic,
-    missing: Floats,
-    damping: float,
-) -> tuple[Floats, float]:
-    """The best step under the curvature made positive, and the fall that it promises."""
-    down, up = unknowns.room(values, free)
-    reach = np.where(unknowns.logged[free], _LONGEST, np.inf)
-    down, up = np.maximum(down, -reach), np.minimum(up, reach)
-    pressed = np.where(model.slope > 0, down == 0, up == 0) & ~unknowns.constraints.involved[free]
-    own, step = np.flatnonzero(~pressed), np.zeros(len(free))
-    if not len(own):
-        return step, 0.0
-    # A parameter that the fit barely feels is held back by the width of its bounds instead.
-    scale = np.sqrt(model.sizes + (up - down) ** -2.0)[own]
-    scale[scale == 0] = 1
-    curvature = (model.curvature + missing)[np.ix_(own, own)] / np.outer(scale, scale)
-    sizes, axes = np.linalg.eigh(curvature)
-    roots = np.sqrt(np.abs(sizes) + damping)
-    matrix, target = (axes * roots).T * scale, -(model.slope[own] / scale) @ axes / roots
-    found = newton = axes @ (target / roots) / scale
-    if unknowns.constraints or not ((down[own] < newton) & (newton < up[own])).all():
-        held = unknowns.constraints.given(values, free[own]).around(values[free[own]])
-        found = bounded_least_squares(matrix, target, down[own], up[own], held)
-    assert found is not None, "standing still is feasible"
-    step[own], moved = found, matrix @ found
-    return step, float(moved @ (target - moved / 2))
+    def _solve(self, damping: float) -> DampedStep:
+        unknowns, quadratic = self._likelihood.unknowns, self._quadratic
+        values, free = self.current.values, self._free
+        lower, upper = unknowns.step_bounds(values, free)
+        longest = np.where(unknowns.logged[free], _LONGEST_LOG_STEP, np.inf)
+        lower, upper = np.maximum(lower, -longest), np.minimum(upper, longest)
+        # A parameter that the gradient presses against its bound stays there.
+        at_bound = np.where(quadratic.gradient > 0, lower == 0, upper == 0)
+        moving = np.flatnonzero(~at_bound | unknowns.constraints.involved[free])
+        change = np.zeros(len(free))
+        if not len(moving):
+            return DampedStep(change, 0.0)
+        lower, upper = lower[moving], upper[moving]
+        # A parameter that the fit barely depends on is held back by the width of its bounds.
+        scale = np.sqrt(quadratic.scales[moving] + (upper - lower) ** -2.0)
+        scale[scale == 0] = 1
+        hessian = (quadratic.curvature + self._correction)[np.ix_(moving, moving)]
+        eigenvalues, eigenvectors = np.linalg.eigh(hessian / np.outer(scale, scale))
+        # Up to a constant, the quadratic is |matrix @ d - target|^2 / 2.
+        roots = np.sqrt(np.abs(eigenvalues) + damping)
+        matrix = (eigenvectors * roots).T * scale
+        target = -(quadratic.gradient[moving] / scale) @ eigenvectors / roots
+        solution = unbounded = eigenvectors @ (target / roots) / scale
+        if unknowns.constraints or not ((lower < unbounded) & (unbounded < upper)).all():
+            rows = unknowns.constraints.given(values, free[moving]).around(values[free[moving]])
+            solution = bounded_least_squares(matrix, target, lower, upper, rows)
+        assert solution is not None, "standing still is feasible"
+        change[moving] = solution
+        image = matrix @ solution
+        return DampedStep(change, float(image @ (target - image / 2)))

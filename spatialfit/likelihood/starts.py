@@ -1,124 +1,149 @@
-"""First values for the errors' own parameters, given a fit of the mean."""
+"""Starting values for the parameters of the errors, given a first fit of the mean.
+
+- An estimate in the criterion's arguments takes the best of a few values across its bounds.
+- A range and a nugget take the local maxima of the residuals' likelihood on a coarse grid.
+- A random effect's variance is estimated by the method of moments.
+"""
 
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.grids import spread
-from spatialfit.likelihood.climbing import Climber, replaced
-from spatialfit.likelihood.correlated import Correlated
+from spatialfit.descent.candidate import replaced
+from spatialfit.likelihood.climbing import Climber
 from spatialfit.likelihood.marginal import Likelihood
+from spatialfit.likelihood.unknowns import NO_PARAMETERS
 
-_TRIES = 9  # values of one argument's estimate: about one a decade across wide bounds
+_TRIAL_VALUES = 9  # of one argument's estimate: about one a decade across wide bounds
 _SAMPLES = 200  # random combinations, where no single change gives a finite likelihood
 _DECADES = 10.0 ** np.arange(-4, 5)  # for an estimate without bounds
 _RANGES = 8  # between the points' spacing and the plot's width
-_BUMPY_RANGES = 40  # for a correlation that ends at its range, whose likelihood has many peaks
-_NUGGETS = (0.1, 0.5)  # a smooth field and a noisy one
-_PEAKS = 3  # each costs a whole descent, and a fourth is seldom near the best
+_MULTIMODAL_RANGES = 40  # for a correlation that ends at its range
+_NUGGETS = (0.1, 0.5)  # smooth errors and noisy ones
+_MAXIMA = 3  # each costs a whole descent, and a fourth is seldom near the best
 
 
-def starts(climber: Climber, mean: Floats, seed: int) -> list[Floats]:
-    """Whole vectors of values, from the model's own parameters as a plain fit gives them."""
-    likelihood, unknowns = climber.likelihood, climber.unknowns
-    values = np.append(mean, np.ones(len(unknowns.parameters) - len(mean)))
+def starts(search: Climber, mean_fit: Floats, seed: int) -> list[Floats]:
+    """Values for all the unknowns, from the model's own as a fit with plain errors gives them."""
+    likelihood = search.likelihood
+    problem, unknowns = likelihood.problem, likelihood.unknowns
+    values = np.append(mean_fit, np.ones(len(unknowns.parameters) - len(mean_fit)))
     values[unknowns.is_random | unknowns.squared] = 0
     with np.errstate(all="ignore"):
-        values = _with_arguments(climber, values, seed)
-        if isinstance(likelihood.errors, Correlated):
-            return [_with_spreads(likelihood, each) for each in correlations(climber, values)]
+        values = _with_arguments(search, values, seed)
+        if likelihood.field:
+            return [_with_random_sds(likelihood, x) for x in correlation_starts(search, values)]
         if unknowns.residual is not None:
-            problem = likelihood.problem
             points = np.count_nonzero(problem.weights)
-            values[unknowns.residual] = math.sqrt(problem.objective_at(mean) / points)
-        return [_with_spreads(likelihood, values)]
+            values[unknowns.residual] = math.sqrt(problem.objective_at(mean_fit) / points)
+        return [_with_random_sds(likelihood, values)]
 
 
-def _candidates(lower: float, upper: float) -> Floats:
+def _trial_values(lower: float, upper: float) -> Floats:
     """Values within the bounds; the first is a likely one."""
     if math.isfinite(upper - lower):
-        inside = np.setdiff1d(spread(lower, upper, _TRIES + 2), [lower, upper])
+        inside = np.setdiff1d(spread(lower, upper, _TRIAL_VALUES + 2), [lower, upper])
         return np.roll(inside, len(inside) // 2) if len(inside) else np.array([lower])
-    edge = lower if math.isfinite(lower) else upper if math.isfinite(upper) else 0.0
-    found = edge + np.concatenate([[0.5], _DECADES, [-0.5], -_DECADES, [0.0]])
-    return np.asarray(found[(lower <= found) & (found <= upper)])
+    origin = next((bound for bound in (lower, upper) if math.isfinite(bound)), 0.0)
+    values = origin + np.concatenate([[0.5], _DECADES, [-0.5], -_DECADES, [0.0]])
+    return np.asarray(values[(lower <= values) & (values <= upper)])
 
 
-def _with_arguments(climber: Climber, values: Floats, seed: int) -> Floats:
-    """Each estimate that only the criterion uses, at the best of a few values for all levels."""
-    likelihood, parameters = climber.likelihood, climber.unknowns.parameters
+def _with_arguments(search: Climber, values: Floats, seed: int) -> Floats:
+    """Set each estimate that only the criterion uses, with one value for all of its levels."""
+    likelihood = search.likelihood
     model = likelihood.problem.model
-    names = frozenset().union(*(each.estimates for each in model.arguments))
-    options: list[tuple[Ints, Floats]] = []
-    for name, each in model.estimates.items():
-        if name in names - model.prediction.estimates and not each.random:
-            own = np.flatnonzero([item.estimate.name == name for item in parameters.items])
-            options.append((own, _candidates(each.lower, each.upper)))
-            values[own] = options[-1][1][0]
+    in_arguments = frozenset().union(*(argument.estimates for argument in model.arguments))
+    choices: list[tuple[Ints, Floats]] = []
+    for name, estimate in model.estimates.items():
+        if name in in_arguments - model.prediction.estimates and not estimate.random:
+            positions = np.flatnonzero([p.estimate.name == name for p in search.parameters.items])
+            options = _trial_values(estimate.lower, estimate.upper)
+            choices.append((positions, options))
+            values[positions] = options[0]
 
-    def score(values: Floats) -> float:
+    def objective(values: Floats) -> float:
         return likelihood.at(values).objective
 
     def allowed(values: Floats) -> Floats:
-        return climber.feasible(climber.on_grids(values))
+        return search.feasible(search.on_grids(values))
 
-    values, rng = allowed(values), np.random.default_rng(seed)
-    for _ in range(min(len(options), 2)):
-        for own, tries in options:
-            values = min([values, *(allowed(replaced(values, own, x)) for x in tries)], key=score)
+    values = allowed(values)
+    if not choices:
+        return values
+    for _ in range(min(len(choices), 2)):  # one at a time, and twice if there are several
+        for positions, options in choices:
+            trials = [allowed(replaced(values, positions, option)) for option in options]
+            values = min([values, *trials], key=objective)
+    rng = np.random.default_rng(seed)
     trial = values
-    for _ in range(_SAMPLES if options else 0):
-        if math.isfinite(score(trial)):
+    for _ in range(_SAMPLES):
+        if math.isfinite(objective(trial)):
             return trial
-        for own, tries in options:
-            trial = allowed(replaced(trial, own, rng.choice(tries)))
+        for positions, options in choices:
+            trial = allowed(replaced(trial, positions, rng.choice(options)))
     return values
 
 
-def _with_spreads(likelihood: Likelihood, values: Floats) -> Floats:
-    """Each effect's variance by moments: how much more its levels pull than chance explains."""
+def _with_random_sds(likelihood: Likelihood, values: Floats) -> Floats:
+    """Set each random effect's sd from how far its levels' scores exceed what chance explains.
+
+    With the effects at 0, a level whose information is I has a squared score of about
+    I * (1 + variance * I).
+    """
     unknowns, values = likelihood.unknowns, values.copy()
     if not unknowns.effects:
         return values
-    found = likelihood.errors.expand(values, np.empty(0, dtype=np.intp))
-    known = np.abs(found.stiffness.diagonal()) / 2
+    expansion = likelihood.errors.expand(values, NO_PARAMETERS)
+    scores = expansion.random_gradient / 2
+    information = np.abs(expansion.random_hessian.diagonal()) / 2
     for effect in unknowns.effects:
-        own = (unknowns.spread_of == effect.spread) & (known > 0)
-        excess = (found.pull[own] ** 2 / (4 * known[own])).sum() - own.sum()
-        # From well above 0, since that is often a local optimum.
-        variance = max(excess, own.sum()) / known[own].sum() if own.any() else 1.0
+        levels = (unknowns.spread_of == effect.spread) & (information > 0)
+        count = np.count_nonzero(levels)
+        excess = (scores[levels] ** 2 / information[levels]).sum() - count
+        # Start well above 0, since that is often a local optimum.
+        variance = max(excess, count) / information[levels].sum() if count else 1.0
         values[effect.spread] = math.sqrt(variance)
     return values
 
 
-def correlations(climber: Climber, values: Floats) -> list[Floats]:
-    """The values with the range, nugget and spread of the best peaks for their residuals."""
-    unknowns, field, problem = (
-        climber.unknowns,
-        climber.likelihood.field,
-        climber.likelihood.problem,
-    )
-    assert field is not None
+class _CorrelationTrial(NamedTuple):
+    """A range and a nugget, with their best sd and, up to a constant, -log L. Least is best."""
+
+    objective: float
+    sd: float
+    range: float
+    nugget: float
+
+
+def correlation_starts(search: Climber, values: Floats) -> list[Floats]:
+    """Copies of the values, best first, whose sd, range and nugget suit the residuals."""
+    likelihood = search.likelihood
+    problem, unknowns, correlation = likelihood.problem, likelihood.unknowns, likelihood.field
+    assert correlation is not None
     residual = problem.response - problem.predict(values[: len(problem.parameters)])
-    count, where = (
-        np.count_nonzero(problem.weights),
-        [unknowns.residual, unknowns.range, unknowns.nugget],
-    )
+    points = np.count_nonzero(problem.weights)
 
-    def scored(reach: float, nugget: float) -> tuple[float, float, float, float]:
-        if (factor := field.factor(reach, nugget)) is None:
-            return math.inf, 1.0, reach, nugget
-        size = np.sqrt(np.square(factor.whiten(residual)).sum() / count)
-        return count * np.log(size) + factor.log_spreads.sum(), size, reach, nugget
+    def trial(range_: float, nugget: float) -> _CorrelationTrial:
+        if (factor := correlation.factor(range_, nugget)) is None:
+            return _CorrelationTrial(math.inf, 1.0, range_, nugget)
+        sd = np.sqrt(np.square(factor.whiten(residual)).sum() / points)
+        return _CorrelationTrial(points * np.log(sd) + factor.log_sds.sum(), sd, range_, nugget)
 
-    ranges = np.geomspace(field.spacing, 2 * field.width, _BUMPY_RANGES if field.bumpy else _RANGES)
-    rows = [
-        min(scored(reach, nugget) for nugget in _NUGGETS)
-        for i, reach in enumerate(ranges)
-        if not (i and climber.monitor.stop)
+    count = _MULTIMODAL_RANGES if correlation.multimodal else _RANGES
+    profile: list[_CorrelationTrial] = []
+    for range_ in np.geomspace(correlation.spacing, 2 * correlation.width, count):
+        if profile and search.monitor.stop:
+            break
+        profile.append(min(trial(range_, nugget) for nugget in _NUGGETS))
+    optima = [row for i, row in enumerate(profile) if row == min(profile[max(i - 1, 0) : i + 2])]
+    positions = [unknowns.residual, unknowns.range, unknowns.nugget]
+    return [
+        replaced(values, positions, (row.sd, row.range, row.nugget))
+        for row in sorted(optima)[:_MAXIMA]
     ]
-    peaks = [row for i, row in enumerate(rows) if row == min(rows[max(i - 1, 0) : i + 2])]
-    return [replaced(values, where, row[1:]) for row in sorted(peaks)[:_PEAKS]]

@@ -1,4 +1,11 @@
-"""Move each radius or threshold to the best of the values at which the model really changes."""
+"""Move each radius or threshold to the best of the values at which the model really changes.
+
+A local search tries evenly spaced radii, and may step over a narrow optimum. But the model only
+jumps where the radius passes the distance of some pair, so one value between each two jumps covers
+every case. Those values are scanned for one parameter at a time, with the other nonlinear
+parameters held and the linear ones solved anew. There may be millions, so they are scored in
+batches by the grid enumeration, and from coarse to fine if they are too many even for that.
+"""
 
 from __future__ import annotations
 
@@ -10,53 +17,66 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import ENUMERATION_WORK
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.descent.levenberg_marquardt import Candidate
+from spatialfit.descent.candidate import Candidate, best_of
+from spatialfit.descent.levenberg_marquardt import Descent
 from spatialfit.descent.polish import FINE, Polisher
+from spatialfit.descent.scan import coarse_to_fine
 from spatialfit.errors import DataError
 from spatialfit.monitor import Stopped
 from spatialfit.search.enumeration import enumerate_grid
 from spatialfit.search.record import Record
 
-_SWEEPS = 6  # radii hardly depend on each other, and are settled by the second
-_GAP = 1e-9  # a gain below it is no reason for another sweep
-_FEWEST_VALUES = 64  # in one pass, however large the data; each pass narrows in as many times
+_MAX_SWEEPS = 6  # radii hardly depend on each other, and are settled by the second
+_GAP = 1e-9  # a relative gain below it is no reason for another sweep
+_FEWEST_PER_PASS = 64  # values in one pass of a scan, however large the data
 
 
-def scan_radii(polisher: Polisher, here: Candidate) -> Candidate:
-    """One at a time, with the other nonlinear values held and the linear ones solved anew."""
+def scan_radii(polisher: Polisher, current: Candidate) -> Candidate:
+    """`current`, or a better fit, after scanning each radius or threshold that has no `step`."""
     descent = polisher.descent
-    stops = {}
-    for position in set(polisher.abrupt) - set(polisher.declared):
-        if found := jumps(descent.problem, position):
-            ends = descent.lower[position], descent.upper[position]
-            sides = () if found.only else np.concatenate([found.before, found.after]).clip(*ends)
-            stops[position] = np.union1d(found.values(*ends), sides)
-    for _ in range(_SWEEPS if stops else 0):
-        before = here.objective
-        for position, values in sorted(stops.items()):
+    distinct_values = {
+        position: values
+        for position in sorted(set(polisher.abrupt) - set(polisher.grids))
+        if (values := _distinct_values(descent, position)) is not None
+    }
+    if not distinct_values:
+        return current
+    for _ in range(_MAX_SWEEPS):
+        before = current.objective
+        for position, values in distinct_values.items():
             with suppress(Stopped, DataError):  # the model may not be finite at the least radius
-                here = _scanned(polisher, here, position, values)
-        if not here.objective < before * (1 - _GAP):
+                current = _scan(descent, current, position, values)
+        if not current.objective < before * (1 - _GAP):
             break
-        here = polisher.descend(here, FINE)
-    return here
+        current = polisher.descend(current, FINE)
+    return current
 
 
-def _scanned(polisher: Polisher, here: Candidate, position: int, values: Floats) -> Candidate:
-    descent = polisher.descent
-    held = {p: here.values[[p]] for p in descent.separable.grids}
-    line = replace(descent.separable, grids=held, store=None)
-    most = max(int(2 * ENUMERATION_WORK / line.work.enumeration), _FEWEST_VALUES)
-    while True:
-        stride = -(-len(values) // most)
-        line = replace(line, grids=held | {position: values[::stride]})
+def _distinct_values(descent: Descent, position: int) -> Floats | None:
+    """A rising value for each stretch between jumps; None if the jumps cannot be listed."""
+    model_jumps = jumps(descent.problem, position)
+    if model_jumps is None:
+        return None
+    bounds = descent.lower[position], descent.upper[position]
+    values = model_jumps.values(*bounds)
+    if model_jumps.only:
+        return values
+    # The model changes within a stretch too, so its best value may be at either end.
+    ends = np.concatenate([model_jumps.before, model_jumps.after]).clip(*bounds)
+    return np.union1d(values, ends)
+
+
+def _scan(descent: Descent, current: Candidate, position: int, values: Floats) -> Candidate:
+    held = {p: current.values[[p]] for p in descent.separable.grids}
+    one_point = replace(descent.separable, grids=held, store=None)
+
+    def best_among(best: Candidate, position: int, tried: Floats) -> Candidate:
+        line = replace(one_point, grids=held | {position: tried})
         record = Record(line, _GAP)
-        record.offer(here.values, here.objective)
+        record.offer(best.values, best.objective)
         enumerate_grid(line, record, descent.monitor)
         assert record.best is not None
-        if record.best is not here.values:
-            here = min(here, descent.solved(record.best), key=lambda x: x.objective)
-        if stride == 1:
-            return here
-        middle, reach = int(np.searchsorted(values, here.values[position])), max(stride, most // 2)
-        values = values[max(middle - reach, 0) : middle + reach]
+        return best if record.best is best.values else best_of([best, descent.solved(record.best)])
+
+    per_pass = max(int(2 * ENUMERATION_WORK / one_point.work.enumeration), _FEWEST_PER_PASS)
+    return coarse_to_fine(current, position, values, per_pass, best_among)

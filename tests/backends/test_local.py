@@ -1,3 +1,5 @@
+"""Refinement and the `local` backend, against SciPy's optimisers and statsmodels."""
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -22,8 +24,8 @@ def test_refinement_reaches_the_continuous_optimum_and_its_standard_errors():
     assert (fit.status, fit.proven) == ("refined", "range")
     assert 2 * peer.cost * (1 - 1e-6) <= fit.bound <= 2 * peer.cost
     assert fit.objective == pytest.approx(2 * peer.cost, rel=1e-10)
-    for found, expected in ((fit.estimates, peer.x), (fit.std_errors, errors)):
-        flat = [found["base"], *found["b"].values(), *found["scale"].values()]
+    for actual, expected in ((fit.estimates, peer.x), (fit.std_errors, errors)):
+        flat = [actual["base"], *actual["b"].values(), *actual["scale"].values()]
         assert flat == pytest.approx(expected, rel=1e-5)
 
 
@@ -41,8 +43,8 @@ def test_refinement_keeps_to_constraints():
 
 def test_absolute_deviations_are_refined_too():
     fit = small.fit(AUTOMATIC + "minimize absolute;")
-    found = fit.estimates
-    start = [found["base"], *found["b"].values(), *found["scale"].values()]
+    actual = fit.estimates
+    start = [actual["base"], *actual["b"].values(), *actual["scale"].values()]
     peer = minimize(lambda x: np.abs(residual(x)).sum(), start, method="Nelder-Mead")
     assert fit.status == "refined"
     assert fit.objective <= min(peer.fun * (1 + 1e-7), small.optimum("absolute"))
@@ -87,7 +89,16 @@ def test_local_is_seeded_and_honours_the_time_limit(forest):
     assert first.estimates == second.estimates
     hurried = model.fit(forest, time_limit=0)
     assert hurried.to_dict()["starts"] == 1
-    assert any("time limit" in warning for warning in hurried.warnings)
+    assert "starts-cut-short" in [diagnostic.code for diagnostic in hurried.diagnostics]
+
+
+def test_an_optimum_that_one_start_reached_is_warned_of():
+    x = np.linspace(0, 20, 200)
+    text = "points p; estimate a; estimate f in [1, 30]; fit p.v = a * sin(f * p.t);"
+    table = {"t": x, "v": np.sin(7 * x)}
+    fit = spatialfit.loads(text).fit(p=table, backend="local", options={"starts": 3})
+    remedies = {diagnostic.code: diagnostic.remedy for diagnostic in fit.diagnostics}
+    assert "starts=15" in remedies["best-reached-once"]
 
 
 def test_compile_explains_and_its_log_transform_compiles(forest, tmp_path):
@@ -124,8 +135,8 @@ def test_deviances_match_statsmodels(criterion, backend):
     assert (fit.objective, fit.log_likelihood, fit.aic) == pytest.approx(
         (peer.deviance, peer.llf, peer.aic)
     )
-    for found, expected in ((fit.estimates, peer.params), (fit.std_errors, peer.bse)):
-        assert [found["base"], *found["b"].values()] == pytest.approx(list(expected), rel=1e-5)
+    for actual, expected in ((fit.estimates, peer.params), (fit.std_errors, peer.bse)):
+        assert [actual["base"], *actual["b"].values()] == pytest.approx(list(expected), rel=1e-5)
 
     best = min(glm(criterion, scale, plots).deviance for scale in range(1, 11))
     gridded = counts(criterion, "estimate scale in [1, 10] step 1;")

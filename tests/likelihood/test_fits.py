@@ -1,14 +1,20 @@
 """Likelihoods and their maxima, against statsmodels, SciPy's densities and direct formulas."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
 from scipy import optimize, stats
-from support.surveys import GRID, SITE, column, distances, fit, load, plots, trees
+from support.surveys import GRID, HEAD, SITE, column, distances, fit, plots, trees
 
 import spatialfit
-from spatialfit.criteria.family import Family
-from spatialfit.likelihood.correlation import Field
+from spatialfit.compiler.problem import bind
+from spatialfit.criteria import Family
+from spatialfit.geometry.dataset import load_dataset
+from spatialfit.language.analysis import analyse
+from spatialfit.language.sources import make_source
+from spatialfit.likelihood.correlation import DENSE_POINTS, SpatialCorrelation
 
 LINEAR = "base + near"
 SIZE, SHARE, SD = "estimate size in [0.01, 100];", "estimate p in [0, 1];", "estimate s >= 0;"
@@ -27,12 +33,12 @@ def maximum(log_likelihood, start):
 
 def test_negative_binomial_equals_statsmodels_over_the_grid():
     peers = [sm.NegativeBinomial(plots().clumped, design(s)).fit(disp=0, gtol=1e-7) for s in GRID]
-    peer = max(peers, key=lambda each: each.llf)
-    found = fit(SIZE + f"fit plots.clumped = exp({LINEAR}); minimize negative_binomial(size);")
-    assert (found.status, found.proven, found.bound) == ("local", None, None)
-    assert found.estimates["scale"] == GRID[peers.index(peer)]
-    assert (found.log_likelihood, found.aic) == pytest.approx((peer.llf, peer.aic + 2))
-    assert 1 / found.estimates["size"] == pytest.approx(peer.params["alpha"], rel=1e-3)
+    peer = max(peers, key=lambda model: model.llf)
+    result = fit(SIZE + f"fit plots.clumped = exp({LINEAR}); minimize negative_binomial(size);")
+    assert (result.status, result.proven, result.bound) == ("local", None, None)
+    assert result.estimates["scale"] == GRID[peers.index(peer)]
+    assert (result.log_likelihood, result.aic) == pytest.approx((peer.llf, peer.aic + 2))
+    assert 1 / result.estimates["size"] == pytest.approx(peer.params["alpha"], rel=1e-3)
 
 
 @pytest.mark.parametrize(
@@ -46,12 +52,12 @@ def test_negative_binomial_equals_statsmodels_over_the_grid():
 @pytest.mark.filterwarnings("ignore")
 def test_count_families_have_the_errors_of_statsmodels(criterion, peer):
     text = SIZE + SHARE + f"fit plots.patchy = exp({LINEAR}); minimize {criterion};"
-    found = fit(text, set={"scale.min": 8, "scale.max": 8})
+    result = fit(text, set={"scale.min": 8, "scale.max": 8})
     rough = peer(plots().patchy, design(8)).fit(method="nm", maxiter=3000, disp=0).params
     theirs = peer(plots().patchy, design(8)).fit(rough, disp=0)
-    assert found.log_likelihood == pytest.approx(theirs.llf)
-    assert found.estimates["b"] == pytest.approx(theirs.params["x1"], rel=1e-4)
-    assert found.std_errors["b"] == pytest.approx(theirs.bse["x1"], rel=5e-3)
+    assert result.log_likelihood == pytest.approx(theirs.llf)
+    assert result.estimates["b"] == pytest.approx(theirs.params["x1"], rel=1e-4)
+    assert result.std_errors["b"] == pytest.approx(theirs.bse["x1"], rel=5e-3)
 
 
 DENSITIES = {
@@ -71,16 +77,16 @@ DENSITIES = {
 @pytest.mark.parametrize("criterion", DENSITIES)
 def test_arguments_may_use_estimates_columns_and_both_sides(criterion):
     verb = "maximize" if "density" in criterion else "minimize"
-    found = fit(f"estimate s; estimate t; fit plots.amount = {LINEAR}; {verb} {criterion};")
-    own = found.estimates
+    result = fit(f"estimate s; estimate t; fit plots.amount = {LINEAR}; {verb} {criterion};")
+    params = result.estimates
 
     def direct(base, b, s, t):
-        mean = base + b * column(own["scale"])
+        mean = base + b * column(params["scale"])
         return np.nan_to_num(DENSITIES[criterion](plots().amount, mean, s, t), nan=-1e9).sum()
 
-    start = [own[name] for name in ("base", "b", "s", "t")]
-    assert found.log_likelihood == pytest.approx(direct(*start))
-    assert found.log_likelihood == pytest.approx(maximum(direct, start), abs=1e-6)
+    start = [params[name] for name in ("base", "b", "s", "t")]
+    assert result.log_likelihood == pytest.approx(direct(*start))
+    assert result.log_likelihood == pytest.approx(maximum(direct, start), abs=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -115,31 +121,31 @@ def test_a_known_spread_or_size_is_proven_even_below_zero():
 
 @pytest.mark.filterwarnings("ignore")
 def test_a_random_intercept_equals_mixedlm():
-    found = fit(SITE + f"fit plots.grouped = site + {LINEAR};")
+    result = fit(SITE + f"fit plots.grouped = site + {LINEAR};")
     peers = [sm.MixedLM(plots().grouped, design(s), plots().site).fit(reml=False) for s in GRID]
-    peer = max(peers, key=lambda each: each.llf)
-    assert found.log_likelihood == pytest.approx(peer.llf)
-    assert found.to_dict()["parameters"] == 5
-    assert found.random["site"] == pytest.approx(peer.cov_re.iloc[0, 0] ** 0.5, rel=1e-3)
+    peer = max(peers, key=lambda model: model.llf)
+    assert result.log_likelihood == pytest.approx(peer.llf)
+    assert result.to_dict()["parameters"] == 5
+    assert result.random["site"] == pytest.approx(peer.cov_re.iloc[0, 0] ** 0.5, rel=1e-3)
     modes = {level: x.iloc[0] for level, x in peer.random_effects.items()}
-    assert found.estimates["site"] == pytest.approx(modes, abs=1e-3)
+    assert result.estimates["site"] == pytest.approx(modes, abs=1e-3)
 
 
-def values(found):
-    return {name: each["value"] for name, each in found.error_parameters.items()}
+def error_values(result):
+    return {name: entry["value"] for name, entry in result.error_parameters.items()}
 
 
-def covariance(own, shape=None):
+def covariance(params, shape=None):
     weights = plots().weight.values
     same = plots().id.values[:, None] % 10 == plots().id.values % 10
     xy = plots()[["x", "y"]].values
     matrix = np.eye(len(xy))
     if shape:
-        ratio = np.linalg.norm(xy[:, None] - xy, axis=2) / own["range(residual)"]
-        nugget = own["nugget(residual)"]
+        ratio = np.linalg.norm(xy[:, None] - xy, axis=2) / params["range(residual)"]
+        nugget = params["nugget(residual)"]
         matrix = (1 - nugget) * shape(ratio) + nugget * matrix
-    residual = own["sd(residual)"] ** 2 * matrix / np.sqrt(np.outer(weights, weights))
-    return residual + own["sd(site)"] ** 2 * same
+    residual = params["sd(residual)"] ** 2 * matrix / np.sqrt(np.outer(weights, weights))
+    return residual + params["sd(site)"] ** 2 * same
 
 
 SHAPES = {
@@ -151,38 +157,40 @@ SHAPES = {
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_correlation_with_weights_and_random_effects_is_a_multivariate_normal(shape):
-    found = fit(
+    result = fit(
         SITE + f"fit plots.both = site + {LINEAR};"
         f"minimize squares correlated {shape} weighted by plots.weight;"
     )
-    y, matrix = plots().both, covariance(values(found), SHAPES[shape])
+    y, matrix = plots().both, covariance(error_values(result), SHAPES[shape])
     fits = [sm.GLS(y, design(s), matrix).fit() for s in GRID]
-    best = max(fits, key=lambda each: each.llf)
+    best = max(fits, key=lambda model: model.llf)
     direct = stats.multivariate_normal(best.fittedvalues, matrix).logpdf(y)
-    assert found.log_likelihood == pytest.approx(direct)
-    assert found.log_likelihood == pytest.approx(best.llf)  # so no other scale does better
+    assert result.log_likelihood == pytest.approx(direct)
+    assert result.log_likelihood == pytest.approx(best.llf)  # so no other scale does better
     for name in ("range(residual)", "sd(site)"):
         for factor in (0.97, 1.03):
-            moved = values(found) | {name: factor * values(found)[name]}
+            moved = error_values(result) | {name: factor * error_values(result)[name]}
             peer = sm.GLS(y, best.model.exog, covariance(moved, SHAPES[shape])).fit()
-            assert peer.llf < found.log_likelihood
+            assert peer.llf < result.log_likelihood
 
 
 def test_species_of_neighbours_are_pooled_exactly():
-    found = fit(
-        SITE + "estimate own per trees.kind random; fit plots.pooled = base + site + "
-        "sum(trees within 30: (b + own) * exp(-distance / scale));"
+    result = fit(
+        SITE + "estimate deviation per trees.kind random; fit plots.pooled = base + site + "
+        "sum(trees within 30: (b + deviation) * exp(-distance / scale));"
         "minimize squares weighted by plots.weight;"
     )
-    own = found.estimates
-    kernel = np.exp(-distances() / own["scale"]) * (distances() <= 30)
+    params = result.estimates
+    kernel = np.exp(-distances() / params["scale"]) * (distances() <= 30)
     by_kind = kernel @ (trees().kind.values[:, None] == np.arange(6))
-    matrix = covariance(values(found)) + found.random["own"] ** 2 * by_kind @ by_kind.T
-    peer = sm.GLS(plots().pooled, design(own["scale"]), matrix).fit()
-    assert found.log_likelihood == pytest.approx(peer.llf)
-    modes = found.random["own"] ** 2 * by_kind.T @ np.linalg.solve(matrix, peer.resid)
-    assert list(own["own"].values()) == pytest.approx(modes, abs=1e-4)
-    assert found.random["own"] > 0.3
+    matrix = (
+        covariance(error_values(result)) + result.random["deviation"] ** 2 * by_kind @ by_kind.T
+    )
+    peer = sm.GLS(plots().pooled, design(params["scale"]), matrix).fit()
+    assert result.log_likelihood == pytest.approx(peer.llf)
+    modes = result.random["deviation"] ** 2 * by_kind.T @ np.linalg.solve(matrix, peer.resid)
+    assert list(params["deviation"].values()) == pytest.approx(modes, abs=1e-4)
+    assert result.random["deviation"] > 0.3
 
 
 def laplace(log_density, spread, groups):
@@ -190,98 +198,115 @@ def laplace(log_density, spread, groups):
     total = 0.0
     for group in np.unique(groups):
 
-        def fall(u, own=groups == group):
-            return -log_density(u)[own].sum() - stats.norm.logpdf(u, 0, spread)
+        def penalised(u, members=groups == group):
+            return -log_density(u)[members].sum() - stats.norm.logpdf(u, 0, spread)
 
-        u = optimize.minimize_scalar(fall, (-0.1, 0.1), tol=1e-12).x
-        curvature = (fall(u + 1e-3) - 2 * fall(u) + fall(u - 1e-3)) / 1e-6
-        total += np.log(2 * np.pi / curvature) / 2 - fall(u)
+        u = optimize.minimize_scalar(penalised, (-0.1, 0.1), tol=1e-12).x
+        curvature = (penalised(u + 1e-3) - 2 * penalised(u) + penalised(u - 1e-3)) / 1e-6
+        total += np.log(2 * np.pi / curvature) / 2 - penalised(u)
     return total
 
 
-def counts(own, u):
-    return np.exp(own["base"] + u + own["b"] * column(own["scale"]))
+def counts(params, u):
+    return np.exp(params["base"] + u + params["b"] * column(params["scale"]))
 
 
-def in_a_sum(own, u):
-    return np.exp(own["base"] + own["b"] * column(own["scale"] * np.exp(u)))
+def in_a_sum(params, u):
+    return np.exp(params["base"] + params["b"] * column(params["scale"] * np.exp(u)))
 
 
 LAPLACE = {
-    "plots.clumped = exp(base + site + near); minimize poisson": lambda own, u: (
-        stats.poisson.logpmf(plots().clumped, counts(own, u))
+    "plots.clumped = exp(base + site + near); minimize poisson": lambda params, u: (
+        stats.poisson.logpmf(plots().clumped, counts(params, u))
     ),
-    "plots.herds = exp(base + site + near); minimize negative_binomial(size)": lambda own, u: (
-        stats.nbinom.logpmf(plots().herds, own["size"], 1 / (1 + counts(own, u) / own["size"]))
+    "plots.herds = exp(base + site + near); minimize negative_binomial(size)": lambda params, u: (
+        stats.nbinom.logpmf(
+            plots().herds, params["size"], 1 / (1 + counts(params, u) / params["size"])
+        )
     ),
-    "plots.herds + 1 = exp(base + site + near); minimize gamma": lambda own, u: stats.gamma.logpdf(
-        plots().herds + 1, own["sd"] ** -2, scale=counts(own, u) * own["sd"] ** 2
+    "plots.herds + 1 = exp(base + site + near); minimize gamma": lambda params, u: (
+        stats.gamma.logpdf(
+            plots().herds + 1, params["sd"] ** -2, scale=counts(params, u) * params["sd"] ** 2
+        )
     ),
-    "plots.herds = exp(site) * (base + near)": lambda own, u: stats.norm.logpdf(
-        plots().herds, np.exp(u) * (own["base"] + own["b"] * column(own["scale"])), own["sd"]
+    "plots.herds = exp(site) * (base + near)": lambda params, u: stats.norm.logpdf(
+        plots().herds,
+        np.exp(u) * (params["base"] + params["b"] * column(params["scale"])),
+        params["sd"],
     ),
     "plots.herds = exp(base + sum(trees within 30: b * exp(-distance / scale / exp(site))));"
-    "minimize poisson": lambda own, u: stats.poisson.logpmf(plots().herds, in_a_sum(own, u)),
+    "minimize poisson": lambda params, u: stats.poisson.logpmf(plots().herds, in_a_sum(params, u)),
 }
 
 
 @pytest.mark.parametrize("text", LAPLACE)
 def test_laplaces_approximation_is_maximised(text):
-    found = fit(f"{SITE} {SIZE} fit {text};", set={"scale.min": 8, "scale.max": 8})
-    residual = found.error_parameters.get("sd(residual)", {}).get("value")
-    own, groups = found.estimates | {"sd": residual}, plots().site.values
+    result = fit(f"{SITE} {SIZE} fit {text};", set={"scale.min": 8, "scale.max": 8})
+    residual = result.error_parameters.get("sd(residual)", {}).get("value")
+    params, groups = result.estimates | {"sd": residual}, plots().site.values
 
     def direct(b, spread):
-        return laplace(lambda u: np.asarray(LAPLACE[text](own | {"b": b}, u)), spread, groups)
+        return laplace(lambda u: np.asarray(LAPLACE[text](params | {"b": b}, u)), spread, groups)
 
-    b, spread = own["b"], found.random["site"]
-    assert found.log_likelihood == pytest.approx(direct(b, spread), abs=1e-4)
+    b, spread = params["b"], result.random["site"]
+    assert result.log_likelihood == pytest.approx(direct(b, spread), abs=1e-4)
     others = [direct(b * x, spread * y) for x, y in ((0.99, 1), (1.01, 1), (1, 0.95), (1, 1.05))]
-    assert max(others) < found.log_likelihood
+    assert max(others) < result.log_likelihood
 
 
 def test_an_effect_for_each_point_is_sparse_and_right():
-    found = fit(
-        SITE + "estimate each per plots.id random;"
-        f"fit plots.herds = exp(site + each + {LINEAR}); minimize poisson;"
+    result = fit(
+        SITE + "estimate point per plots.id random;"
+        f"fit plots.herds = exp(site + point + {LINEAR}); minimize poisson;"
     )
-    own, table = found.estimates, plots()
-    spreads = np.repeat([found.random["site"], found.random["each"]], [10, len(table)])
-    modes = np.array([*own["site"].values(), *own["each"].values()])
+    params, table = result.estimates, plots()
+    spreads = np.repeat([result.random["site"], result.random["point"]], [10, len(table)])
+    modes = np.array([*params["site"].values(), *params["point"].values()])
     columns = np.hstack([table.id.values[:, None] % 10 == np.arange(10), np.eye(len(table))])
-    mean = counts(own, columns @ modes)
+    mean = counts(params, columns @ modes)
     assert columns.T @ (table.herds - mean) == pytest.approx(modes / spreads**2, abs=1e-6)
     curvature = np.eye(len(modes)) + (columns * spreads).T @ (mean[:, None] * columns * spreads)
     direct = (
         stats.poisson.logpmf(table.herds, mean).sum() - (modes / spreads) @ (modes / spreads) / 2
     )
-    assert found.log_likelihood == pytest.approx(direct - np.linalg.slogdet(curvature)[1] / 2)
+    assert result.log_likelihood == pytest.approx(direct - np.linalg.slogdet(curvature)[1] / 2)
 
 
 def test_plots_are_independent_of_each_other():
     text = "objects trees by half; points plots; estimate base; estimate b;"
     text += "fit plots.both = base + sum(trees within 9: b); minimize squares correlated gaussian;"
     table = plots().assign(half=plots().id % 2)
-    found = spatialfit.loads(text).fit(plots=table, trees=trees().assign(half=trees().kind % 2))
-    xy, own = table[["x", "y"]].values, found.correlation
-    near = np.exp(-((np.linalg.norm(xy[:, None] - xy, axis=2) / own["range"]) ** 2))
+    result = spatialfit.loads(text).fit(plots=table, trees=trees().assign(half=trees().kind % 2))
+    xy, params = table[["x", "y"]].values, result.correlation
+    near = np.exp(-((np.linalg.norm(xy[:, None] - xy, axis=2) / params["range"]) ** 2))
     near *= table.half.values[:, None] == table.half.values
-    matrix = (1 - own["nugget"]) * near + own["nugget"] * np.eye(len(xy))
-    matrix *= found.error_parameters["sd(residual)"]["value"] ** 2
-    direct = stats.multivariate_normal(found.fitted.fitted, matrix).logpdf(table.both)
-    assert found.log_likelihood == pytest.approx(direct)
+    matrix = (1 - params["nugget"]) * near + params["nugget"] * np.eye(len(xy))
+    matrix *= result.error_parameters["sd(residual)"]["value"] ** 2
+    direct = stats.multivariate_normal(result.fitted.fitted, matrix).logpdf(table.both)
+    assert result.log_likelihood == pytest.approx(direct)
 
 
 def test_vecchias_factor_is_near_the_exact_one():
     text = f"fit plots.both = {LINEAR}; minimize squares correlated exponential;"
-    problem = load(text)._problem({"trees": trees(), "plots": plots()})
-    exact, sparse = (Field(problem, most).factor(25.0, 0.2) for most in (1000, 10))
+    model = analyse(make_source("<model>", HEAD + text), Path())
+    problem = bind(model, load_dataset(model, {"trees": trees(), "plots": plots()}))
+    exact, sparse = (SpatialCorrelation(problem, most).factor(25.0, 0.2) for most in (1000, 10))
     identity = np.eye(len(plots()))
-    ours, theirs = (each.colour(identity) @ each.colour(identity).T for each in (sparse, exact))
+    ours, theirs = (
+        factor.colour(identity) @ factor.colour(identity).T for factor in (sparse, exact)
+    )
     assert 1e-6 < np.abs(ours - theirs).max() < 0.03
-    assert sparse.log_spreads.sum() == pytest.approx(exact.log_spreads.sum(), abs=0.05)
+    assert sparse.log_sds.sum() == pytest.approx(exact.log_sds.sum(), abs=0.05)
     assert sparse.whiten(sparse.colour(identity)) == pytest.approx(identity, abs=1e-12)
     assert sparse.transposed(identity) == pytest.approx(sparse.whiten(identity).T)
+
+
+def test_a_large_plot_is_told_that_its_correlation_is_approximate():
+    rng = np.random.default_rng(0)
+    table = dict(zip(("x", "y", "v"), rng.normal(size=(3, DENSE_POINTS + 1))))
+    text = "points p; estimate base; fit p.v = base; minimize squares correlated exponential;"
+    result = spatialfit.loads(text).fit(p=table, time_limit=0)
+    assert "approximate-correlation" in [diagnostic.code for diagnostic in result.diagnostics]
 
 
 def test_a_family_needs_only_its_loss_and_the_predictors_derivatives(monkeypatch):
@@ -307,9 +332,9 @@ def test_constraints_and_steps_hold_for_the_criterions_estimates():
     limit = free["size"] + free["b"] - 0.5
     held = fit(SIZE + f"subject to size + b <= {limit};" + sides).estimates
     assert held["size"] + held["b"] == pytest.approx(limit)
-    each = {k: fit(f"const size = {k};" + sides).log_likelihood for k in (0.5, 1.25, 2, 2.75)}
+    by_size = {k: fit(f"const size = {k};" + sides).log_likelihood for k in (0.5, 1.25, 2, 2.75)}
     stepped = fit("estimate size in [0.5, 2.75] step 0.75;" + sides)
-    assert stepped.log_likelihood == pytest.approx(max(each.values()))
+    assert stepped.log_likelihood == pytest.approx(max(by_size.values()))
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ _POINTS = 150
 
 @cache
 def _places():
+    """The coordinates of the trees, and of the plots."""
     rng = np.random.default_rng(3)
     return [pd.DataFrame(rng.uniform(0, 200, (n, 2)), columns=["x", "y"]) for n in (90, _POINTS)]
 
@@ -29,20 +30,31 @@ def trees():
 
 @cache
 def distances():
+    """From each plot (rows) to each tree (columns)."""
     return np.linalg.norm(_places()[1].values[:, None] - _places()[0].values, axis=2)
 
 
 def column(scale, amplitudes=1.0):
+    """The sum `near` of HEAD at each plot, with `amplitudes` in place of b."""
     return (amplitudes * np.exp(-distances() / scale) * (distances() <= 30)).sum(axis=1)
 
 
 @cache
 def plots():
-    rng, xy, near = np.random.default_rng(4), _places()[1].values, column(8)
+    """The points. Every response has the true scale 8, and errors of one kind.
+
+    `clumped` is negative binomial, `patchy` adds extra zeros to that, and `herds` site effects.
+    `amount` is lognormal. The rest are normal: `grouped` has site effects, `smooth` has spatial
+    correlation, `both` has both, and `pooled` has site effects and an amplitude for each kind.
+    """
+    rng = np.random.default_rng(4)
+    xy, near = _places()[1].values, column(8)
     index = np.arange(_POINTS)
     site = rng.normal(size=10)[index % 10]
     correlation = np.exp(-np.linalg.norm(xy[:, None] - xy, axis=2) / 25)
-    field = np.linalg.cholesky(0.8 * correlation + 0.2 * np.eye(_POINTS)) @ rng.normal(size=_POINTS)
+    spatial = np.linalg.cholesky(0.8 * correlation + 0.2 * np.eye(_POINTS)) @ rng.normal(
+        size=_POINTS
+    )
 
     def clumped(mean, size):
         return rng.poisson(rng.gamma(size, mean / size))
@@ -57,15 +69,17 @@ def plots():
         herds=clumped(np.exp(1 + near + site / 2), 5),
         amount=(2 + 8 * near) * rng.lognormal(0, 0.2, _POINTS),
         grouped=3 + 4 * near + site + rng.normal(0, 0.7, _POINTS),
-        smooth=3 + 4 * near + field,
-        both=3 + 4 * near + site + field,
+        smooth=3 + 4 * near + spatial,
+        both=3 + 4 * near + site + spatial,
         pooled=site + column(8, 4 + rng.normal(size=6)[trees().kind]) + rng.normal(0, 0.3, _POINTS),
     )
 
 
 def load(text):
+    """The model whose statements are HEAD and then `text`."""
     return spatialfit.loads(HEAD + text)
 
 
 def fit(text, table=None, **arguments):
+    """Fit that model to the survey, or with `table` in place of its plots."""
     return load(text).fit(trees=trees(), plots=plots() if table is None else table, **arguments)
