@@ -24,7 +24,7 @@ class Polisher(LocalSearch):
     """A local search of a criterion. `continuous` are the nonlinear parameters with no `step`."""
 
     max_sweeps = 8  # few fits still gain after the third
-    # Many starts do that job. With three grids, diagonals took 1.5 times as long for the same fit.
+    # The many starts make diagonal steps needless: they took 1.5 times as long for the same fit.
     max_grids_for_diagonals = 0
 
     def __init__(self, descent: Descent) -> None:

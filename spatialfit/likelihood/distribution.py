@@ -68,7 +68,7 @@ class Distribution:
 
     @cached_property
     def _precisions(self) -> Floats:
-        """What divides each variance: the weight, unless a family's, which only repeats a point."""
+        """What divides each variance: the weight, or 1 for a family, whose weights are repeats."""
         repeats = self.criterion.varying or self.weights == 0
         return np.where(repeats, 1.0, self.weights)
 
