@@ -16,6 +16,7 @@ from benchmarks.measuring import HERE, Result, once, race, surface
 from spatialfit.compiler.separable import separate
 from spatialfit.proof.reduction import reduce_grid
 from spatialfit.threads import one_blas_thread
+from spatialfit.api.model import problem_of
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"
 _LIBRARIES = "click, lark, numpy, scipy.linalg, scipy.optimize, scipy.sparse, scipy.spatial"
@@ -84,11 +85,11 @@ def stages(tables):
 
     def columns():
         with one_blas_thread():
-            reduce_grid(separate(model._problem(tables)))
+            reduce_grid(separate(problem_of(model, tables)))
 
     steps = {
-        "tables and pairs": lambda: model._problem(tables),
-        "compiling": lambda: separate(model._problem(tables)),
+        "tables and pairs": lambda: problem_of(model, tables),
+        "compiling": lambda: separate(problem_of(model, tables)),
         "columns and QR": columns,
         "search, refit and check": lambda: model.fit(tables),
     }

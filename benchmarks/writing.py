@@ -9,6 +9,7 @@ from benchmarks.measuring import Result, median_seconds, surface
 from benchmarks.speed import TEST1
 from spatialfit.compiler.separable import separate
 from spatialfit.exchange.export import build_program
+from spatialfit.api.model import problem_of
 
 
 def with_pulp(program, path):
@@ -28,7 +29,7 @@ def with_pulp(program, path):
 
 def run(options):
     model, tables = spatialfit.load(TEST1, set={"c.step": 0.01}), surface()
-    program = build_program(separate(model._problem(tables)), "glover")
+    program = build_program(separate(problem_of(model, tables)), "glover")
     with tempfile.TemporaryDirectory() as folder:
         for suffix in ("lp", "mps"):
             path = Path(folder) / f"test1.{suffix}"

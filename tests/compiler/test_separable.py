@@ -6,6 +6,7 @@ import spatialfit
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.grids import spread
 from spatialfit.compiler.separable import separate
+from spatialfit.api.model import problem_of
 
 ESTIMATES = """
     estimate a in [-2, 2]; estimate b per trees.type in [-2, 2];
@@ -57,7 +58,7 @@ def compiled(seed):
     text, code = random_expression(rng, 4, False)
     plots = small.plots().assign(side=np.arange(60) % 2 + 1)
     model = small.load(f"{small.TABLES} {ESTIMATES} fit plots.value = {text};")
-    separable = separate(model._problem({"plots": plots}))
+    separable = separate(problem_of(model, {"plots": plots}))
     point = [rng.integers(len(grid)) for grid in separable.grids.values()]
     values, parameters = separable.values_at(point), separable.problem.parameters
     for p in separable.linear:
@@ -106,9 +107,12 @@ def test_derivatives_equal_differences(seed):
 
 def test_a_sum_is_evaluated_once_for_each_setting_of_its_own_estimates():
     text = "estimate g in [0, 1]; estimate s in [1, 9];"
-    problem = small.load(
-        f"{small.TABLES}{text} fit plots.value = exp(g * sum(trees within 9: distance / s));"
-    )._problem({})
+    problem = problem_of(
+        small.load(
+            f"{small.TABLES}{text} fit plots.value = exp(g * sum(trees within 9: distance / s));"
+        ),
+        {},
+    )
     model = Differentiator(problem)
     for g in (0.1, 0.2, 0.3):
         for s in (2.0, 3.0):
@@ -158,7 +162,7 @@ def test_a_joint_grid_too_large_is_refused_by_name():
 def test_interpolated_columns_are_within_their_stated_error(kernel):
     text = f"""estimate b; estimate s in [0.5, 6] step 0.005;
         fit plots.value = sum(trees within 20: b * {kernel});"""
-    separable = separate(small.load(small.TABLES + text)._problem({}))
+    separable = separate(problem_of(small.load(small.TABLES + text), {}))
     (term,) = separable.terms
     exact, found = separable.columns(term), separable.interpolant(term)
     error = np.linalg.norm(found.basis @ found.coefficients.T - exact, axis=0)

@@ -9,6 +9,8 @@ from support import small
 
 import spatialfit
 from spatialfit.inference.blocks import spatial_folds
+from spatialfit.api.fit import result_of
+from spatialfit.api.model import problem_of
 
 LINEAR = small.TEXT.replace("estimate scale per trees.type in [1, 10] step 1;", "const scale = 5;")
 
@@ -137,7 +139,7 @@ def test_processes_and_a_dask_cluster_give_identical_results():
     def results(**where):
         fit = fits[0].with_uncertainty(bootstrap=8, seed=2, **where)
         table = spatialfit.compare(fits, **where).to_dict()
-        return fit.intervals, fit._uncertainty.resamples.tolist(), table
+        return fit.intervals, result_of(fit).uncertainty.resamples.tolist(), table
 
     alone = results(jobs=1)
     assert results(jobs=2) == alone
@@ -154,7 +156,7 @@ def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
     assert other["delta_aicc"] == pytest.approx(small.fit(LINEAR).aicc - small.fit().aicc)
     assert best["weight"] + other["weight"] == pytest.approx(1)
 
-    folds = spatial_folds(small.load()._problem({}), 4)
+    folds = spatial_folds(problem_of(small.load(), {}), 4)
     plots, design = small.plots(), small.design([5, 5])
     assert np.bincount(folds).tolist() == [15] * 4
     assert all(np.ptp(plots[folds == k][["x", "y"]], axis=0).prod() < 4000 for k in range(4))

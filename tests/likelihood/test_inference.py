@@ -15,6 +15,7 @@ from support.surveys import GRID, SITE, column, fit, load, plots, trees
 import spatialfit
 from spatialfit.inference.blocks import spatial_blocks, spatial_folds
 from spatialfit.inference.refitting import refitter_for
+from spatialfit.api.fit import result_of
 
 FIXED = {"scale.min": 8, "scale.max": 8}
 COUNTS = "fit plots.clumped = exp(base + near);"
@@ -92,7 +93,7 @@ def test_a_group_that_is_drawn_twice_is_two_groups(errors):
     model, sites = spatialfit.loads(text), np.unique(plots().site)
     result = model.fit(tables(sites)).with_uncertainty(intervals=False, bootstrap=1, seed=7)
     peer = model.fit(tables(sites[np.random.default_rng((7, 0)).choice(10, 10)]))
-    ours = result._uncertainty.drawn.values[0]
+    ours = result_of(result).uncertainty.drawn.values[0]
     assert result.to_dict()["bootstrap"]["groups"] == 10
     assert ours[1] == pytest.approx(peer.estimates["b"], rel=1e-3)
     assert ours[18:20] == pytest.approx(list(peer.random.values()), rel=5e-3)
@@ -102,7 +103,7 @@ def test_a_group_that_is_drawn_twice_is_two_groups(errors):
 def test_blocks_are_resampled_whole_under_any_criterion(criterion):
     result = fit(f"fit plots.smooth = base + near; minimize {criterion};", set=FIXED)
     blocked = result.with_uncertainty(blocks=10, bootstrap=30, seed=1, jobs=1)
-    blocks, y, slopes = spatial_blocks(result._problem, 10), plots().smooth.values, []
+    blocks, y, slopes = spatial_blocks(result_of(result).problem, 10), plots().smooth.values, []
     for i in range(30):
         drawn = np.random.default_rng((1, i)).choice(10, 10)
         rows = np.concatenate([np.flatnonzero(blocks == block) for block in drawn])
@@ -122,7 +123,7 @@ def test_refits_from_cross_products_equal_the_search(seed):
         "fit plots.pooled = base + sum(trees within 30: c * exp(-distance / scale) / distance^p);"
     )
     result, rng = fit(text), np.random.default_rng(seed)
-    refitter = refitter_for(result._outcome, None)
+    refitter = refitter_for(result_of(result).outcome, None)
     assert refitter.batch_size > 1
     counts = rng.poisson(0.3 if seed else 1, (3, len(plots()))) * 1.0
     for weights, refit in zip(counts, refitter.resampled(counts, counts)):
@@ -171,7 +172,7 @@ def test_the_variogram_is_its_definition():
     z = result.fitted.residual.values / result.error_parameters["sd(residual)"]["value"]
     xy, (i, j) = plots()[["x", "y"]].values, np.triu_indices(len(z), 1)
     first = np.linalg.norm(xy[i] - xy[j], axis=1) < np.linalg.norm(np.ptp(xy, axis=0)) / 45
-    variogram = result._variogram
+    variogram = result_of(result).variogram
     assert variogram.pairs[0] == first.sum()
     assert variogram.semivariance[0] == pytest.approx(((z[i] - z[j])[first] ** 2).mean() / 2)
     reach, nugget = result.correlation.values()
@@ -181,7 +182,7 @@ def test_the_variogram_is_its_definition():
 def test_families_are_scored_on_the_same_folds():
     fits = {"poisson": fit(COUNTS + "minimize poisson;", set=FIXED), "nb": fit(CLUMPED, set=FIXED)}
     best, other = spatialfit.compare(fits, folds=3, jobs=1).models
-    folds, y = spatial_folds(fits["nb"]._problem, 3), plots().clumped.values
+    folds, y = spatial_folds(result_of(fits["nb"]).problem, 3), plots().clumped.values
     logs = np.zeros((2, len(y)))
     for out in (folds == k for k in range(3)):
         *line, alpha = sm.NegativeBinomial(y[~out], DESIGN[~out]).fit(disp=0).params
@@ -195,7 +196,7 @@ def test_families_are_scored_on_the_same_folds():
 
 def test_a_new_group_is_scored_over_its_effect():
     result, out = fit(GROUPED, set=FIXED), (plots().site == "s0").values
-    mixture = refitter_for(result._outcome, None).forecast(1.0 * ~out).mixture
+    mixture = refitter_for(result_of(result).outcome, None).forecast(1.0 * ~out).mixture
     y, peer = plots().grouped.values, fit(GROUPED, plots()[~out], set=FIXED)
     spread = np.hypot(peer.random["site"], peer.error_parameters["sd(residual)"]["value"])
     mean = DESIGN @ [peer.estimates["base"], peer.estimates["b"]]
@@ -286,7 +287,9 @@ def test_other_processes_give_identical_results():
     result = fit(GROUPED, set=FIXED)
     one, two = (result.with_uncertainty(bootstrap=4, jobs=jobs) for jobs in (1, 2))
     assert one.error_parameters == two.error_parameters
-    assert np.array_equal(one._uncertainty.resamples, two._uncertainty.resamples, equal_nan=True)
+    assert np.array_equal(
+        result_of(one).uncertainty.resamples, result_of(two).uncertainty.resamples, equal_nan=True
+    )
 
 
 def test_the_manuals_examples_run(project):

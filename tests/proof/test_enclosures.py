@@ -13,6 +13,7 @@ from spatialfit.numerics import chebyshev
 from spatialfit.numerics.polynomial_maximum import maximise
 from spatialfit.proof import discs
 from spatialfit.proof.patches import Patcher
+from spatialfit.api.model import problem_of
 
 COMPLEX = {
     "exp": np.exp, "log": np.log, "log10": np.log10, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos,
@@ -97,7 +98,7 @@ def test_a_patch_is_within_its_error(model):
         f"estimate b; estimate s in [1, 9]; estimate t in [0.5, 2]; fit plots.value = b * {model};"
     )
     separable, rng = (
-        separate(small.load(small.TABLES + text)._problem({})),
+        separate(problem_of(small.load(small.TABLES + text), {})),
         np.random.default_rng(0),
     )
     parameters = separable.problem.parameters
@@ -144,7 +145,7 @@ def test_maxima_lie_between_the_highest_sample_and_their_level(shape):
 )
 def test_thresholds_give_every_column_that_a_scan_finds(model):
     text = f"estimate b; estimate r in [1, 6]; fit plots.value = b * ({model});"
-    problem = small.load(small.TABLES + text)._problem({})
+    problem = problem_of(small.load(small.TABLES + text), {})
     found = jumps(problem, 1)
 
     def columns(radii):

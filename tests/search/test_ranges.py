@@ -16,6 +16,8 @@ from spatialfit.monitor import Monitor
 from spatialfit.proof.perspective import lifted
 from spatialfit.proof.reduction import reduce_grid
 from spatialfit.search.ranges import RANGE_GAP, prove_range
+from spatialfit.api.fit import result_of
+from spatialfit.api.model import problem_of
 
 SEEDS = range(*map(int, os.environ.get("PROOF_SEEDS", "0:5").split(":")))
 RANGE = small.TEXT.replace(" step 1", "")
@@ -48,8 +50,8 @@ def test_no_bound_passes_the_best_of_many_local_searches(seed):
         fit plots.{left} = {wrapper}(base + {shape}); minimize {criterion}; {pick(RULES)}""")
     tables = {"plots": small.plots().sample(30, random_state=seed)}
     best = model.fit(tables, backend="local", options={"starts": 6})
-    separable = separate(model._problem(tables))
-    start = np.array([x or 0.0 for x in best._outcome.solution.values])
+    separable = separate(problem_of(model, tables))
+    start = np.array([x or 0.0 for x in result_of(best).outcome.solution.values])
     for position, grid in separable.grids.items():  # a poor start, if the constraints allow it
         moved = np.where(np.arange(len(start)) == position, grid[-1], start)
         start = (solve_at(separable, moved) or [start])[0]
@@ -162,7 +164,7 @@ def test_many_terms_of_either_sign_equal_enumeration(seed, monkeypatch):
         small.TEXT.replace("in [-10, 10]", limits).replace("[1, 10] step 1", "[2, 8] step 2")
     )
     tables = {"trees": small.trees().assign(type=kind), "plots": small.plots().assign(value=y)}
-    assert lifted(reduce_grid(separate(model._problem(tables))))
+    assert lifted(reduce_grid(separate(problem_of(model, tables))))
     fit = model.fit(tables, options={"method": "branch"})
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(best, rel=1e-7))
     assert fit.bound <= best * (1 + 1e-10)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 import spatialfit
+from spatialfit.api.model import problem_of
 
 INF = math.inf
 RADIUS = 16
@@ -82,7 +83,7 @@ class Case:
         return spatialfit.loads(self.text).fit(self.tables, **settings)
 
     def problem(self):
-        return spatialfit.loads(self.text)._problem(self.tables)
+        return problem_of(spatialfit.loads(self.text), self.tables)
 
     def objective(self, predictor):
         _, wrapper, loss = CRITERIA[self.criterion]
