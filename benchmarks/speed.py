@@ -13,10 +13,10 @@ import pandas as pd
 import spatialfit
 from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
+from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.proof.reduction import reduce_grid
 from spatialfit.threads import one_blas_thread
-from spatialfit.api.model import problem_of
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"
 _LIBRARIES = "click, lark, numpy, scipy.linalg, scipy.optimize, scipy.sparse, scipy.spatial"

@@ -7,9 +7,9 @@ from pathlib import Path
 import spatialfit
 from benchmarks.measuring import Result, median_seconds, surface
 from benchmarks.speed import TEST1
+from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.exchange.export import build_program
-from spatialfit.api.model import problem_of
 
 
 def with_pulp(program, path):

@@ -24,7 +24,7 @@ class Diagnostic:
         """The message and the remedy as one warning."""
         return f"{self.message}. {self.remedy}" if self.remedy else self.message
 
-    @classmethod
-    def from_plugin(cls, warning: Diagnostic | str) -> Diagnostic:
-        """A plugin may give its warnings as plain text."""
-        return warning if isinstance(warning, Diagnostic) else Diagnostic("plugin", str(warning))
+
+def from_plugin(warning: Diagnostic | str) -> Diagnostic:
+    """A backend's warning as a value. One from another package may be plain text."""
+    return warning if isinstance(warning, Diagnostic) else Diagnostic("plugin", str(warning))

@@ -7,7 +7,12 @@ from collections.abc import Mapping, Sequence
 from spatialfit.api.arguments import check_count
 from spatialfit.api.fit import Fit, result_of
 from spatialfit.errors import UsageError
-from spatialfit.inference.comparison import Comparison, Rival, check_comparable, compare_rivals
+from spatialfit.inference.comparison import (
+    ComparedModel,
+    Comparison,
+    check_comparable,
+    compare_models,
+)
 from spatialfit.inference.parallel import Workers
 from spatialfit.monitor import Monitor
 
@@ -49,7 +54,7 @@ def compare(
     results = {name: result_of(fit) for name, fit in fits.items()}
     check_comparable({name: result.problem for name, result in results.items()})
     candidates = {
-        name: Rival(result.fitted_model, result.statistics, result.time_limit)
+        name: ComparedModel(result.fitted_model, result.statistics, result.time_limit)
         for name, result in results.items()
     }
-    return compare_rivals(candidates, folds, Workers(jobs, scheduler, Monitor(progress=progress)))
+    return compare_models(candidates, folds, Workers(jobs, scheduler, Monitor(progress=progress)))

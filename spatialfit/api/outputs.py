@@ -18,7 +18,7 @@ from spatialfit.report.page import Page, reach_table, render
 from spatialfit.report.pictures import Pictures
 from spatialfit.report.wording import unit_suffix
 from spatialfit.storage.folder import RESULT_FILE, replace_fit
-from spatialfit.storage.nesting import plain
+from spatialfit.storage.nesting import json_safe
 from spatialfit.storage.provenance import FORMAT, provenance
 from spatialfit.storage.spreadsheet import csv_bytes
 from spatialfit.text import aligned
@@ -93,7 +93,7 @@ def _main_keys(result: FitResult) -> dict[str, Any]:
         "correlation": result.correlation,
         "error_parameters": result.error_parameters,
         "points_left_out": problem.dataset.left_out,
-        **{key: plain(value) for key, value in asdict(result.statistics).items()},
+        **{key: json_safe(value) for key, value in asdict(result.statistics).items()},
         "moran": result.moran and asdict(result.moran),
         **result.uncertainty.settings(),
         "warnings": [str(diagnostic) for diagnostic in diagnostics],
@@ -103,7 +103,7 @@ def _main_keys(result: FitResult) -> dict[str, Any]:
     if solution.gap != DEFAULT_GAP:
         document["gap"] = solution.gap
     for key, value in solution.details.items():  # a backend may add keys, but not replace any
-        document.setdefault(key, plain(value))
+        document.setdefault(key, json_safe(value))
     return document
 
 

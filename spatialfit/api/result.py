@@ -17,17 +17,17 @@ from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.autocorrelation import Moran, Variogram, morans_i, variogram
-from spatialfit.diagnostics.checks import cautions
+from spatialfit.diagnostics.checks import diagnose_fit
 from spatialfit.inference.curves import InfluenceCurve, influence_curves
 from spatialfit.inference.effects import Effect, effects
 from spatialfit.inference.fitted_model import FittedModel, fitted_model
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.reach import Extent, extents
-from spatialfit.inference.standard_errors import Precision, precision
-from spatialfit.inference.statistics import Statistics, settled
-from spatialfit.inference.uncertainty import Uncertainty, UncertaintyRequest, assess
+from spatialfit.inference.reach import EffectReach, effect_reaches
+from spatialfit.inference.standard_errors import Covariance, estimate_covariance
+from spatialfit.inference.statistics import Statistics, is_estimated
+from spatialfit.inference.uncertainty import Uncertainty, UncertaintyRequest, assess_uncertainty
 from spatialfit.monitor import Monitor
-from spatialfit.storage.nesting import nested, plain
+from spatialfit.storage.nesting import json_safe, nested
 from spatialfit.storage.provenance import fingerprints
 from spatialfit.storage.record import FitRecord
 from spatialfit.threads import one_blas_thread
@@ -60,11 +60,13 @@ class FitResult:
         self, request: UncertaintyRequest, intervals: bool, workers: Workers
     ) -> FitResult:
         """A copy with the resamples of `request`, and with intervals if they are asked for."""
-        known_precision = self.precision if intervals else None
-        uncertainty = assess(self.fitted_model, known_precision, request, self.time_limit, workers)
+        known_covariance = self.covariance if intervals else None
+        uncertainty = assess_uncertainty(
+            self.fitted_model, known_covariance, request, self.time_limit, workers
+        )
         copy = replace(self, uncertainty=uncertainty)
-        if known_precision is not None:
-            vars(copy)["precision"] = known_precision  # fill the copy's cache: it has not changed
+        if known_covariance is not None:
+            vars(copy)["covariance"] = known_covariance  # fill the copy's cache: it has not changed
         return copy
 
     def record(self) -> FitRecord:
@@ -103,27 +105,27 @@ class FitResult:
         return np.where(parameters.informed | is_random, self.fitted_model.values, np.nan)
 
     @cached_property
-    def precision(self) -> Precision:
+    def covariance(self) -> Covariance:
         """Asymptotic standard errors and identifiability; unknown if the time runs out first."""
         model = self.fitted_model
 
-        def compute() -> Precision:
+        def compute() -> Covariance:
             with one_blas_thread():
-                return precision(model.information())
+                return estimate_covariance(model.information())
 
         if not self.skip_slow:
             seconds_left = None if self.time_limit is None else self.time_limit - self.seconds
             if computed := Monitor(seconds_left).attempt(compute):
                 return computed
-        return Precision.unknown(model.parameters, model.estimated, len(self.problem.points))
+        return Covariance.unknown(model.parameters, model.estimated, len(self.problem.points))
 
     @cached_property
     def errors(self) -> Floats:
         """(p,). The standard errors to report: the block bootstrap's, if there was one."""
-        asymptotic, resamples = self.precision.errors, self.uncertainty.drawn
+        asymptotic, resamples = self.covariance.errors, self.uncertainty.drawn
         if resamples is None or not self.uncertainty.blocked:
             return asymptotic
-        return np.where(settled(self.fitted_model.parameters), resamples.errors(), asymptotic)
+        return np.where(is_estimated(self.fitted_model.parameters), resamples.errors(), asymptotic)
 
     @property
     def estimates(self) -> dict[str, Any]:
@@ -169,8 +171,8 @@ class FitResult:
         for p in range(len(self.problem.parameters), len(model.parameters)):
             interval = intervals[p] if intervals else None
             entries[model.parameters[p].name] = {
-                "value": plain(model.values[p]),
-                "std_error": plain(self.errors[p]),
+                "value": json_safe(model.values[p]),
+                "std_error": json_safe(self.errors[p]),
                 "interval": interval.to_dict() if interval else None,
             }
         return entries
@@ -180,7 +182,7 @@ class FitResult:
     @cached_property
     def statistics(self) -> Statistics:
         """R², RMSE, the log-likelihood and the information criteria."""
-        return self.fitted_model.statistics(self.precision.estimated)
+        return self.fitted_model.statistics(self.covariance.estimated)
 
     @cached_property
     def quantile_residuals(self) -> Floats | None:
@@ -203,8 +205,10 @@ class FitResult:
     @property
     def diagnostics(self) -> list[Diagnostic]:
         """Every warning about the data, the search, the estimates and their intervals."""
-        checks = cautions(self.fitted_model, self.precision, self.moran, self.uncertainty.blocked)
-        return [Diagnostic.from_plugin(x) for x in (*checks, *self.uncertainty.warnings)]
+        checks = diagnose_fit(
+            self.fitted_model, self.covariance, self.moran, self.uncertainty.blocked
+        )
+        return [*checks, *self.uncertainty.warnings]
 
     # How the influence falls with distance
 
@@ -222,12 +226,12 @@ class FitResult:
         return influence_curves(self.problem, self.effects, samples, self.uncertainty.band_level)
 
     @cached_property
-    def reach(self) -> list[Extent]:
+    def reach(self) -> list[EffectReach]:
         """For each of the `effects`, the distances within which 50% and 90% of it arise."""
         samples = self._values_and_resamples()
-        without_effect = self.precision.idle[: samples.shape[1]]
+        without_effect = self.covariance.idle[: samples.shape[1]]
         samples[0, without_effect] = np.nan  # their fitted values are arbitrary
-        return extents(self.problem, self.effects, samples, self.uncertainty.band_level)
+        return effect_reaches(self.problem, self.effects, samples, self.uncertainty.band_level)
 
     def _values_and_resamples(self) -> Floats:
         """(1 + resamples, the model's parameters): the fit's values, and then each resample's."""

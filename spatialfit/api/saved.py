@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spatialfit.api.arguments import PathLike, supplied_tables
-from spatialfit.diagnostic import Diagnostic
 from spatialfit.storage.record import FitRecord, read_record
 from spatialfit.storage.spreadsheet import predicted_columns
 
@@ -79,7 +78,7 @@ class SavedFit:
         import pandas as pd
 
         prediction, _ = self._record.predict(supplied_tables(data, tables), grid, extent, at or {})
-        diagnostics = [Diagnostic.from_plugin(x) for x in prediction.warnings]
+        diagnostics = prediction.warnings
         frame = pd.DataFrame(predicted_columns(prediction))
         frame.attrs["warnings"] = [str(diagnostic) for diagnostic in diagnostics]
         # Dictionaries and not Diagnostics, since `DataFrame.to_parquet` writes `attrs` as JSON.

@@ -11,11 +11,11 @@ import numpy as np
 from spatialfit.api.result import FitResult
 from spatialfit.inference.curves import InfluenceCurve
 from spatialfit.inference.profiles import Interval
-from spatialfit.inference.reach import Extent
-from spatialfit.inference.standard_errors import remarks
-from spatialfit.inference.uncertainty import effect_intervals
+from spatialfit.inference.reach import EffectReach
+from spatialfit.inference.standard_errors import parameter_notes
+from spatialfit.inference.uncertainty import random_effect_intervals
 from spatialfit.report.summary import EstimateRow
-from spatialfit.storage.nesting import plain
+from spatialfit.storage.nesting import json_safe
 from spatialfit.storage.spreadsheet import Columns, beside_points
 
 
@@ -28,7 +28,7 @@ def csv_tables(result: FitResult) -> dict[str, Columns]:
     if result.curves:
         tables["curves.csv"] = _curve_columns(result.curves)
     if result.reach:
-        tables["reach.csv"] = _transposed(result.reach, Extent)
+        tables["reach.csv"] = _transposed(result.reach, EffectReach)
     return tables
 
 
@@ -40,7 +40,7 @@ def estimate_rows(result: FitResult) -> list[EstimateRow]:
 def random_effect_rows(result: FitResult) -> list[EstimateRow]:
     """One row, always with an interval, for each random level that the data inform."""
     model = result.fitted_model
-    intervals = effect_intervals(model, result.precision.errors, result.uncertainty.level)
+    intervals = random_effect_intervals(model, result.covariance.errors, result.uncertainty.level)
     return [
         row
         for p, row in enumerate(_rows(result, intervals))
@@ -61,13 +61,13 @@ def fitted_columns(result: FitResult) -> Columns:
 
 def _rows(result: FitResult, intervals: Sequence[Interval | None]) -> list[EstimateRow]:
     model = result.fitted_model
-    all_notes = remarks(model.parameters, model.values, result.precision)
+    all_notes = parameter_notes(model.parameters, model.values, result.covariance)
     return [
         EstimateRow(
             estimate=parameter.estimate.name,
             level=", ".join(parameter.levels),
-            value=plain(value),
-            std_error=plain(error),
+            value=json_safe(value),
+            std_error=json_safe(error),
             lower=interval.lower if interval else None,
             upper=interval.upper if interval else None,
             note="; ".join(notes + (interval.notes() if interval else [])),
@@ -79,7 +79,7 @@ def _rows(result: FitResult, intervals: Sequence[Interval | None]) -> list[Estim
 
 
 def _transposed(
-    rows: Sequence[object], row_class: type[Extent | EstimateRow]
+    rows: Sequence[object], row_class: type[EffectReach | EstimateRow]
 ) -> dict[str, Sequence[Any]]:
     """One column for each field of the rows' dataclass."""
     return {field.name: [getattr(row, field.name) for row in rows] for field in fields(row_class)}

@@ -20,15 +20,15 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, many, some
-from spatialfit.exchange.export import sketch_program
+from spatialfit.exchange.export import program_for_counting
 from spatialfit.geometry.query import CandidateObjects
 from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 from spatialfit.likelihood.correlation import NEIGHBOURS
 from spatialfit.likelihood.fitting import exact_form
-from spatialfit.likelihood.inner import Inner
 from spatialfit.likelihood.marginal import Likelihood
-from spatialfit.likelihood.refusals import prepared
+from spatialfit.likelihood.surrogates import Surrogates
+from spatialfit.likelihood.validation import checked_likelihood
 from spatialfit.mip import FORMULATIONS
 from spatialfit.mip.obstacles import obstacle
 from spatialfit.storage.provenance import FORMAT
@@ -107,12 +107,12 @@ class Explanation(TypedDict):
 
 def explain(problem: Problem) -> Explanation:
     """Describe a problem. Raises what a fit would if the model is not finite on its grid."""
-    plain = problem.model.plain
+    plain = problem.model.has_plain_errors
     errors = []
     if plain:
         separable, exact = separate(problem), True
     else:  # describe the fit with independent errors that the search would make on its behalf
-        likelihood, inner = prepared(problem), Inner(problem)
+        likelihood, inner = checked_likelihood(problem), Surrogates(problem)
         form = exact_form(likelihood, inner)
         exact = form is not None
         separable = separate(form.problem) if form else inner.first
@@ -138,7 +138,7 @@ def explain(problem: Problem) -> Explanation:
         "programs": _programs(separate(problem, FEW_COLUMNS)) if plain else _NO_PROGRAM,
         "backends": [
             name
-            for name in selection.able(separable)
+            for name in selection.capable_backends(separable)
             if exact or not isinstance(selection.get_backend(name), SolverBackend)
         ],
         "auto": backend,
@@ -165,7 +165,7 @@ def _check_informed(problem: Problem) -> Iterator[Diagnostic]:
 
 
 def _describe_errors(likelihood: Likelihood, exact: bool) -> list[str]:
-    model, field = likelihood.problem.model, likelihood.field
+    model, field = likelihood.problem.model, likelihood.correlation
     lines = []
     for effect in likelihood.unknowns.effects:
         levels = counted(len(effect.levels), "level")
@@ -221,7 +221,7 @@ def _neighbours(problem: Problem, over: e.Neighbourhood) -> NeighbourCounts:
         "mean": float(counts.mean()),
         "max": int(counts.max()),
         "points_with_none": int((counts == 0).sum()),
-        "points_past_extent": _past_extent(problem, problem.dataset.reach[over]),
+        "points_past_extent": _past_extent(problem, problem.dataset.candidates[over]),
     }
 
 
@@ -252,7 +252,7 @@ def _programs(separable: Separable) -> dict[str, dict[str, int]] | str:
     separable = separable.keeping()
     sizes = {}
     for name in FORMULATIONS:
-        program = sketch_program(separable, name)
+        program = program_for_counting(separable, name)
         sizes[name] = {
             "variables": len(program.names),
             "binaries": int(program.binary.sum()),

@@ -14,7 +14,7 @@ from spatialfit.data.table import Table
 from spatialfit.errors import UsageError, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
-from spatialfit.language.printing import heading
+from spatialfit.language.printing import sum_heading
 from spatialfit.text import aligned
 
 _ID_HEADING = re.compile(r"(?i)(.*[_ .])?id|.*[a-z](?-i:ID)|name|tag|label|point|plot")
@@ -107,9 +107,9 @@ def _listing(problem: Problem, total: e.Sum, point: int) -> SumListing:
     pairs, layer = problem.dataset.pairs[over], problem.dataset.layers[over.table]
     near = pairs.take(pairs.point == point)
     amounts = None
-    if over.word != "sum" and layer.dimension:
+    if layer.integrates(over):
         amounts = amounts_around(problem, point, total)
-        are_shapes = layer.table.sheet.geometry is not None
+        are_shapes = layer.has_edges
         # Polygons and lines are listed one by one, but a raster's cells are not.
         near = shapes_around(problem, point, over) if are_shapes else near.take(slice(0))
     near = near.take(np.argsort(near.lengths, kind="stable"))
@@ -123,7 +123,7 @@ def _listing(problem: Problem, total: e.Sum, point: int) -> SumListing:
     rows = [dict(zip(columns, row)) for row in zip(*columns.values())]
     return {
         "table": over.table,
-        "sum": heading(over),
+        "sum": sum_heading(over),
         "file": objects.origin,
         "neighbours": rows,
         "amounts": amounts,

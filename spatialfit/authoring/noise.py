@@ -19,8 +19,8 @@ from spatialfit.errors import UsageError, suggest
 from spatialfit.language.model import Model
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.marginal import Likelihood
-from spatialfit.likelihood.refusals import impossible
 from spatialfit.likelihood.unknowns import NUGGET, RANGE, RESIDUAL, spread_name
+from spatialfit.likelihood.validation import no_likelihood_error
 
 _NAMED_CRITERIA = {"gaussian": Squares(), "poisson": Poisson(), "binomial": Binomial()}
 _DEFAULT_UNIFORM_SIZE = 0.2  # as in the simulations of Billionnet (2009)
@@ -52,7 +52,7 @@ class Noise:
         With no `text`, a model whose errors have no parameters to estimate gets no noise, and any
         other its own errors. Raises UsageError if the text or one of those values is wrong.
         """
-        default = "none" if model.plain else "model"
+        default = "none" if model.has_plain_errors else "model"
         kind, colon, number = (text or default).partition(":")
         try:
             size = float(number) if number else None
@@ -136,7 +136,7 @@ class Noise:
         values = np.append(values, [given.get(item.name) or 0.0 for item in added])
         errors = distribution(likelihood, values)
         if any(rule.broken.any() for rule in errors.criterion.argument_rules()):
-            error = impossible(likelihood, values)
+            error = no_likelihood_error(likelihood, values)
             raise UsageError(error.message, error.span, "Choose other values.")
         if model.correlation and errors.factor is None:
             raise UsageError("this correlation is too smooth to draw", remedy="Raise the nugget.")
@@ -173,7 +173,7 @@ def _pop_error_values(model: Model, values: dict[str, Any]) -> dict[str, float]:
             if key in members:
                 popped[members[key]] = value
             elif key is not None:
-                remedy = suggest(key, members, "such values")
+                remedy = suggest(key, members, "choices")
                 raise UsageError(f"the model has no {group}.{key}", remedy=remedy)
 
     popped = {name: value for name, value in popped.items() if value is not None}

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from spatialfit.data.loading import expressions, named_columns, needs_places, table_specs
-from spatialfit.data.table import Sheet
+from spatialfit.data.sheet import Sheet
 from spatialfit.errors import UsageError, suggest
-from spatialfit.geometry.places import as_columns
+from spatialfit.geometry.coordinates import as_columns
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label, label_order
 from spatialfit.language.model import Model, TableSpec
@@ -147,13 +147,13 @@ def _named_levels(model: Model, column: e.Column, values: Mapping[str, Any]) -> 
     uses = [
         node
         for node in nodes
-        if isinstance(node, e.Ref | e.Lookup | e.Same) and column in node.children
+        if isinstance(node, e.Ref | e.Lookup | e.SameLabel) and column in node.children
     ]
     levels: set[str] = set()
     for node in uses:
         if isinstance(node, e.Lookup):
             levels |= {level for level, _ in node.values}
-        elif isinstance(node, e.Same) and isinstance(node.other, e.Text | e.Number):
+        elif isinstance(node, e.SameLabel) and isinstance(node.other, e.Text | e.Number):
             levels.add(label(node.other.value))
             if e.call("not", node) in nodes:  # `!=` needs some other level to be true of
                 levels.add("1" if "0" in levels else "0")

@@ -19,7 +19,8 @@ from spatialfit.authoring.random_tables import RandomSurface, random_tables
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading
-from spatialfit.data.table import Sheet, Table, heading_key
+from spatialfit.data.sheet import Sheet, heading_key
+from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, ModelError, UsageError, some, suggest
 from spatialfit.language import expressions as e
@@ -115,7 +116,7 @@ def _without_target(model: Model, target: e.Column) -> Model:
         node for node in model.response.walk() if isinstance(node, e.Column) and node != target
     ]
     return replace(
-        model.under(Squares()),
+        model.with_criterion(Squares()),
         points=replace(model.points, where=where),
         response=e.chain("+", other_columns, e.ZERO),
         constraints=(),
@@ -169,7 +170,7 @@ def _with_placeholder(sheet: Sheet, name: str) -> Sheet:
     header, columns = [sheet.header[i] for i in kept], [sheet.columns[i] for i in kept]
     ones = np.ones(len(sheet.row_names))
     return replace(
-        sheet, header=[*header, name], columns=[*columns, ones], numbered={}, labelled={}
+        sheet, header=[*header, name], columns=[*columns, ones], number_cache={}, label_cache={}
     )
 
 

@@ -13,12 +13,12 @@ import numpy as np
 from spatialfit.compiler.problem import Problem
 from spatialfit.geometry.dataset import load_dataset
 from spatialfit.geometry.pairs import Pairs
-from spatialfit.geometry.radii import largest
+from spatialfit.geometry.radii import largest_radius
 from spatialfit.inference.effects import level_keys, levels
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
-from spatialfit.prediction.points import unmeasured
+from spatialfit.prediction.points import without_response
 
 _LEVEL = "(level)"  # the dummy estimate, under a name that no model has
 _RADIUS_SHARES = (
@@ -49,7 +49,7 @@ def amounts_around(problem: Problem, point: int, total: e.Sum) -> Amounts:
     reach = (
         np.inf
         if over.radius is None
-        else largest(over.radius, point_pairs, problem.model.estimates)
+        else largest_radius(over.radius, point_pairs, problem.model.estimates)
     )
     limit = float(np.max(reach, initial=0))
     if not 0 < limit < np.inf:  # no radius: take a round number beyond the farthest pair
@@ -97,7 +97,7 @@ def _pairs_alone(
 
     `per` are the columns that the dummy estimate has a level for.
     """
-    model, dataset = unmeasured(problem.model), problem.dataset
+    model, dataset = without_response(problem.model), problem.dataset
     points = replace(model.points, where=None, inside=None)
     estimates = {**model.estimates, _LEVEL: Estimate(_LEVEL, per, 1, 1, None, None, points.span)}
     model = replace(
@@ -110,8 +110,8 @@ def _pairs_alone(
         row_names=sheet.row_names[row],
         geometry=None if sheet.geometry is None else sheet.geometry[row],
         decimal=sheet.decimal or sheet.usual_mark,
-        numbered={},
-        labelled={},
+        number_cache={},
+        label_cache={},
     )
     supplied = {name: layer.table.sheet for name, layer in dataset.layers.items()}
     pairs = load_dataset(model, supplied | {points.name: alone}).pairs

@@ -20,7 +20,7 @@ Proven = Literal["grid", "range"]
 DEFAULT_GAP = 1e-7  # a hundred times what rounding leaves of a bound, and far below any test
 # The `solves` of a backend that takes `subject to`, and lists no criteria: its `takes` asks each
 # criterion for the properties that it needs.
-PLAIN_FITS = frozenset({"constraints"})
+CONSTRAINTS_ONLY = frozenset({"constraints"})
 
 
 @dataclass(frozen=True)

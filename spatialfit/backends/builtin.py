@@ -5,7 +5,14 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from spatialfit.backends.base import DEFAULT_GAP, PLAIN_FITS, Backend, Settings, Solution, Status
+from spatialfit.backends.base import (
+    CONSTRAINTS_ONLY,
+    DEFAULT_GAP,
+    Backend,
+    Settings,
+    Solution,
+    Status,
+)
 from spatialfit.backends.details import Details
 from spatialfit.backends.refinement import refine
 from spatialfit.compiler.separable import Separable
@@ -32,7 +39,7 @@ _SATURATED = Diagnostic(
 
 
 class BuiltinBackend(Backend):
-    solves = PLAIN_FITS
+    solves = CONSTRAINTS_ONLY
     description = "branch and bound over a grid or a whole range; needs no licence"
     substitutes = True
 

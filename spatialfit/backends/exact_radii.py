@@ -11,11 +11,11 @@ from dataclasses import replace
 
 from spatialfit.backends.base import Settings, Solution
 from spatialfit.compiler.separable import Separable, separate
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.geometry.dataset import focused
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
+from spatialfit.geometry.dataset import made_exact_at
 
 
-def sharpened(
+def refit_at_exact_radii(
     separable: Separable, solution: Solution, settings: Settings
 ) -> tuple[Separable, Solution]:
     """The model with integrals that are exact at the solution's radii, and its refit there.
@@ -26,8 +26,8 @@ def sharpened(
     values_by_name: dict[str, list[float]] = {}
     for parameter, value in zip(problem.parameters.items, solution.values.tolist()):
         values_by_name.setdefault(parameter.estimate.name, []).append(value)
-    dataset = focused(problem.model, problem.dataset, values_by_name)
+    dataset = made_exact_at(problem.model, problem.dataset, values_by_name)
     separable = separate(replace(problem, dataset=dataset))
-    values = Descent(separable, settings.monitor).solved(solution.values).values
+    values = CriterionObjective(separable, settings.monitor).solved(solution.values).values
     status = "refined" if solution.status == "optimal" else solution.status
     return separable, replace(solution, values=values, status=status, bound=None, proven=None)

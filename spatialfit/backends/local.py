@@ -9,14 +9,14 @@ import math
 
 import numpy as np
 
-from spatialfit.backends.base import PLAIN_FITS, Backend, Settings, Solution
+from spatialfit.backends.base import CONSTRAINTS_ONLY, Backend, Settings, Solution
 from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.candidate import Candidate, best_of
+from spatialfit.descent.criterion_search import FINE, ROUGH, CriterionSearch
 from spatialfit.descent.feasibility import feasible_point
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import FINE, ROUGH, Polisher
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import promising_starts
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import ModelError
@@ -29,7 +29,7 @@ _SAME_OPTIMUM = 1e-5  # objectives this close, relatively, count as one optimum
 class LocalBackend(Backend):
     """The best of many local optima. The option `starts` says how many."""
 
-    solves = PLAIN_FITS
+    solves = CONSTRAINTS_ONLY
     description = "many local searches; takes any model and proves nothing"
     exact = False
 
@@ -39,8 +39,8 @@ class LocalBackend(Backend):
     def solve(self, separable: Separable, settings: Settings) -> Solution:
         settings.check_options("local", ("starts",))
         monitor = settings.monitor
-        descent = Descent(separable, monitor)
-        polisher = Polisher(descent)
+        descent = CriterionObjective(separable, monitor)
+        local_search = CriterionSearch(descent)
         fallback = separable.values_at(feasible_point(separable))
         count = settings.count("starts", _STARTS) if len(descent.nonlinear) else 1
         starts = promising_starts(descent, count, settings.seed)
@@ -50,11 +50,11 @@ class LocalBackend(Backend):
                 break
             note = f"best {best_of(optima).objective:.7g}" if optima else ""
             monitor.report("starts", len(optima), len(starts), note)
-            optima.append(polisher.finish(start, ROUGH))
-        best = polisher.finish(best_of([*optima, descent.solved(fallback)]), FINE)
+            optima.append(local_search.finish(start, ROUGH))
+        best = local_search.finish(best_of([*optima, descent.solved(fallback)]), FINE)
         if math.isinf(best.objective):
             raise _no_finite_objective(separable, best)
-        best = scan_radii(polisher, best)
+        best = scan_radii(local_search, best)
         same_as_best = best.objective * (1 + _SAME_OPTIMUM) + 1e6 * separable.problem.negligible()
         reached = max(1, sum(optimum.objective <= same_as_best for optimum in optima))
         warnings = []

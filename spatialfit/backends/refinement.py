@@ -12,8 +12,8 @@ from spatialfit.backends.base import Settings, Solution
 from spatialfit.backends.details import Details
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.candidate import Candidate, best_of
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import FINE, ROUGH, Polisher
+from spatialfit.descent.criterion_search import FINE, ROUGH, CriterionSearch
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import promising_starts
 from spatialfit.search.radii import scan_radii
 
@@ -31,15 +31,15 @@ def refine(separable: Separable, solution: Solution, settings: Settings, widely:
     is enough if a proof over the whole range is to follow.
     """
     monitor = settings.monitor
-    polisher = Polisher(Descent(separable, monitor))
-    on_grid = polisher.descent.at(solution.values)
+    local_search = CriterionSearch(CriterionObjective(separable, monitor))
+    on_grid = local_search.descent.at(solution.values)
     optima = [on_grid]
-    starts = [on_grid, *_other_starts(polisher.descent, solution, settings)] if widely else []
+    starts = [on_grid, *_other_starts(local_search.descent, solution, settings)] if widely else []
     for start in starts:
         monitor.report("refining", len(optima) - 1, len(starts))
         if not monitor.stop:
-            optima.append(polisher.finish(start, ROUGH))
-    best = scan_radii(polisher, polisher.finish(best_of(optima), FINE))
+            optima.append(local_search.finish(start, ROUGH))
+    best = scan_radii(local_search, local_search.finish(best_of(optima), FINE))
     status = monitor.stop or ("refined" if solution.status == "optimal" else solution.status)
     return replace(
         solution,
@@ -51,7 +51,9 @@ def refine(separable: Separable, solution: Solution, settings: Settings, widely:
     )
 
 
-def _other_starts(descent: Descent, solution: Solution, settings: Settings) -> list[Candidate]:
+def _other_starts(
+    descent: CriterionObjective, solution: Solution, settings: Settings
+) -> list[Candidate]:
     """The next best grid points and, if the grid may have missed a valley, some points off it."""
     problem = descent.problem
     entries = len(problem.points) + sum(map(len, problem.dataset.pairs.values()))

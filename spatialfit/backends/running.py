@@ -10,7 +10,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.backends import selection
 from spatialfit.backends.base import Backend, Proven, Settings, Solution
-from spatialfit.backends.exact_radii import sharpened
+from spatialfit.backends.exact_radii import refit_at_exact_radii
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.refinement import refine
 from spatialfit.backends.vanishing import vanishing_term
@@ -99,7 +99,7 @@ def exact_at_its_radii(outcome: Outcome, settings: Settings) -> Outcome:
     """Pair again where shapes followed a radius only in rings; a refit need not."""
     if not (settings.thorough and outcome.separable.problem.dataset.in_rings):
         return outcome
-    separable, solution = sharpened(outcome.separable, outcome.solution, settings)
+    separable, solution = refit_at_exact_radii(outcome.separable, outcome.solution, settings)
     return _checked(separable, outcome.backend, solution)
 
 
@@ -132,14 +132,11 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
             "bound-not-met",
             f"the objective recomputed from the data, {objective:.10g}, does not meet the bound "
             f"of '{name}' ({bound}), so this fit is not proven to be the best",
-            "Try another backend",
+            "Try another backend.",
         )
         solution = replace(solution, status="local", warnings=(*solution.warnings, warning))
     bound = None if bound is None or solution.status == "local" else min(bound, objective)
-    warnings = tuple(map(Diagnostic.from_plugin, solution.warnings))
-    solution = replace(
-        solution, bound=bound, warnings=warnings, proven=_covered(separable, solution)
-    )
+    solution = replace(solution, bound=bound, proven=_covered(separable, solution))
     return Outcome(separable, name, solution, fitted, objective)
 
 

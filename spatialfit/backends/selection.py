@@ -30,7 +30,7 @@ def get_backend(name: str) -> Backend:
 def refusal(backend: Backend, separable: Separable) -> str | None:
     """Why a backend cannot take this model, or None if it can."""
     model = separable.problem.model
-    if not model.plain:
+    if not model.has_plain_errors:
         return "it fits no random estimates, correlated errors or estimates in the criterion"
     if not backend.takes(model.criterion):
         shape = ", a quadratic objective" if model.criterion.quadratic else ""
@@ -44,7 +44,7 @@ def refusal(backend: Backend, separable: Separable) -> str | None:
     return backend.refusal(separable)
 
 
-def able(separable: Separable) -> list[str]:
+def capable_backends(separable: Separable) -> list[str]:
     """The names of the backends that can take this model and can run here."""
     names = []
     for name in backend_names():
@@ -79,5 +79,5 @@ def require(name: str, separable: Separable) -> Backend:
         problem = f"cannot run here: {reason}"
     else:
         return backend
-    others = f"Backends that can solve it here: {', '.join(able(separable))}."
+    others = f"Backends that can solve it here: {', '.join(capable_backends(separable))}."
     raise BackendError(f"the backend '{name}' {problem}", remedy=others)

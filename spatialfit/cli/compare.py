@@ -70,9 +70,9 @@ def command(
         skipped = Diagnostic(
             "cross-validation-skipped",
             "the time limit ran out during cross-validation",
-            "Allow more time to get it",
+            "Allow more time to get it.",
         )
-        comparison = replace(comparison, warnings=(*comparison.warnings, skipped))
+        comparison = replace(comparison, diagnostics=(*comparison.diagnostics, skipped))
     if as_json:
         console.print_json(comparison.to_dict())
     else:

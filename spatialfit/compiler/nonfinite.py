@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.compiler.evaluation import Evaluator
-from spatialfit.data.gaps import with_condition
+from spatialfit.data.missing_values import with_condition
 from spatialfit.errors import DataError, counted
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
@@ -75,7 +75,7 @@ def _operands(expr: e.Expr, here: Evaluator) -> str:
         if isinstance(node, e.Ref):
             name = here.parameters[int(here.parameters.positions(node, here.rows)[0])].name
             shown.append(f"{name} = {_at(here, node):g}")
-        elif isinstance(node, e.Column | e.OfPair | e.Lookup | e.Sum):
+        elif isinstance(node, e.Column | e.PairQuantity | e.Lookup | e.Sum):
             shown.append(f"{'the sum' if node.has_sum else show(node)} = {_at(here, node):g}")
         elif isinstance(node, e.Call | e.If):
             stack += node.children

@@ -17,7 +17,7 @@ from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.parameters import Parameters, expand
 from spatialfit.criteria.base import Fitted
 from spatialfit.criteria.links import IDENTITY, Link
-from spatialfit.data.gaps import with_condition
+from spatialfit.data.missing_values import with_condition
 from spatialfit.data.rows import Rows
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, counted

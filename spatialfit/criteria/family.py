@@ -20,7 +20,7 @@ _WHOLE_TOLERANCE = 1e-6  # a count that was computed, as rate times area, is who
 
 
 @dataclass(frozen=True, eq=False)
-class Plain:
+class ConvexEquivalent:
     """A convex criterion that has the same optimum as a family whose arguments are known.
 
     For `normal(sd)` it is least squares with the weights 1 / sd^2. The two objectives differ by
@@ -74,7 +74,7 @@ class Family(Criterion):
 
         return [partial_derivative(loss, self.arguments, i) for i in range(len(self.arguments))]
 
-    def held(self, measured: Floats) -> Plain | None:
+    def held(self, measured: Floats) -> ConvexEquivalent | None:
         """The convex criterion that an exact search can minimise while the arguments are held.
 
         Args:

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Rule
-from spatialfit.criteria.family import Family, Plain
+from spatialfit.criteria.family import ConvexEquivalent, Family
 from spatialfit.criteria.links import LOG
 from spatialfit.criteria.normal import Normal
 from spatialfit.criteria.squares import Squares
@@ -43,8 +43,10 @@ class Lognormal(Family):
     def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
         return self._on_log_scale.argument_slopes(np.log(measured), predictor)
 
-    def held(self, measured: Floats) -> Plain | None:
-        return Plain(Squares(), np.log(measured), 1 / self.arguments[0] ** 2, on_link=True)
+    def held(self, measured: Floats) -> ConvexEquivalent | None:
+        return ConvexEquivalent(
+            Squares(), np.log(measured), 1 / self.arguments[0] ** 2, on_link=True
+        )
 
     def expected(self, mean: Floats) -> Floats:
         return np.asarray(mean * np.exp(self.arguments[0] ** 2 / 2))

@@ -9,7 +9,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion, Rule
-from spatialfit.criteria.family import Family, Plain, above_zero, count_rules
+from spatialfit.criteria.family import ConvexEquivalent, Family, above_zero, count_rules
 from spatialfit.criteria.links import LOG
 
 
@@ -77,8 +77,8 @@ class NegativeBinomial(Family):
         digammas = digamma(size) - digamma(measured + size)
         return [2 * (digammas + np.log1p(mean / size) + (measured - mean) / (size + mean))]
 
-    def held(self, measured: Floats) -> Plain | None:
-        return Plain(_NegativeBinomialDeviance(*self.arguments), measured)
+    def held(self, measured: Floats) -> ConvexEquivalent | None:
+        return ConvexEquivalent(_NegativeBinomialDeviance(*self.arguments), measured)
 
     def variance(self, mean: Floats) -> Floats:
         return _NegativeBinomialDeviance(*self.arguments).variance(mean)

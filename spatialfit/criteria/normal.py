@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Rule
-from spatialfit.criteria.family import Family, Plain, above_zero
+from spatialfit.criteria.family import ConvexEquivalent, Family, above_zero
 from spatialfit.criteria.squares import Squares
 
 
@@ -33,8 +33,8 @@ class Normal(Family):
         sd = self.arguments[0]
         return [2 * (1 - ((measured - predictor) / sd) ** 2) / sd]
 
-    def held(self, measured: Floats) -> Plain | None:
-        return Plain(Squares(), measured, 1 / self.arguments[0] ** 2)
+    def held(self, measured: Floats) -> ConvexEquivalent | None:
+        return ConvexEquivalent(Squares(), measured, 1 / self.arguments[0] ** 2)
 
     @property
     def spread_is_even(self) -> bool:

@@ -24,18 +24,18 @@ _MISSING_LIKE_LABEL = re.compile(
 _LEADING_ZEROS = re.compile(r"0(?<![0-9.]0)0*(?=[0-9])")  # of 01 and P007, not of 101 or 1.05
 
 
-def about_cells(model: Model, tables: Mapping[str, Table]) -> Iterator[Diagnostic]:
+def check_cells(model: Model, tables: Mapping[str, Table]) -> Iterator[Diagnostic]:
     """Warn of labels that nearly match, levels that no row has, and likely missing values.
 
     `tables` has the model's tables by name, with all their rows.
     """
     nodes = [node for expr in expressions(model) for node in expr.walk()]
-    label_nodes = [node for node in nodes if isinstance(node, e.Ref | e.Lookup | e.Same)]
+    label_nodes = [node for node in nodes if isinstance(node, e.Ref | e.Lookup | e.SameLabel)]
     label_columns = [c for node in label_nodes for c in node.children if isinstance(c, e.Column)]
     joined = [
         (node.column, node.other)
         for node in label_nodes
-        if isinstance(node, e.Same) and isinstance(node.other, e.Column)
+        if isinstance(node, e.SameLabel) and isinstance(node.other, e.Column)
     ]
     for spec in table_specs(model)[1:]:
         for by in spec.by_columns:
@@ -53,7 +53,7 @@ def about_cells(model: Model, tables: Mapping[str, Table]) -> Iterator[Diagnosti
             yield from _check_numbers(tables[column.table], column.name)
 
 
-def _check_literals(table: Table, node: e.Lookup | e.Same) -> Iterator[Diagnostic]:
+def _check_literals(table: Table, node: e.Lookup | e.SameLabel) -> Iterator[Diagnostic]:
     """Levels that the model names and no row has, which may be misspelt."""
     names = table.labels(node.column.name).names
     unmatched: list[str] = []

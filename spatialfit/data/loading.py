@@ -119,7 +119,7 @@ def _factors(model: Model, spec: TableSpec) -> list[str]:
         for expr in expressions(model)
         for node in expr.walk()
         if isinstance(node, e.Ref | e.Lookup)
-        or (isinstance(node, e.Same) and isinstance(node.other, e.Text))
+        or (isinstance(node, e.SameLabel) and isinstance(node.other, e.Text))
         for column in node.children
     ]
     columns += [column for estimate in model.estimates.values() for column in estimate.per]
@@ -135,7 +135,7 @@ def _column_errors(model: Model, spec: TableSpec, table: Table) -> list[DataErro
         except DataError as error:
             errors.append(error)
     try:
-        if needs_places(model, spec) and not stands_at_origin(model, spec, table):
+        if needs_places(model, spec) and not points_are_plot_centres(model, spec, table):
             _check_place_columns(spec, table)
     except DataError as error:
         errors.append(error)
@@ -148,7 +148,7 @@ def uses_geometry(spec: TableSpec, table: Table) -> bool:
     return table.sheet.geometry is not None and not named
 
 
-def stands_at_origin(model: Model, spec: TableSpec, table: Table) -> bool:
+def points_are_plot_centres(model: Model, spec: TableSpec, table: Table) -> bool:
     """Whether the points have no coordinates and are each taken to be at (0, 0).
 
     That is so for plots whose objects were mapped by distance and azimuth from the plot's centre.

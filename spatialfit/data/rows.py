@@ -86,7 +86,7 @@ class Rows(Fold[Floats]):
                 self.known[expr] = np.broadcast_to(super().value(expr), len(self))
         return self.known[expr]
 
-    def of_pair(self, leaf: e.OfPair) -> Floats:
+    def of_pair(self, leaf: e.PairQuantity) -> Floats:
         """A pair's distance, a measure of 1, or NaN for what needs a direction.
 
         The subclass that the geometry stage builds knows true measures and directions.
@@ -110,7 +110,7 @@ class Rows(Fold[Floats]):
         match expr:
             case e.Number(number):
                 return np.array(number)
-            case e.OfPair():
+            case e.PairQuantity():
                 return self.of_pair(expr)
             case e.Column(name, column):
                 table = self.tables[name]
@@ -123,7 +123,7 @@ class Rows(Fold[Floats]):
                 unlisted = np.nan if default is None else default
                 numbers = [by_level.get(name, unlisted) for name in self.names(column)]
                 return np.array([*numbers, np.nan])[self.codes(column)]  # the code -1 takes NaN
-            case e.Same(column, other):
+            case e.SameLabel(column, other):
                 return self._same(column, other)
             case e.Within(radius):
                 return self.within(self.value(radius))

@@ -63,8 +63,8 @@ class Sheet:
     geometry: Cells | None = None
     crs: Any = None
     warnings: list[Diagnostic] = field(default_factory=list)
-    numbered: dict[int, Numbers] = field(default_factory=dict)
-    labelled: dict[int, Labels] = field(default_factory=dict)
+    number_cache: dict[int, Numbers] = field(default_factory=dict)
+    label_cache: dict[int, Labels] = field(default_factory=dict)
 
     def cells(self, position: int) -> Cells:
         """A column as an array of shape (rows,): numeric if it is stored so, else of objects."""
@@ -92,8 +92,8 @@ class Sheet:
             ],
             row_names=self.row_names[kept],
             with_all_rows=self.with_all_rows or self,
-            numbered={},
-            labelled={},
+            number_cache={},
+            label_cache={},
         )
 
     @cached_property
@@ -118,25 +118,25 @@ class Sheet:
 
     def numbers(self, position: int) -> Numbers:
         """A column parsed as numbers."""
-        if position not in self.numbered:
+        if position not in self.number_cache:
             cells = self.cells(position)
             rules = self.missing_rules
             numbers = read_numbers(cells, self.decimal, lambda: self.usual_mark, rules)
             if rules.missing:
                 numbers = without_missing_codes(numbers, cells, rules)
-            self.numbered[position] = numbers
-        return self.numbered[position]
+            self.number_cache[position] = numbers
+        return self.number_cache[position]
 
     def labels(self, position: int) -> Labels:
         """A column parsed as labels."""
-        if position not in self.labelled:
-            self.labelled[position] = read_labels(
+        if position not in self.label_cache:
+            self.label_cache[position] = read_labels(
                 self.cells(position),
                 self.has_decimal_comma,
                 self.missing_rules,
                 self.is_factor(position),
             )
-        return self.labelled[position]
+        return self.label_cache[position]
 
 
 def heading_key(heading: object) -> str:

@@ -86,7 +86,7 @@ class Table:
         """Where a cell is empty or marks a missing value."""
         position = self.position(column)
         # Outside a factor, labels and numbers give the same answer: use what is parsed already.
-        if position in self.sheet.labelled or self.sheet.is_factor(position):
+        if position in self.sheet.label_cache or self.sheet.is_factor(position):
             return self.labels(column).codes < 0
         return np.isnan(self.numbers(column)) & ~self.unreadable(column)
 

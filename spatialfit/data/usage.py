@@ -15,7 +15,7 @@ from spatialfit.arrays import Mask
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
 
-_LEAVES = e.Column | e.Ref | e.Lookup | e.Same | e.Missing
+_LEAVES = e.Column | e.Ref | e.Lookup | e.SameLabel | e.Missing
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import math
 from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.candidate import best_of
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import ROUGH, Polisher
+from spatialfit.descent.criterion_search import ROUGH, CriterionSearch
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import promising_starts
 from spatialfit.errors import DataError
 from spatialfit.monitor import Monitor
@@ -21,16 +21,16 @@ def good_start(separable: Separable, monitor: Monitor) -> tuple[Floats, float] |
 
     Estimates with an automatic grid may lie off it; `Separable.nearest` rounds them to it.
     """
-    descent = Descent(separable, monitor)
+    descent = CriterionObjective(separable, monitor)
     if not len(descent.nonlinear) or monitor.stop:
         return None
-    polisher = Polisher(descent)
+    local_search = CriterionSearch(descent)
     try:
         starts = promising_starts(descent, _STARTS, seed=0)
     except DataError:  # between the grid's values, where the model need not be finite
         return None
     # Walking along declared grids costs far more than descending between their values.
-    optima = [polisher.descend(start, ROUGH, descent.nonlinear) for start in starts]
-    rounded = descent.solved(polisher.on_grids(best_of(optima).values))
-    best = polisher.finish(rounded, ROUGH)
+    optima = [local_search.descend(start, ROUGH, descent.nonlinear) for start in starts]
+    rounded = descent.solved(local_search.on_grids(best_of(optima).values))
+    best = local_search.finish(rounded, ROUGH)
     return (best.values, best.objective) if math.isfinite(best.objective) else None

@@ -39,7 +39,7 @@ _BOX_SIZE = 0.03  # over the damping: at first, a linear program may move the fi
 _LARGEST = 1e100  # columns beyond it or its inverse could not be squared and multiplied
 
 
-class Descent:
+class CriterionObjective:
     """The objective of one problem as a function of its parameters, and its local minimisation.
 
     Attributes:
@@ -102,7 +102,9 @@ class _GaussNewtonModel(LocalModel):
 
     first_damping = 1e-2  # so that the first step is near the undamped one
 
-    def __init__(self, descent: Descent, start: Candidate, moving: Ints, tolerance: float) -> None:
+    def __init__(
+        self, descent: CriterionObjective, start: Candidate, moving: Ints, tolerance: float
+    ) -> None:
         self._descent = descent
         self._problem = descent.problem
         self._tolerance = tolerance

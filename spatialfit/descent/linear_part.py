@@ -57,7 +57,7 @@ def fit_linear(
     With `quickly`, the result is only the least-squares fit that Newton's method would start from.
     """
     problem, linear = separable.problem, separable.solved
-    if misses_held_rows(problem.constraints, values, linear):
+    if violates_fixed_constraints(problem.constraints, values, linear):
         return None
     solver = first_fit if quickly else minimise
     coefficients = solver(problem.misfit, offset, matrix, problem.region(values, linear))
@@ -67,7 +67,7 @@ def fit_linear(
     return replaced(values, linear, coefficients), objective
 
 
-def misses_held_rows(constraints: Constraints, values: Floats, free: Ints) -> bool:
+def violates_fixed_constraints(constraints: Constraints, values: Floats, free: Ints) -> bool:
     """Whether the values violate a constraint in which none of the `free` parameters appears."""
     if not constraints:
         return False

@@ -16,7 +16,7 @@ from spatialfit.arrays import Floats, Mask
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.descent.candidate import Candidate, best_of
 from spatialfit.descent.feasibility import project_onto_constraints
-from spatialfit.descent.levenberg_marquardt import Descent
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 
 _DECADES_BELOW = 6  # how far under its other bound a parameter that may be 0 is tried
 _GROUP_SIZE = 48  # points that share the values, and so the evaluation, of the sums
@@ -24,7 +24,7 @@ _COSTLY_GROUP_SIZE = 4  # where no parameter is cheap, so that the points can sh
 _QUICK_STEPS, _QUICK_TOLERANCE = 25, 1e-4  # of the short descent: enough to rank the starts
 
 
-def promising_starts(descent: Descent, count: int, seed: int) -> list[Candidate]:
+def promising_starts(descent: CriterionObjective, count: int, seed: int) -> list[Candidate]:
     """`count` starts, best first; fewer if they would take over a third of the time that is left.
 
     Raises:
@@ -51,7 +51,7 @@ def promising_starts(descent: Descent, count: int, seed: int) -> list[Candidate]
     return sorted(starts, key=lambda start: start.objective)
 
 
-def nearest_feasible(descent: Descent, values: Floats) -> Floats:
+def nearest_feasible(descent: CriterionObjective, values: Floats) -> Floats:
     """The nearest values that meet the constraints, where a linear one moves almost freely.
 
     A nonlinear parameter's move is measured against the width of its bounds.
@@ -67,7 +67,7 @@ def nearest_feasible(descent: Descent, values: Floats) -> Floats:
     )
 
 
-def _sample(descent: Descent, costly: Mask, count: int, seed: int) -> Floats:
+def _sample(descent: CriterionObjective, costly: Mask, count: int, seed: int) -> Floats:
     """Values of shape (count, group size, parameters). `costly` marks `descent.nonlinear`."""
     shared = not costly.all()
     group_size = _GROUP_SIZE if shared else _COSTLY_GROUP_SIZE
@@ -106,7 +106,7 @@ def _within_bounds(unit: Floats, logarithmic: Mask, lower: float, upper: float) 
     return np.where(logarithmic, even * shrink, even)
 
 
-def _check_data(descent: Descent, tried: list[Candidate]) -> None:
+def _check_data(descent: CriterionObjective, tried: list[Candidate]) -> None:
     """Raise the error of faulty data, such as a pair at distance 0, that spoilt some of `tried`.
 
     An overflow only loses a start. A fault in the data would silently rule out part of the bounds.

@@ -9,15 +9,15 @@ import numpy as np
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.wording import parameter_names
 from spatialfit.inference.fitted_model import FittedModel
-from spatialfit.inference.standard_errors import Precision
-from spatialfit.inference.statistics import settled
+from spatialfit.inference.standard_errors import Covariance
+from spatialfit.inference.statistics import is_estimated
 
 
-def check_bounds(fitted_model: FittedModel, covariance: Precision) -> Iterator[Diagnostic]:
+def check_bounds(fitted_model: FittedModel, covariance: Covariance) -> Iterator[Diagnostic]:
     """One warning for each estimate and side, which names all its levels at that bound."""
     parameters = fitted_model.parameters
     # A value that is arbitrary has its own warning, and is at a bound only by accident.
-    determined = settled(parameters) & ~covariance.idle & ~covariance.confounded
+    determined = is_estimated(parameters) & ~covariance.idle & ~covariance.confounded
     estimate_names = np.array([item.estimate.name for item in parameters.items])
     for side, bounds in (("lower", parameters.lower), ("upper", parameters.upper)):
         for name in fitted_model.problem.model.estimates:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from spatialfit.diagnostic import Diagnostic
+from spatialfit.diagnostic import Diagnostic, from_plugin
 from spatialfit.diagnostics.autocorrelation import Moran
 from spatialfit.diagnostics.bounds import check_bounds
 from spatialfit.diagnostics.correlated_errors import check_autocorrelation, check_fitted_range
@@ -20,12 +20,12 @@ from spatialfit.diagnostics.random_effects import check_random_effects
 from spatialfit.diagnostics.separation import check_separation
 from spatialfit.diagnostics.uneven_spread import check_even_spread
 from spatialfit.inference.fitted_model import FittedModel
-from spatialfit.inference.standard_errors import Precision
+from spatialfit.inference.standard_errors import Covariance
 from spatialfit.inference.statistics import count_observations
 
 
-def cautions(
-    fitted_model: FittedModel, covariance: Precision, moran: Moran | None, block_bootstrap: bool
+def diagnose_fit(
+    fitted_model: FittedModel, covariance: Covariance, moran: Moran | None, block_bootstrap: bool
 ) -> Iterator[Diagnostic]:
     """Yield the warnings about a fit's data, its search, its estimates and its errors.
 
@@ -33,7 +33,7 @@ def cautions(
     for errors that are not what the model says, so those are not checked.
     """
     yield from fitted_model.problem.warnings
-    yield from fitted_model.outcome.solution.warnings
+    yield from map(from_plugin, fitted_model.outcome.solution.warnings)
 
     yield from check_informed(fitted_model)
     yield from check_bounds(fitted_model, covariance)

@@ -10,7 +10,7 @@ from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.wording import parameter_names
 from spatialfit.errors import counted, some
 from spatialfit.inference.fitted_model import FittedModel
-from spatialfit.inference.standard_errors import Precision
+from spatialfit.inference.standard_errors import Covariance
 from spatialfit.inference.statistics import count_observations
 
 
@@ -31,7 +31,7 @@ def check_informed(fitted_model: FittedModel) -> Iterator[Diagnostic]:
         )
 
 
-def check_identifiable(fitted_model: FittedModel, covariance: Precision) -> Iterator[Diagnostic]:
+def check_identifiable(fitted_model: FittedModel, covariance: Covariance) -> Iterator[Diagnostic]:
     """Warn of estimates for which other values fit as well, or almost as well."""
     parameters = fitted_model.parameters
     if covariance.skipped:

@@ -14,7 +14,7 @@ import numpy as np
 from spatialfit.arrays import Ints
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.inference.fitted_model import FittedModel
-from spatialfit.inference.standard_errors import Precision
+from spatialfit.inference.standard_errors import Covariance
 from spatialfit.inference.statistics import count_observations
 
 _MAX_OUTLIERS = 3  # a few can mask each other; more are a heavy tail, for the criterion to handle
@@ -25,14 +25,14 @@ _PEER_RATIO = 4.0**2  # four of their standard deviations, which the outlier its
 _MAX_LEVERAGE = 0.999  # a point of higher leverage is fitted exactly, whatever was measured
 
 
-def check_outliers(fitted_model: FittedModel, covariance: Precision) -> Iterator[Diagnostic]:
+def check_outliers(fitted_model: FittedModel, covariance: Covariance) -> Iterator[Diagnostic]:
     """One warning for the largest set of worst points that are all extreme, if there is one."""
     from scipy.special import fdtrc
 
     problem, outcome = fitted_model.problem, fitted_model.outcome
     criterion, n = problem.model.criterion, count_observations(problem)
     piecewise_linear = bool(criterion.prices)  # such a loss is not swayed by how far off a point is
-    if piecewise_linear or not problem.model.plain:
+    if piecewise_linear or not problem.model.has_plain_errors:
         return
     with np.errstate(all="ignore"):
         loss = criterion.loss(problem.response, criterion.link.predictor(outcome.fitted))

@@ -75,13 +75,13 @@ def _overdispersion(fitted_model: FittedModel, identifiable: int) -> str | None:
 
     problem = fitted_model.problem
     freedom = count_observations(problem) - identifiable
-    if problem.model.plain:
+    if problem.model.has_plain_errors:
         name, statistic = "the deviance", fitted_model.outcome.objective
     else:
         residuals = fitted_model.distribution.standardised(problem.response)[problem.weights > 0]
         name = "Pearson's statistic"
         statistic = np.nansum(residuals.clip(-_MAX_RESIDUAL, _MAX_RESIDUAL) ** 2)
-    significant = problem.model.plain or chdtrc(freedom, statistic) < _COUNT_SIGNIFICANCE
+    significant = problem.model.has_plain_errors or chdtrc(freedom, statistic) < _COUNT_SIGNIFICANCE
     if significant and statistic / freedom > _OVERDISPERSED:
         return (
             f"{name} is {statistic / freedom:.1f} times its degrees of freedom: the counts are "

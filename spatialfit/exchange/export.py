@@ -92,7 +92,7 @@ def build_program(separable: Separable, formulation: str) -> Program:
         return formulate(layout)
 
 
-def sketch_program(separable: Separable, formulation: str) -> Program:
+def program_for_counting(separable: Separable, formulation: str) -> Program:
     """A program whose size can be counted, but which must never be solved.
 
     No bounds are derived, as that can be slow: a parameter that lacks one is put within -1 to 1.

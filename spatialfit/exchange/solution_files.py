@@ -10,7 +10,7 @@ from pathlib import Path
 from spatialfit.backends.adapters import cplex, gurobi
 from spatialfit.backends.solver_calls import Limit
 from spatialfit.errors import UsageError
-from spatialfit.language.sources import decode
+from spatialfit.language.encoding import decode
 
 _CPLEX_OPTIMAL = (1, 101)  # statuses of a continuous and of a mixed-integer program
 _CPLEX_WITHIN_GAP = 102

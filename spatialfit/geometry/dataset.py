@@ -11,8 +11,8 @@ import numpy as np
 
 from spatialfit.data import loading
 from spatialfit.data.cells import Labels
-from spatialfit.data.diagnostics import about_cells
-from spatialfit.data.gaps import Gaps
+from spatialfit.data.diagnostics import check_cells
+from spatialfit.data.missing_values import MissingValues
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
@@ -23,6 +23,7 @@ from spatialfit.geometry.kinds import layer_of
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.pairing import pair_neighbourhoods
 from spatialfit.geometry.pairs import Pairs
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.plots import plot_columns, plots_of
 from spatialfit.geometry.query import (
     CandidateObjects,
@@ -31,7 +32,6 @@ from spatialfit.geometry.query import (
     Query,
     evaluate_condition,
 )
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.selection import Omission, PointSelection
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
@@ -46,7 +46,7 @@ class Dataset:
         places: Their coordinates; None if the model needs none.
         objects: For each table of objects, the rows that its pairs refer to.
         pairs: The pairs of each neighbourhood.
-        reach: For each neighbourhood, the objects that it could pair, and their largest radii.
+        candidates: For each neighbourhood, the objects that it could pair, and their largest radii.
         left_out: How many points lack a value, or have nothing to average.
         warnings: About the files, their cells and their geometry.
         layers: Each table of objects, as its kind of layer.
@@ -55,14 +55,14 @@ class Dataset:
         tolerance: A bound on the relative error of integrals and means; 0 if they are exact.
         stepwise: The estimates for which that bound holds only at the values on their grids.
         in_rings: The neighbourhoods over shapes whose radius has no step. Their pairs resolve it
-            only into thin rings, so their error is large until `focused` is called.
+            only into thin rings, so their error is large until `made_exact_at` is called.
     """
 
     points: Table
     places: Places | None
     objects: Mapping[str, Table]
     pairs: Mapping[e.Neighbourhood, Pairs]
-    reach: Mapping[e.Neighbourhood, CandidateObjects]
+    candidates: Mapping[e.Neighbourhood, CandidateObjects]
     left_out: int
     warnings: tuple[Diagnostic, ...]
     layers: Mapping[str, Layer]
@@ -100,7 +100,7 @@ def load_dataset(
     supplied = supplied or {}
     tables = loading.read_tables(model, supplied)
     warnings = [warning for table in tables.values() for warning in table.sheet.warnings]
-    gaps = Gaps(model)
+    gaps = MissingValues(model)
     layers = {}
     for spec in loading.table_specs(model)[1:]:
         table = tables[spec.name]
@@ -133,7 +133,7 @@ def load_dataset(
 
     # A raster's table is read without rows, so the cells that its pairs name are checked instead.
     checked = {name: table if len(table) else objects[name] for name, table in tables.items()}
-    warnings += about_cells(model, checked)
+    warnings += check_cells(model, checked)
     warnings += context.warnings
     for over, result in results.items():
         warnings += check_neighbourhood(Query(context, over), result.candidates, pairs[over])
@@ -142,7 +142,7 @@ def load_dataset(
         places=selection.places,
         objects=objects,
         pairs=pairs,
-        reach={over: result.candidates for over, result in results.items()},
+        candidates={over: result.candidates for over, result in results.items()},
         left_out=gaps.count() + selection.empty_count,
         warnings=tuple(dict.fromkeys([*warnings, *gaps.warnings()])),
         layers=layers,
@@ -154,8 +154,10 @@ def load_dataset(
     )
 
 
-def focused(model: Model, dataset: Dataset, focus: EstimateValues) -> Dataset:
+def made_exact_at(model: Model, dataset: Dataset, focus: EstimateValues) -> Dataset:
     """Pair the neighbourhoods `dataset.in_rings` again, to be exact at the estimates `focus`."""
-    context = PairingContext(model, dataset.points, dataset.places, Gaps(model), exact_at=focus)
+    context = PairingContext(
+        model, dataset.points, dataset.places, MissingValues(model), exact_at=focus
+    )
     pair_neighbourhoods(context, dataset.layers, dataset.in_rings)
     return replace(dataset, pairs={**dataset.pairs, **context.finished})

@@ -10,7 +10,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.errors import DataError, Span
 from spatialfit.geometry.pairs import Pairs
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.places import Places
 from spatialfit.memory import memory_bytes
 
 _BYTES_A_PAIR = 200  # indexes, distance, and the columns and values that are computed from them

@@ -88,7 +88,7 @@ class Pairs(Rows):
             self, tables={**self.tables, name: objects}, index={**self.index, name: item}
         )
 
-    def of_pair(self, leaf: e.OfPair) -> Floats:
+    def of_pair(self, leaf: e.PairQuantity) -> Floats:
         """The value of the distance, the measure or a pair variable, for each pair."""
         if isinstance(leaf, e.Measure) and self.measure is not None:
             return self.measure
@@ -126,4 +126,4 @@ def direction_of(offsets: Floats) -> Floats:
 
 def varies_with_pair(expr: e.Expr) -> bool:
     """Whether an expression depends on the distance, the direction or the measure of a pair."""
-    return "" in expr.inputs
+    return e.PAIR in expr.inputs

@@ -1,157 +1,164 @@
-"""Read the coordinates of a table's rows, and refuse those that cannot be what was meant."""
+"""`Places`: coordinates with their reference system (CRS), and the distances between them."""
 
 from __future__ import annotations
 
-import re
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.data.gaps import Gaps
-from spatialfit.data.loading import uses_geometry
-from spatialfit.data.table import Table
 from spatialfit.errors import DataError
-from spatialfit.geometry.reference import Places
-from spatialfit.language.model import Place, TableSpec
-from spatialfit.language.printing import word
 
-_MISSING_CODES = (-99.0, -999.0, -999.9, -9999.0, -9999.9, -99999.0, -999999.0)
-_LATITUDE = re.compile(r"(?i)(.*[^a-z]|decimal|gps)?(lat|latitude|latitud|breite)([^a-z].*)?")
-_LONGITUDE = re.compile(
-    r"(?i)(.*[^a-z]|decimal|gps)?(lon|long|lng|longitude?|l(ä|ae)nge)([^a-z].*)?"
-)
-_LARGEST = 1e15  # beyond it a coordinate has no decimals left
+_EQUATORIAL_RADIUS = 6_378_137.0  # metres: the largest geocentric coordinate
 
 
-def locate(spec: TableSpec, table: Table, gaps: Gaps) -> tuple[Places, Ints]:
-    """The place of every row, and the rows of the points that have none (their place is NaN).
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Positions on a map, and the way to measure between them.
 
-    Raises DataError for an object that has no place, and for impossible coordinates.
+    Attributes:
+        xy: (places, 2). The coordinates, in the units of their own system.
+        crs: Their pyproj CRS, if it is known.
+        geodesic: Whether distances are geodesics on WGS 84, in metres. If not, they are straight
+            lines times `unit`.
+        unit: The metres in one unit of `xy`; 1 if that is unknown.
     """
-    span = spec.place.span or spec.span
-    unplaced = np.empty(0, dtype=np.intp)
-    if uses_geometry(spec, table):
-        xy = _point_geometry(table, spec)
-        unplaced = gaps.lacking(table, None, np.isnan(xy.sum(axis=1)), span)
-    else:
-        for column in spec.place.columns:
-            table.check_numeric(column, np.arange(len(table)), span)
-            _refuse_missing_codes(spec, table, column)
-            lacking = gaps.lacking(table, column, table.missing(column), span)
-            unplaced = np.union1d(unplaced, lacking)
-        xy = np.column_stack([table.numbers(column) for column in spec.place.columns])
-        if spec.place.kind == "polar":
-            xy = _from_polar(spec, table, *xy.T)
-    places = Places.in_system(xy, system_of(spec, table))
-    if places.geodesic:
-        check_degrees(spec, table, xy, np.arange(len(table)))
-        if not uses_geometry(spec, table):
-            _refuse_reversed(spec, xy)
-    _refuse(spec, table, np.fmax(*np.abs(xy).T) > _LARGEST, "no map is this large")
-    return places, unplaced
+
+    xy: Floats
+    crs: Any = None
+    geodesic: bool = False
+    unit: float = 1.0
+
+    @classmethod
+    def in_system(cls, xy: Floats, description: Any) -> Places:
+        """Places in the system that a file describes, in any form that pyproj reads, or None.
+
+        A local system, which is not tied to the earth, gives only a unit. Raises DataError for
+        one that pyproj does not know.
+        """
+        if description is None:
+            return cls(xy)
+        from pyproj import CRS
+        from pyproj.exceptions import CRSError
+
+        try:
+            crs = CRS.from_user_input(description).to_2d()
+        except CRSError as error:
+            remedy = "Give the layer a standard one, such as an EPSG code."
+            raise DataError(f"unknown reference system: {error}", remedy=remedy) from error
+        unit = 1.0
+        if crs.axis_info and not crs.is_geographic:
+            unit = float(crs.axis_info[0].unit_conversion_factor) or 1.0
+        if (crs.is_geographic or crs.is_projected) and "undefined" not in crs.name.lower():
+            return cls(xy, crs, crs.is_geographic, unit)
+        return cls(xy, unit=unit)
+
+    @classmethod
+    def empty(cls, description: Any) -> Places:
+        """A reference system alone, with no coordinates. `description` is as for `in_system`."""
+        return cls.in_system(np.empty((0, 2)), description)
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether these are plain numbers, with neither a reference system nor a unit."""
+        return self.crs is None and self.unit == 1
+
+    def take(self, rows: Ints | Mask | slice) -> Places:
+        return replace(self, xy=self.xy[rows])
+
+    def differs_from(self, other: Places) -> bool:
+        """Whether both name a reference system, and not the same one."""
+        both_named = self.crs is not None and other.crs is not None
+        return both_named and not self.crs.equals(other.crs, ignore_axis_order=True)
+
+    def xy_in(self, other: Places) -> Floats:
+        """The coordinates in the system of `other`. If either names none, they share one."""
+        if self.differs_from(other):
+            return self._xy_in_crs(other.crs)
+        return self.xy if self.is_bare or other.is_bare else self.xy * (self.unit / other.unit)
+
+    def _xy_in_crs(self, crs: Any) -> Floats:
+        return _transform(self.crs, crs, *self.xy.T)
+
+    @cached_property
+    def _lonlat(self) -> Floats:
+        already = self.crs.equals("EPSG:4326", ignore_axis_order=True)
+        return self.xy if already else self._xy_in_crs("EPSG:4326")
+
+    def cartesian(self) -> Floats:
+        """Coordinates in the unit of distance: (places, 2), or geocentric (places, 3) if geodesic.
+
+        A straight line in them is never longer than the distance between its ends.
+        """
+        if not self.geodesic:
+            return self.xy if self.unit == 1 else self.xy * self.unit
+        return _transform("EPSG:4979", "EPSG:4978", *self._lonlat.T, np.zeros(len(self.xy)))
+
+    def rounding(self) -> float:
+        """How far the rounding of decimal coordinates can change a distance."""
+        size = _EQUATORIAL_RADIUS if self.geodesic else np.abs(self.xy).max(initial=0) * self.unit
+        return float(2 * np.spacing(size))
+
+    def distortion(self) -> float:
+        """The relative error of a projection's distances, east or north of the places' median."""
+        steps = np.array([[0, 0], [100, 0], [0, 100]]) / self.unit
+        probe = replace(self, xy=np.median(self.xy, axis=0) + steps)._lonlat
+        on_the_ground = _geodesics("inv", *probe[[0, 0]].T, *probe[1:].T)[:, 2]
+        return float(np.abs(100 / on_the_ground - 1).max())
+
+    def planar(self, centre: Places) -> Floats:
+        """Plane coordinates, (places, 2), in the unit of distance.
+
+        Geodesic places get the azimuthal equidistant projection around the first row of `centre`.
+        """
+        if not self.geodesic:
+            return self.cartesian()
+        lon, lat = centre.take(slice(1))._lonlat[0]
+        return self._xy_in_crs(f"+proj=aeqd +lon_0={lon:.9f} +lat_0={lat:.9f} +ellps=WGS84")
+
+    def offsets(self, rows: Ints, others: Places, other_rows: Ints) -> Floats:
+        """East and north from each of `rows` to the matching one of `other_rows` in `others`.
+
+        The result is (rows, 2). Its lengths and directions are true, also on the ellipsoid.
+        """
+        if not self.geodesic:
+            return (others.xy[other_rows] - self.xy[rows]) * self.unit
+        solved = _geodesics("inv", *self._lonlat[rows].T, *others._lonlat[other_rows].T)
+        azimuth, length = np.radians(solved[:, 0]), solved[:, 2]
+        return np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)])
+
+    def circles(self, radii: Floats, corners: int) -> Places:
+        """For each place in turn, that many `corners` evenly spaced at its radius around it."""
+        angle = np.tile(np.arange(corners) * 2 * np.pi / corners, len(self.xy))
+        length = np.repeat(radii, corners)
+        if not self.geodesic:
+            steps = np.column_stack([np.sin(angle), np.cos(angle)]) * (length / self.unit)[:, None]
+            return replace(self, xy=np.repeat(self.xy, corners, axis=0) + steps)
+        start = np.repeat(self._lonlat, corners, axis=0)
+        ends = _geodesics("fwd", *start.T, np.degrees(angle), length)
+        return Places.in_system(ends[:, :2], "EPSG:4326")
 
 
-def system_of(spec: TableSpec, table: Table) -> object:
-    """The reference system of a table's coordinates, as its file describes it; None if unknown.
-
-    A GIS layer's system also holds for columns that repeat the coordinates of its geometry.
-    """
-    if uses_geometry(spec, table):
-        return table.sheet.crs
-    if spec.place.kind == "lonlat":
-        return "EPSG:4326"
-    if spec.place.kind != "plane" or table.sheet.geometry is None or table.sheet.crs is None:
-        return None
-    import shapely
-
-    xy = np.column_stack([table.numbers(column) for column in spec.place.columns])
-    box = shapely.bounds(table.sheet.geometry[table.kept])
-    if not (known := np.isfinite(xy.sum(axis=1) + box.sum(axis=1))).any():
-        return None
-    xy, box = xy[known], box[known]
-    apart = np.median(np.abs(xy - xy.clip(box[:, :2], box[:, 2:])).max(axis=1))
-    # The columns may have been rounded, or some features moved since they were filled.
-    return table.sheet.crs if apart <= 0.01 * np.ptp(xy, axis=0).max() else None
+def _call_pyproj(function: Any, *columns: Floats) -> Floats:
+    """Call it with two dummy rows added, since pyproj takes an array of length 1 for a scalar."""
+    return np.column_stack(function(*(np.append(column, [0, 0]) for column in columns)))[:-2]
 
 
-def as_columns(place: Place, xy: Floats) -> dict[str, Floats]:
-    """The inverse of `locate`: the columns that would put rows at `xy`, which is (rows, 2)."""
-    if place.kind == "polar":
-        xy = np.column_stack([np.hypot(*xy.T), np.degrees(np.arctan2(*xy.T)) % 360])
-    return dict(zip(place.columns, xy.T))
+def _geodesics(method: str, *columns: Floats) -> Floats:
+    """The results of pyproj's `Geod.fwd` or `Geod.inv` on WGS 84, as (rows, 3)."""
+    from pyproj import Geod
+
+    return _call_pyproj(getattr(Geod(ellps="WGS84"), method), *columns)
 
 
-def _refuse(spec: TableSpec, table: Table, rows: Mask, cause: str, remedy: str = "") -> None:
-    """Raise DataError if any of `rows` is true."""
-    if rows.any():
-        message = f"{table.origin}, {table.rows_text(rows)}: {cause}"
-        raise DataError(message, spec.place.span or spec.span, remedy or "Correct the cell.")
+@lru_cache(16)
+def _transformer(source: Any, target: Any) -> Any:
+    from pyproj import Transformer
+
+    return Transformer.from_crs(source, target, always_xy=True)
 
 
-def _refuse_missing_codes(spec: TableSpec, table: Table, column: str) -> None:
-    """Refuse a coordinate such as -9999, unless other rows lie about as far out."""
-    values = table.numbers(column)
-    lowest = np.fmin.reduce(values, initial=np.inf)
-    if lowest not in _MISSING_CODES:
-        return
-    others = values[values > lowest]
-    if len(others) <= 2 or others.min() <= lowest / 2:
-        return
-    widest_gap = np.diff(np.unique(others)).max(initial=0)
-    if lowest > -999 and widest_gap > -lowest / 2:  # -99 may be a line of a coarse grid
-        return
-    remedy = f'If it marks a missing value, add: with missing = "{lowest:g}"'
-    cause = f"the coordinate '{column}' is {lowest:g}, far from all the others"
-    _refuse(spec, table, values == lowest, cause, remedy)
-
-
-def check_degrees(spec: TableSpec, table: Table, xy: Floats, rows: Ints) -> None:
-    """Raise DataError unless `xy` are longitudes and latitudes. `xy[i]` is of the row `rows[i]`."""
-    if (outside := (np.abs(xy[:, 1]) > 90) | (np.abs(xy[:, 0]) > 360)).any():
-        _refuse(
-            spec,
-            table,
-            np.isin(np.arange(len(table)), rows[outside]),
-            "({:g}, {:g}) is no longitude and latitude".format(*xy[outside][0]),
-            "Longitude comes first. Coordinates in metres need 'at (X, Y)', or a GIS file "
-            "that names its projection (plain GeoJSON always means degrees).",
-        )
-
-
-def _refuse_reversed(spec: TableSpec, xy: Floats) -> None:
-    """Refuse `lonlat(A, B)` if the headings show that A is the latitude."""
-    first, second = spec.place.columns
-    named = _LATITUDE.fullmatch(first) and _LONGITUDE.fullmatch(second)
-    # A first column beyond 90 is the longitude, whatever its heading.
-    if named and not (np.abs(xy[:, 0]) > 90).any():
-        raise DataError(
-            f"'{first}' is read as the longitude and '{second}' as the latitude",
-            spec.place.span,
-            f"Longitude comes first: at lonlat({word(second)}, {word(first)}).",
-        )
-
-
-def _from_polar(spec: TableSpec, table: Table, length: Floats, degrees: Floats) -> Floats:
-    distance, azimuth = spec.place.columns
-    order = "Write at polar(DISTANCE, AZIMUTH), with degrees clockwise from north."
-    _refuse(spec, table, length < 0, f"the distance '{distance}' is negative", order)
-    outside = (degrees > 360) | (degrees < -180)
-    _refuse(spec, table, outside, f"the azimuth '{azimuth}' is not between 0 and 360", order)
-    angle = np.radians(degrees)
-    return np.column_stack([length * np.sin(angle), length * np.cos(angle)])
-
-
-def _point_geometry(table: Table, spec: TableSpec) -> Floats:
-    """The coordinates of a GIS layer of points, with NaN for a row that has no shape."""
-    import shapely
-
-    assert table.sheet.geometry is not None
-    shapes = table.sheet.geometry[table.kept]
-    is_multipoint = shapely.get_type_id(shapes) == shapely.GeometryType.MULTIPOINT
-    single = is_multipoint & (shapely.get_num_geometries(shapes) == 1)
-    shapes = np.where(single, shapely.get_geometry(shapes, 0), shapes)
-    shapes[shapely.is_empty(shapes)] = None
-    if (wrong := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
-        remedy = "Convert the layer to single points, or name the columns that hold them with 'at'."
-        _refuse(spec, table, wrong, f"a {shapes[wrong][0].geom_type} is no point", remedy)
-    return np.column_stack([shapely.get_x(shapes), shapely.get_y(shapes)])
+def _transform(source: Any, target: Any, *columns: Floats) -> Floats:
+    return _call_pyproj(_transformer(source, target).transform, *columns)

@@ -14,16 +14,16 @@ from functools import cached_property
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.data.gaps import Gaps
+from spatialfit.data.missing_values import MissingValues
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, Span
 from spatialfit.geometry.pairs import Pairs
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.plots import shared_plots
-from spatialfit.geometry.radii import largest
+from spatialfit.geometry.radii import largest_radius
 from spatialfit.geometry.reconciling import in_ground_metres, to_system_of
-from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate, Model, TableSpec
 from spatialfit.language.printing import show
@@ -89,7 +89,7 @@ class PairingContext:
     model: Model
     points: Table
     places: Places | None
-    gaps: Gaps
+    gaps: MissingValues
     values: EstimateValues | None = None
     exact_at: EstimateValues = field(default_factory=dict)
     warnings: list[Diagnostic] = field(default_factory=list)
@@ -173,7 +173,7 @@ class Query:
         objects = table.take(rows)
         radii = self._object_radii(objects)
         for column in by_columns:
-            gaps.lacking(objects, column, objects.labels(column).codes < 0, self.span)
+            gaps.handle_missing(objects, column, objects.labels(column).codes < 0, self.span)
         groups = shared_plots(self.points, objects, by_columns) if by_columns else None
         return CandidateObjects(objects, None, groups, radii, rows)
 
@@ -190,7 +190,7 @@ class Query:
         if radius is None or self.points.name not in radius.inputs:
             return object_radii
         self.context.incomplete_points.append(self.context.gaps.check(radius, pairs))
-        return largest(radius, pairs, self.estimates)
+        return largest_radius(radius, pairs, self.estimates)
 
     def select(self, pairs: Pairs, object_radii: Floats) -> Pairs:
         """The pairs that are within their radius and pass the `pair_conditions`."""
@@ -234,10 +234,12 @@ class Query:
         if isinstance(radius, e.Number) and radius.value < 0:
             raise DataError("this radius is negative", radius.span, "Give a distance of 0 or more.")
         rows = Rows({points.name: points, objects.name: objects}, Rows.of(objects).index)
-        return np.nan_to_num(largest(radius, rows, self.estimates), nan=np.inf, posinf=np.inf)
+        return np.nan_to_num(
+            largest_radius(radius, rows, self.estimates), nan=np.inf, posinf=np.inf
+        )
 
 
-def evaluate_condition(condition: e.Expr, rows: Rows, gaps: Gaps) -> tuple[Mask, Ints]:
+def evaluate_condition(condition: e.Expr, rows: Rows, gaps: MissingValues) -> tuple[Mask, Ints]:
     """Where a condition is true, and the points that lack a value which it needs.
 
     Raises DataError where it is undefined for any other reason.

@@ -15,7 +15,7 @@ from spatialfit.language.intervals import Interval
 from spatialfit.language.model import Estimate
 
 
-def largest(radius: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> Floats:
+def largest_radius(radius: e.Expr, rows: Rows, estimates: Mapping[str, Estimate]) -> Floats:
     """An upper bound on `radius` for each of the rows; infinite where none is found."""
     return np.broadcast_to(IntervalEvaluator(rows, estimates).value(radius)[1], len(rows))
 
@@ -51,7 +51,7 @@ class IntervalEvaluator(Fold[Interval]):
             listed = [value for _, value in expr.values] + [expr.default or 0.0]
             return min(listed), max(listed)
         if not self.is_leaf(expr):
-            return (0.0, 1.0) if isinstance(expr, e.Same | e.Within) else intervals.ANY
+            return (0.0, 1.0) if isinstance(expr, e.SameLabel | e.Within) else intervals.ANY
         (name,) = expr.inputs
         values = Rows.of(self._rows.tables[name]).value(expr)
         return np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)

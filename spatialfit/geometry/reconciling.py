@@ -13,7 +13,7 @@ import numpy as np
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError
 from spatialfit.geometry.diagnostics import reference_systems as notices
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.places import Places
 
 _MOST_DISTORTION = 0.01  # national grids and UTM zones stay well below it; Web Mercator does not
 

@@ -16,8 +16,8 @@ from spatialfit.data.readers import read_sheet
 from spatialfit.data.readers.request import Request
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.reconciling import to_system_of
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.repair import parts_of, valid_polygons
 from spatialfit.language.model import Model, Region
 

@@ -10,16 +10,16 @@ import numpy as np
 
 from spatialfit.arrays import Ints
 from spatialfit.data import loading
-from spatialfit.data.gaps import Gaps
+from spatialfit.data.missing_values import MissingValues
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
+from spatialfit.geometry.coordinates import locate
 from spatialfit.geometry.diagnostics import points as notices
 from spatialfit.geometry.kinds.base import Layer
-from spatialfit.geometry.places import locate
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.query import evaluate_condition
 from spatialfit.geometry.reconciling import in_ground_metres, with_unit_of
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.regions import outside_and_margin
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model, Region
@@ -44,7 +44,9 @@ class PointSelection:
         empty_count: How many were dropped because a mean had nothing to average.
     """
 
-    def __init__(self, model: Model, points: Table, gaps: Gaps, warnings: list[Diagnostic]) -> None:
+    def __init__(
+        self, model: Model, points: Table, gaps: MissingValues, warnings: list[Diagnostic]
+    ) -> None:
         self._model, self._gaps, self._warnings = model, gaps, warnings
         self.points = points
         self.places: Places | None = None
@@ -66,10 +68,10 @@ class PointSelection:
         incomplete = [gaps.check(expr, rows) for expr in loading.point_expressions(model)]
         for objects in loading.table_specs(model)[1:]:
             incomplete += [
-                gaps.lacking(points, column, points.labels(column).codes < 0, objects.span)
+                gaps.handle_missing(points, column, points.labels(column).codes < 0, objects.span)
                 for column in objects.by_columns
             ]
-        if loading.stands_at_origin(model, spec, points):
+        if loading.points_are_plot_centres(model, spec, points):
             self.places = Places(np.zeros((len(points), 2)))
             self._warnings.append(notices.placed_at_origin(points))
         elif loading.needs_places(model, spec):

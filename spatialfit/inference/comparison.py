@@ -20,13 +20,13 @@ from spatialfit.inference.refitting import refitter_for
 from spatialfit.inference.statistics import Statistics
 from spatialfit.inference.validation import ValidationScores, cross_validate
 from spatialfit.language.printing import show
-from spatialfit.storage.nesting import plain
+from spatialfit.storage.nesting import json_safe
 from spatialfit.storage.provenance import FORMAT
 from spatialfit.text import aligned, number
 
 
 @dataclass(frozen=True, eq=False)
-class Rival:
+class ComparedModel:
     """One of the fits to compare. `time_limit` is in seconds, for each of its refits."""
 
     fitted_model: FittedModel
@@ -88,7 +88,7 @@ class Comparison:
         Returns:
             A dictionary with `format`, `models`, `folds`, `warnings` and `diagnostics`.
         """
-        models = [{key: plain(x) for key, x in asdict(row).items()} for row in self.models]
+        models = [{key: json_safe(x) for key, x in asdict(row).items()} for row in self.models]
         return {
             "format": FORMAT,
             "models": models,
@@ -107,7 +107,9 @@ class Comparison:
         return aligned([line if self.folds else line[: len(header)] for line in lines], left=2)
 
 
-def compare_rivals(entries: Mapping[str, Rival], folds: int, workers: Workers) -> Comparison:
+def compare_models(
+    entries: Mapping[str, ComparedModel], folds: int, workers: Workers
+) -> Comparison:
     """Rank named fits, and cross-validate them unless `folds` is 0. Their order has no effect."""
     entries = dict(sorted(entries.items()))
     fitted_models = {name: entry.fitted_model for name, entry in entries.items()}
@@ -129,8 +131,8 @@ def compare_rivals(entries: Mapping[str, Rival], folds: int, workers: Workers) -
             parameters=statistics[i].parameters,
             objective=fitted_model.outcome.objective,
             aicc=statistics[i].aicc,
-            delta_aicc=plain(delta[i]),
-            weight=plain(weights[i]),
+            delta_aicc=json_safe(delta[i]),
+            weight=json_safe(weights[i]),
             cv_rmse=scores[i].rmse,
             cv_loss=scores[i].loss,
             cv_log_score=scores[i].log_score,

@@ -71,9 +71,9 @@ def effects(problem: Problem) -> list[Effect]:
         pairs, unit = problem.dataset.pairs[over], _unit(problem, over)
         for level, members in levels(pairs, level_keys(total)):
             sample = pairs.take(members[:: math.ceil(len(members) / _MAX_PAIRS)])
-            if over.word != "sum" and problem.dataset.layers[over.table].dimension:
+            if problem.dataset.layers[over.table].integrates(over):
                 # The pairs of an integral stand for all the ground in reach, and may be only one.
-                radius = problem.dataset.reach[over].radii.max()
+                radius = problem.dataset.candidates[over].radii.max()
                 farthest = radius if np.isfinite(radius) else pairs.lengths.max()
                 nearest = _START_QUANTILE * farthest
             else:
@@ -87,7 +87,7 @@ def effects(problem: Problem) -> list[Effect]:
 
 def depends_on_position(expr: e.Expr) -> bool:
     """Whether an expression varies with a pair's own geometry, such as its distance or bearing."""
-    return "" in expr.inputs
+    return e.PAIR in expr.inputs
 
 
 def kernel_factors(total: e.Sum) -> set[e.Expr]:
@@ -100,7 +100,7 @@ def level_keys(total: e.Sum) -> list[e.Expr]:
     """What tells a sum's levels apart: `per` columns and comparisons of labels, or else lookups."""
     nodes = list(total.summand.walk())
     keys: list[e.Expr] = [c for node in nodes if isinstance(node, e.Ref) for c in node.per]
-    keys += [node for node in nodes if isinstance(node, e.Same)]
+    keys += [node for node in nodes if isinstance(node, e.SameLabel)]
     lookups: list[e.Expr] = [node.column for node in nodes if isinstance(node, e.Lookup)]
     return list(dict.fromkeys(keys or lookups))
 
@@ -146,7 +146,7 @@ def _unit(problem: Problem, over: e.Neighbourhood) -> Unit:
 def _title(over: e.Neighbourhood, several: bool) -> str:
     """The table's name, with the filters and the density that say what this sum takes of it."""
     tests = e.operands("and", over.where) if over.where else []
-    tests = [test for test in tests if several or isinstance(test, e.Same)]
+    tests = [test for test in tests if several or isinstance(test, e.SameLabel)]
     details = [show(x) for x in [*tests, over.density] if x and x.inputs == {over.table}]
     if len(details) == 1 and details[0].startswith(f"{over.table}."):
         return details[0]

@@ -128,7 +128,7 @@ class FittedLikelihood(FittedModel):
         if not self.unknowns.effects:
             return super().quantile_residuals()
         # Random effects at their modes fit too well. One draw from their posterior does not.
-        values = self._likelihood.plausible(self.values, np.random.default_rng(0))
+        values = self._likelihood.posterior_draw(self.values, np.random.default_rng(0))
         return distribution(self._likelihood, values).quantile_residuals(self.problem.response)
 
     def information(self) -> Information:

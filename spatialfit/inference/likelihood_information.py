@@ -39,9 +39,9 @@ class LikelihoodInformation(Information):
         point = likelihood.at(values)
         if math.isinf(point.objective):
             return None
-        hessian = likelihood.quadratic(point, positions).curvature
+        hessian = likelihood.quadratic(point, positions).hessian
         with np.errstate(all="ignore"):
-            outer_product = likelihood.errors.expand(point.values, positions).scatter
+            outer_product = likelihood.errors.expand(point.values, positions).outer_product
         # The errors' own parameters are confounded with no estimate of the model's.
         of_errors = positions >= len(self.problem.parameters)
         outer_product[of_errors] = outer_product[:, of_errors] = 0
@@ -62,7 +62,7 @@ class LikelihoodInformation(Information):
         count = len(unknowns.random)
         if not count:
             return errors
-        mode_slopes = likelihood.quadratic(likelihood.at(values), free).follow
+        mode_slopes = likelihood.quadratic(likelihood.at(values), free).mode_derivatives
         mode_slopes = mode_slopes * unknowns.rates(values, free)
         # The levels' conditional variances, relative to their prior's: the diagonal of an inverse.
         posterior = likelihood.posterior(values)

@@ -32,8 +32,8 @@ from spatialfit.compiler.grids import spread
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
-from spatialfit.inference.statistics import settled
-from spatialfit.storage.nesting import plain
+from spatialfit.inference.statistics import is_estimated
+from spatialfit.storage.nesting import json_safe
 
 _MAX_DISCRETE_SCAN = 60  # a radius's grid, or a list, of up to this many values is tried whole
 _MAX_VALLEYS = 2  # each takes up to a dozen refits, and a radius's profile has many
@@ -70,9 +70,9 @@ class Interval:
     def to_dict(self) -> dict[str, object]:
         """An entry of the JSON's `intervals`."""
         return {
-            "lower": plain(self.lower),
-            "upper": plain(self.upper),
-            "pieces": [[plain(low), plain(high)] for low, high in self.pieces],
+            "lower": json_safe(self.lower),
+            "upper": json_safe(self.upper),
+            "pieces": [[json_safe(low), json_safe(high)] for low, high in self.pieces],
             "at_lower_bound": self.at_lower_bound,
             "at_upper_bound": self.at_upper_bound,
             "global": self.proven,
@@ -124,7 +124,7 @@ def profile_all(
 
     The `std_errors`, which may be NaN, only set the size of the first steps.
     """
-    positions = np.flatnonzero(settled(refitter.parameters)).tolist()
+    positions = np.flatnonzero(is_estimated(refitter.parameters)).tolist()
     tasks = [(position, float(std_errors[position]), threshold) for position in positions]
     profiles = dict(zip(positions, workers.map("profiles", _profile, refitter, tasks)))
     return [profiles.get(position) for position in range(len(refitter.parameters))]

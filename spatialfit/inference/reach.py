@@ -36,7 +36,7 @@ _CUT_OFF_SHARE = 0.025  # beyond the rim: the limit then shortens the 90% distan
 
 
 @dataclass(frozen=True)
-class Extent:
+class EffectReach:
     """The reach of one effect: an entry of the JSON's `reach`.
 
     Attributes:
@@ -60,9 +60,9 @@ class Extent:
     basis: Literal["even", "observed"]
 
 
-def extents(
+def effect_reaches(
     problem: Problem, effects: Sequence[Effect], values: Floats, level: float
-) -> list[Extent]:
+) -> list[EffectReach]:
     """The reach of each effect.
 
     `values` is (1 + resamples, parameters), with the fit's in the first row. The bootstrap limits
@@ -79,11 +79,11 @@ def extents(
 
 def _reach(
     batch: BatchEvaluator, effect: Effect, span: tuple[float, float], level: float
-) -> Extent:
+) -> EffectReach:
     """`span` is the least and the greatest distance among the pairs of all the sum's levels."""
     over = effect.total.over
     layer = batch.problem.dataset.layers[over.table]
-    to_edges = over.word == "sum" and layer.dimension and layer.table.sheet.geometry is not None
+    to_edges = over.word == "sum" and layer.has_edges
     observed = bool(over.nearest or to_edges)
     with np.errstate(all="ignore"):
         radii, amounts = (
@@ -95,7 +95,7 @@ def _reach(
     lower, upper = percentile_limits(distances[:, 1:], level) or np.full((2, 2), np.nan)
     beyond_rim = 1 - np.interp(_RIM * radii[-1], radii, shares[:, 0])
     fixed_limit = not over.nearest and not (over.radius and over.radius.refs)
-    return Extent(
+    return EffectReach(
         table=effect.table,
         level=effect.level or effect.table,
         within_50=_rounded(distances[0, 0]),

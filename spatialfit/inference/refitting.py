@@ -37,15 +37,16 @@ from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import ROUGH, Polisher
+from spatialfit.descent.candidate import best_of, replaced
+from spatialfit.descent.criterion_search import ROUGH, CriterionSearch
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError
 from spatialfit.inference.cross_products import CrossProducts
 from spatialfit.inference.statistics import count_observations
-from spatialfit.likelihood.climbing import Climber, best_of, replaced
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
+from spatialfit.likelihood.local_search import LikelihoodSearch
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.monitor import Monitor
 
@@ -211,8 +212,10 @@ class _PlainRefitter(Refitter):
         """Solve a changed problem by the backend, or by one descent where that would be local."""
         monitor = Monitor(self.time_limit)
         if self.backend == "local" and start is not None:
-            descent = Descent(separable, monitor)
-            best = Polisher(descent).finish(descent.solved(nearest_feasible(descent, start)), ROUGH)
+            descent = CriterionObjective(separable, monitor)
+            best = CriterionSearch(descent).finish(
+                descent.solved(nearest_feasible(descent, start)), ROUGH
+            )
             return Refit(best.objective, best.values, proven=False)
         settings = Settings(monitor, thorough=False, start=start)
         try:
@@ -262,11 +265,11 @@ class _LikelihoodRefitter(Refitter):
 
     def _solve(self, likelihood: Likelihood, *starts: Floats) -> Refit:
         """A local optimum of a changed likelihood, from the best of the `starts`."""
-        search = Climber(likelihood, Monitor(self.time_limit))
+        search = LikelihoodSearch(likelihood, Monitor(self.time_limit))
         lower, upper = likelihood.unknowns.parameters.lower, likelihood.unknowns.parameters.upper
         feasible = (search.feasible(search.on_grids(start.clip(lower, upper))) for start in starts)
         best_start = best_of(map(likelihood.at, feasible))
-        best = search.climb(search.settle(best_start.values))
+        best = search.improve(search.fit_continuous(best_start.values))
         return Refit(best.objective, best.values, proven=False)
 
 

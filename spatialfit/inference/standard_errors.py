@@ -21,7 +21,7 @@ from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.inference.information import Information
 from spatialfit.inference.pseudoinverse import MAX_DENSE_COLUMNS, Pseudoinverse, can_leave_bound
-from spatialfit.inference.statistics import count_estimated, settled
+from spatialfit.inference.statistics import count_estimated, is_estimated
 from spatialfit.numerics.constraints import Constraints
 
 _TRADE_OFF = 0.99  # beyond this correlation, one error is seven times what it would be alone
@@ -32,7 +32,7 @@ _PERTURBATION = 0.1  # far enough from a coincidence for rounding not to hide th
 
 
 @dataclass(frozen=True, eq=False)
-class Precision:
+class Covariance:
     """What the covariance of a fit's estimates shows.
 
     Attributes:
@@ -54,7 +54,7 @@ class Precision:
     skipped: bool = False
 
     @classmethod
-    def unknown(cls, parameters: Parameters, count: int, points: int) -> Precision:
+    def unknown(cls, parameters: Parameters, count: int, points: int) -> Covariance:
         """The stand-in for work that was skipped. It takes `count` parameters as identifiable."""
         return cls(
             errors=np.full(len(parameters), np.nan),
@@ -67,7 +67,7 @@ class Precision:
         )
 
 
-def precision(information: Information) -> Precision:
+def estimate_covariance(information: Information) -> Covariance:
     """Invert the information at the fitted values, and read the standard errors from it."""
     problem, values = information.problem, information.values
     parameters, constraints = information.parameters, information.constraints
@@ -75,7 +75,7 @@ def precision(information: Information) -> Precision:
     positions = _differentiable(information)
     matrix = information.matrix(values, positions)
     if matrix is None:
-        return replace(Precision.unknown(parameters, count, len(problem.points)), skipped=False)
+        return replace(Covariance.unknown(parameters, count, len(problem.points)), skipped=False)
     idle = np.zeros(len(values), dtype=bool)
     idle[positions] = matrix.scales == 0
 
@@ -106,7 +106,7 @@ def precision(information: Information) -> Precision:
         errors[free[has_error]] = np.hypot.reduce(covariance_root, axis=1, initial=0)[has_error]
     leverage = matrix.leverage(is_free, inverse.root)
     correlation_root = inverse.root[has_error] / deviations[has_error, None]
-    return Precision(
+    return Covariance(
         errors=information.with_random_effects(errors, free, covariance_root),
         idle=idle,
         confounded=confounded,
@@ -116,7 +116,9 @@ def precision(information: Information) -> Precision:
     )
 
 
-def remarks(parameters: Parameters, values: Floats, covariance: Precision) -> list[list[str]]:
+def parameter_notes(
+    parameters: Parameters, values: Floats, covariance: Covariance
+) -> list[list[str]]:
     """For each parameter, the note beside it in the table of estimates: one phrase, or none."""
     notes = []
     for p, value in enumerate(values):
@@ -138,7 +140,7 @@ def _differentiable(information: Information) -> Ints:
     abrupt = abrupt_estimates(information.problem.model.prediction)
     estimates = [item.estimate for item in information.parameters.items]
     smooth = np.array([x.name not in abrupt and x.choices is None for x in estimates], dtype=bool)
-    return np.flatnonzero(smooth & settled(information.parameters))
+    return np.flatnonzero(smooth & is_estimated(information.parameters))
 
 
 def _held_by_bounds(information: Information, positions: Ints, inverse: Pseudoinverse) -> Mask:

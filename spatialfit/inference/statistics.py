@@ -35,7 +35,7 @@ def count_observations(problem: Problem) -> int:
     return int(np.count_nonzero(problem.weights))
 
 
-def settled(parameters: Parameters) -> Mask:
+def is_estimated(parameters: Parameters) -> Mask:
     """Which parameters are estimated: informed by the data, not fixed, and no random level."""
     random = np.array([item.estimate.random for item in parameters.items], dtype=bool)
     return np.asarray(parameters.informed & (parameters.lower < parameters.upper) & ~random)
@@ -43,7 +43,7 @@ def settled(parameters: Parameters) -> Mask:
 
 def count_estimated(parameters: Parameters, constraints: Constraints) -> int:
     """The number of estimated parameters, less one for each independent equality among them."""
-    free = settled(parameters)
+    free = is_estimated(parameters)
     equalities = constraints.matrix[constraints.lower == constraints.upper][:, free]
     return int(free.sum()) - (int(np.linalg.matrix_rank(equalities)) if equalities.size else 0)
 

@@ -17,8 +17,8 @@ from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.profiles import Interval, Profile, profile_all
 from spatialfit.inference.refitting import refitter_for
-from spatialfit.inference.standard_errors import Precision
-from spatialfit.inference.statistics import settled
+from spatialfit.inference.standard_errors import Covariance
+from spatialfit.inference.statistics import is_estimated
 
 _MIN_RESAMPLES = 100  # with fewer, a 95% interval from 20 blocks reaches past the last one
 _MIN_UNITS = 5  # with fewer blocks or groups, most resamples repeat each other
@@ -96,9 +96,9 @@ class Uncertainty:
         return keys
 
 
-def assess(
+def assess_uncertainty(
     fitted_model: FittedModel,
-    covariance: Precision | None,
+    covariance: Covariance | None,
     request: UncertaintyRequest,
     time_limit: float | None,
     workers: Workers,
@@ -121,7 +121,7 @@ def assess(
             rise = fitted_model.critical_rise(covariance.estimated, request.level)
             threshold = refitter.objective + rise
             of_estimates = profile_all(refitter, covariance.errors, threshold, workers)
-        of_effects = effect_intervals(fitted_model, covariance.errors, request.level)
+        of_effects = random_effect_intervals(fitted_model, covariance.errors, request.level)
         intervals = [estimate or effect for estimate, effect in zip(of_estimates, of_effects)]
     warnings = (
         *_check_intervals(fitted_model, intervals or ()),
@@ -131,7 +131,7 @@ def assess(
     return Uncertainty(request, intervals, resamples, model_parameters, warnings)
 
 
-def effect_intervals(
+def random_effect_intervals(
     fitted_model: FittedModel, std_errors: Floats, level: float
 ) -> list[Interval | None]:
     """A normal interval around each level of a random estimate, and None for other parameters."""
@@ -153,7 +153,7 @@ def _percentile_intervals(
     parameters = fitted_model.parameters
     lower, upper = resamples.limits(level)
     intervals: list[Interval | None] = [None] * len(parameters)
-    for p in np.flatnonzero(settled(parameters) & np.isfinite(lower)):
+    for p in np.flatnonzero(is_estimated(parameters) & np.isfinite(lower)):
         intervals[p] = Interval(
             pieces=((float(lower[p]), float(upper[p])),),
             at_lower_bound=bool(lower[p] <= parameters.lower[p]),

@@ -80,7 +80,7 @@ def cross_validate(
     for problem, mean, logs in zip(problems, means[:, scored], log_densities[:, scored]):
         repeats = problem.weights[scored] if problem.model.criterion.varying else None
         log_score = float(np.average(logs, weights=repeats))
-        if problem.model.plain:
+        if problem.model.has_plain_errors:
             misfit = replace(problem.misfit, link=IDENTITY, measured=measured, weights=weights)
             loss = float(misfit.total(mean) / weights.sum())
         else:

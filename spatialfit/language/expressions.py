@@ -125,7 +125,7 @@ class Column(Expr):
 
 
 @dataclass(frozen=True, eq=False)
-class OfPair(Expr):
+class PairQuantity(Expr):
     """A geometric quantity of a pair of a point and an object."""
 
     @cached_property
@@ -134,19 +134,19 @@ class OfPair(Expr):
 
 
 @dataclass(frozen=True, eq=False)
-class Distance(OfPair):
+class Distance(PairQuantity):
     """`distance`: from the point to the object."""
 
 
 @dataclass(frozen=True, eq=False)
-class PairVariable(OfPair):
+class PairVariable(PairQuantity):
     """A quantity named in `pair_variables.PAIR_VARIABLES`, such as `bearing`."""
 
     name: str
 
 
 @dataclass(frozen=True, eq=False)
-class Measure(OfPair):
+class Measure(PairQuantity):
     """A pair's quadrature weight in an integral.
 
     It is the length or area that the pair stands for (1 for an object that has neither), times the
@@ -194,7 +194,7 @@ class Ref(Expr):
 
 
 @dataclass(frozen=True, eq=False)
-class Same(Expr):
+class SameLabel(Expr):
     """Whether a column holds the same label as another column, a text or a number."""
 
     column: Column

@@ -27,7 +27,7 @@ What a caller must allow for:
 - Operands are taken as independent, so x - x over [0, 1] gives [-1, 1] (the dependency problem).
 
 An operation with no rule here, such as a plugin's function, gives (-inf, inf), which is always
-valid. tests/compiler/test_enclosures.py checks the rules against sampled values.
+valid. tests/proof/test_enclosures.py checks the rules against sampled values.
 """
 
 from __future__ import annotations

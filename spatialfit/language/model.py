@@ -167,12 +167,12 @@ class Model:
     correlation: str | None = None
 
     @property
-    def plain(self) -> bool:
+    def has_plain_errors(self) -> bool:
         """Whether it has no random effect, no correlation and no varying criterion argument."""
         random = any(estimate.random for estimate in self.estimates.values())
         return not (self.arguments or self.correlation or random)
 
-    def under(self, criterion: Criterion) -> Model:
+    def with_criterion(self, criterion: Criterion) -> Model:
         """A copy with another criterion, independent errors, and its random effects made fixed."""
         estimates = {
             name: replace(estimate, random=False) for name, estimate in self.estimates.items()

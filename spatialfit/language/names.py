@@ -331,7 +331,7 @@ def _simplified_call(function: str, args: list[e.Expr], span: Span | None) -> e.
     if function in ("==", "!="):
         column, other = sorted(args, key=lambda arg: not isinstance(arg, e.Column))
         if isinstance(column, e.Column) and isinstance(other, e.Column | e.Text | e.Number):
-            same = e.Same(column, other, span=span)
+            same = e.SameLabel(column, other, span=span)
             return same if function == "==" else e.Call("not", (same,), span=span)
         if isinstance(column, e.Text) and isinstance(other, e.Text):
             return e.Number(float((column == other) == (function == "==")), span=span)

@@ -17,6 +17,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.errors import ModelError
+from spatialfit.finite_differences import partial_derivative
 from spatialfit.plugins import load_plugin, registered
 
 Partial = Callable[[int, Sequence[Floats], Floats], Any]
@@ -170,9 +171,7 @@ def _plugin(name: str) -> Function:
             ) from error
 
     def partial(i: int, args: Sequence[Floats], _: Floats) -> Any:
-        step = 6e-6 * np.maximum(np.abs(args[i]), 1e-3)
-        above, below = (apply(*args[:i], args[i] + h, *args[i + 1 :]) for h in (step, -step))
-        return (above - below) / (2 * step)
+        return partial_derivative(apply, args, i, least_size=1e-3)
 
     return Function(apply, partial, *_arity(target))
 

@@ -44,7 +44,7 @@ def in_data(expr: e.Expr, table: str, what: str) -> Iterator[ModelError]:
     remedy = f"Use only constants and columns of {table} there."
     for node in expr.walk():
         foreign = isinstance(node, e.Column) and node.table != table
-        if foreign or isinstance(node, e.Ref | e.Sum | e.OfPair):
+        if foreign or isinstance(node, e.Ref | e.Sum | e.PairQuantity):
             shown = "a sum" if isinstance(node, e.Sum) else f"'{show(node)}'"
             yield ModelError(f"{what} cannot use {shown}", node.span or expr.span, remedy)
             return
@@ -57,7 +57,7 @@ def in_constraint(expr: e.Expr) -> Iterator[ModelError]:
             remedy = f"Name one level, as in {node.name}[LEVEL]."
             yield ModelError(f"'{node.name}' has a value for each level", node.span, remedy)
             return
-        if isinstance(node, e.Column | e.Sum | e.OfPair):
+        if isinstance(node, e.Column | e.Sum | e.PairQuantity):
             remedy = "Use estimates, constants and numbers only."
             yield ModelError("a constraint cannot use data", node.span, remedy)
             return
@@ -83,7 +83,7 @@ def _misplaced(expr: e.Expr, available: set[str], where: str) -> Iterator[ModelE
     """An error for each part, outside any sum, whose `inputs` are not all `available`."""
     if isinstance(expr, e.Sum) or expr.inputs <= available:
         return
-    if isinstance(expr, e.OfPair):
+    if isinstance(expr, e.PairQuantity):
         remedy = "Use it inside sum(TABLE within R: ...)."
         yield ModelError(f"'{show(expr)}' has no meaning outside a sum", expr.span, remedy)
     elif isinstance(expr, e.Column | e.Ref | e.Lookup):

@@ -43,7 +43,7 @@ def show(expr: e.Expr, at_least: int = 0) -> str:
     return _Printer().value(expr).as_operand(at_least)
 
 
-def heading(over: e.Neighbourhood) -> str:
+def sum_heading(over: e.Neighbourhood) -> str:
     """The part of a sum before its colon, such as `trees within 20 where trees.dbh > 5`."""
     within = f" within {show(over.radius)}" if over.radius else ""
     nearest = f" nearest {over.nearest}" if over.nearest else ""
@@ -80,13 +80,13 @@ class _Printer(Fold[_Printed]):
                 return _Printed(indexed(name, levels))
             case e.Missing(column):
                 return _Printed(f"missing({show(column)})")
-            case e.Same(column, other):
+            case e.SameLabel(column, other):
                 return _Printed(f"{show(column)} == {show(other)}", _COMPARISON)
             case e.Within(radius):
                 return _Printed(f"distance <= {show(radius, _COMPARISON + 1)}", _COMPARISON)
             case e.Sum(over):
                 name = "sum" if over.word == "sum" else "integral"
-                return _Printed(f"{name}({heading(over)}: {_product_text(_factors(expr))})")
+                return _Printed(f"{name}({sum_heading(over)}: {_product_text(_factors(expr))})")
         return _Printed("distance" if isinstance(expr, e.Distance) else "measure")
 
     def choose(self, expr: e.If, test: _Printed, then: _Printed, otherwise: _Printed) -> _Printed:
@@ -94,7 +94,7 @@ class _Printer(Fold[_Printed]):
 
     def call(self, expr: e.Call, args: list[_Printed]) -> _Printed:
         match expr:
-            case e.Call("not", (e.Same(column, other),)):
+            case e.Call("not", (e.SameLabel(column, other),)):
                 return _Printed(f"{show(column)} != {show(other)}", _COMPARISON)
             case e.Call("/", (e.Sum() as numerator, e.Sum() as denominator)) if mean := _mean_text(
                 numerator, denominator
@@ -144,4 +144,4 @@ def _mean_text(numerator: e.Sum, denominator: e.Sum) -> str | None:
             return None
         factors.remove(weight)
     weighted = f" weighted by {_product_text(weights)}" if weights else ""
-    return f"mean({heading(numerator.over)}: {_product_text(factors)}{weighted})"
+    return f"mean({sum_heading(numerator.over)}: {_product_text(factors)}{weighted})"

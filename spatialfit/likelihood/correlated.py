@@ -113,8 +113,8 @@ class CorrelatedErrors:
                 result.gradient[i] = (after.value - whitened.value) / step
         weights = 2 * counts[:, None]
         from_sds = log_sd_jacobian.T @ (weights * log_sd_jacobian)
-        result.scatter = fixed.T @ (weights * fixed) + from_sds
-        result.hessian += result.scatter
+        result.outer_product = fixed.T @ (weights * fixed) + from_sds
+        result.hessian += result.outer_product
         result.cross_hessian += random.T @ (weights * fixed)
         result.random_hessian = result.random_hessian + random.T @ (weights * random)
         return result

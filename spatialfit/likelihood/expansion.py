@@ -32,7 +32,8 @@ class Expansion:
         value: D.
         gradient: (k,), by the wanted parameters.
         hessian: (k, k), by the wanted parameters.
-        scatter: (k, k). An estimate of `hessian` from the outer products of the points' gradients
+        outer_product: (k, k). An estimate of `hessian` from the outer products of the points'
+        gradients
             (Berndt, Hall, Hall and Hausman's), which is never indefinite.
         random_gradient: (q,), by the random effects.
         cross_hessian: (q, k), by a random effect and a wanted parameter.
@@ -42,7 +43,7 @@ class Expansion:
     value: float
     gradient: Floats
     hessian: Floats
-    scatter: Floats
+    outer_product: Floats
     random_gradient: Floats
     cross_hessian: Floats
     random_hessian: Matrix
@@ -90,7 +91,7 @@ def expand_total(
         value=0.0,
         gradient=scores.sum(axis=0),
         hessian=(hessian + hessian.T) / 2,
-        scatter=scores.T @ (scores / np.where(weights > 0, 2 * weights, 1.0)[:, None]),
+        outer_product=scores.T @ (scores / np.where(weights > 0, 2 * weights, 1.0)[:, None]),
         random_gradient=random_gradient,
         cross_hessian=cross_hessian,
         random_hessian=random_hessian,

@@ -32,16 +32,16 @@ from spatialfit.descent.candidate import Candidate, best_of, replaced
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import BackendError, DataError, SpatialfitError
-from spatialfit.geometry.dataset import focused
+from spatialfit.geometry.dataset import made_exact_at
 from spatialfit.language.expressions import Ref, operands
-from spatialfit.likelihood.climbing import Climber
 from spatialfit.likelihood.correlation import NEIGHBOURS
-from spatialfit.likelihood.inner import Inner
+from spatialfit.likelihood.local_search import LikelihoodSearch
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.nelder_mead import nelder_mead
 from spatialfit.likelihood.newton import FINE, ROUGH
-from spatialfit.likelihood.refusals import check_spread, impossible, prepared
 from spatialfit.likelihood.starts import correlation_starts, starts
+from spatialfit.likelihood.surrogates import Surrogates
+from spatialfit.likelihood.validation import check_spread, checked_likelihood, no_likelihood_error
 from spatialfit.threads import one_blas_thread
 
 _MAX_ROUNDS = 6  # of the alternation; it usually ends in one or two
@@ -67,16 +67,16 @@ class LikelihoodOutcome(Outcome):
 
 def solve(problem: Problem, backend: str, settings: Settings) -> Outcome:
     """The best fit that can be found. It is a `LikelihoodOutcome` unless the errors are plain."""
-    if problem.model.plain:
+    if problem.model.has_plain_errors:
         return running.solve(problem, backend, settings)
-    likelihood, surrogates = prepared(problem), Inner(problem)
+    likelihood, surrogates = checked_likelihood(problem), Surrogates(problem)
     with one_blas_thread():
         if exact := _solve_exactly(likelihood, surrogates, backend, settings):
             return exact
         return _solve_locally(likelihood, surrogates, backend, settings)
 
 
-def exact_form(likelihood: Likelihood, surrogates: Inner) -> Separable | None:
+def exact_form(likelihood: Likelihood, surrogates: Surrogates) -> Separable | None:
     """The plain fit that has the same optimum; None if the errors have anything to estimate."""
     if any(argument.refs for argument in likelihood.problem.model.arguments):
         return None
@@ -84,7 +84,7 @@ def exact_form(likelihood: Likelihood, surrogates: Inner) -> Separable | None:
 
 
 def _solve_exactly(
-    likelihood: Likelihood, surrogates: Inner, backend: str, settings: Settings
+    likelihood: Likelihood, surrogates: Surrogates, backend: str, settings: Settings
 ) -> LikelihoodOutcome | None:
     """Solve the exact form, if there is one, and restate its objective and bound as -2 log L."""
     if (plain := exact_form(likelihood, surrogates)) is None:
@@ -96,7 +96,7 @@ def _solve_exactly(
     solution = outcome.solution
     best = likelihood.at(solution.values)
     if math.isinf(best.objective):
-        raise impossible(likelihood, best.values)
+        raise no_likelihood_error(likelihood, best.values)
     shift = best.objective - outcome.objective
     details = Details.of(solution.details)
     if details.grid_objective is not None:
@@ -112,7 +112,7 @@ def _solve_exactly(
 
 
 def _solve_locally(
-    likelihood: Likelihood, surrogates: Inner, backend: str, settings: Settings
+    likelihood: Likelihood, surrogates: Surrogates, backend: str, settings: Settings
 ) -> LikelihoodOutcome:
     if backend != "auto" and isinstance(selection.get_backend(backend), SolverBackend):
         raise BackendError(
@@ -121,14 +121,14 @@ def _solve_locally(
             remedy="Leave --backend out.",
         )
     monitor = settings.monitor
-    search = Climber(likelihood, monitor)
+    search = LikelihoodSearch(likelihood, monitor)
     quick = replace(settings, thorough=False)
     first = solve_separable(surrogates.first, backend, quick)
     best, rounds = _alternate(search, surrogates, first, backend, quick)
     if likelihood.problem.dataset.in_rings:
         likelihood = _exact_at_radii(likelihood.problem, best.values)
-        search = Climber(likelihood, monitor)
-    best = search.settle(best.values, tolerance=FINE)
+        search = LikelihoodSearch(likelihood, monitor)
+    best = search.fit_continuous(best.values, tolerance=FINE)
     if likelihood.errors.has_kink:
         best = nelder_mead(likelihood, best, search.continuous, monitor)
     check_spread(likelihood, best.values)
@@ -143,14 +143,18 @@ def _solve_locally(
 
 
 def _alternate(
-    search: Climber, surrogates: Inner, first: Outcome, backend: str, settings: Settings
+    search: LikelihoodSearch,
+    surrogates: Surrogates,
+    first: Outcome,
+    backend: str,
+    settings: Settings,
 ) -> tuple[Candidate, int]:
     """The best point and the number of rounds, from the outcome of the `first` surrogate."""
     likelihood, monitor = search.likelihood, settings.monitor
     initial = starts(search, first.solution.values, settings.seed)
-    best = best_of(map(search.settle, initial))
+    best = best_of(map(search.fit_continuous, initial))
     if math.isinf(best.objective):
-        raise impossible(likelihood, initial[0])
+        raise no_likelihood_error(likelihood, initial[0])
     proposals = list(_proposals(first, best.values))[1:]  # its best point was the start
     rounds = 0
     while rounds < _MAX_ROUNDS and not monitor.stop:
@@ -160,11 +164,11 @@ def _alternate(
         held = surrogates.held(likelihood, best.values)
         surrogate = held or surrogates.working(likelihood, best.values)
         proposals += _search_surrogate(surrogate, backend, settings, best.values)
-        best = search.climb(best, proposals)
+        best = search.improve(best, proposals)
         if rounds == 1 and len(likelihood.problem.points) <= _CHEAP_POINTS:
             restarts = _grid_restarts(search, best.values, _surrogate_is_exact(likelihood, held))
             best = search.best_with(best, (_with_linear_fit(surrogate, x) for x in restarts))
-            best = _try_other_ranges(search, search.climb(best))
+            best = _try_other_ranges(search, search.improve(best))
         proposals = []
         if not best.objective < before.objective - 100 * ROUGH:
             break
@@ -172,7 +176,11 @@ def _alternate(
 
 
 def _outcome(
-    likelihood: Likelihood, surrogates: Inner, backend: str, solution: Solution, best: Candidate
+    likelihood: Likelihood,
+    surrogates: Surrogates,
+    backend: str,
+    solution: Solution,
+    best: Candidate,
 ) -> LikelihoodOutcome:
     problem = likelihood.problem
     model_values = best.values[: len(problem.parameters)]
@@ -185,7 +193,7 @@ def _outcome(
 
 
 def _warnings(likelihood: Likelihood) -> Iterator[Diagnostic]:
-    correlation = likelihood.field
+    correlation = likelihood.correlation
     if correlation and correlation.approximate:
         yield Diagnostic(
             "approximate-correlation",
@@ -201,7 +209,9 @@ def _exact_at_radii(problem: Problem, values: Floats) -> Likelihood:
     """
     names = np.array([item.estimate.name for item in problem.parameters.items])
     focus = {name: values[: len(names)][names == name].tolist() for name in problem.model.estimates}
-    return Likelihood(replace(problem, dataset=focused(problem.model, problem.dataset, focus)))
+    return Likelihood(
+        replace(problem, dataset=made_exact_at(problem.model, problem.dataset, focus))
+    )
 
 
 def _search_surrogate(
@@ -240,7 +250,9 @@ def _surrogate_is_exact(likelihood: Likelihood, held: Separable | None) -> bool:
     return model.criterion.quadratic and all(isinstance(term, Ref) for term in random_terms)
 
 
-def _grid_restarts(search: Climber, values: Floats, surrogate_is_exact: bool) -> Iterator[Floats]:
+def _grid_restarts(
+    search: LikelihoodSearch, values: Floats, surrogate_is_exact: bool
+) -> Iterator[Floats]:
     """These values at other points across the declared grids."""
     grids = search.grids
     if not surrogate_is_exact and math.prod(map(len, grids.values())) <= _WHOLE_GRID:
@@ -261,13 +273,13 @@ def _with_linear_fit(surrogate: Separable | None, values: Floats) -> Floats:
     return values
 
 
-def _try_other_ranges(search: Climber, best: Candidate) -> Candidate:
+def _try_other_ranges(search: LikelihoodSearch, best: Candidate) -> Candidate:
     """Restart from the other ranges of correlation that suit the residuals of `best`."""
-    correlation, position = search.likelihood.field, search.likelihood.unknowns.range
+    correlation, position = search.likelihood.correlation, search.likelihood.unknowns.range
     if correlation is None:
         return best
     for values in correlation_starts(search, best.values):
         ratio = values[position] / best.values[position]
         if correlation.multimodal or not 1 / _SAME_RANGE < ratio < _SAME_RANGE:
-            best = search.climb(best, [values])
+            best = search.improve(best, [values])
     return best

@@ -124,7 +124,7 @@ class TaylorEvaluator(Fold[Taylor]):
         if isinstance(expr, e.Number):
             return Taylor(np.array([expr.value]))
         match expr:
-            case e.Same(column, e.Number(number)) if column == self._response:
+            case e.SameLabel(column, e.Number(number)) if column == self._response:
                 return Taylor((self.known[column].value == number).astype(float))
         if expr.is_data:
             return Taylor(self._forward_mode.problem.points.value(expr))

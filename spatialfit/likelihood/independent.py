@@ -120,7 +120,7 @@ class IndependentErrors:
         total = float(np.where(self._used, losses.value, 0.0) @ weights)
         result.value = total + self._normaliser(dispersion) if math.isfinite(total) else math.inf
         if self.has_kink:
-            result.hessian = result.scatter
+            result.hessian = result.outer_product
         # The working coordinate of s is t = log s, and `total` is proportional to exp(-2 t).
         for i in np.flatnonzero(wanted == self._unknowns.residual):
             first, second = derivatives_at_zero(

@@ -44,15 +44,15 @@ class Quadratic:
 
     Attributes:
         gradient: (k,).
-        curvature: (k, k). An approximate Hessian, which may be indefinite.
+        hessian: (k, k). An approximate Hessian, which may be indefinite.
         scales: (k,). A second derivative for each parameter that is never negative, to scale steps.
-        follow: (q, k). The derivatives of the random effects' modes.
+        mode_derivatives: (q, k). The derivatives of the random effects' modes.
     """
 
     gradient: Floats
-    curvature: Floats
+    hessian: Floats
     scales: Floats
-    follow: Floats
+    mode_derivatives: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +69,7 @@ class Likelihood:
     """-2 log L of one problem, as a function of the vector that `unknowns` describes.
 
     Attributes:
-        field: The spatial correlation of the errors, or None.
+        correlation: The spatial correlation of the errors, or None.
         errors: D, for correlated or for independent errors.
         independent: D without any correlation, which also gives the criterion at each point.
         elimination_order: The order in which the random effects are eliminated to factor K.
@@ -78,8 +78,10 @@ class Likelihood:
     def __init__(self, problem: Problem) -> None:
         model = problem.model
         self.problem = problem
-        self.field = SpatialCorrelation(problem) if model.correlation else None
-        self.unknowns = unknowns_of(problem, self.field.range_bounds if self.field else None)
+        self.correlation = SpatialCorrelation(problem) if model.correlation else None
+        self.unknowns = unknowns_of(
+            problem, self.correlation.range_bounds if self.correlation else None
+        )
         self.forward_mode = ForwardMode(problem, self.unknowns)
         # Under squares, if the model is one affine part, D is quadratic in its linear parameters.
         self._quadratic_in = np.zeros(len(self.unknowns.parameters), dtype=bool)
@@ -95,7 +97,9 @@ class Likelihood:
     def _set_sample(self, counts: Floats, copies: Floats) -> None:
         arguments = self.forward_mode, self.unknowns, counts
         self.independent = IndependentErrors(*arguments)
-        self.errors = CorrelatedErrors(*arguments, self.field) if self.field else self.independent
+        self.errors = (
+            CorrelatedErrors(*arguments, self.correlation) if self.correlation else self.independent
+        )
         self._copies = copies
         # A level with copies is eliminated before the levels that the copies share, so that its
         # pivot holds for each copy. Then come the effects with most levels, which fill in least.
@@ -141,7 +145,9 @@ class Likelihood:
         with np.errstate(all="ignore"):
             expansion = self.errors.expand(point.values, free)
             hessian = expansion.hessian
-            scales = np.maximum(np.abs(hessian.diagonal()), expansion.scatter.diagonal() / 100)
+            scales = np.maximum(
+                np.abs(hessian.diagonal()), expansion.outer_product.diagonal() / 100
+            )
             if not len(self.unknowns.random):
                 return Quadratic(expansion.gradient, hessian, scales, expansion.cross_hessian)
             return self._marginal_quadratic(point.values, free, expansion, scales)
@@ -153,7 +159,7 @@ class Likelihood:
         assert factor is not None, "the objective is finite here"
         return factor
 
-    def plausible(self, values: Floats, rng: np.random.Generator) -> Floats:
+    def posterior_draw(self, values: Floats, rng: np.random.Generator) -> Floats:
         """A fit's values, with the random effects drawn from their approximate posterior."""
         drawn, levels = values.copy(), self.unknowns.random
         if len(levels):

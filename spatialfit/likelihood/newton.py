@@ -77,7 +77,7 @@ class _NewtonModel(LocalModel):
 
     def is_finished(self) -> bool:
         """Whether the full Newton step is undefined, negligible, or far short of `to_beat`."""
-        if self._stalled or not np.isfinite(self._quadratic.curvature).all():
+        if self._stalled or not np.isfinite(self._quadratic.hessian).all():
             return True
         predicted = self.step(_LEAST_DAMPING).predicted_decrease
         out_of_reach = _MOST_GAIN * predicted < self.current.objective - self._to_beat
@@ -92,7 +92,9 @@ class _NewtonModel(LocalModel):
     def evaluate(self, step: DampedStep) -> Candidate:
         unknowns = self._likelihood.unknowns
         values = unknowns.moved(self.current.values, self._free, step.change)
-        values[unknowns.random] += self._quadratic.follow @ step.change  # a start for the modes
+        values[unknowns.random] += (
+            self._quadratic.mode_derivatives @ step.change
+        )  # a start for the modes
         return self._likelihood.at(values)
 
     def accept(self, step: DampedStep, trial: Candidate) -> None:
@@ -104,7 +106,7 @@ class _NewtonModel(LocalModel):
             self._correction[:] = 0
             return
         # The SR1 update, skipped as usual where its denominator is small.
-        hessian = after.curvature + self._correction
+        hessian = after.hessian + self._correction
         secant_error = after.gradient - before.gradient - hessian @ step.change
         scale = np.sqrt(np.where(after.scales > 0, after.scales, 1.0))
         norms = np.linalg.norm(secant_error / scale) * np.linalg.norm(step.change * scale)
@@ -147,7 +149,7 @@ class _NewtonModel(LocalModel):
         # A parameter that the fit barely depends on is held back by the width of its bounds.
         scale = np.sqrt(quadratic.scales[moving] + (upper - lower) ** -2.0)
         scale[scale == 0] = 1
-        hessian = (quadratic.curvature + self._correction)[np.ix_(moving, moving)]
+        hessian = (quadratic.hessian + self._correction)[np.ix_(moving, moving)]
         eigenvalues, eigenvectors = np.linalg.eigh(hessian / np.outer(scale, scale))
         # Up to a constant, the quadratic is |matrix @ d - target|^2 / 2.
         roots = np.sqrt(np.abs(eigenvalues) + damping)

@@ -15,7 +15,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.grids import spread
 from spatialfit.descent.candidate import replaced
-from spatialfit.likelihood.climbing import Climber
+from spatialfit.likelihood.local_search import LikelihoodSearch
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.unknowns import NO_PARAMETERS
 
@@ -28,7 +28,7 @@ _NUGGETS = (0.1, 0.5)  # smooth errors and noisy ones
 _MAXIMA = 3  # each costs a whole descent, and a fourth is seldom near the best
 
 
-def starts(search: Climber, mean_fit: Floats, seed: int) -> list[Floats]:
+def starts(search: LikelihoodSearch, mean_fit: Floats, seed: int) -> list[Floats]:
     """Values for all the unknowns, from the model's own as a fit with plain errors gives them."""
     likelihood = search.likelihood
     problem, unknowns = likelihood.problem, likelihood.unknowns
@@ -36,7 +36,7 @@ def starts(search: Climber, mean_fit: Floats, seed: int) -> list[Floats]:
     values[unknowns.is_random | unknowns.squared] = 0
     with np.errstate(all="ignore"):
         values = _with_arguments(search, values, seed)
-        if likelihood.field:
+        if likelihood.correlation:
             return [_with_random_sds(likelihood, x) for x in correlation_starts(search, values)]
         if unknowns.residual is not None:
             points = np.count_nonzero(problem.weights)
@@ -54,7 +54,7 @@ def _trial_values(lower: float, upper: float) -> Floats:
     return np.asarray(values[(lower <= values) & (values <= upper)])
 
 
-def _with_arguments(search: Climber, values: Floats, seed: int) -> Floats:
+def _with_arguments(search: LikelihoodSearch, values: Floats, seed: int) -> Floats:
     """Set each estimate that only the criterion uses, with one value for all of its levels."""
     likelihood = search.likelihood
     model = likelihood.problem.model
@@ -121,10 +121,10 @@ class _CorrelationTrial(NamedTuple):
     nugget: float
 
 
-def correlation_starts(search: Climber, values: Floats) -> list[Floats]:
+def correlation_starts(search: LikelihoodSearch, values: Floats) -> list[Floats]:
     """Copies of the values, best first, whose sd, range and nugget suit the residuals."""
     likelihood = search.likelihood
-    problem, unknowns, correlation = likelihood.problem, likelihood.unknowns, likelihood.field
+    problem, unknowns, correlation = likelihood.problem, likelihood.unknowns, likelihood.correlation
     assert correlation is not None
     residual = problem.response - problem.predict(values[: len(problem.parameters)])
     points = np.count_nonzero(problem.weights)

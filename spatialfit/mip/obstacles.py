@@ -15,7 +15,7 @@ def obstacle(separable: Separable) -> ModelError | None:
     """
     problem = separable.problem
     model = problem.model
-    if not model.plain:
+    if not model.has_plain_errors:
         return ModelError(
             "random estimates, correlated errors and estimates in the criterion cannot be "
             "written as a mixed-integer program",

@@ -34,7 +34,7 @@ def from_values(count: int) -> Floats:
     # exactly keeps every entry right to its last digit.
     multiples = np.outer(np.arange(count), 2 * np.arange(count)[::-1] + 1) % (4 * count)
     multiples = count - np.minimum(multiples, 4 * count - multiples)
-    matrix = np.sin(np.pi * multiples / (2 * count)) * 2 / count
+    matrix: Floats = np.sin(np.pi * multiples / (2 * count)) * 2 / count
     matrix[0] /= 2
     return matrix
 

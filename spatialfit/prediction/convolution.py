@@ -23,16 +23,16 @@ from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.geometry.indexing import combine_codes
 from spatialfit.geometry.pairs import Pairs, direction_of
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.reconciling import in_ground_metres
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.trial_evaluation import TrialEvaluator
 from spatialfit.language import expressions as e
 from spatialfit.language.labels import label
 from spatialfit.language.model import Model
 from spatialfit.language.printing import indexed
-from spatialfit.prediction.map_grid import Raster
-from spatialfit.prediction.points import unseen
+from spatialfit.prediction.map_grid import MapGrid
+from spatialfit.prediction.points import unseen_level_error
 
 _BLOCK = 1024  # cells a side, done at once: with the surroundings, some tens of megabytes
 _WIDEST = 1500  # cells from a stencil's centre to its side; a wider one takes gigabytes
@@ -60,7 +60,7 @@ def convolve(
     model: Model,
     total: e.Sum,
     grid: CellGrid,
-    target: Raster,
+    target: MapGrid,
     point: Table,
     estimates: Mapping[str, Any],
 ) -> ConvolvedSum | None:
@@ -124,7 +124,7 @@ class _Convolution:
             if isinstance(node, e.Column) and node.table == over.table
         ]
 
-    def on_map(self, target: Raster, start: Ints) -> ConvolvedSum | None:
+    def on_map(self, target: MapGrid, start: Ints) -> ConvolvedSum | None:
         """Convolve block by block. `start` is the raster's row and column at the map's corner.
 
         Returns None if the stencil is too wide, or `_fields` declines.
@@ -230,7 +230,9 @@ class _Convolution:
             for level in levels:
                 value = value.get(level) if isinstance(value, Mapping) else value
             if value is None and not self._model.estimates[ref.name].random:
-                raise unseen([indexed(ref.name, levels)], f" ({self._grid.table.origin})")
+                raise unseen_level_error(
+                    [indexed(ref.name, levels)], f" ({self._grid.table.origin})"
+                )
             values[ref] = np.array(value or 0.0)
         return values
 

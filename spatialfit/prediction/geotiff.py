@@ -10,10 +10,10 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.errors import UsageError
 from spatialfit.files import write_bytes
-from spatialfit.prediction.map_grid import Raster
+from spatialfit.prediction.map_grid import MapGrid
 
 
-def write_geotiff(path: Path, grid: Raster, image: Floats) -> None:
+def write_geotiff(path: Path, grid: MapGrid, image: Floats) -> None:
     """Write `image`, (rows, columns) on the cells of `grid`, as one band with NaN for no data."""
     try:
         import rasterio

@@ -11,10 +11,10 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.data import loading
-from spatialfit.data.table import Sheet
+from spatialfit.data.sheet import Sheet
 from spatialfit.errors import UsageError, some
-from spatialfit.geometry.places import as_columns
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.coordinates import as_columns
+from spatialfit.geometry.places import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 from spatialfit.prediction.points import Prediction, covariates, identifiers
@@ -25,7 +25,7 @@ _ROUNDING = 1e-9  # of a cell: an extent this little over a whole number of cell
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class MapGrid:
     """The layout of a map's cells. It holds no values.
 
     Attributes:
@@ -42,7 +42,7 @@ class Raster:
     crs: Any = None
 
     @classmethod
-    def covering(cls, extent: tuple[float, ...], cell_size: float, crs: Any = None) -> Raster:
+    def covering(cls, extent: tuple[float, ...], cell_size: float, crs: Any = None) -> MapGrid:
         """Square cells, in rows from north to south, over `extent`: (xmin, ymin, xmax, ymax)."""
         left, bottom, right, top = checked_extent(extent)
         if not 0 < cell_size < math.inf:

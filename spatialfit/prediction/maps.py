@@ -14,20 +14,20 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Mask
 from spatialfit.data import loading
-from spatialfit.data.gaps import Gaps
+from spatialfit.data.missing_values import MissingValues
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, counted, suggest
+from spatialfit.geometry.coordinates import locate
 from spatialfit.geometry.kinds import layer_of
-from spatialfit.geometry.places import locate
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.raster.grid import CellGrid
-from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.fold import Fold
 from spatialfit.language.model import Model
 from spatialfit.prediction.convolution import ConvolvedSum, convolve
-from spatialfit.prediction.map_grid import Raster, cell_sheet, check_size, checked_extent
-from spatialfit.prediction.points import Prediction, covariates, predict, with_tests_for
+from spatialfit.prediction.map_grid import MapGrid, cell_sheet, check_size, checked_extent
+from spatialfit.prediction.points import Prediction, covariates, for_new_points, predict
 
 # A prediction that a convolution's rounding could change by a larger share is redone pair by pair.
 _TOLERANCE = 1e-8
@@ -51,7 +51,7 @@ class MapPlan:
 
 def predict_map(
     fitted: Model, estimates: Mapping[str, Any], supplied: Mapping[str, Any], plan: MapPlan
-) -> tuple[Prediction, Raster]:
+) -> tuple[Prediction, MapGrid]:
     """The predictions at a map's cells, and the layout of those cells.
 
     `supplied` replaces the files that the model names, by table. Raises UsageError if the plan does
@@ -73,7 +73,7 @@ def predict_map(
     if not isinstance(plan.cells, str):
         extent = extent or (*points.xy.min(axis=0), *points.xy.max(axis=0))
         systems = [points.crs, *(layer.system().crs for layer in layers.values())]
-        target = Raster.covering(extent, plan.cells, next(filter(None, systems), None))
+        target = MapGrid.covering(extent, plan.cells, next(filter(None, systems), None))
     elif plan.cells in grids:
         target = _cells_of(grids[plan.cells], points, extent)
     else:
@@ -83,7 +83,7 @@ def predict_map(
     cells = centres if points.is_bare else replace(points, xy=centres.xy_in(points))
 
     first_cell = cell_sheet(fitted, cells.take(slice(1)), plan.held)
-    model = with_tests_for(fitted, first_cell)
+    model = for_new_points(fitted, first_cell)
     sums = {}
     for total in model.sums:
         if grid := grids.get(total.over.table):
@@ -123,16 +123,16 @@ def _fitted_places(model: Model, supplied: Mapping[str, Any], plan: MapPlan) -> 
     if not needs_coordinates and supplied.get(model.points.name) is None:
         return Places.empty("EPSG:4326" if model.points.place.kind == "lonlat" else None)
     table = Table.whole(model.points.name, loading.read_one(model, model.points, supplied))
-    if loading.stands_at_origin(model, model.points, table):
+    if loading.points_are_plot_centres(model, model.points, table):
         if needs_coordinates:
             remedy = "Give the map's corners around the plot's origin: --extent X Y X Y."
             raise UsageError(f"{table.origin} has no coordinates", remedy=remedy)
         return Places.empty(None)
-    places, unplaced = locate(model.points, table, Gaps(model))
+    places, unplaced = locate(model.points, table, MissingValues(model))
     return replace(places, xy=np.delete(places.xy, unplaced, axis=0))
 
 
-def _cells_of(grid: CellGrid, points: Places, extent: tuple[float, ...] | None) -> Raster:
+def _cells_of(grid: CellGrid, points: Places, extent: tuple[float, ...] | None) -> MapGrid:
     """A map of the grid's cells: all, or those touched by an extent in the points' coordinates."""
     raster = grid.raster
     linear, origin = raster.transform[:, :2], raster.transform[:, 2]
@@ -151,7 +151,7 @@ def _cells_of(grid: CellGrid, points: Places, extent: tuple[float, ...] | None) 
     check_size((high - low).prod())
     transform = np.column_stack([linear, raster.transform @ [*low, 1]])
     columns, rows = map(int, high - low)
-    return Raster(transform, rows, columns, grid.system.crs or points.crs)
+    return MapGrid(transform, rows, columns, grid.system.crs or points.crs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,7 +214,7 @@ def _without_columns(table: Table, names: Sequence[str]) -> Table:
     kept = [position for position, name in enumerate(sheet.header) if name not in names]
     header = [sheet.header[position] for position in kept]
     columns = [sheet.columns[position] for position in kept]
-    sheet = replace(sheet, header=header, columns=columns, numbered={}, labelled={})
+    sheet = replace(sheet, header=header, columns=columns, number_cache={}, label_cache={})
     return replace(table, sheet=sheet)
 
 

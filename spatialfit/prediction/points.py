@@ -19,7 +19,8 @@ from spatialfit.compiler.parameters import Levels, expand
 from spatialfit.compiler.problem import Problem, bind
 from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading
-from spatialfit.data.table import Sheet, Table
+from spatialfit.data.sheet import Sheet
+from spatialfit.data.table import Table
 from spatialfit.data.usage import uses
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, some
@@ -37,14 +38,14 @@ class Prediction:
     warnings: tuple[Diagnostic, ...]
 
 
-def unmeasured(model: Model) -> Model:
+def without_response(model: Model) -> Model:
     """The model without its response, for points at which nothing was measured."""
-    bare = replace(model.under(Squares()), response=e.ZERO, weights=None, constraints=())
+    bare = replace(model.with_criterion(Squares()), response=e.ZERO, weights=None, constraints=())
     return replace(bare, estimates=model.estimates)  # `under` made the random ones fixed
 
 
 def _unmeasured_and_unfiltered(model: Model) -> Model:
-    return replace(unmeasured(model), points=replace(model.points, where=None))
+    return replace(without_response(model), points=replace(model.points, where=None))
 
 
 def read_new_points(model: Model, supplied: Mapping[str, Any]) -> Sheet:
@@ -53,12 +54,12 @@ def read_new_points(model: Model, supplied: Mapping[str, Any]) -> Sheet:
     return loading.read_one(unfiltered, unfiltered.points, supplied)
 
 
-def with_tests_for(model: Model, sheet: Sheet) -> Model:
+def for_new_points(model: Model, sheet: Sheet) -> Model:
     """The model for a new table of points, which need have no response.
 
     Its `where` keeps only the conditions whose columns the `sheet` has.
     """
-    model = unmeasured(model)
+    model = without_response(model)
     table = Table.whole(model.points.name, sheet)
     tests = [
         test
@@ -85,7 +86,7 @@ def identifiers(model: Model) -> set[str]:
         for test in e.operands("and", over.where) if over.where else []:
             if isinstance(test, e.Call) and test.function == "not":
                 negated = test.args[0]
-                if isinstance(negated, e.Same) and isinstance(negated.other, e.Column):
+                if isinstance(negated, e.SameLabel) and isinstance(negated.other, e.Column):
                     compared += negated.children
     in_summands = {node for total in model.sums for node in total.body.walk()}
     return {
@@ -179,10 +180,10 @@ def _missing_value_error(problem: Problem, unknown: Mask) -> DataError:
             table = use.rows.tables[use.leaf.per[0].table]
             if needing.any():
                 where = f" ({table.origin}, {table.rows_text(use.rows.index[table.name][needing])})"
-    return unseen([parameters[p].name for p in np.flatnonzero(unknown)], where)
+    return unseen_level_error([parameters[p].name for p in np.flatnonzero(unknown)], where)
 
 
-def unseen(names: Sequence[str], where: str) -> DataError:
+def unseen_level_error(names: Sequence[str], where: str) -> DataError:
     """The error for parameters that were never fitted. `where` is like ' (trees.csv, row 2)'."""
     return DataError(
         f"the fit has no value for {some(names)}: it never saw that level within reach{where}",

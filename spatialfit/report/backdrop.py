@@ -54,7 +54,7 @@ class Backdrop:
 
     def _radius_of(self, over: e.Neighbourhood) -> float:
         """A neighbourhood's largest radius or, if it has none, its pairs' greatest distance."""
-        radius = self._dataset.reach[over].radii.max(initial=0)
+        radius = self._dataset.candidates[over].radii.max(initial=0)
         if not np.isfinite(radius):
             radius = self._dataset.pairs[over].lengths.max(initial=0)
         return float(radius)
@@ -74,7 +74,7 @@ class Backdrop:
     def _dots(self, points: Ints) -> list[Floats]:
         """For each neighbourhood of single places, those that are in the plots of these points."""
         dots = []
-        for candidates in self._dataset.reach.values():
+        for candidates in self._dataset.candidates.values():
             if candidates.places is not None:
                 xy = candidates.places.xy
                 if candidates.groups is not None:
@@ -155,7 +155,7 @@ class Backdrop:
         """
         name = layer.spec.name
         for node in self._model.prediction.walk():
-            if isinstance(node, e.Ref | e.Same | e.Lookup):
+            if isinstance(node, e.Ref | e.SameLabel | e.Lookup):
                 for column in (x for x in node.children if isinstance(x, e.Column)):
                     labels = layer.table.labels(column.name) if column.table == name else None
                     if labels and len(codes := np.unique(labels.codes)) <= len(_FILLS):

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.errors import counted
-from spatialfit.inference.reach import Extent
+from spatialfit.inference.reach import EffectReach
 from spatialfit.inference.uncertainty import Uncertainty
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
@@ -17,13 +17,15 @@ from spatialfit.report.wording import data_phrase, listed, response_name, unit_s
 from spatialfit.version import __version__
 
 
-def methods_paragraph(outcome: Outcome, uncertainty: Uncertainty, reach: Sequence[Extent]) -> str:
+def methods_paragraph(
+    outcome: Outcome, uncertainty: Uncertainty, reach: Sequence[EffectReach]
+) -> str:
     """The data, model, search and intervals in prose. It states only what this fit did."""
     problem = outcome.separable.problem
     model, criterion = problem.model, problem.model.criterion
     weighted = f", weighted by {show(model.weights)}" if model.weights else ""
     method = f"minimising the {criterion.wording}"
-    if not model.plain:
+    if not model.has_plain_errors:
         family = "normal" if criterion.quadratic else str(criterion).replace("_", " ")
         method = f"maximum likelihood ({family} errors)"
     formula = show(model.prediction).replace(repr(math.pi), "pi")
@@ -123,5 +125,9 @@ def _uncertainty_sentences(problem: Problem, uncertainty: Uncertainty) -> Iterat
             f"Bands around the curves are pointwise {level} limits from {len(resamples.values):,} "
             f"bootstrap resamples of {units} (seed {uncertainty.seed})."
         )
-    if problem.model.plain and not uncertainty.blocked and (uncertainty.intervals or resamples):
+    if (
+        problem.model.has_plain_errors
+        and not uncertainty.blocked
+        and (uncertainty.intervals or resamples)
+    ):
         yield "These assume independent errors."

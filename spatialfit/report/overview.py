@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from spatialfit.backends.running import Outcome
 from spatialfit.inference.effects import Effect
-from spatialfit.inference.reach import Extent
+from spatialfit.inference.reach import EffectReach
 from spatialfit.inference.statistics import Statistics
 from spatialfit.report.summary import status_in_words
 from spatialfit.report.wording import data_phrase, distance_text, response_name, unit_suffix
@@ -16,7 +16,10 @@ _MOST_SUMS_NAMED = 3  # more are described together; the table of reach has each
 
 
 def overview_paragraphs(
-    outcome: Outcome, statistics: Statistics, effects: Sequence[Effect], reach: Sequence[Extent]
+    outcome: Outcome,
+    statistics: Statistics,
+    effects: Sequence[Effect],
+    reach: Sequence[EffectReach],
 ) -> list[str]:
     """Two or three short paragraphs. `reach` has one entry for each of the `effects`."""
     problem, r_squared = outcome.separable.problem, statistics.r_squared
@@ -35,9 +38,11 @@ def overview_paragraphs(
     return paragraphs
 
 
-def _by_sum(effects: Sequence[Effect], reach: Sequence[Extent]) -> dict[str, list[Extent]]:
+def _by_sum(
+    effects: Sequence[Effect], reach: Sequence[EffectReach]
+) -> dict[str, list[EffectReach]]:
     """The reach of each level that has any effect, grouped by the title of its sum."""
-    groups: dict[str, list[Extent]] = {}
+    groups: dict[str, list[EffectReach]] = {}
     for effect, level in zip(effects, reach):
         if level.within_90 is not None:
             groups.setdefault(effect.title, []).append(level)
@@ -46,7 +51,7 @@ def _by_sum(effects: Sequence[Effect], reach: Sequence[Extent]) -> dict[str, lis
     return groups
 
 
-def _reach_paragraph(reach_by_sum: dict[str, list[Extent]], unit: str) -> str:
+def _reach_paragraph(reach_by_sum: dict[str, list[EffectReach]], unit: str) -> str:
     clauses: list[str] = []
     levels_differ = False
     for title, levels in reach_by_sum.items():

@@ -10,7 +10,7 @@ from typing import Any
 
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.inference.effects import Effect
-from spatialfit.inference.reach import Extent
+from spatialfit.inference.reach import EffectReach
 from spatialfit.report.pictures import Picture
 from spatialfit.report.wording import distance_text
 from spatialfit.text import number
@@ -45,7 +45,7 @@ class Page:
     picture_warnings: Sequence[Diagnostic] = ()
 
 
-def reach_table(effects: Sequence[Effect], reach: Sequence[Extent], unit: str) -> TextTable:
+def reach_table(effects: Sequence[Effect], reach: Sequence[EffectReach], unit: str) -> TextTable:
     """The table of each effect's reach. Levels of one sum that reach equally far share a row."""
     levels_by_row: dict[tuple[str, ...], list[str]] = {}
     for effect, entry in zip(effects, reach):

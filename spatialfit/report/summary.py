@@ -63,7 +63,7 @@ def status_in_words(outcome: Outcome) -> str:
             f"The best of {counted(starts, 'local start')}; "
             f"{details['starts_at_best']} reached it. Nothing is proven."
         )
-    if "rounds" in details and not outcome.separable.problem.model.plain:
+    if "rounds" in details and not outcome.separable.problem.model.has_plain_errors:
         return (
             "The errors and the mean were fitted in turn until neither improved. Nothing is proven."
         )

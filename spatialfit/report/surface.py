@@ -11,8 +11,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.errors import SpatialfitError
-from spatialfit.prediction.map_grid import Raster, cell_sheet
-from spatialfit.prediction.points import covariates, predict, unmeasured
+from spatialfit.prediction.map_grid import MapGrid, cell_sheet
+from spatialfit.prediction.points import covariates, predict, without_response
 
 MOST_PLOTS = 100  # twenty rows of maps; of more, those with most points are shown
 _MOST_CELLS = 25_000  # over all plots: about a cell for every four pixels of a large panel
@@ -45,7 +45,7 @@ class Surfaces:
     """
 
     plots: list[MappedPlot]
-    grids: list[Raster]
+    grids: list[MapGrid]
     images: list[Floats]
     held: dict[str, str]
 
@@ -78,7 +78,7 @@ def predicted_surfaces(problem: Problem, estimates: Mapping[str, Any]) -> Surfac
     cell_counts = [grid.rows * grid.columns for grid in grids]
     cells = replace(dataset.places, xy=np.vstack([grid.centres() for grid in grids]))
     held, by_cell = _covariate_values(problem, plots, cell_counts)
-    model = unmeasured(problem.model)
+    model = without_response(problem.model)
     model = replace(model, points=replace(model.points, where=None, inside=None))
     try:
         supplied = {name: layer.table.sheet for name, layer in dataset.layers.items()}
@@ -95,7 +95,7 @@ def predicted_surfaces(problem: Problem, estimates: Mapping[str, Any]) -> Surfac
     return Surfaces(plots, grids, images, held)
 
 
-def _grids(problem: Problem, plots: Sequence[MappedPlot]) -> dict[MappedPlot, Raster]:
+def _grids(problem: Problem, plots: Sequence[MappedPlot]) -> dict[MappedPlot, MapGrid]:
     """Square cells over each plot. A plot whose points are all in one place gets none."""
     dataset = problem.dataset
     assert dataset.places is not None
@@ -115,7 +115,7 @@ def _grids(problem: Problem, plots: Sequence[MappedPlot]) -> dict[MappedPlot, Ra
             max(width, height) / cells_per_plot * _TRANSECT_WIDTH,
         )
         if cell_size:
-            grids[plot] = Raster.covering((*xy.min(axis=0), *xy.max(axis=0)), float(cell_size))
+            grids[plot] = MapGrid.covering((*xy.min(axis=0), *xy.max(axis=0)), float(cell_size))
     return grids
 
 

@@ -62,8 +62,5 @@ def data_phrase(problem: Problem) -> str:
         points += f" in {plots:,} plots"
     tables = []
     for name, layer in dataset.layers.items():
-        noun = layer.noun if layer.dimension else "objects"
-        is_raster = layer.dimension and layer.table.sheet.geometry is None
-        contents = noun if is_raster else f"{len(layer.table):,} {noun}"
-        tables.append(f"the {contents} of '{name}'")
+        tables.append(f"the {layer.description()} of '{name}'")
     return f"{points}, from {listed(tables)}" if tables else points

@@ -12,7 +12,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.linear_part import misses_held_rows, solve_at
+from spatialfit.descent.linear_part import solve_at, violates_fixed_constraints
 from spatialfit.errors import DataError
 from spatialfit.monitor import Monitor, checkpoint
 from spatialfit.numerics.constraints import Constraints
@@ -249,7 +249,7 @@ class Search:
     def _solved(self, point: Floats, values: Floats) -> tuple[float, float]:
         """The objective from the reduced columns, and how far their errors could move it."""
         reduced, given = self.reduced, self.separable.problem.constraints
-        if misses_held_rows(given, values, reduced.parameters):
+        if violates_fixed_constraints(given, values, reduced.parameters):
             return math.inf, 0.0
         count, free = reduced.amplitudes, reduced.free.shape[1]
         rows, errors = np.zeros((count + free, len(reduced.offset))), np.zeros(count + free)

@@ -14,7 +14,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.linear_part import fit_linear, misses_held_rows
+from spatialfit.descent.linear_part import fit_linear, violates_fixed_constraints
 from spatialfit.monitor import Monitor, checkpoint
 from spatialfit.numerics.least_squares import r_factor
 from spatialfit.search.grid_walk import blocks, triangles
@@ -119,7 +119,7 @@ def _reduced_blocks(separable: Separable) -> Iterator[tuple[Ints, Floats]]:
 
 def _solve(separable: Separable, values: Floats, square: Floats) -> tuple[float, Floats | None]:
     problem, solved = separable.problem, separable.solved
-    if misses_held_rows(problem.constraints, values, solved):
+    if violates_fixed_constraints(problem.constraints, values, solved):
         return math.inf, None
     matrix, target = square[:, :-1], square[:, -1]
     found = problem.region(values, solved).least_squares(matrix, target)

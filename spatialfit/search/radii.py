@@ -18,8 +18,8 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import ENUMERATION_WORK
 from spatialfit.compiler.thresholds import jumps
 from spatialfit.descent.candidate import Candidate, best_of
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import FINE, Polisher
+from spatialfit.descent.criterion_search import FINE, CriterionSearch
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.scan import coarse_to_fine
 from spatialfit.errors import DataError
 from spatialfit.monitor import Stopped
@@ -31,12 +31,12 @@ _GAP = 1e-9  # a relative gain below it is no reason for another sweep
 _FEWEST_PER_PASS = 64  # values in one pass of a scan, however large the data
 
 
-def scan_radii(polisher: Polisher, current: Candidate) -> Candidate:
+def scan_radii(local_search: CriterionSearch, current: Candidate) -> Candidate:
     """`current`, or a better fit, after scanning each radius or threshold that has no `step`."""
-    descent = polisher.descent
+    descent = local_search.descent
     distinct_values = {
         position: values
-        for position in sorted(set(polisher.abrupt) - set(polisher.grids))
+        for position in sorted(set(local_search.abrupt) - set(local_search.grids))
         if (values := _distinct_values(descent, position)) is not None
     }
     if not distinct_values:
@@ -48,11 +48,11 @@ def scan_radii(polisher: Polisher, current: Candidate) -> Candidate:
                 current = _scan(descent, current, position, values)
         if not current.objective < before * (1 - _GAP):
             break
-        current = polisher.descend(current, FINE)
+        current = local_search.descend(current, FINE)
     return current
 
 
-def _distinct_values(descent: Descent, position: int) -> Floats | None:
+def _distinct_values(descent: CriterionObjective, position: int) -> Floats | None:
     """A rising value for each stretch between jumps; None if the jumps cannot be listed."""
     model_jumps = jumps(descent.problem, position)
     if model_jumps is None:
@@ -66,7 +66,9 @@ def _distinct_values(descent: Descent, position: int) -> Floats | None:
     return np.union1d(values, ends)
 
 
-def _scan(descent: Descent, current: Candidate, position: int, values: Floats) -> Candidate:
+def _scan(
+    descent: CriterionObjective, current: Candidate, position: int, values: Floats
+) -> Candidate:
     held = {p: current.values[[p]] for p in descent.separable.grids}
     one_point = replace(descent.separable, grids=held, store=None)
 

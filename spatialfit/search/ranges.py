@@ -11,8 +11,8 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.descent.levenberg_marquardt import Descent
-from spatialfit.descent.polish import FINE, Polisher
+from spatialfit.descent.criterion_search import FINE, CriterionSearch
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.errors import DataError
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import plugin_functions
@@ -64,11 +64,11 @@ def prove_range(
     axes, stepwise = _axes(separable)
     grids = {x.position: separable.grids[x.position] if x.grid is None else x.grid for x in axes}
     listed = replace(separable, grids=grids, store=None)
-    polisher = Polisher(Descent(separable, monitor))
+    local_search = CriterionSearch(CriterionObjective(separable, monitor))
 
     def improve(found: Floats) -> None:
         checkpoint(3e6 + 1000 * entries)
-        better = polisher.descend(polisher.descent.solved(found), FINE)
+        better = local_search.descend(local_search.descent.solved(found), FINE)
         record.offer(better.values, better.objective)
 
     def patcher(term: Term) -> Patcher:
@@ -103,7 +103,7 @@ def prove_range(
         search.begin_at(values)
         search.run(monitor, "proving the range")
     if record.best is not None and record.best is not values:
-        candidates = polisher.descent.solved(record.best), polisher.descent.at(record.best)
+        candidates = local_search.descent.solved(record.best), local_search.descent.at(record.best)
         record.best = min(candidates, key=lambda each: each.objective).values
     return record
 

@@ -9,7 +9,7 @@ from typing import Any
 from spatialfit.compiler.parameters import Parameters
 
 
-def plain(value: Any) -> Any:
+def json_safe(value: Any) -> Any:
     """A value that JSON can hold. A float that is not finite becomes None, and -0.0 becomes 0.0."""
     if isinstance(value, float):
         return float(value) + 0.0 if math.isfinite(value) else None
@@ -27,5 +27,5 @@ def nested(parameters: Parameters, values: Iterable[Any]) -> dict[str, Any]:
         branch = tree
         for key in outer_keys:
             branch = branch.setdefault(key, {})
-        branch[last_key] = plain(value)
+        branch[last_key] = json_safe(value)
     return tree

@@ -22,10 +22,11 @@ from spatialfit.files import file_of
 from spatialfit.geometry.kinds import layer_of
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.kinds.points import PointLayer
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.places import Places
 from spatialfit.language.analysis import analyse
+from spatialfit.language.encoding import decode
 from spatialfit.language.model import Model, TableSpec
-from spatialfit.language.sources import decode, make_source
+from spatialfit.language.sources import make_source
 from spatialfit.version import __version__
 
 FORMAT = 1  # the version of the JSON documents, saved as their key `format`

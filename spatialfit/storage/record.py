@@ -15,9 +15,9 @@ from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, counted
 from spatialfit.language.model import Model
-from spatialfit.prediction.map_grid import Raster
+from spatialfit.prediction.map_grid import MapGrid
 from spatialfit.prediction.maps import MapPlan, predict_map
-from spatialfit.prediction.points import Prediction, predict, read_new_points, with_tests_for
+from spatialfit.prediction.points import Prediction, for_new_points, predict, read_new_points
 from spatialfit.storage.folder import RESULT_FILE
 from spatialfit.storage.provenance import (
     has_changed,
@@ -51,7 +51,7 @@ class FitRecord:
         grid: float | str | None,
         extent: Sequence[float] | None,
         at: Mapping[str, Any],
-    ) -> tuple[Prediction, Raster | None]:
+    ) -> tuple[Prediction, MapGrid | None]:
         """Predict with `new_tables` in place of the fit's own: at the points, or on a `grid`.
 
         `grid`, `extent` and `at` are as in `SavedFit.predict`. Returns the prediction, and the
@@ -72,7 +72,7 @@ class FitRecord:
                 warnings.append(Diagnostic("cells-not-finite", message))
         elif points_name in new_tables:
             supplied[points_name] = new_points = read_new_points(model, supplied)
-            prediction = predict(with_tests_for(model, new_points), estimates, supplied)
+            prediction = predict(for_new_points(model, new_points), estimates, supplied)
             if skipped := len(new_points.row_names) - len(prediction.points):
                 message = f"{skipped:,} rows have no prediction: the model leaves them out"
                 warnings.append(Diagnostic("rows-not-predicted", message))

@@ -13,7 +13,8 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import IO, Any
 
-from spatialfit.data.table import Table, heading_key
+from spatialfit.data.sheet import heading_key
+from spatialfit.data.table import Table
 from spatialfit.files import atomic_path
 from spatialfit.prediction.points import Prediction
 

@@ -3,10 +3,10 @@ import pytest
 from support import small
 
 import spatialfit
+from spatialfit.api.model import problem_of
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.grids import spread
 from spatialfit.compiler.separable import separate
-from spatialfit.api.model import problem_of
 
 ESTIMATES = """
     estimate a in [-2, 2]; estimate b per trees.type in [-2, 2];

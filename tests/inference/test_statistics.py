@@ -8,9 +8,9 @@ from scipy import stats
 from support import small
 
 import spatialfit
-from spatialfit.inference.blocks import spatial_folds
 from spatialfit.api.fit import result_of
 from spatialfit.api.model import problem_of
+from spatialfit.inference.blocks import spatial_folds
 
 LINEAR = small.TEXT.replace("estimate scale per trees.type in [1, 10] step 1;", "const scale = 5;")
 

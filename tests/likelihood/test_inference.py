@@ -13,9 +13,9 @@ from support import small
 from support.surveys import GRID, SITE, column, fit, load, plots, trees
 
 import spatialfit
+from spatialfit.api.fit import result_of
 from spatialfit.inference.blocks import spatial_blocks, spatial_folds
 from spatialfit.inference.refitting import refitter_for
-from spatialfit.api.fit import result_of
 
 FIXED = {"scale.min": 8, "scale.max": 8}
 COUNTS = "fit plots.clumped = exp(base + near);"

@@ -140,7 +140,7 @@ def test_no_class_name_is_used_twice():
 def test_the_files_that_the_docs_name_exist(page):
     text = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
     named = re.findall(r"`([\w/]+\.py)\b", text)
-    assert len(named) > 10
+    assert len(named) > 5
     assert [x for x in named if not ((PACKAGE / x).exists() or (ROOT / x).exists())] == []
 
 

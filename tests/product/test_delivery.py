@@ -113,8 +113,8 @@ def hit_time_limit(*_):
 
 
 PHASES = {
-    "spatialfit.api.result.precision": "standard errors",
-    "spatialfit.api.result.assess": "without intervals",
+    "spatialfit.api.result.estimate_covariance": "standard errors",
+    "spatialfit.api.result.assess_uncertainty": "without intervals",
     "spatialfit.report.error_figures.agreement": "without figures",
 }
 
@@ -124,7 +124,7 @@ PHASES = {
 def test_a_stop_after_the_search_still_gives_the_fit(project, monkeypatch, phase, cause):
     monkeypatch.setattr(phase, ctrl_c if cause == "ctrl-c" else hit_time_limit)
     more = ["--intervals", "--no-figures"] if "assess" in phase else []
-    more = ["--no-figures"] if "precision" in phase else more
+    more = ["--no-figures"] if "covariance" in phase else more
     result = small.run(*SAVE, "--time-limit", 1000, *more)
     assert PHASES[phase] in result.stderr
     assert ("interrupted" in result.stderr) == (cause == "ctrl-c")

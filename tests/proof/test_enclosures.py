@@ -5,6 +5,7 @@ import pytest
 from scipy import special
 from support import small
 
+from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.compiler.thresholds import jumps
 from spatialfit.language import intervals
@@ -13,7 +14,6 @@ from spatialfit.numerics import chebyshev
 from spatialfit.numerics.polynomial_maximum import maximise
 from spatialfit.proof import discs
 from spatialfit.proof.patches import Patcher
-from spatialfit.api.model import problem_of
 
 COMPLEX = {
     "exp": np.exp, "log": np.log, "log10": np.log10, "sqrt": np.sqrt, "sin": np.sin, "cos": np.cos,

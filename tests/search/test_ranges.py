@@ -10,14 +10,14 @@ from scipy.optimize import lsq_linear
 from support import small
 
 import spatialfit
+from spatialfit.api.fit import result_of
+from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
 from spatialfit.proof.perspective import lifted
 from spatialfit.proof.reduction import reduce_grid
 from spatialfit.search.ranges import RANGE_GAP, prove_range
-from spatialfit.api.fit import result_of
-from spatialfit.api.model import problem_of
 
 SEEDS = range(*map(int, os.environ.get("PROOF_SEEDS", "0:5").split(":")))
 RANGE = small.TEXT.replace(" step 1", "")

@@ -10,8 +10,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Mask
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.query import CandidateObjects, Query
-from spatialfit.geometry.reference import Places
 from spatialfit.language.model import TableSpec
 from spatialfit.language.printing import word
 

@@ -14,8 +14,8 @@ from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import Span, counted
 from spatialfit.geometry.diagnostics.coordinates import describe_extents
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.query import CandidateObjects
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.repair import Shapes
 
 _MUCH_NO_DATA = 0.2  # of a point's reach; scattered cloud or a river takes less

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.places import Places
 
 _NAME_THE_SYSTEM = "If that is wrong, save it as a GIS layer that names its system."
 

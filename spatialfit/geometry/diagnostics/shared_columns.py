@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.loading import named_columns
-from spatialfit.data.table import Table, heading_key
+from spatialfit.data.sheet import heading_key
+from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, some
 from spatialfit.geometry.pairs import Pairs

@@ -12,11 +12,11 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.data.table import Table
+from spatialfit.geometry.coordinates import system_of
 from spatialfit.geometry.pairs import Pairs
-from spatialfit.geometry.places import system_of
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.query import PairingResult, Query
 from spatialfit.geometry.raster.grid import CellGrid
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.repair import Shapes
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec

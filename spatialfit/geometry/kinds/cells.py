@@ -18,13 +18,13 @@ from spatialfit.data.table import Table
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.neighbours import check_pair_count
 from spatialfit.geometry.pairs import Pairs, concatenate_pairs
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.quadrature.integration import build_quadrature
 from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
 from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
 from spatialfit.geometry.query import PairingResult, Query
 from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.raster.scan import RasterScan, Tile
-from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.data.table import Table
+from spatialfit.geometry.coordinates import locate
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.neighbours import NeighbourIndex, nth_distance
 from spatialfit.geometry.pairs import Pairs, concatenate_pairs, direction_of
-from spatialfit.geometry.places import locate
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
 from spatialfit.language.model import TableSpec
 

@@ -19,18 +19,18 @@ from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError
+from spatialfit.geometry.coordinates import check_degrees
 from spatialfit.geometry.diagnostics.landscapes import shapes_out_of_reach
 from spatialfit.geometry.edges import EdgePieces, Edges
 from spatialfit.geometry.indexing import combine_codes, expand_ranges, run_starts
 from spatialfit.geometry.kinds.base import Drawing, Layer
 from spatialfit.geometry.neighbours import NeighbourIndex, check_pair_count
 from spatialfit.geometry.pairs import Pairs, direction_of, varies_with_pair
-from spatialfit.geometry.places import check_degrees
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.quadrature.integration import build_quadrature
 from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
 from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
-from spatialfit.geometry.reference import Places
 from spatialfit.geometry.repair import Shapes, parts_of
 from spatialfit.language.model import TableSpec
 
@@ -207,7 +207,7 @@ class ShapeLayer(Layer):
         assert objects.sheet.geometry is not None
         shapes = objects.sheet.geometry[objects.kept]
         absent = shapely.is_missing(shapes) | shapely.is_empty(shapes)
-        query.context.gaps.lacking(objects, None, absent, self.spec.span)
+        query.context.gaps.handle_missing(objects, None, absent, self.spec.span)
         if (other := shapely.get_dimensions(shapes) != self.dimension).any():
             raise DataError(
                 f"{objects.origin}, {objects.rows_text(other)}: a {shapes[other][0].geom_type} "
@@ -217,7 +217,7 @@ class ShapeLayer(Layer):
             )
         xy, owner = shapely.get_coordinates(shapes, return_index=True)
         not_finite = np.isin(np.arange(len(shapes)), owner[~np.isfinite(xy.sum(axis=1))])
-        query.context.gaps.lacking(objects, None, not_finite, self.spec.span)
+        query.context.gaps.handle_missing(objects, None, not_finite, self.spec.span)
         if self.system().geodesic:
             check_degrees(self.spec, objects, xy, owner)
             box = shapely.bounds(shapes)

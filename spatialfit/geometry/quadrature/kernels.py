@@ -213,7 +213,7 @@ def arguments_of(*exprs: e.Expr) -> list[e.Expr]:
         of_one_table = expr.is_data and len(expr.inputs) == 1 and not varies_with_pair(expr)
         if isinstance(expr, e.PairVariable):
             yield DIRECTION
-        elif of_one_table or isinstance(expr, e.Ref | e.Same):
+        elif of_one_table or isinstance(expr, e.Ref | e.SameLabel):
             yield expr
         else:
             for child in expr.children:

@@ -65,7 +65,7 @@ def _features(expr: e.Expr, table: str, levels_only: bool) -> Iterator[tuple[e.E
     if expr.is_data and expr.inputs == {table}:
         if not levels_only:
             yield expr, False
-    elif isinstance(expr, e.Ref) or (isinstance(expr, e.Same) and not levels_only):
+    elif isinstance(expr, e.Ref) or (isinstance(expr, e.SameLabel) and not levels_only):
         yield from ((column, True) for column in expr.children if column.inputs == {table})
     elif table in expr.inputs:
         for child in expr.children:

@@ -107,7 +107,7 @@ def is_piecewise_constant(kernels: Kernels) -> bool:
     def constant(expr: e.Expr) -> bool:
         if isinstance(expr, e.Call) and expr.function in COMPARISONS:
             return True
-        return not isinstance(expr, e.OfPair) and all(map(constant, expr.children))
+        return not isinstance(expr, e.PairQuantity) and all(map(constant, expr.children))
 
     return all(map(constant, kernels.functions))
 

@@ -10,8 +10,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Mask
 from spatialfit.data.readers.raster import RasterFile, Window
 from spatialfit.data.table import Table
+from spatialfit.geometry.places import Places
 from spatialfit.geometry.raster.placement import RasterPlacement, enclosing_window, has_cells
-from spatialfit.geometry.reference import Places
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import RasterFile, Window
-from spatialfit.geometry.reference import Places
+from spatialfit.geometry.places import Places
 
 _CORNERS = 16  # of the polygon that stands for a circle; its sides come within 2% of the radius
 _WIDENING = 1.05  # for that 2%, and for the bending of those sides by a change of projection

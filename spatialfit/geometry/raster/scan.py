@@ -22,7 +22,7 @@ from spatialfit.geometry.diagnostics.landscapes import check_map_edge, check_no_
 from spatialfit.geometry.indexing import expand_ranges, run_starts
 from spatialfit.geometry.pairs import Pairs, direction_of
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query, evaluate_condition
-from spatialfit.geometry.radii import largest
+from spatialfit.geometry.radii import largest_radius
 from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.raster.placement import enclosing_window, has_cells
 from spatialfit.language import expressions as e
@@ -81,7 +81,7 @@ class RasterScan:
         self.placement = grid.placement(places)
         self.slack = max(places.rounding(), replace(system, xy=middle).rounding()) * 2
         radius = query.over.radius or e.Number(np.inf)
-        radii = largest(radius, Rows.of(query.points), query.estimates)
+        radii = largest_radius(radius, Rows.of(query.points), query.estimates)
         self._has_radius = bool(np.isfinite(radii).all())
         self.radii = np.fmin(radii, self.placement.farthest()).clip(0)
         self._windows = self.placement.windows(self.radii)

@@ -22,7 +22,7 @@ from spatialfit.likelihood.unknowns import RandomEffect
 _LEAST_SPREAD = 1e-9  # relative to the response: no measurement has a spread as small
 
 
-def prepared(problem: Problem) -> Likelihood:
+def checked_likelihood(problem: Problem) -> Likelihood:
     """The likelihood of a model whose errors are not plain, once it has been checked.
 
     Raises:
@@ -122,7 +122,7 @@ def _bad_argument(likelihood: Likelihood, values: Floats) -> SpatialfitError | N
     return None
 
 
-def impossible(likelihood: Likelihood, values: Floats) -> SpatialfitError:
+def no_likelihood_error(likelihood: Likelihood, values: Floats) -> SpatialfitError:
     """The error that says why the likelihood is 0 or unbounded at the best values found."""
     problem, residual = likelihood.problem, likelihood.unknowns.residual
     model, points = problem.model, problem.dataset.points

@@ -11,7 +11,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.descent.candidate import Candidate, best_of
-from spatialfit.descent.levenberg_marquardt import Descent
+from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.local_search import LocalSearch
 
 _MAX_STEPS = 400  # the curved valleys of the NIST problems take up to half as many
@@ -20,14 +20,14 @@ FINE = 1e-14  # for the last descent of a fit, which goes on to rounding error
 ROUGH = 1e-8  # for one of many, which only has to rank its optimum
 
 
-class Polisher(LocalSearch):
+class CriterionSearch(LocalSearch):
     """A local search of a criterion. `continuous` are the nonlinear parameters with no `step`."""
 
     max_sweeps = 8  # few fits still gain after the third
     # The many starts make diagonal steps needless: they took 1.5 times as long for the same fit.
     max_grids_for_diagonals = 0
 
-    def __init__(self, descent: Descent) -> None:
+    def __init__(self, descent: CriterionObjective) -> None:
         parameters = descent.problem.parameters
         abrupt_names = abrupt_estimates(descent.problem.model.prediction)
         estimates = {p: parameters[p].estimate for p in descent.nonlinear.tolist()}

@@ -30,7 +30,7 @@ def with_condition(spec: TableSpec, condition: str) -> str:
     return f"where {condition} and {as_conjunct(spec.where)}"
 
 
-class Gaps:
+class MissingValues:
     """Checks the cells that a model needs, and keeps count of the points that lack one."""
 
     def __init__(self, model: Model) -> None:
@@ -70,9 +70,11 @@ class Gaps:
                 absent = table.missing(column.name)
             if isinstance(leaf, e.Lookup) and leaf.default is None:
                 _check_levels(leaf, table.take(used))
-            yield self.lacking(table, column.name, used & absent, leaf.span)
+            yield self.handle_missing(table, column.name, used & absent, leaf.span)
 
-    def lacking(self, table: Table, column: str | None, absent: Mask, span: Span | None) -> Ints:
+    def handle_missing(
+        self, table: Table, column: str | None, absent: Mask, span: Span | None
+    ) -> Ints:
         """Record the points, or refuse the objects, that are `absent` from a column.
 
         `absent` has shape (len(table),), and a `column` of None stands for the geometry. The result
@@ -134,7 +136,7 @@ def _describe_cells(table: Table, column: str | None) -> tuple[str, str]:
         remedy = f"If {non_detects[0]!r} means 'not detected', it is not missing."
         return written, f"{remedy} {NON_DETECT_REMEDY}"
     position = table.position(column)
-    is_labelled = position in table.sheet.labelled
+    is_labelled = position in table.sheet.label_cache
     if words and is_labelled and not all(map(is_numeral, table.sheet.labels(position).names)):
         return written, f"If {words[0]} is a real label, add: with keep = {quoted(words[0])}"
     return written, ""
@@ -145,7 +147,7 @@ def _may_have_missing(expr: e.Expr, tables: Mapping[str, Table]) -> bool:
     if isinstance(expr, e.Column | e.Lookup) and expr.inputs <= tables.keys():
         (name,) = expr.inputs
         return bool(np.isnan(Rows.of(tables[name]).value(expr)).any())
-    if isinstance(expr, e.Ref | e.Same):
+    if isinstance(expr, e.Ref | e.SameLabel):
         columns = [c for c in expr.children if isinstance(c, e.Column) and c.table in tables]
         return any(tables[column.table].missing(column.name).any() for column in columns)
     return any(_may_have_missing(child, tables) for child in expr.children)

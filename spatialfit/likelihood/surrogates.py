@@ -37,7 +37,7 @@ _LARGEST_RESIDUAL = 4.0
 _Whiten = Callable[[Floats], Floats]  # a linear map after which errors are independent, with sd 1
 
 
-class Inner:
+class Surrogates:
     """The surrogates of one problem. They share the grids and the cached columns of `first`."""
 
     def __init__(self, problem: Problem) -> None:
@@ -93,7 +93,7 @@ class Inner:
             without_effects = plain.predict(values[: len(problem.parameters)])
             miss = predictor.value - without_effects - columns @ values[unknowns.random]
             response = response - miss
-            if likelihood.field and not isinstance(columns, np.ndarray):
+            if likelihood.correlation and not isinstance(columns, np.ndarray):
                 columns = columns.toarray()
             columns = whiten(columns * sds)
             ones, order = np.ones(len(sds)), likelihood.elimination_order
@@ -101,7 +101,7 @@ class Inner:
             if factor is None or not np.isfinite(response).all():
                 return None
             whiten = _MarginalWhitener(whiten, columns, factor)
-        if jacobians or likelihood.field:
+        if jacobians or likelihood.correlation:
             plain = replace(plain, whiten=whiten)
         return self._separable(plain, response, weights)
 
@@ -162,7 +162,7 @@ def _with_criterion(
     problem: Problem, criterion: Criterion, prediction: e.Expr | None = None
 ) -> Problem:
     """The problem with plain errors under this criterion, and perhaps another right side."""
-    model = problem.model.under(criterion)
+    model = problem.model.with_criterion(criterion)
     return replace(problem, model=replace(model, prediction=prediction or model.prediction))
 
 

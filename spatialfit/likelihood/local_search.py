@@ -15,19 +15,17 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.linearity import abrupt_estimates
-from spatialfit.descent.candidate import Candidate, best_of, replaced
+from spatialfit.descent.candidate import Candidate, best_of
 from spatialfit.descent.feasibility import project_onto_constraints
 from spatialfit.descent.local_search import LocalSearch
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.newton import ROUGH, descend
 from spatialfit.monitor import Monitor
 
-__all__ = ["Climber", "best_of", "replaced"]
-
 _FINE_GRID = 25  # values, beyond which a descent between them is quicker than a walk along them
 
 
-class Climber(LocalSearch):
+class LikelihoodSearch(LocalSearch):
     """A local search of a likelihood. Newton's method moves the `continuous` parameters."""
 
     max_sweeps = 1000  # in effect no limit, since a sweep that finds nothing new costs nothing
@@ -59,14 +57,14 @@ class Climber(LocalSearch):
         weights = np.ones(len(movable))
         return project_onto_constraints(values, movable, weights, self.parameters, constraints)
 
-    def settle(
+    def fit_continuous(
         self, values: Floats, to_beat: float = math.inf, tolerance: float = ROUGH
     ) -> Candidate:
         """The best continuous parameters for these values of the others, by `newton.descend`."""
         start = self.likelihood.at(self.feasible(values))
         return descend(self.likelihood, start, self.continuous, self.monitor, tolerance, to_beat)
 
-    def climb(self, current: Candidate, proposals: Iterable[Floats] = ()) -> Candidate:
+    def improve(self, current: Candidate, proposals: Iterable[Floats] = ()) -> Candidate:
         """A local optimum that keeps to every declared grid.
 
         It starts from the best of `current`, whose continuous parameters are already fitted, and
@@ -74,7 +72,7 @@ class Climber(LocalSearch):
         """
         for values in proposals:
             if not self.monitor.stop:
-                current = best_of([current, self.settle(values, current.objective)])
+                current = best_of([current, self.fit_continuous(values, current.objective)])
                 self._tried.add(self._setting(values))
         if any(len(grid) > _FINE_GRID and p in self._smooth for p, grid in self.grids.items()):
             relaxed = descend(self.likelihood, current, self._smooth, self.monitor)
@@ -93,7 +91,7 @@ class Climber(LocalSearch):
         if (setting := self._setting(values)) in self._tried:
             return best
         self._tried.add(setting)
-        return self.settle(values, best.objective)
+        return self.fit_continuous(values, best.objective)
 
     def scan_trial(self, values: Floats, best: Candidate) -> Candidate:
         return self.walk_trial(values, best)
