@@ -15,7 +15,7 @@ from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
 from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
-from spatialfit.proof.reduction import reduce_grid
+from spatialfit.search.reduction import reduce_grid
 from spatialfit.threads import one_blas_thread
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"

@@ -14,10 +14,11 @@ from spatialfit.criteria.base import Criterion
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, suggest
 from spatialfit.monitor import Monitor
+from spatialfit.proof.tolerances import GRID_GAP
 
 Status = Literal["optimal", "refined", "time_limit", "interrupted", "local"]
 Proven = Literal["grid", "range"]
-DEFAULT_GAP = 1e-7  # a hundred times what rounding leaves of a bound, and far below any test
+DEFAULT_GAP = GRID_GAP
 # The `solves` of a backend that takes `subject to`, and lists no criteria: its `takes` asks each
 # criterion for the properties that it needs.
 CONSTRAINTS_ONLY = frozenset({"constraints"})

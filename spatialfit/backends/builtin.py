@@ -1,20 +1,16 @@
-"""The built-in exact backend, for every convex criterion. docs/method.md has the mathematics."""
+"""The built-in exact backend, for every convex criterion. docs/method.md has the mathematics.
+
+`search` finds the fit and proposes certificates. Every bound that leaves here is a `Proof`'s.
+"""
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
-from spatialfit.backends.base import (
-    CONSTRAINTS_ONLY,
-    DEFAULT_GAP,
-    Backend,
-    Settings,
-    Solution,
-    Status,
-)
+from spatialfit.backends.base import CONSTRAINTS_ONLY, Backend, Settings, Solution, Status
 from spatialfit.backends.details import Details
 from spatialfit.backends.refinement import refine
+from spatialfit.backends.unverified import why_unverified
 from spatialfit.compiler.separable import Separable
 from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point, infeasible
@@ -22,20 +18,19 @@ from spatialfit.descent.linear_part import solve_at
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError
 from spatialfit.monitor import Monitor, Stopped
+from spatialfit.proof.audit import audit
+from spatialfit.proof.ledger import Proof
+from spatialfit.proof.ranges import obstacle_to_proof
+from spatialfit.proof.tolerances import GRID_GAP, RANGE_GAP
 from spatialfit.search.enumeration import enumerate_grid
 from spatialfit.search.grid import best_method, branch_on_grid, head_start
-from spatialfit.search.ranges import RANGE_GAP, obstacle_to_proof, prove_range
+from spatialfit.search.ranges import search_range
 from spatialfit.search.record import Record
 
-# An automatic grid is only a start, so its proof is not worth more than some seconds. A node
+# An automatic grid is only a start, so its search is not worth more than some seconds. A node
 # costs five times as much under a criterion other than squares.
 _AUTOMATIC_NODES = {True: 4000, False: 800}
 _AMPLE_SECONDS = 30  # a few times what the usual budget of a range proof takes
-_SATURATED = Diagnostic(
-    "unverified",
-    "the grid is not proven: some terms are vastly larger at a few points than at all others",
-    "Look for objects that almost coincide with a point, or narrow the bounds of the kernels",
-)
 
 
 class BuiltinBackend(Backend):
@@ -54,35 +49,40 @@ class BuiltinBackend(Backend):
         return f"the right side of 'fit' is not {wanted}(...), so its deviance is not convex"
 
     def solve(self, separable: Separable, settings: Settings) -> Solution:
+        """Search the grid. One of many refits, or the start of a range proof, is not checked."""
         settings.check_options("builtin", ("method", "nodes", "effort"))
-        _effort(settings)
         method = settings.options.get("method") or best_method(separable)
         if method not in ("enumerate", "branch"):
             raise UsageError(f"--option method={method}", remedy="Give enumerate or branch.")
-        gap = DEFAULT_GAP if settings.gap is None else max(settings.gap, DEFAULT_GAP)
-        fallback, record = separable.values_at(feasible_point(separable)), Record(separable, gap)
-        status: Status = "optimal"
+        is_start = _effort(settings) and separable.automatic and not obstacle_to_proof(separable)
+        checked = settings.thorough and not (is_start or separable.problem.whiten)
+        gap, monitor = max(settings.gap or 0, GRID_GAP), settings.monitor
+        fallback = separable.values_at(feasible_point(separable))
+        proof, record = Proof(separable), Record(separable, gap)
+        status: Status = "optimal" if checked else "refined"
         try:
-            head_start(separable, record, method, settings.monitor)
+            head_start(separable, record, method, monitor)
             if method == "enumerate":
-                enumerate_grid(separable, record, settings.monitor)
+                enumerate_grid(proof, record, monitor, checked)
             else:
                 usual = _AUTOMATIC_NODES[separable.problem.model.criterion.quadratic]
                 most = settings.count("nodes", usual if separable.automatic else 10**18)
                 start = fallback if settings.start is None else settings.start
-                if not branch_on_grid(separable, record, settings.monitor, start, most):
+                if not branch_on_grid(proof, record, monitor, start, most, checked):
                     status = "local"
         except Stopped as stop:
             status = stop.status
         best = solve_at(separable, fallback if record.best is None else record.best)
         if best is None:
             raise infeasible(separable)
-        limit, warnings = "node limit" if status == "local" else None, tuple[Diagnostic, ...]()
-        if status == "optimal" and record.cutoff and not record.bound:
-            status, warnings = "local", (_SATURATED,)
+        limit = "node limit" if status == "local" else None
         details = Details(method=method, nodes=record.nodes, stopped_by=limit)
-        bound = min(record.bound, best[1])
-        return Solution(status, best[0], bound, gap, record.alternatives(), details, warnings)
+        bound = None if status == "refined" else proof.lower_bound
+        solution = Solution(status, best[0], bound, gap, record.alternatives(), details)
+        if status == "optimal" and not _is_proven(proof, gap, best[1]):
+            warning = why_unverified(separable, [*record.unverified, best[0]])
+            solution = replace(solution, status="local", warnings=(warning,))
+        return _audited(proof, solution, best[1])
 
     def refined(
         self, separable: Separable, solution: Solution, settings: Settings
@@ -98,34 +98,67 @@ class BuiltinBackend(Backend):
         # A time limit may end the proof, and must not cost the fit what the other starts find.
         limited = monitor.remaining < _AMPLE_SECONDS * effort
         fit, gap = refine(separable, solution, settings, limited), max(settings.gap or 0, RANGE_GAP)
-        record = prove_range(separable, fit.values, effort, gap, monitor)
-        assert record.best is not None
-        if record.bound < record.cutoff and not (limited or monitor.stop):
+        proof = Proof(separable, over_range=True)
+        record = search_range(proof, fit.values, effort, gap, monitor)
+        if proof.lower_bound < record.cutoff and not (limited or monitor.stop):
             values = refine(separable, solution, settings, widely=True).values
             record.offer(values, separable.problem.objective_at(values))
+        assert record.best is not None
         details = replace(Details.of(fit.details), range_nodes=record.nodes)
-        fit = replace(fit, values=record.best, bound=record.bound, gap=gap, details=details)
-        if record.bound >= record.cutoff:
+        fit = replace(fit, values=record.best, bound=proof.lower_bound, gap=gap, details=details)
+        if proof.lower_bound >= record.cutoff:
             details = replace(details, stopped_by=None)
-            return replace(fit, status="refined", proven="range", details=details)
-        if monitor.interrupted:
-            return replace(fit, status="interrupted")
-        return replace(fit, warnings=(*fit.warnings, _unfinished(record, effort, monitor)))
+            fit = replace(fit, status="refined", proven="range", details=details)
+        elif monitor.interrupted:
+            fit = replace(fit, status="interrupted")
+        elif record.unverified:
+            fit = replace(
+                fit, warnings=(*fit.warnings, why_unverified(separable, record.unverified))
+            )
+        else:
+            fit = replace(
+                fit, warnings=(*fit.warnings, _unfinished(proof, record, effort, monitor))
+            )
+        return _audited(proof, fit, record.value)
 
 
-def _unfinished(record: Record, effort: float, monitor: Monitor) -> Diagnostic:
-    gap = 1 - record.bound / record.value
+def _is_proven(proof: Proof, gap: float, objective: float) -> bool:
+    """Whether the bound meets an objective that was solved afresh, and so may differ by
+    rounding."""
+    problem = proof.original.problem
+    noise = problem.model.criterion.noise(problem.negligible(), objective)
+    return proof.lower_bound >= objective * (1 - gap) - noise
+
+
+def _audited(proof: Proof, solution: Solution, objective: float) -> Solution:
+    """The solution, or the best that is known with no claim if the audit refutes its bound."""
+    refutation = audit(proof, objective) if solution.bound else None
+    if refutation is None:
+        return solution
+    values, found = refutation
+    warning = Diagnostic(
+        "audit-failed",
+        f"a fit with the objective {found:.10g} lies below what had been proven, so this fit is "
+        "not proven to be the best",
+        "This is a fault in spatialfit; please report it.",
+    )
+    better = values if values is not None and found < objective else solution.values
+    warnings = (*solution.warnings, warning)
+    return replace(
+        solution, status="local", values=better, bound=None, proven=None, warnings=warnings
+    )
+
+
+def _unfinished(proof: Proof, record: Record, effort: float, monitor: Monitor) -> Diagnostic:
+    gap = 1 - proof.lower_bound / record.value
     left = (
         f"an objective up to {100 * gap:.2g}% lower is not ruled out"
         if gap < 0.99
         else "it has ruled nothing out yet"
     )
     step = "a longer --time-limit" if monitor.stop else f"--option effort={10 * effort:g}"
-    remedy = f"To go on, give {step}"
-    if math.isinf(record.open_bound):  # it ended, at boxes that were too small to cut
-        remedy = "Narrow the bounds to where the model is finite and its terms are distinct"
     message = f"the proof over the whole range is unfinished: {left}"
-    return Diagnostic("proof-unfinished", message, remedy)
+    return Diagnostic("proof-unfinished", message, f"To go on, give {step}.")
 
 
 def _effort(settings: Settings) -> float:

@@ -13,7 +13,6 @@ from spatialfit.backends.base import Backend, Proven, Settings, Solution
 from spatialfit.backends.exact_radii import refit_at_exact_radii
 from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.refinement import refine
-from spatialfit.backends.vanishing import vanishing_term
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.diagnostic import Diagnostic
@@ -59,8 +58,6 @@ def solve_separable(separable: Separable, name: str, settings: Settings) -> Outc
         else:
             outcome = _run(backend, name, separable, settings)
         outcome = exact_at_its_radii(outcome, settings)
-        if settings.thorough and outcome.solution.bound is not None:
-            outcome = _unless_vanishing(outcome)
     if settings.monitor.abandoned:
         status = settings.monitor.stop or "time_limit"
         solution = replace(outcome.solution, status=status, bound=0.0, proven=None)
@@ -103,15 +100,6 @@ def exact_at_its_radii(outcome: Outcome, settings: Settings) -> Outcome:
     return _checked(separable, outcome.backend, solution)
 
 
-def _unless_vanishing(outcome: Outcome) -> Outcome:
-    found = outcome.solution
-    if not (warning := vanishing_term(outcome.separable, found.values)):
-        return outcome
-    status = "local" if found.status == "optimal" else found.status
-    doubted = replace(found, status=status, bound=None, proven=None)
-    return replace(outcome, solution=replace(doubted, warnings=(*found.warnings, warning)))
-
-
 def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
     """Recompute the objective, and withdraw any claim that it does not bear out."""
     problem = separable.problem
@@ -124,8 +112,6 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
         raise ModelError("the best fit found has an infinite objective", remedy=remedy)
     bound, noise = solution.bound, problem.model.criterion.noise(problem.negligible(), objective)
     contradicted = bound is not None and bound > objective * (1 + max(solution.gap, 1e-6)) + noise
-    if bound and problem.dataset.tolerance and not problem.dataset.in_rings:
-        bound = max(bound - _integration_error(problem, solution.values), 0.0)
     met = bound is not None and objective * (1 - solution.gap) - noise <= bound
     if contradicted or ((solution.status == "optimal" or solution.proven) and not met):
         warning = Diagnostic(
@@ -138,19 +124,6 @@ def _checked(separable: Separable, name: str, solution: Solution) -> Outcome:
     bound = None if bound is None or solution.status == "local" else min(bound, objective)
     solution = replace(solution, bound=bound, proven=_covered(separable, solution))
     return Outcome(separable, name, solution, fitted, objective)
-
-
-def _integration_error(problem: Problem, values: Floats) -> float:
-    """How far the stated error of the integrals can move the objective near these values."""
-    here = problem.evaluator(values)
-    predictor = np.broadcast_to(here.value(problem.predictor), len(problem.points))
-    moved = np.zeros(len(predictor))
-    for total in problem.model.sums:
-        off = here.value(total) * (1 + problem.dataset.tolerance)
-        moved += np.abs(
-            problem.evaluator(values).assuming(total, off).value(problem.predictor) - predictor
-        )
-    return float(np.abs(problem.misfit.derivatives(predictor)[0]) @ moved)
 
 
 def _covered(separable: Separable, solution: Solution) -> Proven | None:

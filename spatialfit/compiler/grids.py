@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.interpolation import exponent_of
+from spatialfit.compiler.exponents import exponential_factor
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Term
 from spatialfit.errors import ModelError, many
@@ -198,7 +198,7 @@ def _too_large(work: Work) -> ModelError | None:
     if not work.terms or not work.sizes:
         return None
     count = len(work.problem.points)
-    dense = [term for term in work.terms if exponent_of(term) is None]
+    dense = [term for term in work.terms if exponential_factor(term) is None]
     stored = sum(work.size(term) * (count if term in dense else 50) for term in work.terms)
     worst = max(work.terms, key=work.size)
     if (

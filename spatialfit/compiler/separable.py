@@ -12,7 +12,6 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.columns import Grids, term_columns
 from spatialfit.compiler.grids import FEW_COLUMNS, Work, make_grids
-from spatialfit.compiler.interpolation import Interpolant, interpolate
 from spatialfit.compiler.linearity import linear_estimates
 from spatialfit.compiler.links import logarithm
 from spatialfit.compiler.nonfinite import Diagnosis, diagnose
@@ -129,16 +128,6 @@ class Separable:
             yield diagnose(
                 self.problem.model, self.problem.predictor, self.problem.evaluator(values)
             )
-
-    def interpolant(self, term: Term) -> Interpolant | None:
-        """The whole grid's columns in low rank, where the term's kernel allows that."""
-        key = (term, *(self.grids[axis].tobytes() for axis in term.axes))
-        if self.store and key in self.store.interpolants:
-            return self.store.interpolants[key]
-        found = interpolate(self.problem, term, self.grids)
-        if found and self.store and self.store.admits(found.basis.size + found.coefficients.size):
-            self.store.interpolants[key] = found
-        return found
 
     def design(self, values: Floats) -> tuple[Floats, Floats]:
         """The offset (points,) and design matrix (points, solved) at these values of the axes."""

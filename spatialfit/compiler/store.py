@@ -6,18 +6,18 @@ from collections.abc import Hashable
 from typing import TypeVar
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.interpolation import Interpolant
 
 _Kept = TypeVar("_Kept")
 _ROOM = 40_000_000  # numbers: 320 MB, which each of a laptop's worker processes can afford
 
 
 class Store:
-    """A cache of `columns` and `interpolants` of limited size, and of one object of each class."""
+    """A cache of `columns` and objects `derived` from them, and of the latest object of each
+    class."""
 
     def __init__(self) -> None:
         self.columns: dict[Hashable, Floats] = {}
-        self.interpolants: dict[Hashable, Interpolant] = {}
+        self.derived: dict[Hashable, object] = {}
         self._latest: dict[type, tuple[Hashable, object]] = {}
         self._numbers = 0
 

@@ -71,6 +71,27 @@ def transformed(array: Floats, matrices: Sequence[Floats]) -> Floats:
     return array
 
 
+@cache
+def _times_x(count: int) -> Floats:
+    """The matrix (count + 1, count) that multiplies a polynomial by x."""
+    matrix = (np.eye(count + 1, count, 1) + np.eye(count + 1, count, -1)) / 2
+    matrix[1, 0] = 1
+    return matrix
+
+
+def blend(a: Floats, b: Floats, first: Floats, last: Floats, axis: int) -> Floats:
+    """The polynomials (1 - w) a + w b, which have one more degree along `axis`.
+
+    w runs linearly along that axis from `first` to `last`, which are (batch,).
+    """
+    shape = (-1, *[1] * (a.ndim - 1))
+    middle, half = ((first + last) / 2).reshape(shape), ((last - first) / 2).reshape(shape)
+    change = b - a
+    result = (half * change).swapaxes(axis, -1) @ _times_x(a.shape[axis]).T
+    result[..., :-1] += (a + middle * change).swapaxes(axis, -1)
+    return np.asarray(result.swapaxes(axis, -1))
+
+
 def ceilings(coefficients: Floats) -> Floats:
     """An upper bound (batch,) on each polynomial over the whole box."""
     flat = coefficients.reshape(len(coefficients), -1)

@@ -16,7 +16,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Mask
+from spatialfit.arrays import Floats
 from spatialfit.errors import SolverError
 from spatialfit.monitor import Stopped, checkpoint, current_monitor
 from spatialfit.numerics.constraints import Constraints
@@ -25,10 +25,14 @@ from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.piecewise import least_piecewise
 from spatialfit.numerics.wide import WIDE
 
-SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
-_SATURATED = 1e-9  # of the objective: a point that can give no more is within a few last steps
+_SETTLED = 1e-11  # what a further step may promise, relatively: 10,000 times below any gap
 # An exponential's tail is crossed one unit a step: floats end at 709, and digits at 37.
 _MOST_STEPS = {True: 1000, False: 50}
+_IN_TAIL = 1e-7  # a working weight, relative to the objective, that no longer shows in it
+_DEEPEST = 1e-70  # such a weight: past it, a column's entries may differ by 35 powers of ten
+_STILL = 0.25  # of a log or a logit: down a tail, each of Newton's steps moves it by 1
+_TAIL_STEP_LENGTHS = (24.0, 8.0, 3.0, 1.0)
+_MOST_TAIL_STEPS = 30
 _GRACE_SECONDS = 1.0  # past a stop; every solve of a usual size ends exactly within it
 _ROUGH_STEPS = 40  # of a gradient method, after the time is up: a moment even for huge tables
 _STEP_LENGTHS = 0.5 ** np.arange(60)  # of a step, down to one that changes no digit
@@ -50,26 +54,34 @@ class FeasibleSet:
         """The allowed x that minimises |matrix @ x - target|; None if no x is allowed."""
         return bounded_least_squares(matrix, target, self.lower, self.upper, self.constraints)
 
+    def contains(self, x: Floats) -> bool:
+        """Whether x is allowed."""
+        within = (self.lower <= x).all() and (x <= self.upper).all()
+        return bool(within and not self.constraints.violated(x).any())
+
     def around(self, x: Floats) -> FeasibleSet:
         """The steps that are allowed from a feasible x."""
         return FeasibleSet(self.lower - x, self.upper - x, self.constraints.around(x))
 
 
 def minimise(
-    misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet
+    misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet, deep: bool = False
 ) -> Floats | None:
     """The best x for the predictor `offset + matrix @ x`, or None if no x is feasible.
+
+    Where an estimate has no finite best value, x stops once the objective no longer changes; with
+    `deep` it goes on until those points' slopes are 0 for all purposes.
 
     If the misfit is not convex, x is a local minimum. A solve with very many columns can be cut
     short by the current monitor, which is then marked as `abandoned`. It returns a rough answer,
     or raises `Stopped` if there are constraints or correlated errors.
     """
     if matrix.shape[1] <= WIDE:
-        return _solve(misfit, offset, matrix, feasible)
+        return _solve(misfit, offset, matrix, feasible, deep)
     monitor = current_monitor()
     try:
         with monitor.stoppable(_GRACE_SECONDS):
-            return _solve(misfit, offset, matrix, feasible)
+            return _solve(misfit, offset, matrix, feasible, deep)
     except Stopped:
         monitor.abandoned = True
         if feasible.constraints or misfit.whiten:
@@ -97,7 +109,9 @@ def _rough_solution(
     return np.asarray(found.x / scale).clip(feasible.lower, feasible.upper)
 
 
-def _solve(misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet) -> Floats | None:
+def _solve(
+    misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet, deep: bool
+) -> Floats | None:
     target = misfit.measured - offset
     if misfit.criterion.quadratic:
         return feasible.least_squares(misfit.whitened(matrix), misfit.whitened(target))
@@ -115,48 +129,63 @@ def _solve(misfit: Misfit, offset: Floats, matrix: Floats, feasible: FeasibleSet
     x = first_fit(misfit, offset, matrix, feasible)
     if x is None or not len(x):
         return x
-    x, soft = newton(misfit, offset, matrix, x, step)
-    for _ in range(len(matrix) if misfit.convex and not misfit.has_edges else 0):
-        if (further := _past_saturated_points(soft, offset, matrix, x, step)) is None:
-            break
-        x = newton(misfit, offset, matrix, further, step)[0]
+    x = newton(misfit, offset, matrix, x, step)[0]
+    if misfit.convex and misfit.link.wrapper:
+        further = down_the_tails(misfit, offset, matrix, x, step, feasible.contains, _DEEPEST)
+        value, gained = (float(misfit.total(offset + matrix @ each)) for each in (x, further))
+        if deep or gained < value - 10 * _enough(misfit, value):
+            x = further
     return np.clip(x, feasible.lower, feasible.upper)
 
 
-def saturated_points(misfit: Misfit, predictor: Floats) -> Mask:
-    """The points so far down a tail of the loss that they have neither slope nor curvature."""
-    sqrt_weights, residual = misfit.working(predictor)
-    little = _little(misfit, float(misfit.total(predictor)))
-    return (misfit.weights > 0) & (np.hypot(sqrt_weights, residual) < math.sqrt(little))
+def down_the_tails(
+    misfit: Misfit,
+    offset: Floats,
+    matrix: Floats,
+    x: Floats,
+    step: _Step,
+    allowed: Callable[[Floats], bool],
+    depth: float,
+    penalty: Callable[[Floats], float] = lambda x: 0.0,
+) -> Floats:
+    """Go on from where `newton` ended, for as long as its step would still move some predictor.
 
-
-def _little(misfit: Misfit, objective: float) -> float:
-    return _SATURATED * max(abs(objective), misfit.negligible)
-
-
-def _past_saturated_points(
-    misfit: Misfit, offset: Floats, matrix: Floats, x: Floats, step: _Step
-) -> Floats | None:
-    """A better x, if points with nothing left to give were hiding what others still have.
-
-    A zero count whose mean is all but 0 can yet dominate its column's curvature. Newton's step
-    then promises nothing, although a far longer one would reach the column's next points.
+    Under a log or a logit, a point that is fitted with near certainty gains nothing more, but may
+    still dominate a column's curvature. Newton's step then predicts no gain, although a far longer
+    one would reach the column's other points. So the steps are lengthened, until such points have
+    working weights below `depth`.
     """
-    predictor = offset + matrix @ x
-    if not (saturated := saturated_points(misfit, predictor)).any():
-        return None
-    value, (sqrt_weights, residual) = float(misfit.total(predictor)), misfit.working(predictor)
-    little = _little(misfit, value)
-    change = step(x, sqrt_weights * ~saturated, residual * ~saturated)
-    moved = matrix @ change
-    if (sqrt_weights * moved)[~saturated] @ (2 * residual - sqrt_weights * moved)[
-        ~saturated
-    ] <= little:
-        return None
-    for length in _STEP_LENGTHS:
-        if misfit.total(predictor + length * moved) < value - little:
-            return x + float(length) * change
-    return None
+
+    def objective(x: Floats) -> float:
+        return float(misfit.total(offset + matrix @ x)) + penalty(x)
+
+    for _ in range(_MOST_TAIL_STEPS):
+        predictor = offset + matrix @ x
+        sqrt_weights, residual = misfit.working(predictor)
+        value, squares = objective(x), sqrt_weights**2
+        in_tail = (squares > depth) & (squares < _IN_TAIL * max(value, 1.0))
+        if not (in_tail.any() and math.isfinite(value)):
+            break
+        change = step(x, sqrt_weights, residual)
+        if np.abs(matrix[in_tail] @ change).max() < _STILL:
+            break
+        worst = value + _enough(misfit, value)
+        for length in _TAIL_STEP_LENGTHS:
+            moved = x + length * change
+            if length > 1 and not allowed(moved):
+                continue
+            if objective(moved) <= worst:
+                x = moved
+                break
+        else:
+            break
+        x = _newton_steps(misfit, offset, matrix, x, step, penalty, _MOST_STEPS[False])[0]
+    return x
+
+
+def _enough(misfit: Misfit, value: float) -> float:
+    """A gain that is too small to be worth another step."""
+    return max(_SETTLED * abs(value), misfit.negligible / 10)
 
 
 def first_fit(
@@ -222,7 +251,7 @@ def _newton_steps(
         change = step(x, sqrt_weights, residual)
         moved = sqrt_weights * (matrix @ change)
         predicted_gain = float(moved @ (2 * residual - moved)) + penalty(x) - penalty(x + change)
-        enough = max(SETTLED * abs(value), misfit.negligible / 10)
+        enough = _enough(misfit, value)
         # The last step gains less than rounding can show, yet it doubles the slopes' digits.
         worst = value + (enough if predicted_gain <= enough else 0)
         for length in _STEP_LENGTHS:

@@ -20,13 +20,17 @@ from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.wide import WIDE, disjoint, triangle
 
 RANK_TOLERANCE = 2e-13  # a thousand last digits: what a sum over many pairs can gather
+_SQUARES_UNDERFLOW = 1e-140
+_SMALLEST_COLUMN = 1e-290  # a shorter one would need an amplitude that overflows
 _CLEARLY_REGULAR = 1e-9  # a triangle this well conditioned needs no pivots to show its rank
 
 
 def lengths(matrix: Floats) -> Floats:
     """The Euclidean length of each column, or 1 for a column of zeros."""
     norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
-    return np.where(norms > 0, norms, 1.0)
+    if len(matrix) and (tiny := norms < _SQUARES_UNDERFLOW).any():
+        norms[tiny] = np.hypot.reduce(matrix[:, tiny], axis=0, initial=0.0)
+    return np.where(norms > _SMALLEST_COLUMN, norms, 1.0)
 
 
 def r_factor(matrices: Floats) -> Floats:

@@ -115,7 +115,7 @@ class Misfit:
         if self.has_edges:
             least = least / self._scale
             if not self.convex:  # Fisher's scoring
-                mean = self._inside(predictor)
+                mean = self.nearest_exact_mean(predictor)
                 curvature = 2 * np.minimum(self.criterion.information(mean, self.weights), _HUGE)
         sqrt_weights = np.sqrt(np.maximum(curvature, least) / 2)
         return sqrt_weights, -slope / (2 * np.where(sqrt_weights > 0, sqrt_weights, 1.0))
@@ -134,7 +134,9 @@ class Misfit:
             return False
         mean = self.onto_edges(predictor)
         return bool(
-            (np.abs(mean - self._inside(mean)) > 2 * self._rounding)[self.weights > 0].any()
+            (np.abs(mean - self.nearest_exact_mean(mean)) > 2 * self._rounding)[
+                self.weights > 0
+            ].any()
         )
 
     @cached_property
@@ -148,7 +150,8 @@ class Misfit:
     def _at_mean(self, mean: Floats) -> Floats:
         return self.criterion.loss(self.measured, self.criterion.link.predictor(mean))
 
-    def _inside(self, mean: Floats) -> Floats:
+    def nearest_exact_mean(self, mean: Floats) -> Floats:
+        """The nearest mean at which the softened loss is the true one."""
         link, y = self.criterion.link, self.measured
         low, high = np.maximum(self.softness * y, _TINY), np.full_like(y, np.inf)
         if link.highest < np.inf:
@@ -157,7 +160,7 @@ class Misfit:
 
     def _continued(self, mean: Floats) -> tuple[Floats, Floats, Floats]:
         """The nearest mean at which the true loss holds, and the slope and curvature there."""
-        link, y, inner = self.criterion.link, self.measured, self._inside(mean)
+        link, y, inner = self.criterion.link, self.measured, self.nearest_exact_mean(mean)
         slope, curvature = self.criterion.derivatives(y, link.predictor(inner))
         rate, second_rate = link.rates(inner)
         curvature = np.maximum(curvature * rate**2 + slope * second_rate, 0)

@@ -30,6 +30,21 @@ def disjoint(matrix: Floats, candidates: Ints) -> tuple[Ints, Any]:
     return np.array(chosen, dtype=np.intp), sparse[:, chosen]
 
 
+def without_levels(unit: Floats) -> tuple[Ints, Ints, Floats, Floats]:
+    """Split columns of length 1 (rows, k) into the levels L of a factor and the others.
+
+    Returns the indexes of both, and R and M such that the others are R + L M with R orthogonal to
+    L. Among few columns none are taken as levels.
+    """
+    every = np.arange(unit.shape[1])
+    if len(every) <= WIDE:
+        return every[:0], every, unit, np.zeros((0, len(every)))
+    levels, sparse = disjoint(unit, every)
+    others = np.delete(every, levels)
+    means = sparse.T @ unit[:, others]
+    return levels, others, unit[:, others] - sparse @ means, means
+
+
 def triangle(matrix: Floats) -> Floats:
     """The square R of a QR decomposition, a few rows at a time so that it can be stopped."""
     from scipy.linalg.lapack import dtpqrt

@@ -24,7 +24,8 @@ class Axis:
     """The parameter at `position`, with coordinates from `first` to `last`.
 
     On a `grid`, a coordinate is an index of it. With no grid it is the parameter's own value, and
-    `jumps` has the values at which the model is discontinuous, if there are any.
+    `jumps` has the values at which the model is discontinuous, if there are any. If it
+    `is_stepwise`, the model changes nowhere else.
     """
 
     position: int
@@ -32,6 +33,7 @@ class Axis:
     first: float
     last: float
     jumps: Jumps | None = None
+    is_stepwise: bool = False
 
     @classmethod
     def of_grid(cls, position: int, grid: Floats) -> Axis:
@@ -71,6 +73,7 @@ class Axis:
             if first < end:
                 i = min(max(np.searchsorted(after, near), first), end - 1)
                 return max(float(before[i]), low), min(float(after[i]), high)
+        near = min(max(near, low), high)
         return near, near
 
     def within(self, low: float, high: float, least: float, most: float) -> tuple[float, float]:
@@ -81,14 +84,26 @@ class Axis:
         return max(low, least), min(high, most)
 
 
+def values_at(axes: tuple[Axis, ...], coordinates: Floats) -> Floats:
+    """The parameters' values at one coordinate for each axis."""
+    return np.array([axis.value(x) for axis, x in zip(axes, coordinates.tolist())])
+
+
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Coordinates from `low` to `high` (axes,), and amplitudes from `lower` to `upper`."""
+    """Coordinates from `low` to `high` (axes,), and amplitudes from `lower` to `upper` (k,).
+
+    The amplitudes are those of `Separable.solved`, and then that of the offset, which is 1.
+    """
 
     low: Floats
     high: Floats
     lower: Floats
     upper: Floats
+
+    def __post_init__(self) -> None:
+        for array in (self.low, self.high, self.lower, self.upper):
+            array.flags.writeable = False
 
     def halves(self, axes: tuple[Axis, ...], which: int, near: float | None) -> tuple[Box, Box]:
         """Cut one axis near a coordinate, or in its middle."""

@@ -6,7 +6,7 @@ discs hold its values on complex discs around the cell, which is what `patches` 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -21,8 +21,10 @@ from spatialfit.language import expressions as e
 from spatialfit.language import intervals
 from spatialfit.language.fold import Fold
 from spatialfit.language.intervals import Interval
-from spatialfit.proof import discs
+from spatialfit.proof import discs, tolerances
 from spatialfit.proof.discs import Disc
+
+UNDERFLOWING = ("exp", "^", "erfc")
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +74,28 @@ def _extreme(name: str, a: Enclosure, b: Enclosure) -> Enclosure:
     return _settled(intervals.apply(name, [a.real, b.real]), _either(first, a.disc, second, b.disc))
 
 
+def _around_underflow(name: str, real: Interval, args: Sequence[Enclosure]) -> Interval:
+    """Widen a result that may have underflowed, so that only a true 0 is enclosed as 0."""
+    (low, high), tiny = real, tolerances.UNDERFLOW
+    suspect = np.maximum(-low, high) < tiny
+    if not np.any(suspect):
+        return real
+    for factor in {"*": args, "/": args[:1], "^": args[:1]}.get(name, ()):
+        suspect = suspect & ((factor.real[0] != 0) | (factor.real[1] != 0))
+    below, above = np.signbit(low) | np.signbit(high), ~(np.signbit(low) & np.signbit(high))
+    return np.where(suspect, np.where(below, -tiny, 0.0), low), np.where(
+        suspect, np.where(above, tiny, -0.0), high
+    )
+
+
 def combine(name: str, *args: Enclosure) -> Enclosure:
     """An operation of the language on enclosures."""
     with np.errstate(all="ignore"):
         if name in ("min", "max"):
             return reduce(lambda a, b: _extreme(name, a, b), args)
         real = intervals.apply(name, [arg.real for arg in args])
+        if name in UNDERFLOWING or name in ("*", "/"):
+            real = _around_underflow(name, real, args)
         if name == "abs":
             (low, high), (centre, radius) = args[0].real, args[0].disc
             return _settled(real, _either(low >= 0, (centre, radius), high <= 0, (-centre, radius)))

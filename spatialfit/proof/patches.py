@@ -19,15 +19,24 @@ from spatialfit.compiler.columns import term_columns
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.terms import Factor, Piece, Term
 from spatialfit.data.rows import Rows
+from spatialfit.language import expressions as e
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
-from spatialfit.proof.enclosures import Cell, Encloser, Enclosure, added, choose, combine
+from spatialfit.proof import tolerances
+from spatialfit.proof.enclosures import (
+    UNDERFLOWING,
+    Cell,
+    Encloser,
+    Enclosure,
+    added,
+    choose,
+    combine,
+)
 
 # The ellipses that are tried would give these many digits of a function of size 1. A narrow one
 # avoids a nearby pole; a wide one pays for the growth of an exponential.
 _DIGITS = np.array([5.0, 11.0, 19.0])
-_ROUNDING = 4e-15  # of a row's size: its own last digits, the sum's, and the transform's
-VANISHED = 1e-100  # a column below it is 0, and one above its inverse is not finite
+_LARGEST = 1e100  # a column beyond it is given no enclosure, as its products could overflow
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,11 +44,13 @@ class Patch:
     """On the term's touched points, the column is within `error` of the polynomial.
 
     `coefficients` has the degrees first and the points last. `least` and `most` are plain limits
-    on the same column. `live` is the term without the rows that are 0 all over the cell.
+    on the same column, and `size` bounds the polynomial. `live` is the term without the rows that
+    are 0 all over the cell.
     """
 
     coefficients: Floats
     error: Floats
+    size: Floats
     least: Floats
     most: Floats
     live: Term
@@ -71,7 +82,8 @@ class Patcher:
 
     def patch(self, low: Floats, high: Floats, live: Term) -> Patch:
         """`live` is the term, or what a patch of a cell around this one left of it."""
-        count, touched = len(self.problem.points), self.term.touched
+        count, touched, nodes = len(self.problem.points), self.term.touched, math.prod(self.counts)
+        checkpoint(300_000 + nodes * (4 * live.entries + 40 * len(touched)))
         totals, smooth, alive = np.zeros((4, count)), [], []
         for piece, result in zip(live.pieces, self._row_bounds(low, high, live)):
             with np.errstate(invalid="ignore", over="ignore"):
@@ -88,16 +100,18 @@ class Patcher:
         coefficients[(0,) * len(self.counts)] += rough
         with np.errstate(invalid="ignore", over="ignore"):
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
-            missed, floor = float(error.sum()), size * (_ROUNDING + self.problem.dataset.tolerance)
+            relative = tolerances.COLUMN + tolerances.POLYNOMIAL + self.problem.dataset.tolerance
+            missed, floor = float(error.sum()), size * relative
             improvable, error = not missed <= floor.sum(), error + floor
+            error += tolerances.UNDERFLOW * ((least != 0) | (most != 0))
             largest = (size + error).max()
-        if not largest < 1 / VANISHED:
-            coefficients[:], error[:], improvable = 0, np.inf, True
+        if not largest < _LARGEST:
+            coefficients[:], error[:], size[:], improvable = 0, np.inf, 0, True
             least, most = np.fmax(least, -np.inf), np.fmin(most, np.inf)
-        elif largest < VANISHED:
-            coefficients[:], error[:], least[:], most[:], improvable = 0, 0, 0, 0, False
+        elif largest < 1000 * tolerances.UNDERFLOW:
+            improvable = False
         live = replace(self.term, pieces=tuple(alive))
-        return Patch(coefficients, error, least, most, live, missed, improvable)
+        return Patch(coefficients, error, size, least, most, live, missed, improvable)
 
     def error(self, low: Floats, high: Floats, live: Term) -> float:
         """What a patch would miss in all, without the work of making it."""
@@ -132,7 +146,7 @@ class Patcher:
         cell.radii[axes] = stretch.reshape(len(axes), -1) * ((high - low) / 2)[:, None]
         growth = math.prod(chebyshev.lebesgue(self.counts[i]) for i in sides[1:])
         factors = [growth * chebyshev.ellipse_error(self.counts[i], x) for i, x in zip(sides, rho)]
-        checkpoint()
+        checkpoint(400_000 + 150 * len(axes) * live.entries)
         return [
             self._piece_bounds(piece, cell, np.reshape(factors, rho.shape)) for piece in live.pieces
         ]
@@ -165,6 +179,13 @@ class Patcher:
         for gate in (factor for factor in factors if factor.is_gate):
             result = choose(here.value(gate.expr), result, Enclosure.exactly(0.0))
         return result
+
+
+def can_underflow(term: Term) -> bool:
+    """Whether some varying factor has a function whose value may be rounded to 0."""
+    factors = (x for piece in term.pieces for x in piece.factors + piece.outer if not x.is_gate)
+    nodes = (node for factor in factors for node in factor.expr.walk() if node.refs)
+    return any(isinstance(node, e.Call) and node.function in UNDERFLOWING for node in nodes)
 
 
 def _kept(piece: Piece, result: _RowBounds, kept: Mask) -> list[Piece]:

@@ -6,41 +6,35 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.compiler.separable import Separable
-from spatialfit.descent.linear_part import solve_at, violates_fixed_constraints
-from spatialfit.errors import DataError
+from spatialfit.descent.linear_part import violates_fixed_constraints
 from spatialfit.monitor import Monitor, checkpoint
 from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import FeasibleSet, minimise
-from spatialfit.proof import second_order
-from spatialfit.proof.boxes import Box
-from spatialfit.proof.perspective import lifted, nodes_worth
-from spatialfit.proof.propagation import Propagator
-from spatialfit.proof.reduction import Reduced
-from spatialfit.proof.saturation import hides_a_gain
+from spatialfit.proof.boxes import Box, values_at
+from spatialfit.proof.ledger import Proof
 from spatialfit.search.column_generation import Relaxation, RelaxedSolution
+from spatialfit.search.perspective import lifted, nodes_worth
 from spatialfit.search.record import Record
+from spatialfit.search.reduction import Reduced, reduce_problem
 from spatialfit.search.rounding import Rounding
+from spatialfit.search.single_points import offer_point, settle_point
 
 _SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
 _SAME = 1e-12  # a gain this small, relatively, is the same fit solved again
-_HOPEFUL = (
-    1e-4  # a combination this near the cutoff, relatively, may pass it once it is solved in full
-)
+_HOPEFUL = 1e-4  # a relaxation this near the cutoff, relatively, may pass it once solved in full
 _QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
-_TURNS = 5  # nodes for each that is chosen by its bound; more where the queue is slow to scan
-_MOST_BLIND = 500  # boxes without a bound: enough to list one fine axis, or two coarse ones
-_STALE = 2  # times the room that its parent's combination left: a bound that is worth renewing
+_TURNS = 10  # nodes for each that is chosen by its bound; more where the queue is slow to scan
+_MOST_UNVERIFIED = 20  # points; a proof is then given up
 
 
 @dataclass(order=True)
 class _Node:
-    """`priority` is its parent's objective, and `start` its parent's combination."""
+    """An open box. `priority` is its parent's relaxed objective, and `start` that solution."""
 
     priority: float
     order: int
@@ -50,240 +44,180 @@ class _Node:
 
 
 class Search:
-    """`improve` is given each new best set of values, and may offer the record a better one."""
+    """The search of one proof's boxes.
+
+    Unless `checked`, it sets boxes aside by its own estimates. That finds the best fit sooner, and
+    leaves the proof's bound at 0. It goes on in that way too if the checker keeps refusing.
+    `improve` is given each new best set of values, and may offer the record a better one.
+    """
 
     def __init__(
         self,
-        separable: Separable,
-        reduced: Reduced,
+        proof: Proof,
         record: Record,
+        checked: bool,
         improve: Callable[[Floats], None] = lambda values: None,
     ) -> None:
-        self.separable, self.reduced, self.record, self.improve = (
-            separable,
-            reduced,
-            record,
-            improve,
-        )
-        self.propagator = Propagator(reduced, separable.problem.constraints)
-        self._relaxed = reduced
-        self._lift_at = max(_QUICK_NODES, nodes_worth(reduced))
-        self._second_order = second_order.suits(reduced)
+        self.proof, self.record, self.checked, self.improve = proof, record, checked, improve
+        self.reduced = reduce_problem(proof)
+        self._relaxed: Reduced = self.reduced
+        self._lift_at = max(_QUICK_NODES, nodes_worth(self.reduced))
         self._tried: set[bytes] = set()
         self._order = itertools.count(0, -1)
-        self._nodes = self._unbounded_boxes = 0
-        parameters, ones = (
-            separable.problem.parameters,
-            np.ones(reduced.amplitudes - len(reduced.parameters)),
-        )
-        ends = np.array([(axis.first, axis.last) for axis in reduced.axes]).reshape(-1, 2).T
-        sizes = (
-            np.concatenate([x[reduced.parameters], ones])
-            for x in (parameters.lower, parameters.upper)
-        )
-        self.whole = Box(*ends, *sizes)
-        self._queue = [_Node(0.0, 0, 0.0, self.whole, RelaxedSolution(0.0, 0.0, [], np.empty(0)))]
+        self._nodes, self._open_bound = 0, 0.0
+        self._queue = [_Node(0.0, 0, 0.0, proof.whole, RelaxedSolution(0.0, 0.0, [], np.empty(0)))]
 
     def begin_at(self, values: Floats) -> None:
         """Try these values, and let the first box start from their columns."""
-        point = np.array([axis.coordinate(values[axis.position]) for axis in self.reduced.axes])
+        point = np.array([axis.coordinate(values[axis.position]) for axis in self.proof.axes])
         self.evaluate(point)
-        signs = np.ones(self.reduced.amplitudes)
-        signs[: len(self.reduced.parameters)] = np.sign(values[self.reduced.parameters])
+        signs = np.append(np.sign(values[self.proof.separable.solved]), 1.0)
         self._queue[0].start.members[:] = [
             (index, tuple(point[column_set.axes].tolist()), int(signs[column_set.amplitude]))
             for index, column_set in enumerate(self.reduced.column_sets)
         ]
 
     def run(self, monitor: Monitor, task: str, most_nodes: float = math.inf) -> bool:
-        """Search until the record is proven (True) or has `most_nodes` (False), for now."""
-        record, queue, node = self.record, self._queue, None
-        try:
-            while queue and record.nodes < most_nodes:
-                if self._nodes:
-                    monitor.report(task, record.nodes, note=record.progress())
-                    monitor.check()
-                if self._nodes == self._lift_at and self._relaxed is self.reduced:
-                    self._relaxed = lifted(self.reduced) or self.reduced
-                node = self._next()
-                for child in self._visit(node):
-                    heapq.heappush(queue, child)
-                node = None
-        finally:
-            if node is not None:
-                heapq.heappush(queue, node)
-            record.open_bound = min((each.bound for each in queue), default=math.inf)
+        """Search until no box is open (True), or for now until the record has `most_nodes`."""
+        record, queue = self.record, self._queue
+        while queue and record.nodes < most_nodes:
+            monitor.report(task, record.nodes, note=record.progress(self._open_bound))
+            if len(record.unverified) >= _MOST_UNVERIFIED:
+                if self.reduced.enclosed:
+                    return False
+                self.checked = False
+            if self._nodes == self._lift_at and self._relaxed is self.reduced:
+                self._relaxed = lifted(self.proof, self.reduced, self.checked) or self.reduced
+            for child in self._visit(*self._next(monitor)):
+                heapq.heappush(queue, child)
         return not queue
 
-    def _next(self) -> _Node:
-        """The most promising node; but now and then the one whose bound holds the gap open."""
-        queue = self._queue
-        if self._nodes > _QUICK_NODES and self._nodes % max(_TURNS, len(queue) // 200) == 0:
+    def _next(self, monitor: Monitor) -> tuple[_Node, bool]:
+        """The most promising node; but now and then the one whose bound holds the gap open.
+
+        The flag says that it is the latter, and is to be given the best bound that it can have.
+        """
+        queue, is_hurried = self._queue, monitor.remaining < math.inf
+        is_due = self._nodes % max(_TURNS, len(queue) // 200) == 0
+        if self.checked and is_due and (self._nodes > _QUICK_NODES or is_hurried):
             weakest = min(queue, key=lambda node: node.bound)
-            self.record.open_bound = weakest.bound
+            self._open_bound = weakest.bound
             queue[:] = [node for node in queue if node is not weakest]
             heapq.heapify(queue)
-            return weakest
-        return heapq.heappop(queue)
+            return weakest, True
+        return heapq.heappop(queue), False
 
-    def _visit(self, node: _Node) -> list[_Node]:
-        """Close a box, or return its two halves. The node's bound rises as it is found to."""
+    def _visit(self, node: _Node, thorough: bool) -> list[_Node]:
+        """Close a box, or return its two halves."""
         record = self.record
-        narrowed = None if self._closes(node) else self.propagator.propagate(node.box)
-        if narrowed is None:
+        box = None if node.bound >= record.cutoff else self.proof.narrow(node.box)
+        if box is None:
             return []
-        box, constraints = narrowed
         record.nodes, self._nodes = record.nodes + 1, self._nodes + 1
         checkpoint(400_000 + 150_000 * len(self.reduced.column_sets))
         if (box.low == box.high).all():
-            record.close(self.evaluate(box.low, again=True))
+            self._settle(box)
             return []
-        relaxation = Relaxation(self._relaxed, box, constraints)
-        if not self._second_order:
-            return self._relax(node, relaxation)
-        axes, result = (
-            self.reduced.axes,
-            second_order.bound_box(self.reduced, box, constraints, record.cutoff),
-        )
-        node.bound = max(node.bound, result.bound or 0.0)
-        if result.value < record.value:
-            self.evaluate(np.array([x.middle(*ends) for x, *ends in zip(axes, box.low, box.high)]))
-        if self._closes(node):
+        relaxation = Relaxation(self.proof, self._relaxed, box, self.checked)
+        relaxed = relaxation.solve(node.start, record.cutoff, thorough)
+        if relaxed.rejected and self._relaxed is not self.reduced:
+            relaxation = Relaxation(self.proof, self.reduced, box, self.checked)
+            relaxed = relaxation.solve(relaxed, record.cutoff, thorough)
+        if relaxed.bound >= record.cutoff:
             return []
-        if result.axis is None:
-            return self._relax(node, relaxation)
-        if result.bound is None and ((box.lower >= 0) | (box.upper <= 0)).all():
-            # Far from the best fit, and with no signs to settle, the cone closes wide boxes.
-            node.start = self._relaxed_solution(relaxation, node.start, thorough=False)
-            node.bound = max(node.bound, node.start.bound)
-        if self._closes(node):
-            return []
-        return self._children(node, box.halves(axes, result.axis, None), node.bound, node.start)
 
-    def _relax(self, node: _Node, relaxation: Relaxation) -> list[_Node]:
-        record = self.record
-        # A full solve keeps the bound at a time limit close to the truth.
-        stale = record.cutoff - node.bound > _STALE * (record.cutoff - node.priority)
-        relaxed = self._relaxed_solution(
-            relaxation, node.start, stale and self._nodes > _QUICK_NODES
-        )
-        node.bound = max(node.bound, relaxed.bound)
-        if self._closes(node):
-            return []
-        rounding, before = Rounding(self.reduced, relaxation, relaxed), record.cutoff
+        rounding, cutoff_before = Rounding(self.reduced, relaxation, relaxed), record.cutoff
         self.evaluate(rounding.point)
-        if node.bound < record.cutoff <= relaxed.value * (1 + _HOPEFUL) and (
-            record.cutoff < before or not self.reduced.enclosed
-        ):
-            relaxed = self._relaxed_solution(
-                relaxation, relaxed, thorough=not self.reduced.enclosed
-            )
-            node.bound, rounding = (
-                max(node.bound, relaxed.bound),
-                Rounding(self.reduced, relaxation, relaxed),
-            )
-        if self._closes(node):
+        is_near = relaxed.bound < record.cutoff <= relaxed.value * (1 + _HOPEFUL)
+        is_grid = not self.reduced.enclosed
+        if is_near and relaxation.can_close and (record.cutoff < cutoff_before or is_grid):
+            relaxed = relaxation.solve(relaxed, record.cutoff, thorough=is_grid)
+            rounding = Rounding(self.reduced, relaxation, relaxed)
+        bound = max(node.bound, relaxed.bound)
+        if bound >= record.cutoff:
             return []
-        halves = rounding.cut(
-            self.propagator.violated_axes(rounding.point, relaxed.members, relaxed.amounts)
-        )
-        if halves is None:  # too small to cut, and yet not bounded: the proof falls short here
-            record.close(node.bound)
-            return []
-        return self._children(node, halves, relaxed.value, relaxed)
+        if relaxed.rejected:  # can even one point of it be verified?
+            settle_point(self.proof, record, box, self.proof.block_at(rounding.point, box), 0)
+        halves = rounding.branch(could_close=relaxed.value >= record.cutoff)
+        if halves is None:
+            record.unverified.append(self._values(rounding.point))
+        return [_Node(relaxed.value, next(self._order), bound, x, relaxed) for x in halves or ()]
 
-    def _relaxed_solution(
-        self, relaxation: Relaxation, start: RelaxedSolution, thorough: bool
-    ) -> RelaxedSolution:
-        """Solve the relaxation. Discard its bound if a column's useful entries are below rounding
-        relative to its largest; after many such boxes, give the proof up.
-        """
-        relaxed = relaxation.solve(start, self.record.cutoff, thorough)
-        if self._unbounded_boxes > _MOST_BLIND or relaxed.predictor is None or not relaxed.bound:
-            return relaxed
-        if not hides_a_gain(
-            self.separable, self.reduced, relaxation.box, relaxed.predictor, relaxed.members
-        ):
-            return relaxed
-        self._unbounded_boxes += 1
-        if self._unbounded_boxes > _MOST_BLIND:
-            self.record.close(0.0)
-        return replace(relaxed, bound=0.0, predictor=None)
+    def _settle(self, box: Box) -> None:
+        """Solve a box of one point."""
+        if not self.checked:
+            self.evaluate(box.low)
+            return
+        proof, record, before = self.proof, self.record, self.record.value
+        checkpoint(1e6 + 30 * sum(term.entries for term in proof.separable.terms))
+        value = proof.check_point(box, lambda block: settle_point(proof, record, box, block, 0))
+        self._note(box.low, value, before)
 
-    def _closes(self, node: _Node) -> bool:
-        if closed := node.bound >= self.record.cutoff:
-            self.record.close(node.bound)
-        return closed
-
-    def _children(
-        self, node: _Node, halves: tuple[Box, Box], priority: float, start: RelaxedSolution
-    ) -> list[_Node]:
-        return [_Node(priority, next(self._order), node.bound, half, start) for half in halves]
-
-    def evaluate(self, point: Floats, again: bool = False) -> float:
-        """Offer one point to the record, and return the least that its objective can be."""
-        if point.tobytes() in self._tried and not again:
-            return 0.0
+    def evaluate(self, point: Floats) -> None:
+        """Offer the record the best fit at one point of the axes."""
+        if point.tobytes() in self._tried:
+            return
         self._tried.add(point.tobytes())
-        separable, record = self.separable, self.record
-        values = separable.problem.parameters.neutral()
-        values[[axis.position for axis in self.reduced.axes]] = self.propagator.values(point)
-        value, doubt = self._solved(point, values)
-        if value - doubt < record.value and (doubt > _SURE * value or self.reduced.enclosed):
-            try:
-                values, value = solve_at(separable, values) or (values, math.inf)
-            except DataError:
-                if not self.reduced.enclosed:
-                    raise
-                value = math.inf  # the model is not finite here, so this is no fit
-            doubt = 0.0
-        if value + doubt < record.value:
-            is_new = value + doubt < record.value * (1 - _SAME)
-            record.offer(values, value + doubt)
-            if is_new:
-                self.improve(values)
-        if not self.reduced.enclosed:
-            record.note(point[None].astype(np.intp), np.array([value + doubt]))
-        return max(value - doubt, 0.0)
+        record, values, before = self.record, self._values(point), self.record.value
+        value, doubt = self._reduced_fit(point, values)
+        if value - doubt < record.value:
+            is_rescaled = self.proof.separable.terms is not self.proof.original.terms
+            if doubt > _SURE * value or self.reduced.enclosed or is_rescaled:
+                value = offer_point(self.proof, record, values)
+            else:
+                record.offer(values, value + doubt)
+        self._note(point, value, before)
 
-    def _solved(self, point: Floats, values: Floats) -> tuple[float, float]:
+    def _note(self, point: Floats, value: float, best_before: float) -> None:
+        record = self.record
+        if record.value < best_before * (1 - _SAME) and record.best is not None:
+            self.improve(record.best)
+        if not self.reduced.enclosed:
+            record.note(point[None].astype(np.intp), np.array([value]))
+
+    def _values(self, point: Floats) -> Floats:
+        values = self.proof.separable.problem.parameters.neutral()
+        values[[axis.position for axis in self.proof.axes]] = values_at(self.proof.axes, point)
+        return values
+
+    def _reduced_fit(self, point: Floats, values: Floats) -> tuple[float, float]:
         """The objective from the reduced columns, and how far their errors could move it."""
-        reduced, given = self.reduced, self.separable.problem.constraints
-        if violates_fixed_constraints(given, values, reduced.parameters):
+        reduced, proof = self.reduced, self.proof
+        if violates_fixed_constraints(
+            proof.separable.problem.constraints, values, proof.separable.solved
+        ):
             return math.inf, 0.0
-        count, free = reduced.amplitudes, reduced.free.shape[1]
-        rows, errors = np.zeros((count + free, len(reduced.offset))), np.zeros(count + free)
-        rows[count:] = reduced.free.T
+        slots = sorted({column_set.amplitude for column_set in reduced.column_sets})
+        row_of, free = {slot: row for row, slot in enumerate(slots)}, reduced.free.shape[1]
+        rows, errors = (
+            np.zeros((len(slots) + free, len(reduced.offset))),
+            np.zeros(len(slots) + free),
+        )
+        rows[len(slots) :] = reduced.free.T
         for column_set in reduced.column_sets:
             column = column_set.column(tuple(point[column_set.axes].tolist()))
-            rows[column_set.amplitude] += column.scale * column.unit
-            errors[column_set.amplitude] += column.error
-        given, matrix = given.given(values, reduced.parameters), rows.T
-        padded = np.zeros((len(given), len(rows)))
-        padded[:, : len(reduced.parameters)] = given.matrix
-        endless = np.full(free, np.inf)
-        bounds = (
-            np.concatenate([self.whole.lower, -endless]),
-            np.concatenate([self.whole.upper, endless]),
+            rows[row_of[column_set.amplitude]] += column.scale * column.unit
+            errors[row_of[column_set.amplitude]] += column.error
+        on_axes, endless = values_at(proof.axes, point), np.full(free, np.inf)
+        matrix = np.hstack(
+            [proof.constraints.matrix[:, slots], np.zeros((len(proof.constraints.matrix), free))]
+        )
+        feasible = FeasibleSet(
+            np.concatenate([proof.whole.lower[slots], -endless]),
+            np.concatenate([proof.whole.upper[slots], endless]),
+            Constraints(matrix, *proof.constraints.limits(on_axes, on_axes)),
         )
         misfit = reduced.misfit
         checkpoint((1 if misfit.criterion.quadratic else 10) * (250_000 + 15 * rows.size))
-        x = minimise(
-            misfit,
-            reduced.offset,
-            matrix,
-            FeasibleSet(*bounds, Constraints(padded, given.lower, given.upper)),
-        )
+        x = minimise(misfit, reduced.offset, rows.T, feasible)
         if x is None:
             return math.inf, 0.0
-        predictor = reduced.offset + matrix @ x
-        moved = float(np.abs(x) @ errors) + reduced.target_error
-        value, (slope, curvature) = float(misfit.total(predictor)), misfit.derivatives(predictor)
+        predictor = reduced.offset + x @ rows
+        value = float(misfit.total(predictor))
         if math.isinf(value):  # rounding alone can carry a tiny mean over its edge
             return (0.0, math.inf) if misfit.has_edges else (value, 0.0)
-        here = replace(self.whole, low=point, high=point)
-        if hides_a_gain(self.separable, reduced, here, predictor, ()):
-            return value, math.inf
+        moved = float(np.abs(x) @ errors) + reduced.target_error
+        slope, curvature = misfit.derivatives(predictor)
         with np.errstate(over="ignore"):
             steepness = np.linalg.norm(misfit.weights if misfit.criterion.prices else slope)
             return value, float(moved * (steepness + moved * curvature.max()))

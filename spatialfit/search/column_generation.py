@@ -2,7 +2,11 @@
 
 In the relaxation, each term may use any conic combination of its columns within the box. Each
 round solves the master problem on a working set, prices every column of the box against its dual
-vector, and adds those that would improve it.
+vector, and adds those that would improve it. A good enough dual vector goes to the checker.
+
+An unbounded amplitude needs every slope at or below 0, beyond all doubt of rounding. So the master
+problem can take each column to be a little steeper than it is, by a *margin*. Its solution then
+leaves the true slopes that much below 0.
 """
 
 from __future__ import annotations
@@ -13,161 +17,183 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.numerics.constraints import Constraints
-from spatialfit.proof.amplitudes import Amplitudes, ColumnKey, Tight
 from spatialfit.proof.boxes import Box
-from spatialfit.proof.dual_bound import DualBound, Iterate
-from spatialfit.proof.reduction import Reduced
+from spatialfit.proof.ledger import Proof
+from spatialfit.search.amplitudes import Amplitudes, ColumnKey, Tight
+from spatialfit.search.certifying import cancellable, certify
 from spatialfit.search.master_problem import solve_master
+from spatialfit.search.perspective import Lifted
+from spatialfit.search.pricing import Iterate, Pricing
+from spatialfit.search.reduction import Reduced
 
 _MOST_ROUNDS = 60  # a box that needs more is closed sooner by cutting it
+_MOST_REJECTIONS = 3  # by the checker, with no column to show for it
 _STALLED = 1e-15  # a change of the objective this small, relatively, is rounding
 _MARGIN = 0.25  # of the room above the aim; the enclosures' errors may take as much again
-_MOST_ROOM = (
-    0.2  # of the objective: a wider margin would change the combination that it is to bound
-)
+_MOST_ROOM = 0.2  # of the objective: a wider margin would change the solution that it is to bound
 _LEAST_ROOM = 1e-8  # likewise: a narrower one could not be told from rounding
 
 
 @dataclass(frozen=True, eq=False)
 class RelaxedSolution:
-    """The relaxation's solution: `amounts` of `members`, whose objective is `value`."""
+    """So many `amounts` of some `members`, whose objective is `value`.
+
+    `bound` is the box's: as verified, or in a search that proves nothing, as estimated.
+    `rejected` says that the checker refused what should have closed the box.
+    """
 
     bound: float
     value: float
     members: list[ColumnKey]
     amounts: Floats
     tight: frozenset[Tight] = frozenset()
-    predictor: Floats | None = None
+    rejected: bool = False
 
 
 class Relaxation:
-    """The relaxation of one box. `constraints` are on the amplitudes."""
+    """The relaxation of one box of a proof. Unless `checked`, the checker is not asked."""
 
-    def __init__(self, reduced: Reduced, box: Box, constraints: Constraints) -> None:
-        self.reduced, self.box = reduced, box
-        self.amplitudes = Amplitudes(reduced, box, constraints)
+    def __init__(self, proof: Proof, reduced: Reduced, box: Box, checked: bool) -> None:
+        self.proof, self.reduced, self.box, self.checked = proof, reduced, box, checked
+        self.amplitudes = Amplitudes(reduced, box, proof.constraints)
         self._ends = [
             (box.low[x.axes].tolist(), box.high[x.axes].tolist()) for x in reduced.column_sets
         ]
         self._tight: set[Tight] = set()
+        self._rejections = 0
+        sizes = self.amplitudes.sizes.values()
+        self._is_unbounded = any(math.isinf(most) for x in sizes for _, most in x.values())
+        self.can_close = not checked or isinstance(reduced, Lifted)
+        self.can_close |= cancellable(box, self.amplitudes, set(), False) is not None
+
+    @property
+    def _needs_margin(self) -> bool:
+        if not (self.checked and self.can_close) or isinstance(self.reduced, Lifted):
+            return False
+        return self.reduced.enclosed or self._is_unbounded or self._rejections > 0
 
     def solve(self, start: RelaxedSolution, cutoff: float, thorough: bool) -> RelaxedSolution:
-        """Unless `thorough`, stop once it is clear that the box cannot be set aside."""
+        """Unless `thorough`, stop once it is clear that the box cannot be closed."""
         self._tight, constant = set(start.tight), self.reduced.constant
-        cutoff -= constant
         members = {self._inside(x) for x in start.members if x[2] in self.amplitudes.signs(x[0])}
         bound, previous, margin, iterate = 0.0, math.inf, 0.0, None
         for turn in range(_MOST_ROUNDS):
             iterate = self._solve_master(self._completed(members), margin, iterate)
-            value = min(iterate.value, previous)
+            value = min(iterate.value + constant, previous)
             aim = self._aim(value, cutoff, thorough)
             stalled = self.reduced.misfit.criterion.quadratic and not margin
-            stalled &= abs(iterate.value - previous) <= _STALLED * value
-            prices = self._price(iterate, stalled)
-            settled = stalled or not prices.entering
-            bound = max(bound, prices.bound(settled))
-
+            stalled &= abs(iterate.value + constant - previous) <= _STALLED * value
+            pricing = Pricing(self.reduced, self.box, self.amplitudes, iterate)
+            settled, entering = stalled or not pricing.entering, pricing.entering
+            is_ready = aim < value and self.can_close and (margin or not self._needs_margin)
+            if not self.checked:
+                bound = max(bound, value if settled else pricing.estimate()[0] + constant)
+            elif is_ready and (settled or pricing.estimate()[0] + constant >= aim):
+                entering |= self._offer(iterate, pricing, aim, settled)
+                bound = self.proof.bounds[self.box]
+                settled = stalled or not entering
+                self._rejections += settled and bound < aim
             margin = self._margin(iterate, value, aim)
             margin_changed = margin and not iterate.margin / 2 <= margin <= 2 * iterate.margin
             hopeless = value < cutoff and not thorough and previous - value < (cutoff - value) / 2
-            if bound >= (aim if margin else cutoff) or (settled and not margin_changed) or hopeless:
+            if bound >= min(aim if aim < value else cutoff, cutoff) or hopeless:
                 break
-            if turn > 1 and not self.reduced.unsigned_rows and _mixes_signs(_used(iterate)):
+            if (settled and not margin_changed) or self._rejections >= _MOST_REJECTIONS:
+                break
+            if turn > 1 and not self.reduced.unsigned_rows and _uses_both_signs(_used(iterate)):
                 break
             # Unused columns go, but not while the objective stands still: they might come back.
             kept = _used(iterate) if value < previous else iterate.members
-            members, previous = {*kept, *prices.leading, *prices.entering}, value
+            members, previous = {*kept, *pricing.leading, *entering}, value
         assert iterate is not None
-        amounts = iterate.master.amounts
-        bound, value = bound + constant, value + constant
-        tight, predictor = frozenset(self._tight), iterate.master.predictor
-        return RelaxedSolution(bound, value, _used(iterate), amounts[amounts > 0], tight, predictor)
+        amounts, rejected = iterate.master.amounts, self._rejections > 0 and bound < cutoff < value
+        tight = frozenset(self._tight)
+        return RelaxedSolution(bound, value, _used(iterate), amounts[amounts > 0], tight, rejected)
+
+    def _offer(
+        self, iterate: Iterate, pricing: Pricing, aim: float, settled: bool
+    ) -> set[ColumnKey]:
+        """Have the checker verify an iterate. Returns new columns that it found."""
+        if isinstance(self.reduced, Lifted):
+            coordinates = self.reduced.coordinates(iterate.members, iterate.master.amounts)
+            self.proof.check_combination(self.box, coordinates)
+            return set()
+        tight = {amplitude for amplitude, _ in self._tight}
+        cancel = cancellable(self.box, self.amplitudes, tight, settled and self._rejections > 0)
+        assert cancel is not None
+        found = certify(self.proof, self.reduced, self.box, iterate, pricing, cancel, aim)
+        return found.difference(iterate.members)
 
     def _solve_master(
         self, members: list[ColumnKey], margin: float, last: Iterate | None
     ) -> Iterate:
-        """Step 2. A bound on an amplitude becomes a side row once a combination has broken it."""
+        """A bound on an amplitude becomes a side row only once a solution has broken it."""
         reduced, amplitudes = self.reduced, self.amplitudes
         vectors, scales = signed_columns(reduced, members)
         shifts, toward = np.zeros(len(members)), reduced.offset
         if margin and last:
-            # Combining both signs of a tilted column would gain without end.
+            # With both signs of a shifted column, the master problem would gain without end.
             shifts[[len(amplitudes.signs(index)) == 1 for index, _, _ in members]] = margin
             shifts, toward = shifts * vectors.any(axis=1), self._toward_data(last)
         shifted = vectors + np.outer(shifts, toward) if shifts.any() else vectors
         while True:
             side = amplitudes.side_rows(members, scales, self._tight)
-            found = solve_master(reduced, shifted, side, last.master if last else None)
-            if not (missed := amplitudes.missed(members, scales, found.amounts) - self._tight):
+            master = solve_master(reduced, shifted, side, last.master if last else None)
+            if not (missed := amplitudes.missed(members, scales, master.amounts) - self._tight):
                 break
             self._tight |= missed
         if reduced.misfit.criterion.quadratic and not margin:
-            value = float(found.dual @ found.dual)
+            value = float(master.dual @ master.dual)
         else:
-            value = float(found.misfit.total(found.predictor - (shifts @ found.amounts) * toward))
-        return Iterate(members, vectors, scales, side, found, margin, value)
-
-    def _price(self, iterate: Iterate, stalled: bool) -> DualBound:
-        """Step 3. Range columns are first looked along, and only enclosed once that finds
-        nothing."""
-        prices = DualBound(self.reduced, self.box, self.amplitudes, iterate, certify=False)
-        if iterate.margin and (stalled or not prices.entering):
-            return DualBound(self.reduced, self.box, self.amplitudes, iterate, certify=True)
-        return prices
+            value = float(
+                master.misfit.total(master.predictor - (shifts @ master.amounts) * toward)
+            )
+        return Iterate(members, vectors, scales, side, master, margin, value + master.penalty)
 
     def _aim(self, value: float, cutoff: float, thorough: bool) -> float:
-        """The bound to reach: the cutoff, or where that is beyond the combination, one a little
-        below."""
+        """The bound to reach: the cutoff, or where that is beyond the value, one a little below."""
         if value > cutoff * (1 + _LEAST_ROOM):
             return cutoff
         return value - max((cutoff - value) / 4, 10 * _LEAST_ROOM * value) if thorough else value
 
     def _margin(self, iterate: Iterate, value: float, aim: float) -> float:
-        """Step 4. Slopes that are pushed below 0 by this much leave room for an enclosure."""
-        if not self.reduced.enclosed or not aim < value < math.inf:
+        """The margin for each unit of length that costs its share of the room above the aim."""
+        if not self._needs_margin or not aim < value < math.inf:
             return 0.0
-        length = max(
-            iterate.master.amounts.sum(), np.linalg.norm(self._toward_data(iterate)) * value / 2
-        )
+        toward = np.linalg.norm(self._toward_data(iterate)) * value / 2
+        length = max(iterate.master.amounts.sum(), toward)
         return (
             float(_MARGIN * min(value - aim, _MOST_ROOM * value) / (2 * length)) if length else 0.0
         )
 
     def _toward_data(self, iterate: Iterate) -> Floats:
         """A change of the predictor with a slope of 1, which stays within the criterion's range."""
-        dual, toward = (
-            iterate.master.dual,
-            self.reduced.misfit.first_guess() - iterate.master.predictor,
-        )
-        if not dual @ toward > iterate.value / 10:
-            toward = dual
-        return toward / max(float(dual @ toward), 1e-300)
+        master = iterate.master
+        toward = self.reduced.misfit.first_guess() - master.predictor
+        if not master.dual @ toward > (iterate.value - master.penalty) / 10:
+            toward = master.dual
+        return toward / max(float(master.dual @ toward), 1e-300)
 
     def _inside(self, member: ColumnKey) -> ColumnKey:
         """A parent's column, moved to the nearest one in this box."""
         index, place, sign = member
-        return (
-            index,
-            tuple(map(min, map(max, place, self._ends[index][0]), self._ends[index][1])),
-            sign,
-        )
+        low, high = self._ends[index]
+        return index, tuple(map(min, map(max, place, low), high)), sign
 
     def _completed(self, members: set[ColumnKey]) -> list[ColumnKey]:
-        """With a column for each term and sign that has none, so that side rows can be met."""
+        """With a column for each set that has none, so that the side rows can be met."""
         present, axes = {(index, sign) for index, _, sign in members}, self.reduced.axes
         for index, column_set in enumerate(self.reduced.column_sets):
             signs = self.amplitudes.signs(index)
             if not any((index, sign) in present for sign in signs):
-                middle = tuple(
-                    axes[i].middle(*x) for i, *x in zip(column_set.axes, *self._ends[index])
-                )
+                ends = zip(column_set.axes, *self._ends[index])
+                middle = tuple(axes[i].middle(low, high) for i, low, high in ends)
                 members.update((index, middle, sign) for sign in signs)
         return sorted(members)
 
 
 def signed_columns(reduced: Reduced, members: list[ColumnKey]) -> tuple[Floats, list[float]]:
-    """The members' signed unit columns, as rows, and their scales."""
+    """The members' signed unit columns (members, rows), and their scales."""
     columns = [reduced.column_sets[index].column(place) for index, place, _ in members]
     vectors = np.array([x.unit for x in columns]).reshape(len(members), len(reduced.offset))
     if negative := [i for i, (_, _, sign) in enumerate(members) if sign < 0]:
@@ -176,10 +202,10 @@ def signed_columns(reduced: Reduced, members: list[ColumnKey]) -> tuple[Floats, 
 
 
 def _used(iterate: Iterate) -> list[ColumnKey]:
-    return [member for member, amount in zip(iterate.members, iterate.master.amounts) if amount > 0]
+    return [key for key, amount in zip(iterate.members, iterate.master.amounts) if amount > 0]
 
 
-def _mixes_signs(members: list[ColumnKey]) -> bool:
+def _uses_both_signs(members: list[ColumnKey]) -> bool:
     """Columns of both signs span ever more of a subspace; the sign had better be settled first."""
     signed = {(index, sign) for index, _, sign in members}
     return any((index, -sign) in signed for index, sign in signed)

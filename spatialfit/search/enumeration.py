@@ -1,149 +1,186 @@
-"""Solve every point of a small or shared grid, a block at a time.
+"""Go through every point of a small or shared grid, a block at a time.
 
-Batched solves give each point's objective without bounds or constraints. That is a lower bound,
-so only the few points where it beats the best so far need to be solved in full.
+`screening` fits a whole block with no constraints, which rules most of its points out. Only those
+that could still win are solved in full. The screened fits are then the certificates of the rest.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import fit_linear, violates_fixed_constraints
 from spatialfit.monitor import Monitor, checkpoint
-from spatialfit.numerics.least_squares import r_factor
-from spatialfit.search.grid_walk import blocks, triangles
+from spatialfit.proof.certificate import Certificate
+from spatialfit.proof.ledger import Proof
+from spatialfit.proof.points import PointBlock
+from spatialfit.search import screening
 from spatialfit.search.record import Record
-from spatialfit.search.screening import lower_bounds
+from spatialfit.search.single_points import settle_point
 
 _KEPT_NUMBERS = 20_000_000  # of R factors, for the next refit: 160 MB
+_MOST_UNVERIFIED = 200  # points; the search then goes on without certificates
+
+
+@dataclass(frozen=True, eq=False)
+class _Screened:
+    """A block's lower estimates of the objective (batch,), and their amplitudes (batch, k).
+
+    For squares it has R `factors` instead of amplitudes, which are cheap to find from those.
+    """
+
+    estimates: Floats
+    amplitudes: Floats | None = None
+    factors: Floats | None = None
 
 
 @dataclass(frozen=True)
-class _Triangles:
-    blocks: list[tuple[Ints, Floats]]
+class _ScreenedGrid:
+    blocks: list[tuple[Ints, _Screened]]
 
 
-def enumerate_grid(separable: Separable, record: Record, monitor: Monitor) -> None:
-    if separable.problem.model.criterion.quadratic:
-        scored = (_squares(separable, record, *x) for x in _reduced_blocks(separable))
-    else:
-        scored = (_others(separable, record, *x) for x in blocks(separable, lambda x: x))
-    monitor.report("grid points", record.nodes, separable.work.points)
+def enumerate_grid(proof: Proof, record: Record, monitor: Monitor, checked: bool) -> None:
+    """Find the grid's best point. If `checked`, also raise the proof's bound as far as can be."""
+    total = proof.separable.work.points
+    monitor.report("grid points", record.nodes, total)
     with monitor.stoppable():
-        for points, scores in scored:
-            record.note(points, scores)
-            record.nodes += len(points)
-            monitor.report("grid points", record.nodes, separable.work.points)
-    record.open_bound = math.inf
+        for indexes, block, screened in _blocks(proof, checked):
+            estimates, amplitudes = _solve_hopeful(proof, record, indexes, block, screened)
+            if checked and block is not None and len(record.unverified) < _MOST_UNVERIFIED:
+                _certify(proof, record, block, amplitudes())
+            record.note(indexes, estimates)
+            record.nodes += len(indexes)
+            monitor.report("grid points", record.nodes, total)
 
 
-def _others(
-    separable: Separable, record: Record, points: Ints, tables: Floats
-) -> tuple[Ints, Floats]:
-    scores = lower_bounds(separable.problem.misfit, tables)
-    for index in np.argsort(scores, kind="stable"):
-        if scores[index] >= record.cutoff:
-            record.close(scores[index])
-            break
-        values, table = separable.values_at(points[index]), tables[index]
-        values, scores[index] = fit_linear(separable, values, table[-1], table[:-1].T) or (
-            values,
-            math.inf,
-        )
-        record.offer(values, scores[index])
-        checkpoint()
-    return points, scores
-
-
-def _squares(
-    separable: Separable, record: Record, points: Ints, squares: Floats
-) -> tuple[Ints, Floats]:
-    parameters, solved = separable.problem.parameters, separable.solved
-    with np.errstate(over="ignore"):
-        scores = squares[:, -1, -1] ** 2
-    scores[~np.isfinite(squares).all(axis=(1, 2))] = math.inf
-    sharpen_at, waiting = 2, np.argsort(scores, kind="stable")
-    for turn in range(len(points)):
-        index = waiting[turn]
-        if scores[index] >= record.cutoff:
-            record.close(scores[index])
-            break
-        values = separable.values_at(points[index])
-        scores[index], amplitudes = _solve(separable, values, squares[index])
-        record.offer(values, scores[index])
-        if turn + 1 >= sharpen_at and amplitudes is not None:
-            sharpen_at, rest = 4 * sharpen_at, waiting[turn + 1 :]
-            hopeful = rest[scores[rest] < record.cutoff]
-            bounds = parameters.lower[solved], parameters.upper[solved]
-            sharper = _bounds_like(squares[hopeful], amplitudes, *bounds)
-            scores[hopeful] = np.fmax(scores[hopeful], sharper)
-            rest[:] = rest[np.argsort(scores[rest], kind="stable")]
-        checkpoint()
-    return points, scores
-
-
-def _reduced_blocks(separable: Separable) -> Iterator[tuple[Ints, Floats]]:
-    """Each block's R factors. A profile changes only bounds, so it reuses the last ones."""
-    problem, store = separable.problem, separable.store
+def _blocks(proof: Proof, checked: bool) -> Iterator[tuple[Ints, PointBlock | None, _Screened]]:
+    """A profile's refits change only bounds. So under squares they reuse the last R factors."""
+    separable, problem = proof.separable, proof.separable.problem
+    store = separable.store if problem.model.criterion.quadratic else None
     arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
     key = (problem.whiten, *(array.tobytes() for array in arrays))
-    if store and (known := store.recall(_Triangles, key)):
-        yield from known.blocks
+    if store and not checked and (known := store.recall(_ScreenedGrid, key)):
+        yield from ((indexes, None, screened) for indexes, screened in known.blocks)
         return
-    small = separable.work.points * (len(separable.solved) + 1) ** 2 <= _KEPT_NUMBERS
-    sqrt_weights, done = np.sqrt(problem.weights), []
-
-    def reduce(tables: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            tables[:, -1] = problem.response - tables[:, -1]
-            if problem.whiten:
-                rows = problem.whiten(tables.reshape(-1, len(sqrt_weights)).T)
-                tables = rows.T.reshape(*tables.shape[:2], -1)
-            elif (sqrt_weights != 1).any():
-                tables *= sqrt_weights
-            return triangles(tables)
-
-    for block in blocks(separable, reduce):
-        if store and small:
-            done.append(block)
-        yield block
-    if store and small:
-        store.remember(key, _Triangles(done))
+    if separable.work.points * (len(separable.solved) + 1) ** 2 > _KEPT_NUMBERS:
+        store = None
+    done = []
+    for indexes, block, screened in proof.check_grid(lambda block: _screen(proof, block)):
+        if store:
+            done.append((indexes, screened))
+        yield indexes, block, screened
+    if store:
+        store.remember(key, _ScreenedGrid(done))
 
 
-def _solve(separable: Separable, values: Floats, square: Floats) -> tuple[float, Floats | None]:
-    problem, solved = separable.problem, separable.solved
-    if violates_fixed_constraints(problem.constraints, values, solved):
-        return math.inf, None
-    matrix, target = square[:, :-1], square[:, -1]
-    found = problem.region(values, solved).least_squares(matrix, target)
-    if found is None:
-        return math.inf, None
-    with np.errstate(over="ignore"):
-        residual = target - matrix @ found
-        return float(residual @ residual), found
-
-
-def _bounds_like(squares: Floats, amplitudes: Floats, lower: Floats, upper: Floats) -> Floats:
-    """Lower bounds from holding the amplitudes that are at a bound in a solved neighbour.
-
-    With the others free, the residual r is orthogonal to their columns. By duality the minimum
-    is at least |r|^2, less twice what the held ones could gain to first order within bounds.
-    """
-    held = (amplitudes <= lower) | (amplitudes >= upper)
-    if not held.any() or not len(squares):
-        return np.zeros(len(squares))
-    free, pinned = squares[:, :, :-1][:, :, ~held], squares[:, :, :-1][:, :, held]
+def _screen(proof: Proof, block: PointBlock) -> _Screened:
+    problem, tables = proof.separable.problem, block.design.values
+    if not problem.model.criterion.quadratic:
+        estimates, amplitudes = block.bounds.copy(), np.zeros(tables.shape[:2])[:, :-1]
+        is_fit = np.isfinite(estimates)
+        fits = screening.newton_fits(problem.misfit, tables if is_fit.all() else tables[is_fit])
+        estimates[is_fit], amplitudes[is_fit] = fits
+        return _Screened(estimates, amplitudes)
     with np.errstate(all="ignore"):
-        target = squares[:, :, -1] - pinned @ amplitudes[held]
-        rest = r_factor(np.dstack([free, target, pinned]))[:, free.shape[2], free.shape[2] :]
-        dual = rest[:, :1] * rest[:, 1:]
-        gain = dual * (np.where(dual > 0, upper[held], lower[held]) - amplitudes[held])
-        bounds = rest[:, 0] ** 2 - 2 * np.where(dual == 0, 0, gain).sum(axis=1)
-    return np.where(np.isfinite(bounds), bounds, 0.0)
+        tables = tables.copy()
+        tables[:, -1] = problem.response - tables[:, -1]
+        if problem.whiten:
+            rows = problem.whiten(tables.reshape(-1, len(problem.weights)).T)
+            tables = rows.T.reshape(*tables.shape[:2], -1)
+        elif (problem.weights != 1).any():
+            tables *= np.sqrt(problem.weights)
+        factors = screening.triangles(tables)
+        estimates = np.where(np.isfinite(factors).all(axis=(1, 2)), factors[:, -1, -1] ** 2, np.inf)
+    return _Screened(estimates, factors=factors)
+
+
+def _solve_hopeful(
+    proof: Proof, record: Record, indexes: Ints, block: PointBlock | None, screened: _Screened
+) -> tuple[Floats, Callable[[], Floats]]:
+    """Solve points within all limits, best estimate first, until no other could win.
+
+    Returns the improved estimates, and a function that gives the amplitudes behind them.
+    """
+    separable, estimates, factors = proof.separable, screened.estimates.copy(), screened.factors
+    solved, lower, upper = separable.solved, proof.whole.lower[:-1], proof.whole.upper[:-1]
+    improved = np.full((len(indexes), len(solved)), np.nan)
+    waiting, sharpen_at = np.argsort(estimates, kind="stable"), 2
+    for turn in range(len(indexes)):
+        index = waiting[turn]
+        if estimates[index] >= record.cutoff:
+            break
+        values = separable.values_at(indexes[index])
+        if factors is not None:
+            fit = _fit_by_factor(proof, values, factors[index])
+        else:
+            assert block is not None
+            table = block.design.values[index]
+            fit = fit_linear(separable, values, table[-1], table[:-1].T)
+        estimates[index] = fit[1] if fit else math.inf
+        checkpoint()
+        if fit is None:
+            continue
+        record.offer(*fit)
+        improved[index] = fit[0][solved]
+        is_held = (improved[index] <= lower) | (improved[index] >= upper)
+        if factors is not None and turn + 1 >= sharpen_at and is_held.any():
+            sharpen_at, rest = 4 * sharpen_at, waiting[turn + 1 :]
+            hopeful = rest[estimates[rest] < record.cutoff]
+            sharper, amplitudes = screening.held_fits(
+                factors[hopeful], improved[index], lower, upper
+            )
+            better = sharper > estimates[hopeful]
+            estimates[hopeful[better]], improved[hopeful[better]] = (
+                sharper[better],
+                amplitudes[better],
+            )
+            rest[:] = rest[np.argsort(estimates[rest], kind="stable")]
+
+    def all_amplitudes() -> Floats:
+        first = screened.amplitudes if factors is None else screening.back_substitute(factors)
+        assert first is not None
+        return np.where(np.isnan(improved), first, improved)
+
+    return estimates, all_amplitudes
+
+
+def _fit_by_factor(proof: Proof, values: Floats, factor: Floats) -> tuple[Floats, float] | None:
+    problem, solved = proof.separable.problem, proof.separable.solved
+    if violates_fixed_constraints(problem.constraints, values, solved):
+        return None
+    matrix, target = factor[:, :-1], factor[:, -1]
+    amplitudes = problem.region(values, solved).least_squares(matrix, target)
+    if amplitudes is None:
+        return None
+    values[solved] = amplitudes
+    with np.errstate(over="ignore"):
+        residual = target - matrix @ amplitudes
+        return values, float(residual @ residual)
+
+
+def _certify(proof: Proof, record: Record, block: PointBlock, amplitudes: Floats) -> None:
+    """Check the block's fits all at once, and then one by one the points that still fall short."""
+    misfit, whole = proof.separable.problem.misfit, proof.whole
+    if len(block.bounds) > 1 and record.cutoff and not misfit.criterion.prices:
+        with np.errstate(all="ignore"):
+            amplitudes = np.column_stack([amplitudes, np.ones(len(amplitudes))])
+            predictor = (amplitudes[:, None] @ block.design.values)[:, 0]
+            gradient = misfit.derivatives(predictor)[0]
+        multipliers = np.zeros((len(gradient), len(proof.constraints.matrix)))
+        is_inside = (amplitudes != whole.lower) & (amplitudes != whole.upper)
+        which = np.arange(len(gradient))
+        for cancel in (is_inside & np.isinf(whole.upper - whole.lower), is_inside):
+            arrays = (
+                array[which] for array in (predictor, gradient, multipliers, cancel, amplitudes)
+            )
+            block.check(which, Certificate(*arrays))  # type: ignore[arg-type]
+            if not len(which := np.flatnonzero(block.bounds < record.cutoff)):
+                break
+    for index in np.flatnonzero(block.bounds < record.cutoff).tolist():
+        if len(record.unverified) < _MOST_UNVERIFIED and block.bounds[index] < record.cutoff:
+            checkpoint()
+            settle_point(proof, record, whole, block, index)

@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Literal
 
 from spatialfit.arrays import Floats
+from spatialfit.compiler.exponents import exponential_factor
 from spatialfit.compiler.grids import ENUMERATION_WORK
-from spatialfit.compiler.interpolation import exponent_of
 from spatialfit.compiler.separable import Separable
 from spatialfit.descent.incumbent import good_start
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
 from spatialfit.numerics.wide import WIDE
-from spatialfit.proof.reduction import reduce_grid
+from spatialfit.proof.ledger import Proof
 from spatialfit.search.branching import Search
 from spatialfit.search.record import Record
 
@@ -31,7 +31,11 @@ def best_method(separable: Separable) -> Method:
     if work.points == 1 or work.enumeration <= (ENUMERATION_WORK if patient else _QUICK):
         return "enumerate"
     gridded = [term for term in separable.terms if work.size(term) > 1]
-    if len(gridded) == 1 and exponent_of(gridded[0]) is not None and work.points <= _LONGEST_TABLE:
+    if (
+        len(gridded) == 1
+        and exponential_factor(gridded[0]) is not None
+        and work.points <= _LONGEST_TABLE
+    ):
         return "branch"
     # Branching takes out the columns that never change once, not at every grid point.
     if not work.shared or (len(separable.solved) > WIDE and len(gridded) <= 3 and work.storable):
@@ -44,7 +48,7 @@ def best_method(separable: Separable) -> Method:
 def head_start(separable: Separable, record: Record, method: str, monitor: Monitor) -> None:
     """Offer a short local search's fit first, where the search's own would be long in coming."""
     work = separable.work
-    dense = sum(work.kernel_values(x) for x in separable.terms if exponent_of(x) is None)
+    dense = sum(work.kernel_values(x) for x in separable.terms if exponential_factor(x) is None)
     if 10 * dense + work.enumeration * (method == "enumerate") > _LONG_WAIT and work.points > 1:
         found = good_start(separable, monitor)
         if found and (fit := solve_at(separable, separable.values_at(separable.nearest(found[0])))):
@@ -52,19 +56,18 @@ def head_start(separable: Separable, record: Record, method: str, monitor: Monit
 
 
 def branch_on_grid(
-    separable: Separable, record: Record, monitor: Monitor, start: Floats, most_nodes: float
+    proof: Proof, record: Record, monitor: Monitor, start: Floats, most_nodes: float, checked: bool
 ) -> bool:
-    """Search until the record is proven (True) or `most_nodes` are spent (False)."""
-
+    """Search until no box is open (True) or `most_nodes` are spent (False)."""
     monitor.report("building columns", 0)
     with monitor.stoppable():
-        search = Search(separable, reduce_grid(separable), record)
+        search = Search(proof, record, checked)
     search.begin_at(start)
     patience = _HURRIED if monitor.remaining < _NEAR_SECONDS else _PATIENCE
     with monitor.stoppable():
         if search.run(monitor, "nodes", min(most_nodes, patience)):
             return True
-    if found := good_start(separable, monitor):
-        search.evaluate(separable.nearest(found[0]).astype(float))
+    if found := good_start(proof.original, monitor):
+        search.evaluate(proof.original.nearest(found[0]).astype(float))
     with monitor.stoppable():
         return search.run(monitor, "nodes", most_nodes)

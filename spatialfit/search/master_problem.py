@@ -10,26 +10,49 @@ an answer. No bound relies on that answer being the best: any dual vector gives 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.monitor import checkpoint
-from spatialfit.numerics.convex import newton
+from spatialfit.numerics.convex import down_the_tails, newton
 from spatialfit.numerics.misfit import Misfit
 from spatialfit.numerics.piecewise import vertex
-from spatialfit.proof.dual_solution import MasterSolution, SideRows
-from spatialfit.proof.projector import Projector
-from spatialfit.proof.reduction import Reduced
+from spatialfit.search.amplitudes import SideRows
+from spatialfit.search.projector import Projector
+from spatialfit.search.reduction import Reduced
 
 _HEAVY = 1e4  # a row is then met to 1e-8, and the other rows keep 12 digits
+_DEPTH = 1e-16  # working weights down to which a tail is followed: a certificate leaves those out
 _SOFT = 1e-2  # the first softness of `newton`, under which any start is finite
+
+
+@dataclass(frozen=True, eq=False)
+class MasterSolution:
+    """The best `amounts` (members,), and the `predictor` (rows,) that they give.
+
+    Attributes:
+        dual: (rows,). Half the objective's negative gradient there.
+        base: Any predictor p has an objective of at least `base - 2 * dual @ (p - offset)`.
+        prices: The side rows' multipliers.
+        penalty: What the side rows add to the objective. It is large if they cannot be met.
+        misfit: The objective, as it was softened.
+    """
+
+    amounts: Floats
+    predictor: Floats
+    dual: Floats
+    base: float
+    prices: Floats
+    penalty: float
+    misfit: Misfit
 
 
 def solve_master(
     reduced: Reduced, vectors: Floats, side: SideRows, near: MasterSolution | None
 ) -> MasterSolution:
-    """`vectors` has a column in each row. Newton's method begins where `near` ended."""
+    """`vectors` (members, rows) are the columns. Newton's method begins where `near` ended."""
     misfit, count, extra = reduced.misfit, len(vectors), len(side.rows)
     matrix, weights = vectors.T, np.empty(0)
     if extra:
@@ -59,8 +82,9 @@ def solve_master(
         base = float(misfit.total(predictor) + 2 * dual @ (predictor - reduced.offset))
         if not math.isfinite(base):
             predictor, dual, base, prices = misfit.first_guess(), 0 * dual, 0.0, 0 * prices
+    penalty = abs(float(prices @ (heavy @ x - side.limits * weights)))
     prices = np.where(x[count:] > 0, 0.0, prices * weights)
-    return MasterSolution(x[:count], predictor, dual, base, prices, misfit)
+    return MasterSolution(x[:count], predictor, dual, base, prices, penalty, misfit)
 
 
 def _nnls(heavy: Floats, limits: Floats, matrix: Floats, target: Floats) -> Floats:
@@ -133,4 +157,8 @@ def _by_newton(
     if not value(x) <= 2 * float(misfit.total(begin)):  # the step overshot
         x = min(x, from_(guess), from_(0 * guess + guess.mean()), key=value)
     x, misfit = newton(reduced.misfit, offset, whole, x, step, penalty, to_convergence=False)
+    if misfit.link.wrapper:
+        x = down_the_tails(
+            misfit, offset, whole, x, step, lambda x: x[:width].min(initial=0) >= 0, _DEPTH, penalty
+        )
     return x[:width], offset + whole @ x, misfit, (heavy @ x[:width] - limits) * size

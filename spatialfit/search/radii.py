@@ -23,6 +23,7 @@ from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.scan import coarse_to_fine
 from spatialfit.errors import DataError
 from spatialfit.monitor import Stopped
+from spatialfit.proof.ledger import Proof
 from spatialfit.search.enumeration import enumerate_grid
 from spatialfit.search.record import Record
 
@@ -76,7 +77,7 @@ def _scan(
         line = replace(one_point, grids=held | {position: tried})
         record = Record(line, _GAP)
         record.offer(best.values, best.objective)
-        enumerate_grid(line, record, descent.monitor)
+        enumerate_grid(Proof(line), record, descent.monitor, checked=False)
         assert record.best is not None
         return best if record.best is best.values else best_of([best, descent.solved(record.best)])
 

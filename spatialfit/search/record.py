@@ -1,4 +1,4 @@
-"""What a search has established so far: its best values, and a bound for all the rest."""
+"""The best fit that a search has found so far, which is the one that all boxes must beat."""
 
 from __future__ import annotations
 
@@ -8,52 +8,62 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.separable import Separable
-from spatialfit.search.grid_walk import distinct_best
 
-_ROUNDING = 7.5e-8  # of the gap is left for rounding, or three quarters of a smaller one
+_SPARE_GAP = 5e-8  # is kept for recomputing the objective, or half of a smaller gap
+_RANKED = 3000  # of the best grid points: enough to hold a dozen separate valleys
+_MOST_ALTERNATIVES = 12
 
 
 class Record:
-    """`best` has the nonlinear parameters' values; its linear ones may still be to solve."""
+    """The incumbent. It holds no bounds: those are in a `Proof`.
+
+    Attributes:
+        best: The best values, whose linear ones may still be to solve; None before there are any.
+        value: Their objective.
+        nodes: The boxes or grid points that have been looked at.
+        unverified: Points whose fits are no better, though the checker could not confirm it. Each
+            is a vector of values.
+    """
 
     def __init__(self, separable: Separable, gap: float) -> None:
         self.best: Floats | None = None
-        self.value = math.inf
+        self.value = self.cutoff = math.inf
         self.nodes = 0
-        self.open_bound = 0.0  # of the part that is still to be searched
-        self._closed_bound = math.inf
+        self.unverified: list[Floats] = []
         self._separable = separable
-        self._margin = gap - min(_ROUNDING, 0.75 * gap)
-        self._negligible = separable.problem.negligible()
-        self._seen: list[tuple[Ints, Floats]] = []
-
-    @property
-    def cutoff(self) -> float:
-        """A part whose bound reaches this holds nothing that is better."""
-        return 0.0 if self.value <= self._negligible else self.value * (1 - self._margin)
-
-    @property
-    def bound(self) -> float:
-        return max(0.0, min(self.open_bound, self._closed_bound, self.value))
-
-    def progress(self) -> str:
-        gap = 1 - self.bound / self.value if 0 < self.value < math.inf else 1.0
-        return f"best {self.value:.7g}, gap {100 * gap:.3g}%"
-
-    def close(self, bound: float) -> None:
-        """Set aside a part that has this bound."""
-        self._closed_bound = min(self._closed_bound, bound)
+        self._gap = gap - min(_SPARE_GAP, gap / 2)
+        self._scored: list[tuple[Ints, Floats]] = []
 
     def offer(self, values: Floats, objective: float) -> None:
+        """Keep a better fit, and lower `cutoff`: the bound at which a box holds nothing better."""
         if objective < self.value:
+            problem = self._separable.problem
+            noise = problem.model.criterion.noise(problem.negligible(), objective)
             self.best, self.value = values, objective
+            self.cutoff = max(objective * (1 - self._gap) - 0.9 * noise, 0.0)
+            if objective <= problem.negligible():
+                self.cutoff = 0.0
 
-    def note(self, points: Ints, values: Floats) -> None:
-        """Remember how good some grid points are, for refinement to choose its starts."""
+    def progress(self, bound: float) -> str:
+        """A note for the progress line, given the least bound of the open boxes."""
+        gap = 1 - min(bound / self.value, 1.0) if 0 < self.value < math.inf else 1.0
+        return f"best {self.value:.7g}, gap {100 * gap:.3g}%"
+
+    def note(self, points: Ints, objectives: Floats) -> None:
+        """Remember how good some grid points (batch, axes) are, as starts for refinement."""
         if self._separable.automatic:
-            self._seen.append((points, values))
+            self._scored.append((points, objectives))
 
     def alternatives(self) -> tuple[Floats, ...]:
-        seen = [np.concatenate(part) for part in zip(*self._seen)]
-        others = distinct_best(seen[0], seen[1]) if seen else []
-        return tuple(map(self._separable.values_at, others))
+        """The values of the best grid points that have no better one beside them, best first."""
+        from scipy.spatial import cKDTree
+
+        if not self._scored:
+            return ()
+        points, objectives = (np.concatenate(part) for part in zip(*self._scored))
+        order = np.argsort(objectives, kind="stable")[:_RANKED]
+        ranked = points[order[np.isfinite(objectives[order])]]
+        if len(ranked) > 1:
+            beside = cKDTree(ranked).query_pairs(1, p=np.inf, output_type="ndarray")
+            ranked = np.delete(ranked, beside[:, 1], axis=0)
+        return tuple(map(self._separable.values_at, ranked[:_MOST_ALTERNATIVES]))

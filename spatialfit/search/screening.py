@@ -1,66 +1,139 @@
-"""Lower bounds for a block of grid points at once, from Newton's method without any limits."""
+"""Fit a whole block of grid points at once, with no constraints and with few of the bounds.
+
+A *table* is one grid point's design: a row for each amplitude and then the offset, and a column for
+each measured point. Such a fit is no higher than the true one, so it rules most points out.
+"""
 
 from __future__ import annotations
 
-import math
+from contextlib import suppress
 
 import numpy as np
 
-from spatialfit.arrays import Floats
-from spatialfit.criteria.links import IDENTITY
+from spatialfit.arrays import Floats, Mask
 from spatialfit.monitor import checkpoint
+from spatialfit.numerics.least_squares import r_factor
 from spatialfit.numerics.misfit import Misfit
-from spatialfit.search.grid_walk import triangles
 
 _STEPS = 12  # twice what a usual point needs; the others are then solved one by one
-_SETTLED = 1e-9  # what a further step may promise, relatively: a hundredth of the gap
-_STILL = 0.1  # of a log or logit. Down a tail it moves by 1 a step, and promises too little
+_SETTLED = 1e-9  # what a further step may gain, relatively: a hundredth of the gap
+_STILL = 0.1  # of a log or logit. Down a tail it moves by 1 a step, and predicts too little
 _SHORTENINGS = 5  # of a step, each to a quarter
+_WORTH_CHOLESKY = 500_000  # numbers, below which its checks cost more than a QR
+_WIDEST = 1000  # columns at which it takes a second, too long to wait for Ctrl-C
+_MOST_AMPLIFICATION = 1e4  # of rounding, which leaves a sum of squares about 11 digits
+_DEPENDENT = 1e-12  # a pivot of unit columns
 
 
-def lower_bounds(misfit: Misfit, tables: Floats) -> Floats:
-    """Each table's least objective with free amplitudes; 0 where that was not found."""
-    scores = np.where(np.isfinite(tables).all(axis=(1, 2)), 0.0, math.inf)
-    open_ = np.flatnonzero(scores == 0)
+def newton_fits(misfit: Misfit, tables: Floats) -> tuple[Floats, Floats]:
+    """The objectives (batch,) and amplitudes (batch, k) by Newton's method, with no limits.
+
+    The objective is 0 where it did not converge.
+    """
+    objectives, amplitudes = np.zeros(len(tables)), np.zeros((len(tables), tables.shape[1] - 1))
     if tables.shape[1] == 1:
-        return np.maximum(scores, misfit.total(tables[:, 0]))
-    if misfit.criterion.prices or misfit.has_edges or not len(open_):
-        return scores
-    guess, offsets = misfit.first_guess(), tables[open_, -1]
+        return misfit.total(tables[:, 0]), amplitudes
+    if misfit.criterion.prices or misfit.has_edges or not len(tables):
+        return objectives, amplitudes
+    guess, open_ = misfit.first_guess(), np.arange(len(tables))
     sqrt_weights = misfit.working(guess)[0]
     with np.errstate(all="ignore"):
-        predictor = (
-            offsets + _step(tables[open_, :-1], sqrt_weights, sqrt_weights * (guess - offsets))[0]
-        )
+        amplitudes = _step(tables[:, :-1], sqrt_weights, sqrt_weights * (guess - tables[:, -1]))[0]
+        predictor = tables[:, -1] + (amplitudes[:, None] @ tables[:, :-1])[:, 0]
         value = misfit.total(predictor)
         for _ in range(_STEPS):
             checkpoint()
-            change, predicted_gain = _step(tables[open_, :-1], *misfit.working(predictor))
+            columns = tables[open_, :-1]
+            step, predicted_gain = _step(columns, *misfit.working(predictor))
+            change = (step[:, None] @ columns)[:, 0]
             settled = (predicted_gain <= _SETTLED * value) & np.isfinite(value)
-            if misfit.link != IDENTITY:
+            if misfit.link.wrapper:
                 settled &= np.abs(change).max(axis=1) < _STILL
-            scores[open_[settled]] = (value - 2 * predicted_gain)[settled]
-            open_ = open_[~settled]
-            predictor, change, value = predictor[~settled], change[~settled], value[~settled]
+            objectives[open_[settled]] = (value - 2 * predicted_gain)[settled]
+            amplitudes[open_[settled]] += step[settled]
+            open_, predictor, value = open_[~settled], predictor[~settled], value[~settled]
+            change, step = change[~settled], step[~settled]
             if not len(open_):
                 break
             for _ in range(_SHORTENINGS):
                 trial = misfit.total(predictor + change)
-                if (trial <= value).all():
+                if not (worse := ~(trial <= value)).any():
                     break
-                change[trial > value] /= 4
-            better = trial <= value
-            predictor[better] += change[better]
-            value = np.where(better, trial, value)
-    return scores
+                change[worse] /= 4
+                step[worse] /= 4
+            predictor[~worse] += change[~worse]
+            amplitudes[open_[~worse]] += step[~worse]
+            value = np.where(worse, value, trial)
+    return objectives, amplitudes
 
 
 def _step(columns: Floats, sqrt_weights: Floats, residual: Floats) -> tuple[Floats, Floats]:
-    """For each design, the Newton step's change of the predictor and what it promises."""
+    """For each design, Newton's step (batch, k) and the gain that it predicts."""
     weighted = columns * np.atleast_2d(sqrt_weights)[:, None, :]
-    scale = np.linalg.norm(weighted, axis=2, keepdims=True)
-    scale[scale == 0] = 1
-    square = triangles(np.concatenate([weighted / scale, residual[:, None, :]], axis=1))
-    dual = square[:, :-1, -1:]
-    inverse = np.linalg.pinv(np.nan_to_num(square[:, :-1, :-1], posinf=0, neginf=0), rcond=1e-12)
-    return (inverse @ dual / scale * columns).sum(axis=1), (dual**2).sum(axis=(1, 2))
+    factors = triangles(np.concatenate([weighted, residual[:, None, :]], axis=1))
+    return back_substitute(factors), np.square(factors[:, :-1, -1]).sum(axis=1)
+
+
+def held_fits(
+    factors: Floats, solved: Floats, lower: Floats, upper: Floats
+) -> tuple[Floats, Floats]:
+    """Least squares with the amplitudes held that are at a bound in a `solved` neighbour.
+
+    `factors` are from `triangles`. Returns a lower estimate of each bounded minimum, by duality:
+    the sum of squares, less twice what the held amplitudes could gain to first order. Then the
+    amplitudes (batch, k).
+    """
+    held = (solved <= lower) | (solved >= upper)
+    free, pinned = factors[:, :, :-1][:, :, ~held], factors[:, :, :-1][:, :, held]
+    count = free.shape[2]
+    with np.errstate(all="ignore"):
+        target = factors[:, :, -1] - pinned @ solved[held]
+        refactored = r_factor(np.dstack([free, target, pinned]))
+        rest = refactored[:, count, count:]
+        slopes = rest[:, :1] * rest[:, 1:]
+        gain = slopes * (np.where(slopes > 0, upper[held], lower[held]) - solved[held])
+        estimates = rest[:, 0] ** 2 - 2 * np.where(slopes == 0, 0, gain).sum(axis=1)
+    amplitudes = np.tile(solved, (len(factors), 1))
+    amplitudes[:, ~held] = back_substitute(refactored[:, : count + 1, : count + 1])
+    return np.where(np.isfinite(estimates), estimates, 0.0), amplitudes
+
+
+def back_substitute(factors: Floats) -> Floats:
+    """The least-squares amplitudes (batch, k) from R factors whose last column is the target."""
+    with np.errstate(all="ignore"):
+        matrix = np.nan_to_num(factors[:, :-1, :-1], posinf=0, neginf=0)
+        target = np.nan_to_num(factors[:, :-1, -1:], posinf=0, neginf=0)
+        scale = np.abs(matrix).max(axis=1, keepdims=True, initial=0)
+        scale[scale < 1e-290] = 1
+        matrix = matrix / scale
+        regular = (np.abs(np.einsum("gii->gi", matrix)) > _DEPENDENT).all(axis=1)
+        x = np.zeros(target.shape)
+        x[regular] = np.linalg.solve(matrix[regular], target[regular])
+        if not regular.all():
+            x[~regular] = np.linalg.pinv(matrix[~regular], rcond=_DEPENDENT) @ target[~regular]
+        return np.asarray(x[..., 0] / scale[:, 0])
+
+
+def triangles(tables: Floats) -> Floats:
+    """The R factor of each table's transpose, square even where there are fewer points than
+    rows."""
+    width = tables.shape[1]
+    factors, rest = np.zeros((len(tables), width, width)), np.ones(len(tables), dtype=bool)
+    if tables.size > _WORTH_CHOLESKY and width <= _WIDEST:
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            factors, rest = _by_cholesky(tables)
+    by_qr = r_factor((tables if rest.all() else tables[rest]).transpose(0, 2, 1))
+    factors[rest, : by_qr.shape[1]] = by_qr
+    return factors
+
+
+def _by_cholesky(tables: Floats) -> tuple[Floats, Mask]:
+    """Several times faster than QR, and which tables are too ill-conditioned for it."""
+    gram = tables @ tables.transpose(0, 2, 1)
+    sizes = np.sqrt(np.einsum("gii->gi", gram))
+    scale = np.where(sizes > 0, sizes, 1)
+    gram /= scale[:, :, None] * scale[:, None, :]
+    np.einsum("gii->gi", gram)[sizes == 0] = 1
+    lower = np.linalg.cholesky(gram)
+    amplification = np.square(np.linalg.inv(lower)).sum(axis=(1, 2))
+    return lower.transpose(0, 2, 1) * sizes[:, None, :], ~(amplification <= _MOST_AMPLIFICATION)

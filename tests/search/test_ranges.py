@@ -15,9 +15,9 @@ from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
-from spatialfit.proof.perspective import lifted
-from spatialfit.proof.reduction import reduce_grid
+from spatialfit.search.perspective import lifted
 from spatialfit.search.ranges import RANGE_GAP, prove_range
+from spatialfit.search.reduction import reduce_grid
 
 SEEDS = range(*map(int, os.environ.get("PROOF_SEEDS", "0:5").split(":")))
 RANGE = small.TEXT.replace(" step 1", "")

@@ -9,19 +9,24 @@ result is again least squares, with one more row for each term that ignores the 
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.proof.column_sets import GridColumns
-from spatialfit.proof.reduction import Reduced
+from spatialfit.compiler.terms import Term
+from spatialfit.proof.curvature import TermCurvature
+from spatialfit.proof.ledger import Proof
+from spatialfit.search.amplitudes import ColumnKey
+from spatialfit.search.column_sets import GridColumns
+from spatialfit.search.reduction import Reduced
 
 _FEWEST_TERMS = 4  # the signs of fewer are quickly tried
 _MOST_NUMBERS = 5_000_000  # in all tables, and
 _MOST_COORDINATES = 1500  # of all terms: more would take seconds to factorise
 _SQUARES_A_NODE = 8000  # 1,500 coordinates take as long to factorise as 300 nodes
-_NEGLIGIBLE = 1e-14  # singular values, relatively; what is dropped is added to the errors
+_NEGLIGIBLE = 1e-14  # singular values, relatively
 # D is positive along a term's two main directions, which hold nearly all of a smooth kernel. Along
 # the others it is slightly negative, or those of other terms could cancel the main ones. A
 # larger ridge would outweigh the gain between neighbouring columns at the ends of a grid.
@@ -29,7 +34,24 @@ _MAIN = 2
 _RIDGE = 1e-6
 _TAKEN = 0.95  # of the most that D could be, which keeps the rest well conditioned
 _WORTHWHILE = 0.1  # a smaller D gains too little
-_ROUNDING = 1e-12  # of the factorisation, relative to the squared response
+
+
+@dataclass(frozen=True, eq=False)
+class Lifted(Reduced):
+    """The lifted problem. A unit column's entries, but for the last, are its coordinates c."""
+
+    def coordinates(
+        self, members: Sequence[ColumnKey], amounts: Floats
+    ) -> dict[Term | int, Floats]:
+        """The coordinates of each term in a master solution, which are its certificate."""
+        tables = [each for each in self.column_sets if isinstance(each, GridColumns)]
+        totals = [np.zeros(table.unit.shape[1] - 1) for table in tables]
+        for (index, place, sign), amount in zip(members, amounts.tolist()):
+            if amount:
+                totals[index] += (
+                    sign * amount * tables[index].unit[tables[index].number(place), :-1]
+                )
+        return {table.term or table.amplitude: total for table, total in zip(tables, totals)}
 
 
 def nodes_worth(reduced: Reduced) -> int:
@@ -38,16 +60,18 @@ def nodes_worth(reduced: Reduced) -> int:
     return min(ranks, _MOST_COORDINATES) ** 2 // _SQUARES_A_NODE
 
 
-def lifted(reduced: Reduced) -> Reduced | None:
-    """The same problem with the tighter relaxation; None where that does not apply or pay."""
+def lifted(proof: Proof, reduced: Reduced, checked: bool) -> Lifted | None:
+    """The same problem with the tighter relaxation; None where that does not apply or pay.
+
+    If `checked`, the proof must also accept its D.
+    """
     from scipy.linalg import LinAlgError, cho_factor, eigh, solve_triangular
 
-    tables = [
-        column_set for column_set in reduced.column_sets if isinstance(column_set, GridColumns)
-    ]
+    tables = [each for each in reduced.column_sets if isinstance(each, GridColumns)]
     if (
         not reduced.misfit.criterion.quadratic
-        or len(tables) < len(reduced.column_sets)
+        or len({table.amplitude for table in tables}) < len(reduced.column_sets)
+        or len(proof.constraints.matrix)
         or sum(len(table.scale) > 1 for table in tables) < _FEWEST_TERMS
         or sum(table.unit.size for table in tables) > _MOST_NUMBERS
     ):
@@ -62,34 +86,40 @@ def lifted(reduced: Reduced) -> Reduced | None:
         factor = np.triu(cho_factor(quadratic - share * np.diag(main))[0])
     except LinAlgError:
         return None
-    paid = [c**2 @ (share * own - ridge) for c, own, ridge in zip(coordinates, mains, ridges)]
-    if share < _WORTHWHILE or min(each.min() for each in paid) < 0:
+    diagonals = [share * own - ridge for own, ridge in zip(mains, ridges)]
+    squares = [own**2 @ diagonal for own, diagonal in zip(coordinates, diagonals)]
+    if share < _WORTHWHILE or min(each.min() for each in squares) < 0:
+        return None
+    proposed = {
+        table.term or table.amplitude: TermCurvature(
+            reduced.restore(along), own * table.scale[:, None], diagonal
+        )
+        for table, along, own, diagonal in zip(tables, directions, coordinates, diagonals)
+        if checked
+    }
+    if checked and not proof.use_curvature(proposed):
         return None
 
     response = reduced.misfit.measured
     target = solve_triangular(factor, whole.T @ response, trans="T")
-    constant = response @ response - (1 + _ROUNDING) * (target @ target)
-    constant -= (_ROUNDING * np.linalg.norm(response) + 2 * reduced.target_error) * np.linalg.norm(
-        response
-    )
-    # What no column can reach stays a row of its own, so that errors are weighed as before.
+    constant = response @ response - target @ target
+    # What no column can reach stays a row of its own, so that the dual vector keeps its length.
     target = np.concatenate([target, [np.sqrt(max(constant, 0))], np.zeros(len(tables))])
     column_sets, start = [], 0
-    for row, (table, own, price) in enumerate(zip(tables, coordinates, paid), len(factor) + 1):
+    for row, (table, own, square) in enumerate(zip(tables, coordinates, squares), len(factor) + 1):
         basis = np.zeros((len(target), own.shape[1] + 1))
         basis[: len(factor), :-1], basis[row, -1] = factor[:, start : start + own.shape[1]], 1
-        unit, start = np.column_stack([own, np.sqrt(price)]), start + own.shape[1]
-        error = table.error + _NEGLIGIBLE * np.sqrt(len(own)) * table.scale * own.any(axis=1)
-        column_sets.append(
-            GridColumns(table.amplitude, table.axes, table.shape, basis, unit, table.scale, error)
-        )
-    return replace(
-        reduced,
+        unit, start = np.column_stack([own, np.sqrt(square)]), start + own.shape[1]
+        layout = table.term, table.amplitude, table.axes, table.shape
+        column_sets.append(GridColumns(*layout, basis, unit, table.scale, table.error))
+    return Lifted(
         misfit=replace(reduced.misfit, measured=target, weights=np.ones(len(target))),
         offset=np.zeros(len(target)),
         free=np.zeros((len(target), 0)),
         target_error=0.0,
+        axes=reduced.axes,
         column_sets=tuple(column_sets),
+        restore=reduced.restore,
         unsigned_rows=len(tables),
         constant=float(min(constant, 0)),
     )

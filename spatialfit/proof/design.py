@@ -1,0 +1,133 @@
+"""Columns at known values of their axes, with a bound on the error of each entry."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.columns import Grids
+from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.terms import Term
+from spatialfit.proof import tolerances
+from spatialfit.proof.patches import Patcher, can_underflow
+from spatialfit.proof.sums import inner_products, summation_error
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A batch of design matrices, (batch, k, rows): a row for each amplitude, the offset last.
+
+    A true entry is within `COLUMN` of its own size, plus `errors`, of the one in `values`. A
+    batch of 1 in either array stands for any batch.
+    """
+
+    values: Floats
+    errors: Floats
+
+    @cached_property
+    def sizes(self) -> Floats:
+        return np.abs(self.values)
+
+    def slopes(self, gradient: Floats, radius: Floats) -> tuple[Floats, Floats]:
+        """The middles and half-widths (batch, k) of the columns' products with any vector that
+        is within `radius` of `gradient` (batch, rows)."""
+        relative = tolerances.COLUMN + summation_error(gradient.shape[1])
+        size = np.abs(gradient)
+        spread = self.sizes @ (relative * size + radius)[..., None]
+        spread = spread + self.errors @ (size + radius)[..., None]
+        return inner_products(self.values, gradient), spread[..., 0]
+
+    def predictor(self, amplitudes: Floats) -> tuple[Floats, Floats]:
+        """The middles and half-widths (batch, rows) of the predictor at `amplitudes` (batch, k)."""
+        relative = tolerances.COLUMN + summation_error(amplitudes.shape[1])
+        size = np.abs(amplitudes)[:, None]
+        spread = relative * (size @ self.sizes) + size @ self.errors
+        return inner_products(self.values.swapaxes(1, 2), amplitudes), spread[:, 0]
+
+    def take(
+        self, batch: Ints | slice = slice(None), columns: Ints | slice = slice(None)
+    ) -> Design:
+        """Some matrices of the batch, and some of their columns."""
+        arrays = self.values, self.errors
+        return Design(*((x if len(x) == 1 else x[batch])[:, columns] for x in arrays))
+
+    def plus(self, other: Design) -> Design:
+        """The sum. Entries that cancel keep the errors of their parts."""
+        cancelled = 2 * tolerances.COLUMN * np.minimum(self.sizes, other.sizes)
+        return Design(self.values + other.values, self.errors + other.errors + cancelled)
+
+    def with_constraints(self, matrix: Floats) -> Design:
+        """With the rows of `matrix` (m, k) after those of the points."""
+        if not len(matrix):
+            return self
+        values, errors = (
+            np.concatenate([own, np.broadcast_to(rows, (len(own), *rows.shape))], axis=2)
+            for own, rows in ((self.values, matrix.T), (self.errors, 0 * matrix.T))
+        )
+        return Design(values, errors)
+
+
+def slot_of(separable: Separable, term: Term) -> int:
+    """The row of a design that a term adds to: its amplitude's, or the last if it has none."""
+    solved = separable.solved
+    return len(solved) if term.amplitude is None else int(np.searchsorted(solved, term.amplitude))
+
+
+def live_terms(separable: Separable) -> list[Term]:
+    """The terms on which some point of positive weight depends."""
+    relevant = separable.problem.relevant
+    return [x for x in separable.terms if x.amplitude is None or relevant[x.amplitude]]
+
+
+def design_on(
+    separable: Separable, terms: Iterable[Term], grids: Grids, lenient: bool = False
+) -> Design:
+    """The sum of these terms at every point of the product of `grids`, in C order.
+
+    If `lenient`, it holds NaN where an automatic grid's values make the model overflow.
+    """
+    varying = [axis for axis, grid in grids.items() if len(grid) > 1]
+    shape = (len(separable.solved) + 1, len(separable.problem.points))
+    values = np.zeros((*(len(grids[axis]) for axis in varying), *shape))
+    errors, filled = np.zeros((*[1] * len(varying), *shape)), set()
+    for term in terms:
+        slot = slot_of(separable, term)
+        where = (..., slot, slice(None) if len(term.touched) == shape[1] else term.touched)
+        columns = separable.touched_rows(term, grids, lenient)
+        error = column_errors(separable, term, grids, columns)
+        columns, error = (_along(varying, term, x) for x in (columns, error))
+        if slot in filled:  # entries that cancel keep the errors of their parts
+            error = error + 2 * tolerances.COLUMN * np.abs(columns)
+        if error.size > error.shape[-1] and errors.shape != values.shape:
+            errors = errors + np.zeros_like(values)
+        values[where] += columns
+        errors[where] += error
+        filled.add(slot)
+    return Design(values.reshape(-1, *shape), errors.reshape(-1, *shape))
+
+
+def _along(varying: list[int], term: Term, array: Floats) -> Floats:
+    """An array (touched, the term's axes...) as (all the varying axes..., touched)."""
+    lengths = dict(zip(term.axes, array.shape[1:]))
+    return np.moveaxis(array, 0, -1).reshape(*(lengths.get(axis, 1) for axis in varying), -1)
+
+
+def column_errors(separable: Separable, term: Term, grids: Grids, columns: Floats) -> Floats:
+    """The errors of integration and underflow in a term's `columns` (touched, axes...).
+
+    At a single point, entries that are exactly 0 are told from those that have underflowed.
+    """
+    errors = np.zeros((len(columns), *[1] * len(term.axes)))
+    if can_underflow(term):
+        errors += tolerances.UNDERFLOW
+        if columns.size == len(columns) and not columns.all():
+            at = np.array([grids[axis][0] for axis in term.axes])
+            patch = Patcher(separable.problem, term, (1,) * len(at)).patch(at, at, term)
+            errors[(patch.least == 0) & (patch.most == 0)] = 0
+    if separable.problem.dataset.tolerance:
+        errors = errors + separable.problem.dataset.tolerance * np.abs(columns)
+    return errors

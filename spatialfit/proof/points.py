@@ -1,0 +1,111 @@
+"""Check single values of the axes, where every column is known: one point, or a whole grid."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.compiler.columns import Grids
+from spatialfit.compiler.separable import Separable
+from spatialfit.proof import dual_bound
+from spatialfit.proof.boxes import Box
+from spatialfit.proof.cancellation import correction_radius
+from spatialfit.proof.certificate import Certificate
+from spatialfit.proof.constraints import BoxConstraints
+from spatialfit.proof.design import design_on, live_terms
+from spatialfit.proof.tangents import tangent_at
+
+_BLOCK_NUMBERS = 3_900_000  # just under the 32 MB above which each array costs a system call
+
+
+class PointBlock:
+    """All the points of a product of `grids`, for the amplitudes that a `box` allows.
+
+    Attributes:
+        values: (batch, axes). Each point's values, in the order of the axes.
+        design: The columns at each point. They are NaN where the model is not finite.
+        bounds: (batch,). The lower bound that has been verified at each; infinite where it is no
+            fit, since the model or its loss is not finite or a constraint is missed.
+    """
+
+    def __init__(
+        self, separable: Separable, constraints: BoxConstraints, grids: Grids, box: Box
+    ) -> None:
+        self._misfit, self._constraints, self._box = separable.problem.misfit, constraints, box
+        self.values = _product([grids[axis.position] for axis in constraints.axes])
+        self.design = design_on(separable, live_terms(separable), grids, lenient=True)
+        no_fit = ~np.isfinite(self.design.values.sum(axis=(1, 2)))
+        no_fit |= constraints.missed_on_axes(self.values) | self._out_of_range()
+        self.bounds = np.where(no_fit, math.inf, 0.0)
+
+    def _out_of_range(self) -> Mask:
+        """Where no amplitudes give a positive response a mean above 0, so its loss is infinite."""
+        misfit, columns = self._misfit, self.design.values
+        if not (misfit.has_edges and misfit.criterion.link.lowest == 0):
+            return np.zeros(len(columns), dtype=bool)
+        can_rise = (columns > 0) & (self._box.upper > 0)[:, None]
+        can_rise |= (columns < 0) & (self._box.lower < 0)[:, None]
+        needs_mean = (misfit.measured > 0) & (misfit.weights > 0)
+        return np.asarray((needs_mean & ~can_rise.any(axis=1)).any(axis=1))
+
+    def check(self, which: Ints, certificate: Certificate) -> None:
+        """Raise the `bounds` of the points `which` to what their certificates prove."""
+        everything = np.array_equal(which, np.arange(len(self.bounds)))
+        design, values = self.design if everything else self.design.take(which), self.values[which]
+        tangent = tangent_at(self._misfit, certificate.predictor, certificate.gradient)
+        with np.errstate(all="ignore"):
+            tangent, design = self._constraints.added_to(
+                tangent, design, certificate.multipliers, values, values
+            )
+            cancel = certificate.cancel.copy()
+            cancel[:, -1] = False
+            used = np.flatnonzero(cancel.any(axis=0))
+            cancelled = design.take(columns=used)
+            middle, spread = cancelled.slopes(tangent.gradient, np.zeros(1))
+            live = (tangent.gradient != 0) | (tangent.slack > 0)
+            radius = correction_radius(
+                cancelled, np.abs(middle) + spread, cancel[:, used], tangent.slack, live
+            )
+
+            cancel[:, -1] = True  # the offset is counted in the constant part
+            reference = np.where(cancel, certificate.amplitudes, 0.0)
+            reference[:, -1] = 1
+            constant = dual_bound.constant_part(tangent, design, reference, radius)
+            middle, spread = design.slopes(tangent.gradient, radius)
+            charged = dual_bound.charges(
+                middle - spread, middle + spread, self._box.lower, self._box.upper, cancel
+            )
+        self.bounds[which] = np.maximum(self.bounds[which], dual_bound.total(constant, charged))
+
+
+def grid_parts(separable: Separable) -> tuple[int, Iterator[tuple[Ints, Grids]]]:
+    """The number of blocks that cover the grid, and each one's indexes (batch, axes) and values."""
+    grids = separable.grids
+    room = max(1, _BLOCK_NUMBERS // (len(separable.problem.points) * (len(separable.solved) + 1)))
+    strides = [len(grid) for grid in grids.values()]
+    while math.prod(strides) > room:  # blocks near a cube evaluate each axis least often
+        longest = int(np.argmax(strides))
+        strides[longest] = (strides[longest] + 1) // 2
+    runs = [
+        [np.arange(start, min(start + stride, len(grid))) for start in range(0, len(grid), stride)]
+        for grid, stride in zip(grids.values(), strides)
+    ]
+    parts = (
+        (_product(own).astype(np.intp), {p: grids[p][run] for p, run in zip(grids, own)})
+        for own in map(list, itertools.product(*runs))
+    )
+    return math.prod(map(len, runs)), parts
+
+
+def _product(axes: list[Floats] | list[Ints]) -> Floats:
+    """Every combination of one value from each array, as (combinations, len(axes)) in C order."""
+    count = math.prod(map(len, axes))
+    table, repeats = np.empty((count, len(axes))), count
+    for column, values in enumerate(axes):
+        repeats //= len(values)
+        table[:, column] = np.resize(np.repeat(values, repeats), count)
+    return table
