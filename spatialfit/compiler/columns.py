@@ -59,6 +59,20 @@ def term_columns(problem: Problem, term: Term, grids: Grids) -> Floats:
         return np.broadcast_to(sum(rest, first), shape)
 
 
+def evaluation_cost(term: Term, grids: Grids) -> float:
+    """About how many nanoseconds `term_columns` takes."""
+    cost = 0.0
+    for piece in term.pieces:
+        groups = _independent(piece.factors, grids)
+        operations = sum(_size(group, grids) * sum(x.expr.size for x in group) for group in groups)
+        cost += len(piece.rows) * (0.7 * operations + 0.7 * _size(piece.factors, grids))
+        cost += len(term.touched) * _size(piece.factors + piece.outer, grids) * 5 * len(piece.outer)
+        cost += sum(
+            evaluation_cost(inner, grids) for terms in piece.sums.values() for inner in terms
+        )
+    return cost
+
+
 def _axes_of(factors: Sequence[Factor]) -> list[int]:
     return sorted(frozenset().union(*(factor.axes for factor in factors)))
 

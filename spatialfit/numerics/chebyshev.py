@@ -99,10 +99,10 @@ def ceilings(coefficients: Floats) -> Floats:
 
 
 def ellipse_error(count: int, rho: Floats) -> Floats:
-    """The largest error of interpolation at `count` nodes, for a function that is analytic and at
-    most 1 in size within the Bernstein ellipse of parameter `rho` > 1.
+    """The largest error of interpolation at `count` nodes, for a real function that is analytic
+    within the Bernstein ellipse of parameter `rho` > 1, where its imaginary part is at most 1.
     """
-    return np.asarray(4 * rho ** -float(count) / (1 - 1 / rho))
+    return np.asarray(16 / np.pi * rho ** -float(count) / ((1 - 1 / rho) * (1 - rho**-2)))
 
 
 def lebesgue(count: int) -> float:

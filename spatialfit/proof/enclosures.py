@@ -1,189 +1,263 @@
-"""Enclose an expression while its parameters range over a cell, by interval and disc arithmetic.
+"""Enclose an expression while its parameters range over a cell. Nothing is sampled.
 
-Nothing is sampled. The real interval holds every value that the expression takes on the cell. The
-discs hold its values on complex discs around the cell, which is what `patches` needs.
+`CellIntervals` gives a real interval that holds every value on the cell. `EllipseRectangles` lets
+one parameter range over Bernstein ellipses around its interval, and gives complex rectangles that
+hold the values there. Those bound the error of interpolating along that parameter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.evaluation import add_up
-from spatialfit.compiler.parameters import Parameters
+from spatialfit.compiler.problem import Problem
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
-from spatialfit.language import intervals
+from spatialfit.language import intervals, rectangles
 from spatialfit.language.fold import Fold
 from spatialfit.language.intervals import Interval
-from spatialfit.proof import discs, tolerances
-from spatialfit.proof.discs import Disc
+from spatialfit.language.operations import function
+from spatialfit.language.rectangles import Rectangle
+from spatialfit.proof import tolerances
 
 UNDERFLOWING = ("exp", "^", "erfc")
+_ONE: Rectangle = (np.float64(1), np.float64(1), 0.0)
 
 
-@dataclass(frozen=True, eq=False)
-class Cell:
-    """Each parameter from `low` to `high` (parameters,).
+class CellIntervals(Fold[Interval]):
+    """Intervals (rows,) while each parameter lies between its entries of `low` and `high`.
 
-    `radii` (parameters, sets) gives several sets of complex discs around the middles, all tried at
-    once.
+    `uniform` promises that all the rows have the same levels. Use it under `np.errstate`.
     """
-
-    low: Floats
-    high: Floats
-    radii: Floats
-
-
-@dataclass(frozen=True, eq=False)
-class Enclosure:
-    """An expression's values at each row: a `real` interval (rows, 1), and a `disc` (rows, sets).
-
-    The disc is finite only where one analytic formula gives the row's value on the whole cell, and
-    so not at a kink or a jump.
-    """
-
-    real: Interval
-    disc: Disc
-
-    @classmethod
-    def exactly(cls, value: Any) -> Enclosure:
-        return cls((value, value), (value, 0.0))
-
-
-def _settled(real: Interval, disc: Disc) -> Enclosure:
-    """What is constant on the cell is its own formula."""
-    constant = real[0] == real[1]
-    if np.any(constant):
-        disc = np.where(constant, real[0], disc[0]), np.where(constant, 0.0, disc[1])
-    return Enclosure(real, disc)
-
-
-def _either(first: Any, a: Disc, second: Any, b: Disc) -> Disc:
-    return np.where(first, a[0], b[0]), np.where(first, a[1], np.where(second, b[1], np.inf))
-
-
-def _extreme(name: str, a: Enclosure, b: Enclosure) -> Enclosure:
-    above, below = a.real[0] >= b.real[1], b.real[0] >= a.real[1]
-    first, second = (above, below) if name == "max" else (below, above)
-    return _settled(intervals.apply(name, [a.real, b.real]), _either(first, a.disc, second, b.disc))
-
-
-def _around_underflow(name: str, real: Interval, args: Sequence[Enclosure]) -> Interval:
-    """Widen a result that may have underflowed, so that only a true 0 is enclosed as 0."""
-    (low, high), tiny = real, tolerances.UNDERFLOW
-    suspect = np.maximum(-low, high) < tiny
-    if not np.any(suspect):
-        return real
-    for factor in {"*": args, "/": args[:1], "^": args[:1]}.get(name, ()):
-        suspect = suspect & ((factor.real[0] != 0) | (factor.real[1] != 0))
-    below, above = np.signbit(low) | np.signbit(high), ~(np.signbit(low) & np.signbit(high))
-    return np.where(suspect, np.where(below, -tiny, 0.0), low), np.where(
-        suspect, np.where(above, tiny, -0.0), high
-    )
-
-
-def combine(name: str, *args: Enclosure) -> Enclosure:
-    """An operation of the language on enclosures."""
-    with np.errstate(all="ignore"):
-        if name in ("min", "max"):
-            return reduce(lambda a, b: _extreme(name, a, b), args)
-        real = intervals.apply(name, [arg.real for arg in args])
-        if name in UNDERFLOWING or name in ("*", "/"):
-            real = _around_underflow(name, real, args)
-        if name == "abs":
-            (low, high), (centre, radius) = args[0].real, args[0].disc
-            return _settled(real, _either(low >= 0, (centre, radius), high <= 0, (-centre, radius)))
-        return _settled(real, discs.apply(name, [arg.disc for arg in args]))
-
-
-def choose(test: Enclosure, then: Enclosure, otherwise: Enclosure) -> Enclosure:
-    """`if test then ... else ...` on enclosures."""
-    yes, no = intervals.truth(test.real)
-    real = intervals.choose(test.real, then.real, otherwise.real)
-    return _settled(real, _either(yes, then.disc, no, otherwise.disc))
-
-
-def added(points: Ints, each: Enclosure, count: int) -> Enclosure:
-    """The enclosures of the totals at `count` points, where row j belongs to `points[j]`."""
-    with np.errstate(all="ignore"):
-        low, high, centre, radius = (
-            add_up(points, np.atleast_2d(part), count) for part in (*each.real, *each.disc)
-        )
-    return Enclosure((np.fmax(low, -np.inf), np.fmin(high, np.inf)), (centre, radius))
-
-
-def _inverse(expr: e.Expr) -> e.Expr | None:
-    """1 / expr without dividing by an exponential, whose disc would soon take in 0."""
-    match expr:
-        case e.Call("exp", (power,)) if power.refs:
-            return e.call("exp", e.call("neg", power))
-        case e.Call("^", (base, e.Number(power))) if base.refs:
-            return e.call("^", base, e.Number(-power))
-        case e.Call("^", (base, power)) if expr.refs:
-            return e.call("^", base, e.call("neg", power))
-        case e.Call("*", args) if any(map(_inverse, args)):
-            return e.call("*", *(_inverse(arg) or e.call("/", e.ONE, arg) for arg in args))
-    return None
-
-
-class Encloser(Fold[Enclosure]):
-    """Enclosures on `rows`. `uniform` promises that they all have the same levels."""
 
     def __init__(
-        self,
-        parameters: Parameters,
-        pairs: Mapping[e.Neighbourhood, Rows],
-        rows: Rows,
-        cell: Cell,
-        uniform: bool = False,
+        self, problem: Problem, rows: Rows, low: Floats, high: Floats, uniform: bool = False
     ) -> None:
         super().__init__()
-        self.parameters, self.pairs, self.rows = parameters, pairs, rows
-        self.cell, self.uniform = cell, uniform
+        self.problem, self.rows, self.low, self.high = problem, rows, low, high
+        self._uniform = uniform
+        self._inner: dict[e.Neighbourhood, tuple[CellIntervals, Ints]] = {}
 
     def is_leaf(self, expr: e.Call | e.If) -> bool:
         return expr.is_data
 
-    def leaf(self, expr: e.Expr) -> Enclosure:
-        if isinstance(expr, e.Number):
-            return Enclosure.exactly(np.float64(expr.value))
+    def leaf(self, expr: e.Expr) -> Interval:
         if expr.is_data:
-            return Enclosure.exactly(self.rows.value(expr)[:, None])
+            value = np.float64(expr.value) if isinstance(expr, e.Number) else self.rows.value(expr)
+            return value, value
         if isinstance(expr, e.Ref):
-            one = self.uniform or not expr.per
-            own = self.parameters.positions(expr, self.rows.first if one else self.rows)
-            low, high = self.cell.low[own, None], self.cell.high[own, None]
-            with np.errstate(invalid="ignore"):
-                return Enclosure((low, high), ((low + high) / 2, self.cell.radii[own]))
+            positions = self.positions(expr)
+            return self.low[positions], self.high[positions]
         if isinstance(expr, e.Within):
-            distance = Enclosure.exactly(self.rows.least_distance()[:, None])
-            return combine("<=", distance, self.value(expr.radius))
+            distance = self.rows.least_distance()
+            return intervals.apply("<=", [(distance, distance), self.value(expr.radius)])
         assert isinstance(expr, e.Sum)
-        return self._sum(expr)
+        inner, owners = self.inside(expr)
+        each = inner.value(expr.summand) if len(owners) else (0.0, 0.0)
+        return interval_totals(owners, each, len(self.rows))
 
-    def call(self, expr: e.Call, args: list[Enclosure]) -> Enclosure:
-        if expr.function == "/" and (inverse := _inverse(expr.args[1])):
-            return combine("*", args[0], self.value(inverse))
-        return combine(expr.function, *args)
+    def call(self, expr: e.Call, args: list[Interval]) -> Interval:
+        return combine(expr.function, args)
+
+    def choose(self, expr: e.If, test: Interval, then: Interval, otherwise: Interval) -> Interval:
+        return intervals.choose(test, then, otherwise)
+
+    def positions(self, ref: e.Ref) -> Any:
+        """The parameter that an estimate means at each row, or the one that it means at all."""
+        if self._uniform or not ref.per:
+            return self.problem.parameters.positions(ref, self.rows.first)[0]
+        return self.problem.parameters.positions(ref, self.rows)
+
+    def inside(self, total: e.Sum) -> tuple[CellIntervals, Ints]:
+        """The intervals on the pairs of a sum at these points, and the row of each pair's point."""
+        if total.over not in self._inner:
+            name, points = next(iter(self.rows.index.items()))  # the points come first
+            pairs = self.problem.dataset.pairs[total.over]
+            row_of = np.full(len(self.rows.tables[name]), -1)
+            row_of[points] = np.arange(len(points))
+            if len(points) < len(row_of):
+                pairs = pairs.take(row_of[pairs.index[name]] >= 0)
+            inner = CellIntervals(self.problem, pairs, self.low, self.high)
+            self._inner[total.over] = inner, row_of[pairs.index[name]]
+        return self._inner[total.over]
+
+
+def combine(name: str, args: Sequence[Interval]) -> Interval:
+    """An operation on intervals. A result that may have underflowed is widened, so that only a
+    true 0 is enclosed as 0."""
+    low, high = intervals.apply(name, args)
+    if name not in UNDERFLOWING and name not in ("*", "/"):
+        return low, high
+    tiny = tolerances.UNDERFLOW
+    suspect = np.maximum(-low, high) < tiny
+    if not np.any(suspect):
+        return low, high
+    for factor in {"*": args, "/": args[:1], "^": args[:1]}.get(name, ()):
+        suspect = suspect & ((factor[0] != 0) | (factor[1] != 0))
+    below, above = np.signbit(low) | np.signbit(high), ~(np.signbit(low) & np.signbit(high))
+    return (
+        np.where(suspect, np.where(below, -tiny, 0.0), low),
+        np.where(suspect, np.where(above, tiny, -0.0), high),
+    )
+
+
+def totals(owners: Ints, values: Any, count: int) -> Floats:
+    """`values` (..., entries) added up into (..., count), where entry j belongs to `owners[j]`."""
+    values = np.broadcast_to(values, (*np.shape(values)[:-1], len(owners)))
+    if values.ndim == 1:
+        return np.bincount(owners, values, count).astype(float, copy=False)
+    return np.array([np.bincount(owners, row, count) for row in values], dtype=float)
+
+
+def interval_totals(owners: Ints, each: Interval, count: int) -> Interval:
+    """`totals` of intervals."""
+    low, high = (totals(owners, side, count) for side in each)
+    return np.fmax(low, -np.inf), np.fmin(high, np.inf)
+
+
+def rectangle_totals(owners: Ints, each: Rectangle, count: int) -> Rectangle:
+    """`totals` of rectangles."""
+    height = 0.0 if rectangles.is_real(each) else totals(owners, each[2], count)
+    return (*interval_totals(owners, each[:2], count), height)
+
+
+class EllipseRectangles(Fold[Rectangle]):
+    """Rectangles (ellipses, rows) while the parameter at `position` ranges over each ellipse.
+
+    `rho` (ellipses, 1) are their parameters; the other estimates keep their `real` intervals. A
+    finite height says that one analytic formula gives the row's value on the whole cell, and so
+    that it has no kink or jump there. Products and powers go by way of logarithms, in which a
+    positive parameter's ellipse is nearly a rectangle.
+    """
+
+    def __init__(self, real: CellIntervals, position: int, rho: Floats) -> None:
+        super().__init__()
+        self.real, self._position, self._rho = real, position, rho
+        self._name = real.problem.parameters[position].estimate.name
+        low, high = real.low[position], real.high[position]
+        middle, half = (low + high) / 2, (high - low) / 2
+        major, minor = half * (rho + 1 / rho) / 2, half * (rho - 1 / rho) / 2
+        left, right = middle - major, middle + major
+        self._ellipse: Rectangle = left, right, minor
+        # A ray from 0 touches the ellipse at this angle; no point is further out than `right`.
+        angle = np.where(left > 0, np.arctan(minor / np.sqrt(left * right)), np.inf)
+        self._log_ellipse: Rectangle = np.fmax(np.log(left), -np.inf), np.log(right), angle
+
+    def is_leaf(self, expr: e.Call | e.If) -> bool:
+        is_product = isinstance(expr, e.Call) and expr.function in ("/", "^", "sqrt", "log")
+        return is_product or not self._moves(expr)
+
+    def leaf(self, expr: e.Expr) -> Rectangle:
+        if not self._moves(expr):
+            return (*self.real.value(expr), 0.0)
+        if isinstance(expr, e.Ref):
+            return self._at_ref(expr, self._ellipse, self.real.value(expr))
+        if isinstance(expr, e.Within):
+            return self.switched(self.real.value(expr), _ONE, (0.0, 0.0, 0.0))
+        if isinstance(expr, e.Sum):
+            inner, owners = self.real.inside(expr)
+            if not len(owners):
+                return 0.0, 0.0, 0.0
+            each = EllipseRectangles(inner, self._position, self._rho).value(expr.summand)
+            return rectangle_totals(owners, each, len(self.real.rows))
+        assert isinstance(expr, e.Call)
+        return self._logarithm(expr.args[0]) if expr.function == "log" else self._power(expr, 1)
+
+    def call(self, expr: e.Call, args: list[Rectangle]) -> Rectangle:
+        name, reals = expr.function, [self.real.value(arg) for arg in expr.args]
+        if function(name).partial is None:  # a comparison, or logic
+            return self.switched(self.real.value(expr), _ONE, (0.0, 0.0, 0.0))
+        if name == "abs":
+            is_positive = intervals.apply(">=", [reals[0], (0.0, 0.0)])
+            return self.switched(is_positive, args[0], rectangles.apply("neg", args))
+        if name in ("min", "max"):
+            result, so_far = args[0], reals[0]
+            for arg, real in zip(args[1:], reals[1:]):
+                test = intervals.apply("<=" if name == "min" else ">=", [so_far, real])
+                result, so_far = (
+                    self.switched(test, result, arg),
+                    intervals.apply(name, [so_far, real]),
+                )
+            return result
+        return rectangles.apply(name, args)
 
     def choose(
-        self, expr: e.If, test: Enclosure, then: Enclosure, otherwise: Enclosure
-    ) -> Enclosure:
-        return choose(test, then, otherwise)
+        self, expr: e.If, test: Rectangle, then: Rectangle, otherwise: Rectangle
+    ) -> Rectangle:
+        return self.switched(self.real.value(expr.condition), then, otherwise)
 
-    def _sum(self, total: e.Sum) -> Enclosure:
-        name, here = next(iter(self.rows.index.items()))  # the points come first
-        pairs, place = self.pairs[total.over], np.full(len(self.rows.tables[name]), -1)
-        place[here] = np.arange(len(here))
-        if len(here) < len(place):
-            pairs = pairs.take(place[pairs.index[name]] >= 0)
-        if not len(pairs):
-            return Enclosure.exactly(np.float64(0))
-        each = Encloser(self.parameters, self.pairs, pairs, self.cell).value(total.summand)
-        return added(place[pairs.index[name]], each, len(here))
+    @staticmethod
+    def switched(test: Interval, then: Rectangle, otherwise: Rectangle) -> Rectangle:
+        """One of two, where the cell decides the condition. Elsewhere there is no one formula."""
+        yes, no = intervals.truth(test)
+        low, high = intervals.choose(test, then[:2], otherwise[:2])
+        return low, high, np.where(yes, then[2], np.where(no, otherwise[2], np.inf))
+
+    def _moves(self, expr: e.Expr) -> bool:
+        return self._name in expr.estimates
+
+    def _at_ref(self, ref: e.Ref, moving: Rectangle, other: Interval) -> Rectangle:
+        """`moving` at the rows whose level is the ranging parameter, and `other` at the rest."""
+        is_own = self.real.positions(ref) == self._position
+        if np.all(is_own):
+            return moving
+        low, high, height = (np.where(is_own, a, b) for a, b in zip(moving, (*other, 0.0)))
+        return low, high, height
+
+    def _power(self, expr: e.Expr, whole: int) -> Rectangle:
+        """expr to a whole power, which is taken of each of its factors."""
+        exponent: Rectangle = (np.float64(whole), np.float64(whole), 0.0)
+        match expr if self._moves(expr) else None:
+            case e.Call("*", args):
+                return rectangles.apply("*", [self._power(arg, whole) for arg in args])
+            case e.Call("/", (top, bottom)):
+                return rectangles.apply("*", [self._power(top, whole), self._power(bottom, -whole)])
+            case e.Call("^", (base, e.Number(power))) if float(power).is_integer():
+                return self._power(base, whole * int(power))
+            case e.Call("^" | "exp" | "sqrt"):
+                return rectangles.apply(
+                    "exp", [rectangles.apply("*", [exponent, self._logarithm(expr)])]
+                )
+            case e.Ref() if whole != 1 and self.real.low[self._position] > 0:
+                logarithm = rectangles.apply("*", [exponent, self._logarithm(expr)])
+                plain = rectangles.apply("^", [self.value(expr), exponent])
+                return _narrower(rectangles.apply("exp", [logarithm]), plain)
+        value = self.value(expr)
+        return value if whole == 1 else rectangles.apply("^", [value, exponent])
+
+    def _logarithm(self, expr: e.Expr) -> Rectangle:
+        """log(expr), as the sum of its factors' logarithms. Each must be positive."""
+        match expr if self._moves(expr) else None:
+            case e.Call("*", args):
+                return reduce(
+                    lambda a, b: rectangles.apply("+", [a, b]), map(self._logarithm, args)
+                )
+            case e.Call("/", (top, bottom)):
+                below = rectangles.apply("neg", [self._logarithm(bottom)])
+                return rectangles.apply("+", [self._logarithm(top), below])
+            case e.Call("^", (base, power)):
+                return rectangles.apply("*", [self.value(power), self._logarithm(base)])
+            case e.Call("sqrt", (base,)):
+                return rectangles.apply("*", [(0.5, 0.5, 0.0), self._logarithm(base)])
+            case e.Call("exp", (power,)):
+                return self.value(power)
+            case e.Ref() as ref:
+                return self._at_ref(
+                    ref, self._log_ellipse, intervals.apply("log", [self.real.value(ref)])
+                )
+        value = self.value(expr)
+        low, high, height = rectangles.apply("log", [value])
+        return (
+            (low, high, height)
+            if np.all(value[0] >= 0)
+            else (low, high, np.where(value[0] >= 0, height, np.inf))
+        )
+
+
+def _narrower(a: Rectangle, b: Rectangle) -> Rectangle:
+    """The intersection of two enclosures of one value."""
+    return np.fmax(a[0], b[0]), np.fmin(a[1], b[1]), np.fmin(a[2], b[2])

@@ -19,7 +19,8 @@ from spatialfit.proof.patches import Patcher
 
 # Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
-_NODES = (1, 20, 16, 8, 5)
+_NODES = (1, 20, 14, 8, 5)
+_EXTRA_NODES = (0, 0, 0, 4, 3)
 _RADII_AT_ONCE = 1000  # which bounds the memory
 _LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only where needed
 
@@ -80,5 +81,7 @@ def range_patchers(separable: Separable, axes: tuple[Axis, ...]) -> dict[Term, P
             smooth = [axis.first < axis.last and not axis.is_stepwise for axis in own]
             count = _NODES[min(sum(smooth), len(_NODES) - 1)]
             counts = tuple(count if is_smooth else 1 for is_smooth in smooth)
-            patchers[term] = Patcher(separable.problem, term, counts)
+            patchers[term] = Patcher(
+                separable.problem, term, counts, _EXTRA_NODES[min(sum(smooth), len(_NODES) - 1)]
+            )
     return patchers

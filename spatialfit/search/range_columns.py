@@ -29,6 +29,7 @@ _MOST_ENTERING = 4  # places a round; more would only slow the next least-square
 _ROUNDING = 1e-14  # of a projected column, relative to its length before
 _EVEN = 1e3  # columns within this ratio of length keep 10 digits under one polynomial
 _ACCURATE = 1e-10  # a patch this good stands in for the exact column, 1e4 times below the gap
+_VANISHED = 1e-150  # a column whose square underflows
 _PROGRESS = 0.8  # a split that leaves more of the error than this shows no better axis
 
 
@@ -46,11 +47,11 @@ def _to_samples(count: int) -> Floats:
 @dataclass(frozen=True, eq=False)
 class _PieceLengths:
     """The `longest` column of a piece, and a rough polynomial for the log of each one's length
-    after projection. It is `improvable` if smaller pieces would be more accurate."""
+    after projection. It `is_even` if no column is too short beside the longest."""
 
     longest: float
     logs: Floats
-    improvable: bool
+    is_even: bool
 
 
 class RangeColumns(ColumnSet):
@@ -125,7 +126,7 @@ class RangeColumns(ColumnSet):
         if not suspect.any():
             return False
         excess = self._excess(view, request).max(axis=1)
-        return self.divide(view.indexes[suspect & (errors > np.abs(excess))])
+        return self.divide(view.indexes[suspect & (errors > np.abs(excess))], np.abs(dual))
 
     def respond(
         self, box: Box, request: PricingRequest, missed: SlopeBound, unit: float
@@ -150,15 +151,31 @@ class RangeColumns(ColumnSet):
             # On a grid the nearest value may be no steeper; then only a smaller box can help.
             if slope > request.level - request.margin * column.scale / 2:
                 places.append(place)
-        return None if not places and self.divide(missed.pieces[coarse]) else places
+        return (
+            None
+            if not places and self.divide(missed.pieces[coarse], np.abs(self._dual(request)))
+            else places
+        )
 
-    def divide(self, which: Ints) -> bool:
-        """Halve those of these pieces that can be improved. False if there are none."""
+    def divide(self, which: Ints, weights: Floats) -> bool:
+        """Halve those of these pieces that can be improved. False if there are none.
+
+        `weights` (touched,) say how much each point's error matters.
+        """
         cuts = {}
         for index in which.tolist():
             piece = self.enclosure.pieces[index]
-            if self._lengths_of(piece).improvable and (axis := self._best_axis(piece)) is not None:
-                cuts[index] = axis
+            with np.errstate(invalid="ignore"):
+                errors = np.nan_to_num(piece.patch.error_by_axis * weights, posinf=1e300).sum(
+                    axis=1
+                )
+                is_coarse = not errors.sum() < 0.5 * (piece.patch.error @ weights)
+            if piece.patch.size.max() < _VANISHED and piece.patch.error.max() < _VANISHED:
+                continue
+            if is_coarse or not self._lengths_of(piece).is_even:
+                axis = self._best_axis(piece, errors) if is_coarse else self._steepest_axis(piece)
+                if axis is not None:
+                    cuts[index] = axis
         if cuts:
             self.enclosure.split(cuts)
         return bool(cuts)
@@ -171,13 +188,19 @@ class RangeColumns(ColumnSet):
         along = [max(sign * float(self.column(x).unit @ share) for sign in signs) for x in inside]
         return inside[int(np.argmax(along))], max(along)
 
-    def _best_axis(self, piece: EnclosurePiece) -> int | None:
-        """The axis whose halves have the least error; or if none lessens it, the widest."""
-        enclosure = self.enclosure
-        shares = [x.share(*ends) for x, *ends in zip(enclosure.axes, piece.low, piece.high)]
-        options = sorted(np.flatnonzero(shares).tolist(), key=lambda axis: -shares[axis])
+    def _best_axis(self, piece: EnclosurePiece, errors: Floats) -> int | None:
+        """The axis that adds most of the `errors` (axes + 1,), which are as in `Patch`.
+
+        If kinks, jumps or poles do, it is the axis whose halves have the least error; or if none
+        lessens it, the widest.
+        """
+        enclosure, options = self.enclosure, self._open_axes(piece)
         if len(options) < 2:
             return options[0] if options else None
+        if errors[options].sum() > errors[-1]:
+            return options[int(errors[options].argmax())]
+        if stepwise := [axis for axis in options if enclosure.axes[axis].is_stepwise]:
+            return stepwise[0]
 
         def error(axis: int) -> float:
             halves = enclosure.halves(piece, axis)
@@ -186,9 +209,23 @@ class RangeColumns(ColumnSet):
                 np.mean([enclosure.patcher.error(a, b, piece.patch.live) for a, b in ends])
             )
 
-        errors = list(map(error, options))
-        best = int(np.argmin(errors))
-        return int(options[best if errors[best] < _PROGRESS * piece.patch.missed else 0])
+        trials = list(map(error, options))
+        best = int(np.argmin(trials))
+        return options[best if trials[best] < _PROGRESS * piece.patch.error.sum() else 0]
+
+    def _steepest_axis(self, piece: EnclosurePiece) -> int | None:
+        """The axis along which the columns' lengths differ most."""
+        logs = np.abs(self._lengths_of(piece).logs)
+        return max(
+            self._open_axes(piece),
+            key=lambda axis: np.moveaxis(logs, axis, 0)[1:].sum(),
+            default=None,
+        )
+
+    def _open_axes(self, piece: EnclosurePiece) -> list[int]:
+        """The axes along which a piece can be cut, the widest first."""
+        shares = [x.share(*ends) for x, *ends in zip(self.enclosure.axes, piece.low, piece.high)]
+        return sorted(np.flatnonzero(shares).tolist(), key=lambda axis: -shares[axis])
 
     def _dual(self, request: PricingRequest) -> Floats:
         return request.sign * (self.projector.sqrt_weights * request.dual)[self._touched]
@@ -226,9 +263,7 @@ class RangeColumns(ColumnSet):
             logs = chebyshev.transformed(logs, list(map(chebyshev.from_values, counts)))[0]
             longest = math.sqrt(squares.max())
             is_even = longest <= _EVEN * math.sqrt(squares.min())
-            self._lengths[piece] = _PieceLengths(
-                longest, logs, piece.patch.improvable or not is_even
-            )
+            self._lengths[piece] = _PieceLengths(longest, logs, is_even)
         return self._lengths[piece]
 
     def _place(self, box: Box, values: Floats) -> Place:
