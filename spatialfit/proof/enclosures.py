@@ -17,12 +17,11 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.evaluation import add_up
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.data.rows import Rows
+from spatialfit.language import discs, intervals
 from spatialfit.language import expressions as e
-from spatialfit.language import intervals
+from spatialfit.language.discs import Disc
 from spatialfit.language.fold import Fold
 from spatialfit.language.intervals import Interval
-from spatialfit.proof import discs
-from spatialfit.proof.discs import Disc
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,10 @@ from support import small
 from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.language import intervals
+from spatialfit.language import discs, intervals
 from spatialfit.language.operations import function
 from spatialfit.numerics import chebyshev
 from spatialfit.numerics.polynomial_maximum import maximise
-from spatialfit.proof import discs
 from spatialfit.proof.patches import Patcher
 
 COMPLEX = {
