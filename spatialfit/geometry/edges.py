@@ -26,10 +26,10 @@ from spatialfit.geometry.pairs import direction_of
 from spatialfit.geometry.quadrature.panels import Panels
 
 _LEAST_H = 1e-16  # of an edge's length: the h of one that points straight at the point
-# The sizes of the Gauss-Legendre rules, and the largest z for which each but the last integrates
-# exp(i z x) on [-1, 1] to 1e-13.
-_RULE_SIZES = np.array([4, 6, 10, 16, 26])
-_RULE_FREQUENCIES = np.array([0.12, 0.7, 3.2, 10])
+_RULE_SIZES = np.array([4, 6, 8, 10, 13, 16, 20, 26, 34, 48, 72])  # of the Gauss-Legendre rules
+_RULE_ERROR = 1e-16  # of a piece's length or angle, times (k + 1)^2 for T_k: less than rounding
+_ELLIPSES = np.array([2.0, 4, 10, 60])[:, None]  # their parameters rho, of which the best is taken
+_WIDEST_STRIP = 1.3  # of |Im u|, which must stay short of the poles at pi / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,22 +164,40 @@ class EdgePieces:
         middle = np.cosh(self.u + self.width / 2)
         return 2 * self.sign * np.arctan(np.sinh(self.width / 2) / middle)
 
+    def nodes_needed(self, panels: Panels) -> Floats:
+        """How many Gauss-Legendre nodes are certain to reach `_RULE_ERROR` on each piece.
+
+        If an integrand is at most M on the Bernstein ellipse rho around [-1, 1], then m nodes miss
+        its integral by at most (64 / 15) M rho^(2 - 2m) / (rho^2 - 1). Here it is T_k of the
+        distance, times cosh(u) or its inverse, times a harmonic of the direction. Each of those is
+        bounded on a rectangle around the ellipse.
+        """
+        half, rho = self.width / 2, _ELLIPSES
+        middle, across, up = self.u + half, half * (rho + 1 / rho) / 2, half * (rho - 1 / rho) / 2
+        low, high = panels.edges[self.panel], panels.edges[self.panel + 1]
+        with np.errstate(all="ignore"):
+            least = np.cosh(np.maximum(middle - across, 0)) * np.cos(up)  # of Re cosh(u)
+            most = np.cosh(middle + across)
+            height = np.sqrt(most**2 - 1) * np.sin(up)  # of Im cosh(u)
+            # |T_k| <= growth^k, where growth is the rho of the panel's ellipse through that corner.
+            x = np.maximum(low + high - 2 * self.h * least, 2 * self.h * most - low - high)
+            x, y = x / (high - low), (2 * self.h * height / (high - low)) ** 2
+            growth = np.arccosh((np.sqrt((x - 1) ** 2 + y) + np.sqrt((x + 1) ** 2 + y)).clip(2) / 2)
+            growth[:, ~np.isnan(self.exceeded_radius)] = 0  # there the distance is held constant
+            degree = 2 * panels.orders[self.panel] + 1
+            size = np.maximum(degree * growth - 2 * np.log(degree + 1), 0) + np.log(most / least)
+            if self.foot_direction is not None:  # the direction's derivative by u is 1 / cosh(u)
+                size += panels.directions // 2 * up / least
+            allowed = np.log(_RULE_ERROR * 2 * 15 / 64 * (rho**2 - 1))
+            needed = 1 + (size - allowed) / (2 * np.log(rho))
+        return np.asarray(np.where(up < _WIDEST_STRIP, np.fmin(needed, np.inf), np.inf).min(axis=0))
+
     def nodes(self, panels: Panels) -> tuple[Ints, Floats, Floats, Floats | None]:
         """For each quadrature node: its piece, cosh(u), its weight du, and its direction if any.
 
         A piece gets the smallest rule that integrates the Chebyshev polynomials of its panel.
         """
-        low, high = panels.edges[self.panel], panels.edges[self.panel + 1]
-        near_phase, far_phase = (
-            np.arccos((2 * (distance - low) / (high - low) - 1).clip(-1, 1))
-            for distance in self.distance_range()
-        )
-        # With n nodes in the panel, the fastest polynomial is T_2n = cos(2 n phase). At the far
-        # end of a piece it oscillates up to twice as fast as on average.
-        frequency = 2 * panels.orders[self.panel] * (near_phase - far_phase) + 3 * self.width
-        if self.foot_direction is not None:
-            frequency += panels.directions * np.abs(self.angles()) / 4
-        rule = np.searchsorted(_RULE_FREQUENCIES, frequency)
+        rule = np.searchsorted(_RULE_SIZES[:-1], self.nodes_needed(panels))
         stops = np.cumsum(_RULE_SIZES)[rule]
         piece, node = expand_ranges(stops - _RULE_SIZES[rule], stops)
         x, weights = _legendre_rules()

@@ -11,6 +11,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
+from spatialfit.geometry.quadrature.rule import CompositeRule
 from spatialfit.language import expressions as e
 from spatialfit.language.pair_variables import PAIR_VARIABLES
 
@@ -24,10 +25,13 @@ class Pairs(Rows):
             times the neighbourhood's density. None stands for 1.
         direction: From the object to the point, in radians clockwise from north. None unless the
             model uses a pair variable, such as `bearing`.
+        rule: What the pairs integrate exactly, if they are quadrature nodes. None if they are the
+            objects themselves.
     """
 
     measure: Floats | None = None
     direction: Floats | None = None
+    rule: CompositeRule | None = None
 
     @classmethod
     def between(
@@ -79,7 +83,8 @@ class Pairs(Rows):
         index = {name: rows[entries] for name, rows in self.index.items()}
         measure = None if self.measure is None else self.measure[entries]
         direction = None if self.direction is None else self.direction[entries]
-        return Pairs(self.tables, index, self.lengths[entries], self.slack, measure, direction)
+        distance = self.lengths[entries]
+        return Pairs(self.tables, index, distance, self.slack, measure, direction, self.rule)
 
     def with_objects(self, objects: Table, item: Ints) -> Pairs:
         """The same pairs, whose objects are the rows `item` of another table of the same name."""

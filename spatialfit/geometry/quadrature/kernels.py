@@ -13,7 +13,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,72 +20,21 @@ from spatialfit.arrays import Floats
 from spatialfit.data.rows import Rows
 from spatialfit.errors import ModelError
 from spatialfit.geometry.pairs import varies_with_pair
+from spatialfit.geometry.quadrature.arguments import (
+    DIRECTION,
+    ArgumentBoxes,
+    ArgumentRange,
+    TrialValues,
+)
 from spatialfit.geometry.query import Query
-from spatialfit.geometry.trial_evaluation import TrialEvaluator
 from spatialfit.language import expressions as e
-from spatialfit.language.pair_variables import PAIR_VARIABLES
+from spatialfit.language.operations import FUNCTIONS, OPERATORS, OVERRIDABLE
 
-DIRECTION = e.PairVariable("")  # the argument that every pair variable is a function of
 COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+LOGICAL = ("and", "or", "not")
 WITH_CORNERS = ("min", "max", "abs")
 _MOST_KERNELS = 64  # a product of sums with more terms is not multiplied out
 _MOST_CORNERS = 64  # all those of six arguments; of more, this many are drawn at random
-_NEAR_ZERO = 1e-5  # of the upper bound: the least trial above a lower bound of 0
-
-
-@dataclass(frozen=True, eq=False)
-class ArgumentRange:
-    """What an argument can be: one of the sorted `values` or, if `continuous`, anything between."""
-
-    values: Floats
-    continuous: bool = False
-
-    def sample(self, quantiles: Floats) -> Floats:
-        """A value for each quantile in [0, 1). They alternate between a log and a linear scale."""
-        low, high = self.values[0], self.values[-1]
-        samples: Floats = low + quantiles * (high - low)
-        if low >= 0 and high > 0:
-            least = low or _NEAR_ZERO * high
-            samples[::2] = (least * (high / least) ** quantiles)[::2]
-        if self.continuous:
-            return samples.clip(low, high)
-        rank = np.searchsorted(self.values, samples).clip(max=len(self.values) - 1)
-        rank[1::2] = quantiles[1::2] * len(self.values)  # for a list, linear in the rank
-        return np.asarray(self.values[rank])
-
-
-@dataclass(frozen=True, eq=False)
-class TrialValues:
-    """`count` trials. For each argument, `values` has an array (count,)."""
-
-    values: dict[e.Expr, Floats]
-    count: int
-
-    def take(self, which: slice | np.ndarray) -> TrialValues:
-        count = len(np.arange(self.count)[which])
-        return TrialValues({key: values[which] for key, values in self.values.items()}, count)
-
-    def joined(self, other: TrialValues) -> TrialValues:
-        """These trials, followed by the other's."""
-        values = {key: np.r_[self.values[key], other.values[key]] for key in self.values}
-        return TrialValues(values, self.count + other.count)
-
-    def evaluate(self, expr: e.Expr, distance: Floats, direction: Floats | None = None) -> Floats:
-        """The expression's values, as (trials, ...).
-
-        `distance` is (trials, ...) or (1, ...). `direction` broadcasts against it, and replaces
-        the trials' own directions.
-        """
-        other_axes = [1] * (distance.ndim - 1)
-        given = {key: values.reshape(-1, *other_axes) for key, values in self.values.items()}
-        given[e.Distance()] = distance
-        if DIRECTION in given:
-            direction = given[DIRECTION] if direction is None else direction
-            for name, function in PAIR_VARIABLES.items():
-                given[e.PairVariable(name)] = function(distance, direction)
-        direction_shape = () if direction is None else direction.shape
-        shape = np.broadcast_shapes((self.count, *other_axes), distance.shape, direction_shape)
-        return np.broadcast_to(TrialEvaluator(given).value(expr), shape)
 
 
 class Kernels:
@@ -100,6 +48,7 @@ class Kernels:
         functions: The distinct kernels.
         switches: Expressions that change sign where a kernel jumps or has a corner.
         arguments: The range of each argument.
+        are_known: Whether they can be enclosed, which a plugin's function cannot.
     """
 
     def __init__(
@@ -117,6 +66,8 @@ class Kernels:
         self.switches = self._switches()
         self._moving_a_kink = set(arguments_of(*self.switches))
         self.arguments = {key: self._range_of(key) for key in arguments_of(*self.functions)}
+        calls = {x.function for f in self.functions for x in f.walk() if isinstance(x, e.Call)}
+        self.are_known = calls <= {*OPERATORS, *FUNCTIONS, *OVERRIDABLE} - {"atan2"}
 
     def subexpressions(self) -> list[e.Expr]:
         """The distinct parts of the kernels that vary with the pair, inner ones first."""
@@ -131,6 +82,14 @@ class Kernels:
                 sides = [*node.args, e.ZERO] if len(node.args) == 1 else node.args  # abs turns at 0
                 for a, b in itertools.combinations(sides, 2):
                     differences.append(e.call("+", a, e.call("neg", b)))
+            # Any number can stand as a condition, which then changes where the number is 0.
+            is_logical = isinstance(node, e.Call) and node.function in LOGICAL
+            tests = node.children[:1] if isinstance(node, e.If) else node.children * is_logical
+            differences += [
+                test
+                for test in tests
+                if not (isinstance(test, e.Call) and test.function in COMPARISONS + LOGICAL)
+            ]
         return list(filter(varies_with_pair, dict.fromkeys(differences)))
 
     def stepwise_estimates(self) -> set[str]:
@@ -169,7 +128,7 @@ class Kernels:
         return ArgumentRange(values if len(values) else np.ones(1))
 
     def trials(self, count: int, seed: int) -> TrialValues:
-        """The corners of the arguments' ranges, followed by a Latin hypercube sample.
+        """The corners of the arguments' ranges, followed by a Latin hypercube sample and its faces.
 
         The sample has `count` trials for each argument, up to three. If the arguments have no more
         than `count` combinations in all, those are the trials instead.
@@ -188,7 +147,23 @@ class Kernels:
             quantiles = (stratum + rng.random(len(stratum))) / strata
             corners = np.where(upper, allowed.values[-1], allowed.values[0])
             values[argument] = np.r_[corners, allowed.sample(quantiles)]
-        return TrialValues(values, len(at_upper_end) + 2 * strata)
+        trials = TrialValues(values, len(at_upper_end) + 2 * strata)
+        if len(arguments) < 2:
+            return trials
+        # A kernel is often hardest with one argument at a bound, as the shape of exp(-x^shape).
+        order = np.arange(len(at_upper_end), trials.count)
+        on_faces = trials.take(order)
+        face = rng.permutation(len(order)) % (2 * len(arguments))
+        for i, (argument, allowed) in enumerate(arguments.items()):
+            on_faces.values[argument][face == 2 * i] = allowed.values[0]
+            on_faces.values[argument][face == 2 * i + 1] = allowed.values[-1]
+        return trials.joined(on_faces)
+
+    def whole_range(self) -> ArgumentBoxes:
+        """One box that holds all values of the arguments."""
+        low = {key: allowed.values[:1] for key, allowed in self.arguments.items()}
+        high = {key: allowed.values[-1:] for key, allowed in self.arguments.items()}
+        return ArgumentBoxes(low, high, 1)
 
     def any_continuous(self, arguments: Iterable[e.Expr]) -> bool:
         return any(self.arguments[argument].continuous for argument in arguments)

@@ -22,6 +22,7 @@ from spatialfit.geometry.quadrature import gauss
 from spatialfit.geometry.quadrature.panels import MOST_NODES, Panels
 from spatialfit.language import expressions as e
 
+_KEPT_FOR_A_NODE = 2  # a band keeps its pairs unless it has more than this many for each node
 _MOST_PENDING = 20_000  # bands, whose Jacobi matrices then take about 20 MB
 
 
@@ -190,7 +191,7 @@ class PairMerger:
         x *= np.repeat(2 / np.where(high > low, high - low, 1), counts)
         degrees = 2 * self.panels.orders[panel]
         moments = gauss.moments(x, pairs.amounts[order], starts, degrees)
-        merged = (counts > degrees) | self.panels.is_ring[panel]
+        merged = (counts > _KEPT_FOR_A_NODE * degrees // 2) | self.panels.is_ring[panel]
         if not merged.all():
             self._emit(pairs.take(order[np.repeat(~merged, counts)]))
         representatives = pairs.take(first[merged])
@@ -210,6 +211,7 @@ class PairMerger:
             band = members[member]
             low, high, panel = bands.low[band], bands.high[band], bands.panel[band]
             distance = (low + (x + 1) / 2 * (high - low)).clip(low, high)
+            distance = np.maximum(distance, np.nextafter(panels.edges[panel], high))  # in its panel
             if panels.piecewise_constant:
                 distance = np.where(panels.is_ring[panel], panels.edges[panel + 1], distance)
             self._emit(replace(bands.representatives.take(band), distance=distance, measure=weight))

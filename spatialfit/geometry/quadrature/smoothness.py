@@ -15,21 +15,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
-from spatialfit.data.rows import Rows
-from spatialfit.geometry.quadrature.kernels import (
-    COMPARISONS,
-    DIRECTION,
-    WITH_CORNERS,
-    Kernels,
-    TrialValues,
-    arguments_of,
-)
-from spatialfit.geometry.radii import IntervalEvaluator
+from spatialfit.geometry.quadrature.arguments import DIRECTION, ArgumentBoxes, TrialValues
+from spatialfit.geometry.quadrature.enclosure import KernelEncloser, enclose_kernel
+from spatialfit.geometry.quadrature.kernels import COMPARISONS, WITH_CORNERS, Kernels, arguments_of
+from spatialfit.geometry.quadrature.rule import CompositeRule
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import OPERATORS
+from spatialfit.language.rectangles import magnitude
 
 RING_RATIO = 1.005  # a ring's outer radius over its inner one
-HARMONIC_ERROR = 1e-12  # the harmonics that are dropped, over the kernel's largest value
+_HARMONIC_ERROR = 1e-13  # the harmonics that are dropped, over the kernel's largest value
 _INNERMOST = 1e-4  # of the largest distance: where the rings start, which makes at most 1,850
 _MOST_BREAKPOINTS = 4096  # of one kink; with more places it is treated as moving
 _BISECTIONS = 64  # enough to narrow a bracket to neighbouring floats
@@ -70,15 +65,40 @@ def find_kinks(kernels: Kernels, end: float) -> Kinks:
             probes = np.union1d(probe_distances(end, 256), breakpoints)
             breakpoints = np.union1d(breakpoints, _roots(switch, trials, probes))
         if trials is None or kernels.any_continuous(arguments):
-            intervals = IntervalEvaluator(Rows.of(kernels.query.points).first, {})
-            for argument in arguments:
-                values = kernels.arguments[argument].values
-                intervals.known[argument] = values[0], values[-1]
-            intervals.known[e.Distance()] = ring_edges[:-1], ring_edges[1:]
-            low, high = intervals.value(switch)
-            has_moving_kink |= (low <= 0) & (high >= 0)
+            rings = ring_edges[:-1], ring_edges[1:]
+            low, high = _enclosed(switch, kernels.whole_range(), rings)
+            has_moving_kink |= ((low <= 0) & (high >= 0))[0]
     is_distinct = np.diff(breakpoints, prepend=-1.0) > 1e-13 * breakpoints
     return Kinks(breakpoints[is_distinct], ring_edges, has_moving_kink)
+
+
+def undecided_panels(kernels: Kernels, rule: CompositeRule) -> tuple[Mask, Mask]:
+    """The merged panels that may hold a kink after all, since roots are found by sampling.
+
+    The first result is for the switches that depend on the data alone. The second also has those
+    with estimates that take listed values.
+    """
+    for_data, for_any = np.zeros((2, len(rule.degrees)), dtype=bool)
+    for switch in kernels.switches:
+        arguments = arguments_of(switch)
+        if not kernels.any_continuous(arguments):
+            trials = kernels.combinations(arguments, _MOST_BREAKPOINTS)
+            boxes = kernels.whole_range() if trials is None else ArgumentBoxes.at(trials)
+            low, high = _enclosed(switch, boxes, rule.interior(rule.edges[:-1], rule.edges[1:]))
+            undecided = ((low <= 0) & (high >= 0) & (low < high)).any(axis=0) & (rule.degrees > 0)
+            for_any |= undecided
+            for_data |= undecided & switch.is_data
+    return for_data, for_any
+
+
+def _enclosed(
+    switch: e.Expr, boxes: ArgumentBoxes, ends: tuple[Floats, Floats]
+) -> tuple[Floats, Floats]:
+    """Bounds (boxes, intervals) on a switch, on the intervals of distance between the `ends`."""
+    with np.errstate(all="ignore"):
+        low, high, _ = KernelEncloser(boxes.intervals, (*ends, 0.0)).value(switch)
+    shape = boxes.count, len(ends[0])
+    return np.broadcast_to(low, shape), np.broadcast_to(high, shape)
 
 
 def _roots(switch: e.Expr, trials: TrialValues, probes: Floats) -> Floats:
@@ -148,6 +168,20 @@ def directions_needed(kernels: Kernels, trials: TrialValues, end: float) -> int 
         values = np.nan_to_num(trials.evaluate(kernel, distance, direction), posinf=0, neginf=0)
         amplitudes = np.abs(np.fft.rfft(values)) * 2 / _DIRECTIONS
         tails = np.cumsum(amplitudes[..., ::-1], axis=-1)[..., ::-1]
-        allowed = HARMONIC_ERROR * np.abs(values).max(axis=-1, keepdims=True) + 1e-290
+        allowed = 10 * _HARMONIC_ERROR * np.abs(values).max(axis=-1, keepdims=True) + 1e-290
         harmonics = max(harmonics, int((tails > allowed).any(axis=(0, 1)).sum()))
-    return max(1, 2 * harmonics - 1) if harmonics <= _DIRECTIONS // 4 else None
+    if harmonics > _DIRECTIONS // 4:
+        return None
+    # The bound on the dropped harmonics lies above them, so it may need a few more to be kept.
+    highest, at = max(harmonics - 1, 0), distance[..., 0]
+    arguments, rule = ArgumentBoxes.at(trials).intervals, CompositeRule(at[0], np.zeros(0, np.intp))
+    for kernel in kernels.functions:
+        found = enclose_kernel(kernel, arguments, (at, at), rule)
+        allowed = _HARMONIC_ERROR * magnitude(found.values) + 1e-290
+        enough = (
+            count
+            for count in range(highest, _DIRECTIONS // 2)
+            if (found.beyond_harmonic(count) <= allowed).all()
+        )
+        highest = next(enough, highest)
+    return 2 * highest + 1
