@@ -37,7 +37,8 @@ def apply(name: str, args: Sequence[Rectangle]) -> Rectangle:
         return (*intervals.apply(name, [arg[:2] for arg in args]), 0.0)
     low, high, height = _RULES[name](*args) if name in _RULES else _by_discs(name, args)
     heights = reduce(np.add, [arg[2] for arg in args])
-    if name not in ("+", "neg", "*"):  # those are already exact on real intervals
+    # The other rules hold on real intervals as they are.
+    if name not in _RULES or (name == "^" and np.any((args[0][0] < 0) & (heights == 0))):
         real = intervals.apply(name, [arg[:2] for arg in args])
         on_axis = heights == 0
         low, high = np.where(on_axis, real[0], low), np.where(on_axis, real[1], high)
@@ -66,7 +67,7 @@ def _times(a: Rectangle, b: Rectangle) -> Rectangle:
     if is_real(a) or is_real(b):
         real, other = (a, b) if is_real(a) else (b, a)
         return low, high, scaled(other[2], magnitude(real))
-    both = a[2] * b[2]
+    both = scaled(a[2], b[2])
     return low - both, high + both, scaled(a[2], magnitude(b)) + scaled(b[2], magnitude(a))
 
 
@@ -87,19 +88,19 @@ def _inverse(a: Rectangle) -> Rectangle:
 
 
 def _exp(a: Rectangle) -> Rectangle:
-    largest, cosine = np.exp(a[1]), np.cos(np.minimum(a[2], np.pi))
+    largest, cosine = np.exp(a[1]), np.maximum(1 - a[2] ** 2 / 2, -1)
     low = cosine * np.where(cosine < 0, largest, np.exp(a[0]))
-    return low, largest, largest * np.sin(np.minimum(a[2], np.pi / 2))
+    return low, largest, scaled(np.minimum(a[2], 1), largest)  # as |sin y| <= |y|
 
 
 def _log(a: Rectangle) -> Rectangle:
-    angle = np.where(a[0] > 0, np.arctan2(a[2], a[0]), np.inf)
-    return np.log(a[0]), np.log(np.hypot(a[1], a[2])), angle
+    angle = np.where((a[0] > 0) | (a[2] == 0), np.arctan2(a[2], np.abs(a[0])), np.inf)
+    return np.log(a[0]), np.log(np.where(a[1] < 0, np.nan, np.hypot(a[1], a[2]))), angle
 
 
 def _square(a: Rectangle) -> Rectangle:
     near, far = intervals.apply("abs", [a[:2]])
-    return near**2 - a[2] ** 2, far**2, 2 * far * a[2]
+    return near**2 - a[2] ** 2, far**2, scaled(a[2], 2 * far)
 
 
 def _power(a: Rectangle, b: Rectangle) -> Rectangle:
