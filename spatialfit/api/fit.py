@@ -98,7 +98,7 @@ class Fit:
 
         Each is None or a dictionary: `lower` and `upper` (None for an open end), its separate
         `pieces`, whether it ends `at_lower_bound` or `at_upper_bound`, and whether it is `global`,
-        which means that an exact backend made every refit.
+        which means that the fit is proven, and that a full search proved each end.
         """
         return self._result.intervals
 

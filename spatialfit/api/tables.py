@@ -10,7 +10,7 @@ import numpy as np
 
 from spatialfit.api.result import FitResult
 from spatialfit.inference.curves import InfluenceCurve
-from spatialfit.inference.profiles import Interval
+from spatialfit.inference.intervals import Interval
 from spatialfit.inference.reach import EffectReach
 from spatialfit.inference.standard_errors import parameter_notes
 from spatialfit.inference.uncertainty import random_effect_intervals

@@ -8,6 +8,9 @@ value of P costs a refit, so P is sampled sparingly:
 2. Scan the whole range coarsely, for other pieces.
 3. Minimise P in the scan's lowest valleys, where a narrow piece may hide.
 4. Find each crossing of the threshold between neighbouring samples.
+5. Confirm each end. The refits so far were quick ones, on thinned grids, and may have missed a
+   narrow optimum. So each stretch of values outside the interval gets one full search, with the
+   parameter free within that stretch. If that finds a fit below the threshold, go on from there.
 
 Steps 3 and 4 use Brent's methods, from SciPy. The crossings are roots of `height(v) - 1`, where
 
@@ -22,18 +25,18 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import spread
 from spatialfit.compiler.linearity import abrupt_estimates
+from spatialfit.inference.intervals import Profile
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
 from spatialfit.inference.statistics import is_estimated
-from spatialfit.storage.nesting import json_safe
 
 _MAX_DISCRETE_SCAN = 60  # a radius's grid, or a list, of up to this many values is tried whole
 _MAX_VALLEYS = 2  # each takes up to a dozen refits, and a radius's profile has many
@@ -41,80 +44,9 @@ _VALLEY_DEPTH = 0.99  # of its neighbours' height: a shallower one is the noise 
 _MAX_STEPS_OUT = 14  # these reach ten million first steps; an interval still open then has no end
 _MAX_ITERATIONS = 12  # a crossing needs about three; the rest are for a profile with a jump
 _HEIGHT_TOLERANCE = 2e-3  # at a crossing: about a thousandth of the interval's width
+_SLACK = 0.01  # of the rise to the threshold: a fit that is better by less moves an end by 0.5%
+_MAX_CORRECTIONS = 12  # of an interval by a full search; each finds a valley that was missed
 _INFEASIBLE_HEIGHT = 1e100  # stands for infinity, which Brent's methods cannot interpolate
-
-
-@dataclass(frozen=True, eq=False)
-class Interval:
-    """A confidence interval for one parameter, in one or more pieces.
-
-    Attributes:
-        pieces: (lower, upper) pairs, rising. An end is infinite where the data set no limit.
-        at_lower_bound: Whether it reaches the parameter's lower bound; likewise `at_upper_bound`.
-        proven: Whether it rests only on exact refits. If not, it may be too narrow.
-    """
-
-    pieces: tuple[tuple[float, float], ...]
-    at_lower_bound: bool = False
-    at_upper_bound: bool = False
-    proven: bool = False
-
-    @property
-    def lower(self) -> float:
-        return self.pieces[0][0]
-
-    @property
-    def upper(self) -> float:
-        return self.pieces[-1][1]
-
-    def to_dict(self) -> dict[str, object]:
-        """An entry of the JSON's `intervals`."""
-        return {
-            "lower": json_safe(self.lower),
-            "upper": json_safe(self.upper),
-            "pieces": [[json_safe(low), json_safe(high)] for low, high in self.pieces],
-            "at_lower_bound": self.at_lower_bound,
-            "at_upper_bound": self.at_upper_bound,
-            "global": self.proven,
-        }
-
-    def notes(self) -> list[str]:
-        """What the table of estimates says beside this interval."""
-        notes = []
-        if math.isinf(self.upper - self.lower):
-            notes.append("interval has no end")
-        elif self.at_lower_bound and self.at_upper_bound:
-            notes.append("interval reaches both bounds")
-        elif self.at_lower_bound:
-            notes.append("interval reaches the lower bound")
-        elif self.at_upper_bound:
-            notes.append("interval reaches the upper bound")
-        if len(self.pieces) > 1:
-            pieces = ", ".join(f"{low:.4g} to {high:.4g}" for low, high in self.pieces)
-            notes.append(f"{len(self.pieces)} separate pieces: {pieces}")
-        return notes
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Profile(Interval):
-    """An interval with the samples of the profile that it came from.
-
-    Attributes:
-        name: The parameter's name.
-        estimate: Its fitted value.
-        values: (samples,) the values at which it was held, rising.
-        objectives: (samples,) the least objective at each.
-        threshold: The objective at the interval's ends.
-    """
-
-    name: str
-    estimate: float
-    values: Floats
-    objectives: Floats
-    threshold: float
-
-    def notes(self) -> list[str]:
-        return super().notes() + ([] if self.proven else ["from local searches"])
 
 
 def profile_all(
@@ -148,7 +80,8 @@ class _Profiler:
         self.std_error, self.threshold = std_error, threshold
         self.declared = refitter.parameters[position].estimate  # its bounds and its grid
         self.centre = float(refitter.values[position])
-        self.refits = {self.centre: Refit(refitter.objective, refitter.values, proven=True)}
+        self.refits = {self.centre: Refit(refitter.objective, refitter.values)}
+        self._crossings: dict[tuple[float, float], float] = {}  # by the samples on either side
         # A radius or a threshold with a declared grid is not profiled between its values.
         problem, name = refitter.problem, self.declared.name
         jumps = (
@@ -158,41 +91,102 @@ class _Profiler:
         self.discrete = self.declared.choices is not None or (jumps and on_grid)
 
     def run(self) -> Profile:
-        """Take the four steps, and return the interval with its samples."""
+        """Take the five steps, and return the interval with its samples."""
         lower, upper = self.declared.lower, self.declared.upper
         if not self.discrete:
-            self._step_out(lower)
-            self._step_out(upper)
+            self._step_out(self.centre, lower)
+            self._step_out(self.centre, upper)
         for value in sorted(self._scan_values().tolist(), key=lambda x: abs(x - self.centre)):
             self._refit(value)
         if not self.discrete:
             self._search_valleys()
-
-        samples = sorted(self.refits)
-        at_lower, at_upper = self._inside(samples[0]), self._inside(samples[-1])
-        ends = []
-        if at_lower:
-            ends.append(lower if math.isinf(lower) else samples[0])
-        for left, right in itertools.pairwise(samples):
-            if self._inside(left) != self._inside(right):
-                inner, outer = (left, right) if self._inside(left) else (right, left)
-                find = self._last_inside if self.discrete else self._crossing
-                ends.append(find(inner, outer))
-        if at_upper:
-            ends.append(upper if math.isinf(upper) else samples[-1])
+        ends, proven = self._confirmed_ends()
 
         samples = sorted(self.refits)
         return Profile(
             pieces=tuple(zip(ends[::2], ends[1::2])),
-            at_lower_bound=at_lower,
-            at_upper_bound=at_upper,
-            proven=all(refit.proven for refit in self.refits.values()),
+            at_lower_bound=self._inside(samples[0]),
+            at_upper_bound=self._inside(samples[-1]),
+            proven=proven,
             name=self.refitter.parameters[self.position].name,
             estimate=self.centre,
             values=np.array(samples),
             objectives=np.array([self.refits[value].objective for value in samples]),
             threshold=self.threshold,
         )
+
+    def _ends(self) -> list[float]:
+        """The lower and the upper end of each piece in turn, as the samples now show them."""
+        lower, upper = self.declared.lower, self.declared.upper
+        samples, ends = sorted(self.refits), []
+        if self._inside(samples[0]):
+            ends.append(lower if math.isinf(lower) else samples[0])
+        for left, right in itertools.pairwise(samples):
+            if self._inside(left) != self._inside(right):
+                inner, outer = (left, right) if self._inside(left) else (right, left)
+                find = self._last_inside if self.discrete else self._crossing
+                if (inner, outer) not in self._crossings:
+                    self._crossings[inner, outer] = find(inner, outer)
+                ends.append(self._crossings[inner, outer])
+        if self._inside(samples[-1]):
+            ends.append(upper if math.isinf(upper) else samples[-1])
+        return ends
+
+    def _confirmed_ends(self) -> tuple[list[float], bool]:
+        """The `_ends` that no full search improves on, and whether that is proven."""
+        slack = _SLACK * (self.threshold - self.refitter.objective)
+        if not slack > 0:  # a response of zeros, fitted exactly
+            return self._ends(), False
+        confirmed: list[tuple[float, float]] = []
+        proven = self.refitter.is_proven
+        for _ in range(_MAX_CORRECTIONS):
+            ends = self._ends()
+            for low, high, start in self._excluded(ends):
+                if any(first <= low and high <= last for first, last in confirmed):
+                    continue
+                found = self.refitter.searched(self.position, (low, high), start, slack, proven)
+                if found and found.objective < self.threshold - slack:
+                    self._go_on_from(found, low, high)
+                    break
+                proven = proven and found is not None and found.proven
+                confirmed.append((low, high))
+            else:
+                return ends, proven
+        return self._ends(), False
+
+    def _excluded(self, ends: list[float]) -> Iterator[tuple[float, float, Floats]]:
+        """Each stretch of values between the pieces or beyond them, with its best known fit.
+
+        It starts at a sample, since an end at a jump of the profile may itself be inside.
+        """
+        limits = [self.declared.lower, *ends, self.declared.upper]
+        for i, (low, high) in enumerate(zip(limits[::2], limits[1::2])):
+            outside = [
+                value
+                for value in sorted(self.refits)
+                if low <= value <= high and self._height(value) > 1 - _HEIGHT_TOLERANCE
+            ]
+            if self.discrete:
+                outside = [value for value in outside if not self._inside(value)]
+            if outside:
+                start = self.refits[min(outside, key=self._height)].values
+                is_last = 2 * i == len(ends)
+                yield outside[0] if i else low, high if is_last else outside[-1], start
+
+    def _go_on_from(self, found: Refit, low: float, high: float) -> None:
+        """Sample afresh between `low` and `high`, where a search has `found` a missed valley."""
+        self.refitter = self.refitter.including(found.values)
+        stale = [value for value in self.refits if low <= value <= high]
+        for value in stale:
+            del self.refits[value]
+        self._crossings.clear()
+        origin = float(found.values[self.position])
+        self.refits[origin] = found
+        if not self.discrete:
+            self._step_out(origin, low)
+            self._step_out(origin, high)
+        for value in stale:
+            self._refit(value)
 
     def _refit(self, value: float) -> Refit:
         if value not in self.refits:
@@ -236,14 +230,14 @@ class _Profiler:
                 step = 1.0
         return max(step, 1e-13 * abs(self.centre))  # or rounding would undo it
 
-    def _step_out(self, bound: float) -> None:
-        """Sample from the estimate towards a bound, until the threshold or the bound is passed."""
+    def _step_out(self, origin: float, bound: float) -> None:
+        """Sample from `origin` towards a bound, until the threshold or the bound is passed."""
         distance = self._first_step()
         for step in range(_MAX_STEPS_OUT):
-            if distance >= abs(bound - self.centre):
+            if distance >= abs(bound - origin):
                 self._refit(bound)
                 return
-            if not self._inside(self.centre + math.copysign(distance, bound - self.centre)):
+            if not self._inside(origin + math.copysign(distance, bound - origin)):
                 return
             distance *= 2 if step < 3 else 4
 

@@ -2,7 +2,8 @@
 
 `refitter_for` gives a `Refitter`. It is all that its three users know of solving:
 
-- a profile calls `pinned`, which holds one parameter at a value;
+- a profile calls `pinned`, which holds one parameter at a value, and then `searched`, which
+  confirms that the values beyond each of its ends fit worse;
 - the bootstrap calls `resampled`, which counts each point some number of times;
 - cross-validation calls `forecast`, which leaves some points out.
 
@@ -41,7 +42,7 @@ from spatialfit.descent.candidate import best_of, replaced
 from spatialfit.descent.criterion_search import ROUGH, CriterionSearch
 from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import nearest_feasible
-from spatialfit.errors import DataError, InfeasibleError, ModelError
+from spatialfit.errors import DataError, InfeasibleError, ModelError, SolverError
 from spatialfit.inference.cross_products import CrossProducts
 from spatialfit.inference.statistics import count_observations
 from spatialfit.likelihood.distribution import Distribution, distribution
@@ -53,6 +54,7 @@ from spatialfit.monitor import Monitor
 _AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinement then descends
 _SCAN_SIZE = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
 _SHORT_SCAN_SIZE = 4  # where separate pieces are unlikely, or a local refit would seldom find them
+_CONFIRMING_EFFORT = 0.25  # of the usual budget of a proof, since a fit has many ends to confirm
 _EFFECT_QUANTILES = 64  # of a random effect, over which a forecast for a new level averages
 
 
@@ -63,12 +65,12 @@ class Refit:
     Attributes:
         objective: Infinite if no values are feasible.
         values: One for each of `Refitter.parameters`.
-        proven: Whether an exact method found it, and ran to its end.
+        proven: Whether a full search proved it the best. Only `Refitter.searched` makes one.
     """
 
     objective: float
     values: Floats
-    proven: bool
+    proven: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,20 @@ class Refitter(ABC):
         `start` is the refit at a value nearby, and `extrapolated` is a guess at this one.
         """
 
+    def searched(
+        self, position: int, limits: tuple[float, float], start: Floats, slack: float, prove: bool
+    ) -> Refit | None:
+        """The best fit with one parameter kept within `limits`, by a search of the whole grids.
+
+        `start` is the best such fit that is known. With `prove`, a short attempt is made to prove
+        that no objective is lower by more than `slack`. None if no exact method applies.
+        """
+        return None
+
+    def including(self, values: Floats) -> Refitter:
+        """A refitter whose quick refits also try the nonlinear parameters at these values."""
+        return self
+
     @abstractmethod
     def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
         """The best fit to each of a batch of resamples.
@@ -136,6 +152,11 @@ class Refitter(ABC):
         """How many resamples to give `resampled` at once."""
         return 1
 
+    @property
+    def is_proven(self) -> bool:
+        """Whether the fit is proven best, and `searched` may prove its own results."""
+        return False
+
 
 def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
     """The `Refitter` that suits a fit. `time_limit` is in seconds, for each refit."""
@@ -153,31 +174,54 @@ def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
     for position in separable.automatic:  # refinement follows, so a coarser grid will do
         stride = math.ceil(len(grids[position]) / _AUTOMATIC_GRID_SIZE)
         grids[position] = np.union1d(grids[position][::stride], values[position])
-    separable = replace(separable, grids=grids).keeping()
-    return _PlainRefitter(
-        problem, problem.parameters, values, outcome.objective, time_limit, separable, backend
-    )
+    full = separable.keeping()
+    fit = problem, problem.parameters, values, outcome.objective, time_limit
+    proven = outcome.solution.proven is not None
+    return _PlainRefitter(*fit, replace(full, grids=grids), full, backend, proven)
 
 
 @dataclass(frozen=True, eq=False)
 class _PlainRefitter(Refitter):
     """For a model with independent errors, no random estimates and none in its criterion."""
 
-    separable: Separable
+    separable: Separable  # with its automatic grids thinned
+    full: Separable  # with the fit's own grids
     backend: str  # an exact one, or "local"
+    proven: bool  # whether the fit is
 
     def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
         shortcut = self._shortcut
         if shortcut and (solution := shortcut.solve_pinned(position, value)):
-            return Refit(*solution, proven=True)
+            return Refit(*solution)
         return self._solve(self.separable.pinned(position, value), replaced(start, position, value))
+
+    def searched(
+        self, position: int, limits: tuple[float, float], start: Floats, slack: float, prove: bool
+    ) -> Refit | None:
+        if self.backend == "local":
+            return None
+        start = replaced(start, position, np.clip(start[position], *limits))
+        settings = Settings(
+            Monitor(self.time_limit),
+            gap=min(slack / (self.objective + slack), 1e-2),
+            options={"effort": str(_CONFIRMING_EFFORT)},
+            thorough=prove,
+            start=start,
+        )
+        return self._search(_restricted(self.full, position, limits), settings)
+
+    def including(self, values: Floats) -> Refitter:
+        grids = dict(self.separable.grids)
+        for position in self.separable.automatic:
+            grids[position] = np.union1d(grids[position], values[position])
+        return replace(self, separable=replace(self.separable, grids=grids))
 
     def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
         shortcut, batch = self._shortcut, self.problem.weights * counts
         products = shortcut.weighted(batch) if shortcut else iter(())
         for weights in batch:
             if shortcut and (solution := shortcut.solve_weighted(next(products))):
-                yield Refit(*solution, proven=True)
+                yield Refit(*solution)
             else:
                 yield self._solve(self.separable.reweighted(weights), self.values)
 
@@ -202,6 +246,10 @@ class _PlainRefitter(Refitter):
     def batch_size(self) -> int:
         return self._shortcut.batch_size if self._shortcut else 1
 
+    @property
+    def is_proven(self) -> bool:
+        return self.proven and self.backend != "local"
+
     @cached_property
     def _shortcut(self) -> CrossProducts | None:
         if self.backend == "local":
@@ -216,13 +264,26 @@ class _PlainRefitter(Refitter):
             best = CriterionSearch(descent).finish(
                 descent.solved(nearest_feasible(descent, start)), ROUGH
             )
-            return Refit(best.objective, best.values, proven=False)
-        settings = Settings(monitor, thorough=False, start=start)
+            return Refit(best.objective, best.values)
+        return self._search(separable, Settings(monitor, thorough=False, start=start))
+
+    def _search(self, separable: Separable, settings: Settings) -> Refit:
         try:
             outcome = solve_separable(separable, self.backend, settings)
-        except (InfeasibleError, DataError):  # pinned at a value that the model cannot take
-            return Refit(np.inf, self.values, proven=True)
-        proven = outcome.solution.status in ("optimal", "refined")
+        except InfeasibleError:  # which an automatic grid shows only of its own points
+            on_grid = separable.problem.constraints.involved[list(separable.automatic)].any()
+            return Refit(np.inf, self.values, proven=settings.thorough and not on_grid)
+        except DataError:  # held where the model is not finite
+            return Refit(np.inf, self.values)
+        except SolverError:
+            # A value that misses a constraint by less than a solver's tolerance passes the search,
+            # and then fails the check of its result.
+            held, free = separable.problem.parameters, self.parameters
+            narrowed = (held.lower != free.lower) | (held.upper != free.upper)
+            if settings.monitor.stop or not (narrowed & self.problem.constraints.involved).any():
+                raise
+            return Refit(np.inf, self.values)
+        proven = settings.thorough and outcome.solution.proven is not None
         return Refit(outcome.objective, outcome.solution.values, proven)
 
 
@@ -270,7 +331,23 @@ class _LikelihoodRefitter(Refitter):
         feasible = (search.feasible(search.on_grids(start.clip(lower, upper))) for start in starts)
         best_start = best_of(map(likelihood.at, feasible))
         best = search.improve(search.fit_continuous(best_start.values))
-        return Refit(best.objective, best.values, proven=False)
+        return Refit(best.objective, best.values)
+
+
+def _restricted(separable: Separable, position: int, limits: tuple[float, float]) -> Separable:
+    """The same fit with narrower bounds on one parameter. Its grid, if any, ends at them."""
+    parameters, (low, high) = separable.problem.parameters, limits
+    lower, upper = (
+        replaced(parameters.lower, position, low),
+        replaced(parameters.upper, position, high),
+    )
+    problem = replace(separable.problem, parameters=replace(parameters, lower=lower, upper=upper))
+    grids = dict(separable.grids)
+    if (grid := grids.get(position)) is not None:
+        # A bound that the fit's grid left out may be no value of the model, as a scale of 0.
+        ends = np.clip(limits, min(grid[0], high), max(grid[-1], low))
+        grids[position] = np.union1d(grid[(low < grid) & (grid < high)], ends)
+    return replace(separable, problem=problem, grids=grids)
 
 
 def _normal_latin_hypercube(dimensions: int) -> Floats:

@@ -14,8 +14,9 @@ from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, some
 from spatialfit.inference.bootstrap import Resamples, bootstrap
 from spatialfit.inference.fitted_model import FittedModel
+from spatialfit.inference.intervals import Interval, Profile
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.profiles import Interval, Profile, profile_all
+from spatialfit.inference.profiles import profile_all
 from spatialfit.inference.refitting import refitter_for
 from spatialfit.inference.standard_errors import Covariance
 from spatialfit.inference.statistics import is_estimated

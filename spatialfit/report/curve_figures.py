@@ -13,7 +13,7 @@ from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.inference.curves import InfluenceCurve
 from spatialfit.inference.effects import Effect
-from spatialfit.inference.profiles import Interval, Profile
+from spatialfit.inference.intervals import Interval, Profile
 from spatialfit.report.panels import COLOURS, FAINT, LARGE, SMALL, PanelFigure, text
 from spatialfit.report.wording import distance_label, effect_label
 
