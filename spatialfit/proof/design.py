@@ -13,6 +13,7 @@ from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.proof import tolerances
+from spatialfit.proof.integration import integration_error
 from spatialfit.proof.patches import Patcher, can_underflow
 from spatialfit.proof.sums import inner_products, summation_error
 
@@ -128,6 +129,5 @@ def column_errors(separable: Separable, term: Term, grids: Grids, columns: Float
             at = np.array([grids[axis][0] for axis in term.axes])
             patch = Patcher(separable.problem, term, (1,) * len(at)).patch(at, at, term)
             errors[(patch.least == 0) & (patch.most == 0)] = 0
-    if separable.problem.dataset.tolerance:
-        errors = errors + separable.problem.dataset.tolerance * np.abs(columns)
-    return errors
+    merging = integration_error(separable.problem, term, grids, grids)
+    return errors if merging is None else errors + merging

@@ -31,6 +31,7 @@ from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
 from spatialfit.proof import enclosures, tolerances
 from spatialfit.proof.enclosures import CellIntervals, EllipseRectangles
+from spatialfit.proof.integration import integration_error
 
 # The ellipses that are tried would give these many digits of a function of size 1. A narrow one
 # avoids a nearby pole; a wide one pays for the growth of an exponential.
@@ -121,9 +122,11 @@ class Patcher:
                 error, by_axis[axis] = error + lost, by_axis[axis] + lost
             coefficients = np.ascontiguousarray(coefficients)
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
-            error += (
-                tolerances.COLUMN + tolerances.POLYNOMIAL + self.problem.dataset.tolerance
-            ) * size
+            error += (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
+            ends = (dict(zip(self.term.axes, side[:, None])) for side in (low, high))
+            if (merging := integration_error(self.problem, self.term, *ends)) is not None:
+                merging = merging.ravel()
+                error, least, most = error + merging, least - merging, most + merging
             error += tolerances.UNDERFLOW * ((least != 0) | (most != 0))
             if not (size + error).max() < _LARGEST:
                 coefficients[:], size[:], error[:] = 0, 0, np.inf

@@ -110,9 +110,7 @@ class ColumnTable:
             self._sizes = self.low_rank.sizes if self.low_rank else np.abs(self.basis)
             separable, count = self._separable, len(self.term.touched)
             columns = self._sizes
-            if self.low_rank and separable.problem.dataset.tolerance:
-                columns = self.low_rank.size_coefficients @ self._sizes
-            elif self.low_rank:
+            if self.low_rank:
                 columns = np.broadcast_to(1.0, (len(self.low_rank.coefficients), count))
             shaped = columns.T.reshape(count, *self.shape)
             errors = column_errors(separable, self.term, separable.grids, shaped)
