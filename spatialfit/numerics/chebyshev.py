@@ -57,7 +57,7 @@ def dividing(parts: int, count: int) -> Floats:
 
 
 def transformed(array: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Multiply `array` (batch, N_1, ..., N_d) by one matrix along each of its last d axes.
+    """Multiply `array` (batch, N_1, ..., N_d, any) by one matrix along each of those d axes.
 
     Matrix i has the shape (M_i, N_i), or (batch, M_i, N_i) for one that differs within the batch.
     """

@@ -85,8 +85,14 @@ class Axis:
 
 
 def values_at(axes: tuple[Axis, ...], coordinates: Floats) -> Floats:
-    """The parameters' values at one coordinate for each axis."""
-    return np.array([axis.value(x) for axis, x in zip(axes, coordinates.tolist())])
+    """The parameters' values at coordinates (..., axes)."""
+    if coordinates.ndim == 1:
+        return np.array([axis.value(x) for axis, x in zip(axes, coordinates.tolist())])
+    values = coordinates.copy()
+    for i, axis in enumerate(axes):
+        if axis.grid is not None:
+            values[..., i] = axis.grid[coordinates[..., i].astype(np.intp)]
+    return values
 
 
 @dataclass(frozen=True, eq=False)

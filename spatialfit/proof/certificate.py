@@ -13,7 +13,7 @@ from spatialfit.compiler.terms import Term
 class Certificate:
     """A batch of proposed tangents to the objective.
 
-    The batch has one entry for each grid point of a block, or for each corner of a box. Below, n
+    The batch has one entry for each grid point of a block, or for each corner of each box. Below, n
     counts the measured points, m the constraints, and k the amplitudes of a `Box`.
 
     Attributes:
@@ -24,9 +24,10 @@ class Certificate:
             negative for its lower.
         cancel: (batch, k). The amplitudes whose slopes are to be made exactly 0.
         amplitudes: (batch, k). Roughly their best values, which makes cancelling them cheaper.
-        corner_axes: The axes along which a box's tangents are interpolated. The batch has their
+        corner_axes: The axes along which a box's tangents are interpolated. Each box has their
             2^len corners in the order of `itertools.product`, the low end first.
-        targets: By term and by the sign of its amplitude, the least slope that is expected. The
+        targets: By term and by the sign of its amplitude, the least slope that is expected in
+            each box. The
             checker stops refining an enclosure once it has shown as much.
         baselines: By term, (batch,) values of its slope at the corners. Only the departure from
             their interpolation then has to be enclosed.
@@ -38,5 +39,5 @@ class Certificate:
     cancel: Mask
     amplitudes: Floats
     corner_axes: tuple[int, ...] = ()
-    targets: Mapping[tuple[Term, int], float] = field(default_factory=dict)
+    targets: Mapping[tuple[Term, int], float | Floats] = field(default_factory=dict)
     baselines: Mapping[Term, Floats] = field(default_factory=dict)

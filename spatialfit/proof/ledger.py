@@ -8,7 +8,7 @@ whatever a search does or leaves undone, the least bound in the ledger holds for
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import TypeVar
 
@@ -102,8 +102,13 @@ class Proof:
 
     def check(self, box: Box, certificate: Certificate) -> Verdict:
         """Raise a box's bound to what the certificate proves."""
-        verdict = self.checker.check(box, certificate)
-        self._raise(box, verdict.bound)
+        return self.check_all([box], certificate)
+
+    def check_all(self, boxes: Sequence[Box], certificate: Certificate) -> Verdict:
+        """The same for several boxes at once, which is quicker."""
+        verdict = self.checker.check(boxes, certificate)
+        for box, bound in zip(boxes, verdict.bounds.tolist()):
+            self._raise(box, bound)
         return verdict
 
     def check_point(self, box: Box, certify: Callable[[PointBlock], _Result]) -> _Result:

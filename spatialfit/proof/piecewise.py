@@ -13,7 +13,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.terms import Term
 from spatialfit.memory import memory_bytes
 from spatialfit.monitor import BudgetSpent, checkpoint
@@ -23,7 +23,7 @@ from spatialfit.proof import tolerances
 from spatialfit.proof.boxes import Axis, Box, values_at
 from spatialfit.proof.patches import Patch, Patcher
 from spatialfit.proof.slopes import SlopeBound, SlopeQuery
-from spatialfit.proof.sums import inner_products, summation_error
+from spatialfit.proof.sums import matrix_product, summation_error
 
 _MEMORY_SHARE = 1 / 20  # for one term's pieces, as other terms have theirs
 
@@ -38,50 +38,95 @@ class EnclosurePiece:
     end: Floats
     patch: Patch
 
-    def local(self, values: Floats) -> Floats:
-        """Values as the patch's own variables, from -1 to 1."""
-        width = np.where(self.end > self.start, self.end - self.start, 1.0)
-        return np.asarray(((values - self.start) - (self.end - values)) / width)
 
+class Cover:
+    """The pieces that cover some boxes. A *part* is what one piece has in common with one box.
 
-class PiecesInBox:
-    """The pieces that cover a box, each cut down to its part of it.
-
-    `start` and `end` (pieces, axes) are those parts. The other arrays are (pieces, touched).
+    Attributes:
+        indexes: Of the `pieces` in the enclosure. `errors`, `sizes`, `least` and `most`
+            (pieces, touched) are those of their patches.
+        piece, box: (parts,). Which of those pieces, and which box, each part belongs to.
+        start, end: (parts, axes). The parts' values.
     """
 
     def __init__(self, enclosure: PiecewiseEnclosure, low: Floats, high: Floats) -> None:
-        self.source, self.indexes = enclosure.pieces, enclosure.overlapping(low, high)
+        """`low` and `high` (boxes, axes) are coordinates on the term's own axes."""
+        overlaps = enclosure.overlapping(low, high)
+        self.source, self.indexes = enclosure.pieces, np.flatnonzero(overlaps.any(axis=1))
         self.pieces = pieces = [enclosure.pieces[i] for i in self.indexes]
-        checkpoint(60_000 + len(pieces) * (6000 + 10 * len(enclosure.term.touched)))
-        starts, ends = np.array([x.start for x in pieces]), np.array([x.end for x in pieces])
-        self.start = np.maximum(starts, values_at(enclosure.axes, low))
-        self.end = np.minimum(ends, values_at(enclosure.axes, high))
+        self.piece, self.box = np.nonzero(overlaps[self.indexes])
+        checkpoint(100_000 + len(pieces) * (6000 + 10 * len(enclosure.term.touched)))
         self.errors, self.sizes, self.least, self.most = (
             np.array([getattr(piece.patch, name) for piece in pieces])
             for name in ("error", "size", "least", "most")
         )
+        starts, ends = np.array([(x.start, x.end) for x in pieces])[self.piece].swapaxes(0, 1)
+        self._ends = [values_at(enclosure.axes, side)[self.box] for side in (low, high)]
+        self.start, self.end = np.maximum(starts, self._ends[0]), np.minimum(ends, self._ends[1])
         self._cut = np.flatnonzero(((self.start != starts) | (self.end != ends)).any(axis=1))
-        first, last = (
-            np.array([pieces[i].local(side[i]) for i in self._cut]).reshape(-1, len(low))
-            for side in (self.start, self.end)
-        )
+        first, last = (local(side, starts, ends)[self._cut] for side in (self.start, self.end))
         self._narrowing = list(map(chebyshev.narrowing, first.T, last.T, enclosure.counts))
-        self._counts = enclosure.counts
+        self._counts, self._places = enclosure.counts, enclosure.places.tolist()
 
     def narrowed(self, polynomials: Floats) -> Floats:
-        """Polynomials (pieces, degrees...) on the whole pieces, re-expanded on their parts."""
+        """Polynomials (parts, degrees..., any) on whole pieces, re-expanded on their parts."""
         if len(self._cut):
             polynomials[self._cut] = chebyshev.transformed(polynomials[self._cut], self._narrowing)
         return polynomials
 
-    def products(self, vector: Floats) -> Floats:
-        """The polynomials (pieces, degrees...) of the columns' products with `vector`."""
-        count = math.prod(self._counts)
-        checkpoint(60_000 + len(self.pieces) * (10_000 + count * len(vector)))
-        tables = (piece.patch.coefficients.reshape(count, -1) for piece in self.pieces)
-        flat = np.array([inner_products(table, vector) for table in tables])
-        return self.narrowed(flat.reshape(-1, *self._counts))
+    def products(self, vectors: Floats) -> Floats:
+        """The columns' products with `vectors` (boxes, m, touched), as (parts, m, degrees...)."""
+        count, (_, m, length) = math.prod(self._counts), vectors.shape
+        work = count * (length / 8 + 40)
+        checkpoint(60_000 + 10_000 * len(self.pieces) + len(self.box) * m * work)
+        firsts = np.searchsorted(self.piece, np.arange(len(self.pieces) + 1)).tolist()
+        flat = []
+        for piece, first, end in zip(self.pieces, firsts, firsts[1:]):
+            own = vectors if end - first == len(vectors) else vectors[self.box[first:end]]
+            table = piece.patch.coefficients.reshape(count, length)
+            flat.append(matrix_product(own.reshape(-1, length), table.T))
+        polynomials = np.moveaxis(np.concatenate(flat).reshape(-1, m, *self._counts), 1, -1)
+        return np.moveaxis(self.narrowed(polynomials), -1, 1)
+
+    def weighted(self, entries: Floats, weights: Floats) -> Floats:
+        """Each part's sum of its piece's `entries` (pieces, touched) times its box's `weights`
+        (boxes, touched). Neither is negative, and 0 times infinity is 0."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = entries @ weights.T
+            if np.isnan(sums).any():
+                unknown = ~np.isfinite(entries)
+                sums = np.where(unknown, 0, entries) @ weights.T
+                sums[unknown @ (weights.T != 0)] = np.inf
+        return np.asarray(np.fmin(sums[self.piece, self.box], np.inf))
+
+    def shares(self) -> tuple[Floats, Floats]:
+        """Where each part starts and ends (parts, axes) within its box, from 0 to 1."""
+        first, last = ((local(side, *self._ends) + 1) / 2 for side in (self.start, self.end))
+        return first, last
+
+    def interpolated(self, polynomials: Floats, corner_axes: tuple[int, ...]) -> Floats:
+        """Combine the corners' polynomials (parts, corners, degrees...) by multilinear weights.
+
+        Along an axis that the term lacks the result is linear, and so least at a corner. Those
+        corners stay apart, on the second axis.
+        """
+        copies = 1
+        for corner_axis in corner_axes:
+            if corner_axis not in self._places:
+                copies *= 2
+                continue
+            which, degrees = self._places.index(corner_axis), polynomials.shape[2:]
+            pairs = polynomials.reshape(len(polynomials), copies, 2, -1, *degrees)
+            first, last = (side[:, which] for side in self.shares())
+            blended = chebyshev.blend(pairs[:, :, 0], pairs[:, :, 1], first, last, 3 + which)
+            polynomials = blended.reshape(len(blended), -1, *blended.shape[3:])
+        return polynomials
+
+
+def local(values: Floats, start: Floats, end: Floats) -> Floats:
+    """Values as the variables that run from -1 at `start` to 1 at `end`."""
+    width = np.where(end > start, end - start, 1.0)
+    return np.asarray(((values - start) - (end - values)) / width)
 
 
 class PiecewiseEnclosure:
@@ -94,23 +139,24 @@ class PiecewiseEnclosure:
         self.pieces: list[EnclosurePiece] = []
         low, high = np.array([(axis.first, axis.last) for axis in axes]).T
         self._keep([self._piece(low, high, self.term)])
-        self._latest: tuple[bytes, PiecesInBox] | None = None
+        self._latest: tuple[bytes, Cover] | None = None
 
-    def overlapping(self, low: Floats, high: Floats) -> Ints:
-        """The pieces that are needed to cover a box; none that only shares its border."""
-        is_grid = [axis.grid is not None for axis in self.axes]
-        closed = (low == high) | (self._lows == self._highs) | is_grid
-        inside = (self._lows < high) & (self._highs > low)
-        touching = (self._lows <= high) & (self._highs >= low)
-        return np.flatnonzero(np.where(closed, touching, inside).all(axis=1))
+    def overlapping(self, low: Floats, high: Floats) -> Mask:
+        """Which pieces are needed to cover which boxes, as (pieces, boxes).
 
-    def within(self, box: Box) -> PiecesInBox:
-        """The pieces in a box. The last answer is kept."""
-        low, high = box.low[self.places], box.high[self.places]
-        key = low.tobytes() + high.tobytes()
-        latest = self._latest
+        One that only shares a box's border is not.
+        """
+        lows, highs = self._lows[:, None], self._highs[:, None]
+        closed = (low == high) | (lows == highs) | [axis.grid is not None for axis in self.axes]
+        inside, touching = (lows < high) & (highs > low), (lows <= high) & (highs >= low)
+        return np.asarray(np.where(closed, touching, inside).all(axis=2))
+
+    def cover(self, boxes: Sequence[Box]) -> Cover:
+        """The pieces in these boxes. The last answer is kept."""
+        ends = np.array([(box.low, box.high) for box in boxes])[..., self.places]
+        key, latest = ends.tobytes(), self._latest
         if latest is None or latest[0] != key or latest[1].source is not self.pieces:
-            self._latest = latest = key, PiecesInBox(self, low, high)
+            self._latest = latest = key, Cover(self, ends[:, 0], ends[:, 1])
         return latest[1]
 
     def split(self, cuts: Mapping[int, int]) -> None:
@@ -130,57 +176,37 @@ class PiecewiseEnclosure:
         return [(piece.low, high), (low, piece.high)]
 
     def least_slope(self, query: SlopeQuery) -> SlopeBound:
-        """On each piece, the better of two bounds: by its polynomial, and by plain intervals."""
-        view, touched = self.within(query.box), self.term.touched
-        gradient, radius = query.gradient[:, touched], query.radius[touched]
-        with np.errstate(invalid="ignore", over="ignore"):
-            largest = np.abs(gradient).max(axis=0)
-            doubt = summation_error(len(touched)) * largest + radius
-            errors = np.fmin(view.errors @ (largest + radius) + view.sizes @ doubt, np.inf)
-            plain = _by_intervals(
-                view, gradient.min(axis=0) - radius, gradient.max(axis=0) + radius
-            )
-        plain -= query.baseline.max()
+        """On each part, the better of two bounds: by its polynomial, and by plain intervals."""
+        cover, touched = self.cover(query.boxes), self.term.touched
+        gradient, radius = query.gradient[..., touched], query.radius[:, touched]
+        baseline, target = query.baseline[cover.box], query.target[cover.box]
+        low, high = gradient.min(axis=1) - radius, gradient.max(axis=1) + radius
+        largest = np.maximum(-low, high)
+        errors = cover.weighted(cover.errors, largest)
+        errors += cover.weighted(cover.sizes, summation_error(len(touched)) * largest + radius)
+        plain = _by_intervals(cover, low, high) - baseline.max(axis=1)
 
-        polynomials = np.stack([view.products(corner) for corner in gradient], axis=1)
-        polynomials.reshape(*polynomials.shape[:2], -1)[:, :, 0] -= query.baseline
-        polynomials = self._interpolated(polynomials, view, query)
+        polynomials = cover.products(gradient)
+        polynomials.T[(0,) * len(self.counts)] -= baseline.T
+        polynomials = cover.interpolated(polynomials, query.corner_axes)
         count, copies = polynomials.shape[:2]
-        skipped = (plain >= query.target) | np.isinf(errors)
-        levels = np.repeat(np.where(skipped, np.inf, -query.target - errors), copies)
+        skipped = (plain >= target) | np.isinf(errors)
+        levels = np.repeat(np.where(skipped, np.inf, -target - errors), copies)
         maxima = maximise(-polynomials.reshape(count * copies, *polynomials.shape[2:]), levels)
-        checkpoint(200_000 + 60 * maxima.work)
+        checkpoint(300_000 + 30 * maxima.work)
         upper = maxima.upper_bound.reshape(count, copies)
-        worst = np.arange(count) * copies + upper.argmax(axis=1)
-        baseline_rounding = tolerances.POLYNOMIAL * np.abs(query.baseline).max()
-        least = np.fmax(-upper.max(axis=1) - errors, plain) - baseline_rounding
+        least = np.fmax(np.fmax(-upper.max(axis=1) - errors, plain), -np.inf)
+        least -= tolerances.POLYNOMIAL * np.abs(baseline).max(axis=1)
+        by_box = np.full(len(query.boxes), np.inf)
+        np.minimum.at(by_box, cover.box, least)
 
-        missed = np.flatnonzero(~(least >= query.target))
-        local = maxima.place[worst[missed]]
-        places = (view.start[missed] * (1 - local) + view.end[missed] * (1 + local)) / 2
-        shortfalls = query.target + maxima.best_value[worst[missed]]
-        bounds = query.baseline + least.min()
-        return SlopeBound(bounds, view.indexes[missed], places, shortfalls, errors[missed])
-
-    def _interpolated(self, polynomials: Floats, view: PiecesInBox, query: SlopeQuery) -> Floats:
-        """Combine the corners' polynomials (pieces, corners, degrees...) by multilinear weights.
-
-        Along an axis that the term lacks the result is linear, and so least at a corner. Those
-        corners stay apart, on the second axis.
-        """
-        box, places = query.box, self.places.tolist()
-        copies = 1
-        for corner_axis in query.corner_axes:
-            if corner_axis not in places:
-                copies *= 2
-                continue
-            which, degrees = places.index(corner_axis), polynomials.shape[2:]
-            pairs = polynomials.reshape(len(polynomials), copies, 2, -1, *degrees)
-            low, width = box.low[corner_axis], box.high[corner_axis] - box.low[corner_axis]
-            first, last = ((side[:, which] - low) / width for side in (view.start, view.end))
-            blended = chebyshev.blend(pairs[:, :, 0], pairs[:, :, 1], first, last, 3 + which)
-            polynomials = blended.reshape(len(blended), -1, *blended.shape[3:])
-        return polynomials
+        missed = np.flatnonzero(least < target)
+        worst = missed * copies + upper[missed].argmax(axis=1)
+        place = maxima.place[worst]
+        places = (cover.start[missed] * (1 - place) + cover.end[missed] * (1 + place)) / 2
+        shortfalls = target[missed] + maxima.best_value[worst]
+        bounds = query.baseline + by_box[:, None]
+        return SlopeBound(bounds, missed, places, shortfalls, errors[missed])
 
     def _keep(self, pieces: list[EnclosurePiece]) -> None:
         self.pieces = pieces
@@ -195,12 +221,17 @@ class PiecewiseEnclosure:
         return EnclosurePiece(low, high, start, end, self.patcher.patch(start, end, live))
 
 
-def _by_intervals(view: PiecesInBox, low: Floats, high: Floats) -> Floats:
-    """The least product (pieces,) of columns within their limits and a gradient within its own.
+def _by_intervals(cover: Cover, low: Floats, high: Floats) -> Floats:
+    """The least product (parts,) of columns within their limits and a gradient within its own.
 
-    This serves where a column may be 0, since it keeps a slope of exactly 0 exact.
+    It takes the columns' positive and negative parts in turn. This serves where a column may be 0,
+    since it keeps a slope of exactly 0 exact.
     """
-    corners = np.array([side * end for side in (view.least, view.most) for end in (low, high)])
-    products = np.where(np.isnan(corners), 0.0, corners).min(axis=0)
-    relative = tolerances.COLUMN + products.shape[1] * tolerances.ARITHMETIC
-    return np.asarray(np.fmax((products - relative * np.abs(products)).sum(axis=1), -np.inf))
+    gains, losses = np.zeros((2, len(cover.box)))
+    for least, most, worst in ((cover.least, cover.most, low), (-cover.most, -cover.least, -high)):
+        if (most > 0).any():
+            gains += cover.weighted(np.maximum(least, 0), np.maximum(worst, 0))
+            losses += cover.weighted(np.maximum(most, 0), np.maximum(-worst, 0))
+    relative = tolerances.COLUMN + low.shape[1] * tolerances.ARITHMETIC
+    gains[np.isinf(gains)] = 0
+    return np.asarray(gains * (1 - relative) - losses * (1 + relative))

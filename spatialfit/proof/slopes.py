@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
 
 import numpy as np
 
@@ -13,39 +13,33 @@ from spatialfit.proof.boxes import Box
 
 @dataclass(frozen=True, eq=False)
 class SlopeQuery:
-    """Asks for the least of a(t).g(t) over a `box`, where a(t) is a term's column.
+    """Asks for the least of a(t).g(t) over each of some `boxes`, where a(t) is a term's column.
 
-    g(t) is within `radius` (points,) of the multilinear interpolation of `gradient`
-    (corners, points) along the `corner_axes`. `target` and `baseline` are as in `Certificate`.
-    With `unbounded`, any negative answer makes the bound infinite.
+    g(t) is within `radius` (boxes, points) of the multilinear interpolation of `gradient`
+    (boxes, corners, points) along the `corner_axes`. `target` (boxes,) and `baseline`
+    (boxes, corners) are as in `Certificate`. With `unbounded`, any negative answer is useless.
     """
 
-    box: Box
+    boxes: Sequence[Box]
     gradient: Floats
     radius: Floats
     corner_axes: tuple[int, ...]
-    target: float
+    target: Floats
     baseline: Floats
     unbounded: bool
 
 
 @dataclass(frozen=True, eq=False)
 class SlopeBound:
-    """All over the box, the slope is at least the multilinear interpolation of `least` (corners,).
+    """All over a box, the slope is at least the interpolation of its `least` (boxes, corners).
 
-    The other fields only help a search to do better. For each piece of an enclosure that missed
-    the target they give its index, the values (pieces, axes) at which it seems least, how far its
+    The other fields only help a search to do better. For each part of a `Cover` that missed the
+    target they give its index, the values (parts, axes) at which it seems least, how far its
     polynomial is below the target there, and the polynomial's error.
     """
 
     least: Floats
-    pieces: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    parts: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
     places: Floats = field(default_factory=lambda: np.empty((0, 0)))
     shortfalls: Floats = field(default_factory=lambda: np.empty(0))
     errors: Floats = field(default_factory=lambda: np.empty(0))
-
-
-class TermEnclosure(Protocol):
-    """All the columns that one term can have."""
-
-    def least_slope(self, query: SlopeQuery) -> SlopeBound: ...

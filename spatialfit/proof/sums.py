@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from spatialfit.arrays import Floats
 from spatialfit.proof import tolerances
 
@@ -17,19 +15,22 @@ def _block(length: int) -> int:
 
 
 def summation_error(length: int) -> float:
-    """The error of `inner_products` over so many entries, relative to the sum of their sizes."""
+    """The error of `matrix_product` over so many entries, relative to the sum of their sizes."""
     block = _block(length)
     return (min(length, block) + length // block + 2) * tolerances.ARITHMETIC
 
 
-def inner_products(rows: Floats, vectors: Floats) -> Floats:
-    """`rows` (..., k, n) times `vectors` (..., n), as (..., k). Leading axes broadcast.
-
-    It adds in blocks, so that its error bound grows with the square root of n and not with n.
-    """
-    length = rows.shape[-1]
+def matrix_product(left: Floats, right: Floats) -> Floats:
+    """`left @ right`, added in blocks so that the error bound grows only with the square root of
+    the sums' length."""
+    length = left.shape[-1]
     block = _block(length)
-    total = rows[..., :block] @ vectors[..., :block, None]
+    total = left[..., :block] @ right[..., :block, :]
     for start in range(block, length, block):
-        total += rows[..., start : start + block] @ vectors[..., start : start + block, None]
-    return np.asarray(total[..., 0])
+        total += left[..., start : start + block] @ right[..., start : start + block, :]
+    return total
+
+
+def inner_products(rows: Floats, vectors: Floats) -> Floats:
+    """`rows` (..., k, n) times `vectors` (..., n), as (..., k). Leading axes broadcast."""
+    return matrix_product(rows, vectors[..., None])[..., 0]

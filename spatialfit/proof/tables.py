@@ -63,19 +63,23 @@ class ColumnTable:
         )
 
     def least_slope(self, query: SlopeQuery) -> SlopeBound:
-        """The least slope of any column in the box, for each corner."""
-        touched, within = self.term.touched, self.columns_in(query.box)
-        gradient, radius = query.gradient[:, touched], query.radius[touched]
+        """The least slope of any column in each box, for each corner."""
+        touched = self.term.touched
+        each = zip(query.boxes, query.gradient[..., touched], query.radius[:, touched])
+        return SlopeBound(np.array([self._least_slope(*x, query.unbounded) for x in each]))
+
+    def _least_slope(self, box: Box, gradient: Floats, radius: Floats, unbounded: bool) -> Floats:
+        within = self.columns_in(box)
         middle, spread = self.slopes(within, gradient, radius)
         least = middle - spread
-        if query.unbounded and least.min() < 0 and (middle + spread).min() >= 0:
+        if unbounded and least.min() < 0 and (middle + spread).min() >= 0:
             in_doubt = np.flatnonzero((least < 0).any(axis=0))
             numbers = np.arange(np.prod(self.shape, dtype=int))[within][in_doubt]
             for place, number in zip(in_doubt[:_MOST_EXAMINED], numbers.tolist()):
                 least[:, place] = self._exact_slope(number, gradient, radius)
                 if least[:, place].min() < 0:
                     break
-        return SlopeBound(least.min(axis=1))
+        return np.asarray(least.min(axis=1))
 
     def slopes(
         self, within: Ints | slice, gradient: Floats, radius: Floats

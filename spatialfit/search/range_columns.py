@@ -1,36 +1,31 @@
 """The columns of a term with a continuous axis, taken from the checker's piecewise enclosure.
 
-Pricing samples each piece's polynomial, which bounds nothing. This file also decides where the
-enclosure is too coarse for the checker to succeed, and has it divided there.
+Pricing samples each piece's polynomial, which bounds nothing. Pieces that are too coarse for the
+checker to succeed are divided.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cache
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats
 from spatialfit.compiler.columns import term_columns
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
-from spatialfit.numerics.least_squares import RANK_TOLERANCE
 from spatialfit.proof.boxes import Box, Place, values_at
-from spatialfit.proof.piecewise import EnclosurePiece, PiecesInBox, PiecewiseEnclosure
+from spatialfit.proof.piecewise import Cover, PiecewiseEnclosure, local
 from spatialfit.proof.slopes import SlopeBound
 from spatialfit.search.column_sets import ColumnSet, PricingRequest, UnitColumn
+from spatialfit.search.dividing import PieceDivider
 from spatialfit.search.projector import Projector
 
 _MOST_ENTERING = 4  # places a round; more would only slow the next least-squares solve
 _ROUNDING = 1e-14  # of a projected column, relative to its length before
-_EVEN = 1e3  # columns within this ratio of length keep 10 digits under one polynomial
 _ACCURATE = 1e-10  # a patch this good stands in for the exact column, 1e4 times below the gap
-_VANISHED = 1e-150  # a column whose square underflows
-_PROGRESS = 0.8  # a split that leaves more of the error than this shows no better axis
 
 
 @cache
@@ -44,16 +39,6 @@ def _to_samples(count: int) -> Floats:
     return chebyshev.basis(_samples(count), count)
 
 
-@dataclass(frozen=True, eq=False)
-class _PieceLengths:
-    """The `longest` column of a piece, and a rough polynomial for the log of each one's length
-    after projection. It `is_even` if no column is too short beside the longest."""
-
-    longest: float
-    logs: Floats
-    is_even: bool
-
-
 class RangeColumns(ColumnSet):
     """The columns of an `enclosure`, as the `projector` leaves them."""
 
@@ -61,8 +46,8 @@ class RangeColumns(ColumnSet):
         super().__init__(enclosure.term, amplitude, enclosure.places)
         self.enclosure, self.projector = enclosure, projector
         self._touched = enclosure.term.touched
-        self._lengths: WeakKeyDictionary[EnclosurePiece, _PieceLengths] = WeakKeyDictionary()
-        self._latest: tuple[PiecesInBox, Floats, Floats] | None = None
+        self._divider = PieceDivider(enclosure, projector)
+        self._latest: tuple[Cover, Floats, Floats] | None = None
 
     def _column(self, place: Place) -> UnitColumn:
         raw, error = np.zeros(len(self.projector.sqrt_weights)), 0.0
@@ -80,11 +65,11 @@ class RangeColumns(ColumnSet):
         """The column at the touched points and its error: from a piece, if that is accurate."""
         enclosure, weights = self.enclosure, self.projector.sqrt_weights[self._touched]
         values = values_at(enclosure.axes, place)
-        for index in enclosure.overlapping(place, place)[:1]:
+        for index in np.flatnonzero(enclosure.overlapping(place[None], place[None]))[:1]:
             piece = enclosure.pieces[index]
             column = piece.patch.coefficients
             checkpoint(30_000 + column.size)
-            for x, count in zip(piece.local(values), enclosure.counts):
+            for x, count in zip(local(values, piece.start, piece.end), enclosure.counts):
                 column = chebyshev.basis(np.array(x), count) @ column.reshape(count, -1)
             with np.errstate(invalid="ignore"):
                 error = float(np.linalg.norm(piece.patch.error * weights))
@@ -108,8 +93,8 @@ class RangeColumns(ColumnSet):
         samples, places = list(map(_samples, self.enclosure.counts)), []
         for piece, sample in picks:
             indexes = np.unravel_index(sample, list(map(len, samples)))
-            local = np.array([along[i] for along, i in zip(samples, indexes)])
-            values = (view.start[piece] * (1 - local) + view.end[piece] * (1 + local)) / 2
+            x = np.array([along[i] for along, i in zip(samples, indexes)])
+            values = (view.start[piece] * (1 - x) + view.end[piece] * (1 + x)) / 2
             places.append(self._place(box, values))
         return math.inf, places
 
@@ -126,7 +111,7 @@ class RangeColumns(ColumnSet):
         if not suspect.any():
             return False
         excess = self._excess(view, request).max(axis=1)
-        return self.divide(view.indexes[suspect & (errors > np.abs(excess))], np.abs(dual))
+        return self._divider.divide(view.indexes[suspect & (errors > np.abs(excess))], np.abs(dual))
 
     def respond(
         self, box: Box, request: PricingRequest, missed: SlopeBound, unit: float
@@ -137,10 +122,10 @@ class RangeColumns(ColumnSet):
         some pieces were too coarse and have been divided.
         """
         view, _, lengths = self._view(box)
-        if not len(missed.pieces):
+        if not len(missed.parts):
             return []
         excess, errors = missed.shortfalls / unit, missed.errors / unit
-        shortest = lengths.min(axis=1)[np.searchsorted(view.indexes, missed.pieces)]
+        shortest = lengths.min(axis=1)[missed.parts]
         allowed = request.margin * shortest / 2 + request.allowance
         coarse = errors > np.maximum(allowed, excess)
         order = np.argsort(-(excess + errors)[~coarse] / shortest[~coarse])[:_MOST_ENTERING]
@@ -151,34 +136,8 @@ class RangeColumns(ColumnSet):
             # On a grid the nearest value may be no steeper; then only a smaller box can help.
             if slope > request.level - request.margin * column.scale / 2:
                 places.append(place)
-        return (
-            None
-            if not places and self.divide(missed.pieces[coarse], np.abs(self._dual(request)))
-            else places
-        )
-
-    def divide(self, which: Ints, weights: Floats) -> bool:
-        """Halve those of these pieces that can be improved. False if there are none.
-
-        `weights` (touched,) say how much each point's error matters.
-        """
-        cuts = {}
-        for index in which.tolist():
-            piece = self.enclosure.pieces[index]
-            with np.errstate(invalid="ignore"):
-                errors = np.nan_to_num(piece.patch.error_by_axis * weights, posinf=1e300).sum(
-                    axis=1
-                )
-                is_coarse = not errors.sum() < 0.5 * (piece.patch.error @ weights)
-            if piece.patch.size.max() < _VANISHED and piece.patch.error.max() < _VANISHED:
-                continue
-            if is_coarse or not self._lengths_of(piece).is_even:
-                axis = self._best_axis(piece, errors) if is_coarse else self._steepest_axis(piece)
-                if axis is not None:
-                    cuts[index] = axis
-        if cuts:
-            self.enclosure.split(cuts)
-        return bool(cuts)
+        pieces, weights = view.indexes[missed.parts[coarse]], np.abs(self._dual(request))
+        return None if not places and self._divider.divide(pieces, weights) else places
 
     def closest(
         self, box: Box, share: Floats, signs: Sequence[int], places: Floats, amounts: Floats
@@ -188,83 +147,26 @@ class RangeColumns(ColumnSet):
         along = [max(sign * float(self.column(x).unit @ share) for sign in signs) for x in inside]
         return inside[int(np.argmax(along))], max(along)
 
-    def _best_axis(self, piece: EnclosurePiece, errors: Floats) -> int | None:
-        """The axis that adds most of the `errors` (axes + 1,), which are as in `Patch`.
-
-        If kinks, jumps or poles do, it is the axis whose halves have the least error; or if none
-        lessens it, the widest.
-        """
-        enclosure, options = self.enclosure, self._open_axes(piece)
-        if len(options) < 2:
-            return options[0] if options else None
-        if errors[options].sum() > errors[-1]:
-            return options[int(errors[options].argmax())]
-        if stepwise := [axis for axis in options if enclosure.axes[axis].is_stepwise]:
-            return stepwise[0]
-
-        def error(axis: int) -> float:
-            halves = enclosure.halves(piece, axis)
-            ends = ([values_at(enclosure.axes, side) for side in half] for half in halves)
-            return float(
-                np.mean([enclosure.patcher.error(a, b, piece.patch.live) for a, b in ends])
-            )
-
-        trials = list(map(error, options))
-        best = int(np.argmin(trials))
-        return options[best if trials[best] < _PROGRESS * piece.patch.error.sum() else 0]
-
-    def _steepest_axis(self, piece: EnclosurePiece) -> int | None:
-        """The axis along which the columns' lengths differ most."""
-        logs = np.abs(self._lengths_of(piece).logs)
-        return max(
-            self._open_axes(piece),
-            key=lambda axis: np.moveaxis(logs, axis, 0)[1:].sum(),
-            default=None,
-        )
-
-    def _open_axes(self, piece: EnclosurePiece) -> list[int]:
-        """The axes along which a piece can be cut, the widest first."""
-        shares = [x.share(*ends) for x, *ends in zip(self.enclosure.axes, piece.low, piece.high)]
-        return sorted(np.flatnonzero(shares).tolist(), key=lambda axis: -shares[axis])
-
     def _dual(self, request: PricingRequest) -> Floats:
         return request.sign * (self.projector.sqrt_weights * request.dual)[self._touched]
 
-    def _excess(self, view: PiecesInBox, request: PricingRequest) -> Floats:
+    def _excess(self, view: Cover, request: PricingRequest) -> Floats:
         """By how much the slopes pass the level, at the samples: (pieces, samples)."""
-        slopes = self._sampled(view.products(self._dual(request)))
+        slopes = self._sampled(view.products(self._dual(request)[None, None])[:, 0])
         return slopes - request.sign * request.shift - request.level
 
     def _sampled(self, polynomials: Floats) -> Floats:
         matrices = list(map(_to_samples, self.enclosure.counts))
         return chebyshev.transformed(polynomials, matrices).reshape(len(polynomials), -1)
 
-    def _view(self, box: Box) -> tuple[PiecesInBox, Floats, Floats]:
+    def _view(self, box: Box) -> tuple[Cover, Floats, Floats]:
         """The pieces in a box, their longest columns, and the lengths (pieces, samples)."""
-        view = self.enclosure.within(box)
+        view = self.enclosure.cover([box])
         if self._latest is None or self._latest[0] is not view:
-            known = [self._lengths_of(piece) for piece in view.pieces]
+            known = [self._divider.lengths_of(piece) for piece in view.pieces]
             logs = self._sampled(view.narrowed(np.array([each.logs for each in known])))
             self._latest = view, np.array([x.longest for x in known]), np.exp(logs.clip(-300, 300))
         return self._latest
-
-    def _lengths_of(self, piece: EnclosurePiece) -> _PieceLengths:
-        if piece not in self._lengths:
-            counts, projector = self.enclosure.counts, self.projector
-            to_nodes = [chebyshev.basis(chebyshev.nodes(n), n) for n in counts]
-            columns = chebyshev.transformed(np.moveaxis(piece.patch.coefficients, -1, 0), to_nodes)
-            columns = (
-                columns.reshape(len(columns), -1) * projector.sqrt_weights[self._touched, None]
-            )
-            squares = np.square(columns).sum(axis=0)
-            removed = np.square(projector.basis[self._touched].T @ columns).sum(axis=0)
-            left = np.maximum(squares - removed, RANK_TOLERANCE * squares) + 1e-280
-            logs = np.log(left).reshape(1, *counts) / 2
-            logs = chebyshev.transformed(logs, list(map(chebyshev.from_values, counts)))[0]
-            longest = math.sqrt(squares.max())
-            is_even = longest <= _EVEN * math.sqrt(squares.min())
-            self._lengths[piece] = _PieceLengths(longest, logs, is_even)
-        return self._lengths[piece]
 
     def _place(self, box: Box, values: Floats) -> Place:
         coordinates = [axis.coordinate(x) for axis, x in zip(self.enclosure.axes, values.tolist())]

@@ -11,6 +11,7 @@ from spatialfit.errors import DataError
 from spatialfit.monitor import BudgetSpent, Monitor, Stopped, checkpoint
 from spatialfit.proof.ledger import Proof
 from spatialfit.search.branching import Search
+from spatialfit.search.corners import CornerSearch, suits_corners
 from spatialfit.search.record import Record
 
 _BUDGET = 1e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
@@ -39,7 +40,11 @@ def search_range(
     monitor.report("enclosing", 0)
     # A term that is not finite for some pairs of listed values leaves the range unproven.
     with suppress(BudgetSpent, Stopped, DataError), monitor.stoppable(budget=budget):
-        search = Search(proof, record, True, improve)
+        search: Search | CornerSearch = (
+            CornerSearch(proof, record, improve)
+            if suits_corners(proof)
+            else Search(proof, record, True, improve)
+        )
         search.begin_at(values)
         search.run(monitor, "proving the range")
     return record

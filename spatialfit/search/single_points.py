@@ -52,7 +52,7 @@ def settle_point(proof: Proof, record: Record, box: Box, block: PointBlock, inde
         objective = float(misfit.total(predictor))
         if objective < record.value:
             offer_point(proof, record, values)
-        gradient, multipliers = _optimality(misfit, predictor, matrix, x, feasible)
+        gradient, multipliers = optimality(misfit, predictor, matrix, x, feasible)
         slopes = gradient @ matrix + multipliers @ constraints.matrix
         sizes = np.abs(gradient) @ np.abs(matrix) + np.abs(multipliers) @ np.abs(constraints.matrix)
         is_flat = (np.abs(slopes) <= _FLAT * sizes) | ((feasible.lower < x) & (x < feasible.upper))
@@ -89,7 +89,7 @@ def _certificate(
     )
 
 
-def _optimality(
+def optimality(
     misfit: Misfit, predictor: Floats, matrix: Floats, x: Floats, feasible: FeasibleSet
 ) -> tuple[Floats, Floats]:
     """The gradient (points,) and the multipliers (constraints,) under which x is stationary.

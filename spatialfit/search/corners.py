@@ -1,0 +1,157 @@
+"""Branch and bound by the corners of boxes, for terms that share continuous axes.
+
+One tangent for a whole box lets each term choose its own value of a shared axis, so that bound is
+off by the box's width. A tangent at each corner is off only by its square. Boxes are taken many at
+a time, the most promising first.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.monitor import Monitor
+from spatialfit.proof.boxes import Box, values_at
+from spatialfit.proof.ledger import Proof
+from spatialfit.proof.piecewise import PiecewiseEnclosure
+from spatialfit.search.corner_bounds import CornerBatch
+from spatialfit.search.corner_fits import is_batched
+from spatialfit.search.dividing import PieceDivider
+from spatialfit.search.projector import Projector
+from spatialfit.search.record import Record
+from spatialfit.search.single_points import offer_point
+
+_MOST_AXES = 4  # with corners; the boxes that are needed grow about tenfold with each
+_BATCH_NUMBERS = 600_000  # in one array of a batch's predictors
+_MOST_BOXES = 128  # in a batch; more would save no time, and delay the news of a better fit
+_MOST_UNVERIFIED = 20  # boxes too small to cut; a proof is then given up
+
+
+@dataclass(order=True)
+class _OpenBox:
+    """`priority` is its parent's best objective, and `start` (corners, k) that one's amplitudes."""
+
+    priority: float
+    order: int
+    box: Box = field(compare=False)
+    start: Floats = field(compare=False)
+
+
+def suits_corners(proof: Proof) -> bool:
+    """Whether terms share a continuous axis, and there are few enough such axes."""
+    checker, corner_axes = proof.checker, _corner_axes(proof)
+    users = Counter(place for places in checker.places.values() for place in places.tolist())
+    are_pieces = all(isinstance(x, PiecewiseEnclosure) for x in checker.enclosures.values())
+    return are_pieces and len(corner_axes) <= _MOST_AXES and any(users[i] > 1 for i in corner_axes)
+
+
+def _corner_axes(proof: Proof) -> tuple[int, ...]:
+    is_smooth = (x.grid is None and not x.is_stepwise and x.first < x.last for x in proof.axes)
+    return tuple(itertools.compress(itertools.count(), is_smooth))
+
+
+class CornerSearch:
+    """The search of one proof's boxes. `improve` is as in `Search`."""
+
+    def __init__(self, proof: Proof, record: Record, improve: Callable[[Floats], None]) -> None:
+        self.proof, self.record, self.improve = proof, record, improve
+        self._axes, self._order = _corner_axes(proof), itertools.count()
+        self._queue: list[_OpenBox] = []
+        checker, problem = proof.checker, proof.separable.problem
+        unprojected = Projector(np.sqrt(problem.weights), np.zeros((len(problem.points), 0)))
+        self._dividers = {
+            term: PieceDivider(enclosure, unprojected)
+            for term, enclosure in checker.enclosures.items()
+            if isinstance(enclosure, PiecewiseEnclosure)
+        }
+        fitting = _BATCH_NUMBERS // (len(problem.points) << len(self._axes))
+        self._batch = min(max(fitting, 1), _MOST_BOXES if is_batched(proof) else 8)
+
+    def begin_at(self, values: Floats) -> None:
+        """Start from these values' amplitudes. Unbounded ones that vary get one sign at a time."""
+        proof, boxes = self.proof, [self.proof.whole]
+        for slot in sorted(set(proof.checker.slots.values())):
+            if math.isinf(proof.whole.lower[slot]) and math.isinf(proof.whole.upper[slot]):
+                boxes = [half for box in boxes for half in proof.split_sign(box, slot)]
+        start = np.tile(np.append(values[proof.separable.solved], 1.0), (2 ** len(self._axes), 1))
+        for box in boxes:
+            self._push(0.0, box, start)
+
+    def run(self, monitor: Monitor, task: str) -> None:
+        """Search until no box is open."""
+        record = self.record
+        while self._queue and len(record.unverified) < _MOST_UNVERIFIED:
+            monitor.report(task, record.nodes, note=record.progress(self.proof.lower_bound))
+            taken = self._take()
+            record.nodes += len(taken)
+            boxes, starts = [x.box for x in taken], np.array([x.start for x in taken])
+            batch = CornerBatch(self.proof, boxes, self._axes, starts)
+            self._offer_best(batch)
+            batch.close(record.cutoff)
+            each = batch.coarse.items()
+            divided = [self._dividers[x].divide(np.array(sorted(i)), w) for x, (i, w) in each]
+            for index, box in enumerate(boxes):
+                if self.proof.bounds[box] < record.cutoff:
+                    self._branch(batch, index, wait=any(divided) and batch.waiting[index])
+
+    def _take(self) -> list[_OpenBox]:
+        """The most promising boxes that have the same bounds on their amplitudes."""
+        queue = self._queue
+        others: list[_OpenBox] = []
+        taken = [heapq.heappop(queue)]
+        while queue and len(taken) < self._batch and len(others) < 8 * self._batch:
+            box, first = queue[0].box, taken[0].box
+            is_alike = box.lower is first.lower and box.upper is first.upper
+            (taken if is_alike else others).append(heapq.heappop(queue))
+        for each in others:
+            heapq.heappush(queue, each)
+        return taken
+
+    def _push(self, priority: float, box: Box, start: Floats) -> None:
+        if narrowed := self.proof.narrow(box):
+            heapq.heappush(self._queue, _OpenBox(priority, next(self._order), narrowed, start))
+
+    def _offer_best(self, batch: CornerBatch) -> None:
+        objectives, record = np.fmin(batch.objectives.ravel(), np.inf), self.record
+        if objectives.min() < (before := record.cutoff):
+            at = batch.coordinates.reshape(len(objectives), -1)[objectives.argmin()]
+            offer_point(self.proof, record, self._values(at))
+            if record.cutoff < before and record.best is not None:
+                self.improve(record.best)
+
+    def _branch(self, batch: CornerBatch, index: int, wait: bool) -> None:
+        """Queue a box's halves; or with `wait`, the box itself, as its enclosures are now finer."""
+        box, start = batch.boxes[index], np.nan_to_num(batch.amplitudes[index])
+        priority = float(np.fmin(batch.objectives[index], np.inf).min())
+        if wait:
+            self._push(priority, box, start)
+        elif (axis := self._axis_to_cut(batch, index)) is None:
+            self.record.unverified.append(self._values(box.low))
+        else:
+            for half in self.proof.split(box, axis):
+                self._push(priority, half, start)
+
+    def _axis_to_cut(self, batch: CornerBatch, index: int) -> int | None:
+        """The axis along which the fits differ most; one without corners if that costs more."""
+        shares = batch.boxes[index].shares(self.proof.axes)
+        scores = np.zeros(len(shares))
+        scores[list(self._axes)] = batch.differences[index] + 1e-300
+        scores = np.where(shares > 1e-3 * shares.max(), scores, 0.0)
+        if batch.across[index] > 0.5 or not scores.any():
+            others = np.where(np.isin(np.arange(len(shares)), self._axes), 0.0, shares)
+            scores = others if others.any() else scores
+        return int(scores.argmax()) if scores.any() else None
+
+    def _values(self, coordinates: Floats) -> Floats:
+        values = self.proof.separable.problem.parameters.neutral()
+        values[[axis.position for axis in self.proof.axes]] = values_at(
+            self.proof.axes, coordinates
+        )
+        return values

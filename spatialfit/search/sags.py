@@ -1,0 +1,100 @@
+"""Estimate how far each column's slope sags between the corners of a box, from a few samples.
+
+A column a(t) whose amplitude need only keep its sign may be divided by any positive size s(t). With
+the trend of its length for s, the slope a(t).g(t) / s(t) curves far less. The sag is then how far
+that falls below its interpolation between the corners.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from spatialfit.arrays import Floats
+from spatialfit.numerics import chebyshev
+from spatialfit.proof.boxes import Box
+from spatialfit.proof.piecewise import Cover, PiecewiseEnclosure
+
+
+@dataclass(frozen=True, eq=False)
+class Sag:
+    """One term's sags in some boxes, in units of the sizes.
+
+    Attributes:
+        slopes: (boxes, corners). The slopes at the corners, in their own units.
+        down, up: (boxes,). How far the slope falls below, and rises above, their interpolation.
+        errors: (parts,). The error of the enclosure on each part of the `cover`.
+        across: (boxes,). What the term's other axes, along which g is constant, add to either sag.
+    """
+
+    slopes: Floats
+    down: Floats
+    up: Floats
+    errors: Floats
+    across: Floats
+    cover: Cover
+
+    def most(self, by_part: Floats) -> Floats:
+        """Each box's largest of some values (parts,), or 0."""
+        return _most(self.cover, by_part, len(self.slopes))
+
+
+def sag_of(
+    enclosure: PiecewiseEnclosure,
+    boxes: Sequence[Box],
+    corner_axes: tuple[int, ...],
+    gradient: Floats,
+    slopes: Floats,
+    sizes: Floats,
+) -> Sag:
+    """`gradient` is (boxes, corners, n). `slopes` and `sizes` are (boxes, corners)."""
+    cover, places = enclosure.cover(boxes), enclosure.places.tolist()
+    gradient = gradient[..., enclosure.term.touched]
+    polynomials = np.moveaxis(cover.products(gradient), 1, -1)
+    samples = list(map(_samples, enclosure.counts))
+    at_samples = list(map(chebyshev.basis, samples, enclosure.counts))
+    parts, corners = len(polynomials), gradient.shape[1]
+    products = chebyshev.transformed(polynomials, at_samples).reshape(parts, -1, 1, corners)
+
+    # The weights (parts, samples, copies, corners), with a copy for each end of an axis that the
+    # term lacks.
+    first, last = cover.shares()
+    lattice = (np.array(list(itertools.product(*samples))) + 1) / 2
+    shares = first[:, None] + (last - first)[:, None] * lattice
+    weights = np.ones((parts, len(lattice), 1, 1))
+    for axis in corner_axes:
+        pair = np.eye(2)
+        if axis in places:
+            share = shares[..., places.index(axis), None, None]
+            pair = np.concatenate([1 - share, share], axis=-1)
+        weights = weights[..., :, None, :, None] * pair[..., None, :, None, :]
+        weights = weights.reshape(parts, len(lattice), -1, 2 * weights.shape[-2])
+
+    def interpolated(at_corners: Floats) -> Floats:
+        return np.asarray(np.einsum("psrc,pc->psr", weights, at_corners[cover.box]))
+
+    with np.errstate(all="ignore"):
+        size = np.exp(interpolated(np.log(sizes)))
+        departure = (weights * products).sum(axis=-1) / size - interpolated(slopes / sizes)
+        departure = np.nan_to_num(departure.reshape(parts, -1), nan=0, posinf=1e300, neginf=-1e300)
+        errors = cover.weighted(cover.errors, np.abs(gradient).max(axis=1)) / size.min(axis=(1, 2))
+    down, up = (_most(cover, (sign * departure).max(axis=1), len(boxes)) for sign in (-1, 1))
+    is_corner = np.isin(shares[..., [x in corner_axes for x in places]], (0, 1)).all(axis=-1)
+    at_corners = np.abs(departure) * np.repeat(is_corner, weights.shape[2], axis=1)
+    across = _most(cover, at_corners.max(axis=1), len(boxes))
+    return Sag(slopes, down, up, np.fmin(errors, np.inf), across, cover)
+
+
+@cache
+def _samples(count: int) -> Floats:
+    return np.linspace(-1, 1, 5 if count > 8 else 3) if count > 1 else np.zeros(1)
+
+
+def _most(cover: Cover, by_part: Floats, boxes: int) -> Floats:
+    most = np.zeros(boxes)
+    np.maximum.at(most, cover.box, by_part)
+    return most
