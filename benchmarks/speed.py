@@ -15,7 +15,8 @@ from benchmarks import peers
 from benchmarks.measuring import HERE, Result, once, race, surface
 from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
-from spatialfit.search.reduction import reduce_grid
+from spatialfit.proof.ledger import Proof
+from spatialfit.search.reduction import reduce_problem
 from spatialfit.threads import one_blas_thread
 
 TEST1 = HERE / "models" / "test1_noisy.sfit"
@@ -85,7 +86,7 @@ def stages(tables):
 
     def columns():
         with one_blas_thread():
-            reduce_grid(separate(problem_of(model, tables)))
+            reduce_problem(Proof(separate(problem_of(model, tables))))
 
     steps = {
         "tables and pairs": lambda: problem_of(model, tables),

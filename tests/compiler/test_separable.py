@@ -7,6 +7,8 @@ from spatialfit.api.model import problem_of
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.grids import spread
 from spatialfit.compiler.separable import separate
+from spatialfit.proof import tolerances
+from spatialfit.proof.interpolation import interpolant_of
 
 ESTIMATES = """
     estimate a in [-2, 2]; estimate b per trees.type in [-2, 2];
@@ -164,12 +166,11 @@ def test_interpolated_columns_are_within_their_stated_error(kernel):
         fit plots.value = sum(trees within 20: b * {kernel});"""
     separable = separate(problem_of(small.load(small.TABLES + text), {}))
     (term,) = separable.terms
-    exact, found = separable.columns(term), separable.interpolant(term)
-    error = np.linalg.norm(found.basis @ found.coefficients.T - exact, axis=0)
-    length = np.linalg.norm(exact, axis=0)
-    assert found.basis.shape[1] < exact.shape[1] / 2
-    assert (error <= found.errors + 1e-14 * length).all()
-    assert (found.errors <= 1e-8 * length).all()
+    exact, found = separable.columns(term)[term.touched].T, interpolant_of(separable, term)
+    allowed = (tolerances.COLUMN + tolerances.POLYNOMIAL) * found.size_coefficients @ found.sizes
+    assert len(found.basis) < len(exact) / 2
+    assert (np.abs(found.coefficients @ found.basis - exact) <= allowed).all()
+    assert (np.linalg.norm(allowed, axis=1) <= 1e-8 * np.linalg.norm(exact, axis=1)).all()
 
 
 def test_automatic_grids_are_logarithmic_across_decades():

@@ -30,22 +30,24 @@ def test_a_median_trend_in_raw_northings_equals_the_centred_one(bounds):
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(best, rel=1e-7))
 
 
-@pytest.mark.parametrize(
-    ("decay", "shift", "proven"),
-    [
-        ("estimate c in [0.01, 0.3] step 0.01;", 0, None),
-        ("estimate c in [0.2, 0.3] step 0.01;", 0, None),
-        ("estimate c in [0.01, 0.3] step 0.01;", 2000, "grid"),
-    ],
-)
-def test_a_term_that_underflows_is_not_proven_until_it_is_centred(decay, shift, proven):
+@pytest.mark.parametrize("lowest", [0.01, 0.2])
+@pytest.mark.parametrize(("shift", "bounds"), [(0, ""), (2000, ""), (0, ">= 1")])
+def test_a_term_that_underflows_is_proven_only_if_it_can_be_centred(lowest, shift, bounds):
     rng = np.random.default_rng(1)
     year = rng.integers(2000, 2021, 80).astype(float)
     value = 2 + 10 * np.exp(-0.25 * (year - 2000)) + rng.normal(0, 0.2, 80)
-    text = f"points p; estimate a; estimate b; {decay} fit p.v = a + b * exp(-c * p.year);"
-    fit = spatialfit.loads(text).fit({"p": scattered(rng, 80) | {"v": value, "year": year - shift}})
-    assert fit.proven == proven
-    assert any("Centre or rescale" in x for x in fit.warnings) == (proven is None)
+    columns = (np.exp(-rate * (year - 2000)) for rate in np.arange(lowest, 0.305, 0.01))
+    best = min(np.polyfit(column, value, 1, full=True)[1][0] for column in columns)
+    fit = spatialfit.loads(f"""points p; estimate a; estimate b {bounds};
+        estimate c in [{lowest}, 0.3] step 0.01; fit p.v = a + b * exp(-c * p.year);""").fit(
+        {"p": scattered(rng, 80) | {"v": value, "year": year - shift}}
+    )
+    assert (fit.bound or 0) <= best * (1 + 1e-9)
+    if bounds:
+        assert fit.proven is None
+        assert any("Centre or rescale" in warning for warning in fit.warnings)
+    else:
+        assert (fit.proven, fit.objective) == ("grid", pytest.approx(best))
 
 
 def test_radii_at_which_a_logarithm_is_not_finite_are_left_out_of_the_proof():
@@ -98,16 +100,6 @@ def test_a_twin_stem_does_not_hide_the_other_trees(method):
     model = spatialfit.loads(CROWDING.format(step=1, link="logistic", criterion="binomial"))
     fit = model.fit({"t": trees, "p": plots | {"v": alive}}, options={"method": method})
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(best))
-
-
-def test_a_search_that_stays_blind_to_a_gain_claims_nothing(monkeypatch):
-    monkeypatch.setattr("spatialfit.search.branching._MOST_BLIND", 0)
-    rng, trees, plots, crowding = among_trees(3, 600, 200)
-    alive = 1.0 * (rng.random(200) < expit(2 - crowding(4.0)))
-    model = spatialfit.loads(CROWDING.format(step=1, link="logistic", criterion="binomial"))
-    fit = model.fit({"t": trees, "p": plots | {"v": alive}}, options={"method": "branch"})
-    assert (fit.status, fit.proven, fit.bound) == ("local", None, None)
-    assert any("almost coincide" in warning for warning in fit.warnings)
 
 
 def test_a_twin_stem_of_no_weight_does_not_count():

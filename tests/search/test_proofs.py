@@ -2,33 +2,29 @@
 
 import os
 
-import numpy as np
 import pytest
 from support.any_criterion import CRITERIA, random_case
 
 from spatialfit.compiler.separable import separate
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
-from spatialfit.search.ranges import RANGE_GAP, prove_range
+from spatialfit.proof.ledger import Proof
+from spatialfit.proof.tolerances import RANGE_GAP
+from spatialfit.search.ranges import search_range
 
 SEEDS = range(*map(int, os.environ.get("PROOF_SEEDS", "0:5").split(":")))
 EFFORT = 0.1  # an unfinished proof's bound must hold too
-
-
-def rounding(case):
-    y, weights = case.tables["plots"]["value"], case.tables["plots"]["weight"]
-    return 1e-9 * (weights @ np.abs(y)) if case.criterion != "squares" else 1e-18 * (weights @ y**2)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_a_grid_equals_enumeration(criterion, seed):
     case = random_case(seed, criterion, continuous=False)
-    best = case.oracle() + rounding(case)
+    best = case.oracle() + case.rounding()
     for method in ("branch", "enumerate"):
         fit = case.fit(options={"method": method})
         assert (fit.status, fit.proven) == ("optimal", "grid")
-        assert fit.objective == pytest.approx(case.at(fit.estimates), rel=1e-7, abs=rounding(case))
+        assert fit.objective == pytest.approx(case.at(fit.estimates), rel=1e-7, abs=case.rounding())
         assert fit.objective <= best * (1 + 1e-7)
         assert fit.bound <= best * (1 + 1e-9)
 
@@ -38,8 +34,8 @@ def test_a_grid_equals_enumeration(criterion, seed):
 def test_no_bound_on_a_range_passes_a_scan(criterion, seed, record_property):
     case = random_case(seed, criterion, continuous=True)
     fit = case.fit(options={"effort": EFFORT})
-    assert fit.objective == pytest.approx(case.at(fit.estimates), rel=1e-7, abs=rounding(case))
-    best = min(case.oracle(), fit.objective) + rounding(case)
+    assert fit.objective == pytest.approx(case.at(fit.estimates), rel=1e-7, abs=case.rounding())
+    best = min(case.oracle(), fit.objective) + case.rounding()
     assert fit.status == "refined"
     assert fit.bound <= best * (1 + 1e-9)
     assert not fit.proven or fit.objective <= best * (1 + RANGE_GAP)
@@ -48,5 +44,6 @@ def test_no_bound_on_a_range_passes_a_scan(criterion, seed, record_property):
     # From the grid's corner, the search has only its own bounds to lead it to the optimum.
     separable = separate(case.problem())
     corner = solve_at(separable, separable.values_at([-1] * len(separable.grids)))
-    record = prove_range(separable, corner[0], EFFORT, RANGE_GAP, Monitor())
-    assert record.bound <= best * (1 + 1e-9)
+    proof = Proof(separable, over_range=True)
+    search_range(proof, corner[0], EFFORT, RANGE_GAP, Monitor())
+    assert proof.lower_bound <= best * (1 + 1e-9)

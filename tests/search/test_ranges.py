@@ -15,9 +15,11 @@ from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.monitor import Monitor
+from spatialfit.proof.ledger import Proof
+from spatialfit.proof.tolerances import RANGE_GAP
 from spatialfit.search.perspective import lifted
-from spatialfit.search.ranges import RANGE_GAP, prove_range
-from spatialfit.search.reduction import reduce_grid
+from spatialfit.search.ranges import search_range
+from spatialfit.search.reduction import reduce_problem
 
 SEEDS = range(*map(int, os.environ.get("PROOF_SEEDS", "0:5").split(":")))
 RANGE = small.TEXT.replace(" step 1", "")
@@ -55,8 +57,9 @@ def test_no_bound_passes_the_best_of_many_local_searches(seed):
     for position, grid in separable.grids.items():  # a poor start, if the constraints allow it
         moved = np.where(np.arange(len(start)) == position, grid[-1], start)
         start = (solve_at(separable, moved) or [start])[0]
-    record = prove_range(separable, start, 0.1, RANGE_GAP, Monitor())
-    assert record.bound <= best.objective * (1 + 1e-8)
+    proof = Proof(separable, over_range=True)
+    search_range(proof, start, 0.1, RANGE_GAP, Monitor())
+    assert proof.lower_bound <= best.objective * (1 + 1e-8)
 
 
 def test_a_needle_between_all_samples_is_found():
@@ -164,7 +167,8 @@ def test_many_terms_of_either_sign_equal_enumeration(seed, monkeypatch):
         small.TEXT.replace("in [-10, 10]", limits).replace("[1, 10] step 1", "[2, 8] step 2")
     )
     tables = {"trees": small.trees().assign(type=kind), "plots": small.plots().assign(value=y)}
-    assert lifted(reduce_grid(separate(problem_of(model, tables))))
+    proof = Proof(separate(problem_of(model, tables)))
+    assert lifted(proof, reduce_problem(proof), True)
     fit = model.fit(tables, options={"method": "branch"})
     assert (fit.status, fit.objective) == ("optimal", pytest.approx(best, rel=1e-7))
     assert fit.bound <= best * (1 + 1e-10)

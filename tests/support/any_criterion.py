@@ -85,6 +85,11 @@ class Case:
     def problem(self):
         return problem_of(spatialfit.loads(self.text), self.tables)
 
+    def rounding(self):
+        """How far rounding may move an objective, where that is near 0."""
+        y, weights = self.tables["plots"]["value"], self.tables["plots"]["weight"]
+        return weights @ (1e-18 * y**2 if self.criterion == "squares" else 1e-9 * np.abs(y))
+
     def objective(self, predictor):
         _, wrapper, loss = CRITERIA[self.criterion]
         y, weights = self.tables["plots"]["value"], self.tables["plots"]["weight"]
