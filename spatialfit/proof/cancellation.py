@@ -11,6 +11,8 @@ d itself is never computed. The rest of the argument holds for every d within th
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
@@ -18,6 +20,28 @@ from spatialfit.numerics.wide import WIDE, without_levels
 from spatialfit.proof import tolerances
 from spatialfit.proof.dependence import redundant_columns
 from spatialfit.proof.design import Design
+from spatialfit.proof.sums import matrix_product, summation_error
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    """What is known of a batch of corrections d: that |d| <= `radius` (batch, rows).
+
+    If there are `directions` (batch, j, rows), d is also a combination of those, with
+    coefficients no larger than `sizes` (batch, j).
+    """
+
+    radius: Floats
+    directions: Floats | None = None
+    sizes: Floats | None = None
+
+    def largest_product(self, vectors: Floats) -> Floats:
+        """A bound on |d.v| (batch, m) for `vectors` (batch, m, rows)."""
+        plain = (np.abs(vectors) @ self.radius[..., None])[..., 0]
+        if self.directions is None or self.sizes is None:
+            return plain
+        along = np.abs(matrix_product(vectors, self.directions.swapaxes(1, 2)))
+        return (along @ self.sizes[..., None])[..., 0] + summation_error(vectors.shape[2]) * plain
 
 
 def correction_radius(

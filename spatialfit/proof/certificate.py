@@ -31,6 +31,8 @@ class Certificate:
             checker stops refining an enclosure once it has shown as much.
         baselines: By term, (batch,) values of its slope at the corners. Only the departure from
             their interpolation then has to be enclosed.
+        directions: (boxes, k, n). With these, amplitudes can be cancelled although their columns
+            vary. They should be near the rows of those columns' pseudoinverse.
     """
 
     predictor: Floats
@@ -41,3 +43,4 @@ class Certificate:
     corner_axes: tuple[int, ...] = ()
     targets: Mapping[tuple[Term, int], float | Floats] = field(default_factory=dict)
     baselines: Mapping[Term, Floats] = field(default_factory=dict)
+    directions: Floats | None = None

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,9 @@ import numpy as np
 from spatialfit.arrays import Floats, Mask
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
-from spatialfit.proof import dual_bound
+from spatialfit.proof import dual_bound, tolerances
 from spatialfit.proof.boxes import Axis, Box, values_at
-from spatialfit.proof.cancellation import correction_radius
+from spatialfit.proof.cancellation import Correction, correction_radius
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.dependence import redundant_columns
@@ -30,6 +31,7 @@ from spatialfit.proof.piecewise import PiecewiseEnclosure
 from spatialfit.proof.slopes import SlopeBound, SlopeQuery
 from spatialfit.proof.tables import ColumnTable
 from spatialfit.proof.tangents import Tangent, tangent_at
+from spatialfit.proof.varying_cancellation import directed_correction
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,40 +100,46 @@ class Checker:
 
     def check(self, boxes: Sequence[Box], certificate: Certificate) -> Verdict:
         """What a certificate proves about each of some boxes."""
-        count, corner_axes = len(boxes), certificate.corner_axes
-        corners = 2 ** len(corner_axes)
-        are_intervals = all(self.axes[i].grid is None for i in corner_axes)
+        count, corners = len(boxes), 2 ** len(certificate.corner_axes)
+        are_intervals = all(self.axes[i].grid is None for i in certificate.corner_axes)
         if len(certificate.gradient) != count * corners or not are_intervals:
             return Verdict(np.zeros(count))
+        by_corner = partial(np.repeat, repeats=corners, axis=0)
         first, last, lower, upper = (
-            np.repeat([getattr(box, name) for box in boxes], corners, axis=0)
+            by_corner([getattr(box, name) for box in boxes])
             for name in ("low", "high", "lower", "upper")
         )
-        cancel, design, varying = self._known_columns(boxes, certificate.cancel.all(axis=0))
-        misfit = self.separable.problem.misfit
-        tangent = tangent_at(misfit, certificate.predictor, certificate.gradient)
-        with np.errstate(all="ignore"):
+        cancel, design, varying = self._known_columns(boxes, certificate)
+
+        def tangents(reach: Any) -> tuple[Tangent, Design]:
+            misfit, multipliers = self.separable.problem.misfit, certificate.multipliers
+            tangent = tangent_at(misfit, certificate.predictor, certificate.gradient, reach)
             ends = values_at(self.axes, first), values_at(self.axes, last)
-            tangent, design = self.constraints.added_to(
-                tangent, design, certificate.multipliers, *ends
-            )
-            radius = _correction(tangent, design, cancel & ~self.redundant, count)
-            exists = np.isfinite(radius).all(axis=1)
+            return self.constraints.added_to(tangent, design, multipliers, *ends)
+
+        with np.errstate(all="ignore"):
+            tangent, whole = tangents(1.0)
+            correction = self._correction(boxes, certificate, tangent, whole, cancel)
+            radius = by_corner(correction.radius)
+            if correction.directions is not None:
+                # This correction is far more than rounding, so it pays to shorten the steps.
+                needed = np.where(radius > 0, radius / tangent.slack, 0).max(axis=1, keepdims=True)
+                shorter = tangents(np.fmin(2 * needed + tolerances.SHORTEST_STEP, 1.0))[0]
+                tangent = shorter if np.array_equal(shorter.gradient, tangent.gradient) else tangent
+            exists = (radius <= tangent.slack).reshape(count, -1).all(axis=1)
             if not exists.any():
                 return Verdict(np.zeros(count))
-            radius[~exists] = 0
-            by_corner = np.repeat(radius, corners, axis=0)
+            radius[~by_corner(exists)] = 0
             reference = np.where(cancel, certificate.amplitudes[::corners], 0.0)
-            reference[:, -1] = 1
-            reference = np.repeat(reference, corners, axis=0)
-            constant = dual_bound.constant_part(tangent, design, reference, by_corner)
-            middle, spread = design.slopes(tangent.gradient, by_corner)
+            reference[:, [self.slots[term] for term in varying]], reference[:, -1] = 0, 1
+            constant = dual_bound.constant_part(tangent, whole, by_corner(reference), correction)
+            middle, spread = whole.slopes(tangent.gradient, radius)
         low, high = middle - spread, middle + spread
         low[:, -1] = high[:, -1] = 0  # the fixed offset is counted in the constant part
 
-        slopes, points = {}, len(misfit.measured)
+        slopes, points = {}, certificate.gradient.shape[1]
         gradient = tangent.gradient[:, :points].reshape(count, corners, points)
-        for term in varying:
+        for term in (x for x in varying if not cancel[:, self.slots[x]].all()):
             slot = self.slots[term]
             baseline = certificate.baselines.get(term, np.zeros(len(low))).reshape(count, corners)
             for sign, side, limits in ((1, low, upper[:, slot]), (-1, high, -lower[:, slot])):
@@ -141,29 +149,37 @@ class Checker:
                 query = SlopeQuery(
                     boxes,
                     gradient if sign > 0 else -gradient,
-                    radius[:, :points],
-                    corner_axes,
+                    radius[::corners, :points],
+                    certificate.corner_axes,
                     np.zeros(count) + certificate.targets.get((term, sign), 0.0),
                     sign * baseline,
                     unbounded=bool(np.isinf(limits).any()),
                 )
                 slopes[term, sign] = self.enclosures[term].least_slope(query)
                 side[:, slot] += sign * slopes[term, sign].least.ravel()
-        charged = dual_bound.charges(low, high, lower, upper, cancel)
+        charged = dual_bound.charges(low, high, lower, upper, by_corner(cancel))
         bounds = dual_bound.total(constant, charged).reshape(count, corners).min(axis=1)
         return Verdict(np.where(exists, bounds, 0.0), slopes)
 
-    def _known_columns(self, boxes: Sequence[Box], wanted: Any) -> tuple[Mask, Design, list[Term]]:
-        """The amplitudes to cancel, a design that has their whole columns, and the other terms.
+    def _known_columns(
+        self, boxes: Sequence[Box], certificate: Certificate
+    ) -> tuple[Mask, Design, list[Term]]:
+        """The amplitudes (boxes, k) to cancel, a design of what does not vary, and the other terms.
 
-        An amplitude can be cancelled only if it has the same single column in all the boxes.
+        A term can be cancelled if it has the same single column in all the boxes; or with
+        directions, if it has a piecewise enclosure.
         """
-        cancel = wanted | self.free
-        cancel[-1] = False
+        cancel = certificate.cancel.reshape(len(boxes), -1, len(self.free)).all(axis=1) | self.free
+        cancel[:, -1] = False
+        if certificate.directions is not None:
+            tables = [x for x, each in self.enclosures.items() if isinstance(each, ColumnTable)]
+            cancel[:, [self.slots[term] for term in tables]] = False
+            return cancel, self.fixed, list(self.slots)
+        cancel &= cancel.all(axis=0)
         is_open = np.ptp([side for box in boxes for side in (box.low, box.high)], axis=0) > 0
         for term, places in self.places.items():
-            cancel[self.slots[term]] &= not is_open[places].any()
-        settled = [term for term, slot in self.slots.items() if cancel[slot]]
+            cancel[:, self.slots[term]] &= not is_open[places].any()
+        settled = [term for term, slot in self.slots.items() if cancel[0, slot]]
         design = self.fixed
         if settled:
             values = values_at(self.axes, boxes[0].low)
@@ -171,16 +187,34 @@ class Checker:
             design = design.plus(design_on(self.separable, settled, point))
         return cancel, design, [term for term in self.slots if term not in settled]
 
+    def _correction(
+        self,
+        boxes: Sequence[Box],
+        certificate: Certificate,
+        tangent: Tangent,
+        design: Design,
+        cancel: Mask,
+    ) -> Correction:
+        """For each box, one correction that serves the gradients of all its corners."""
 
-def _correction(tangent: Tangent, design: Design, cancel: Mask, count: int) -> Floats:
-    """For each of `count` boxes, one radius (rows,) that serves the gradients of all its
-    corners."""
+        def by_box(array: Any) -> Any:
+            return array.reshape(len(boxes), len(array) // len(boxes), array.shape[1])
 
-    def by_box(array: Any) -> Any:
-        return array.reshape(count, len(array) // count, array.shape[1])
-
-    columns = design.take(columns=np.flatnonzero(cancel))
-    middle, spread = columns.slopes(tangent.gradient, np.zeros(1))
-    slopes, slack = by_box(np.abs(middle) + spread).max(axis=1), by_box(tangent.slack).min(axis=1)
-    live = by_box(tangent.gradient != 0).any(axis=1) | (slack > 0)
-    return correction_radius(columns, slopes, np.ones(slopes.shape, dtype=bool), slack, live)
+        cancel, gradient = cancel & ~self.redundant, by_box(tangent.gradient)
+        if (directions := certificate.directions) is not None:
+            directions = np.pad(directions, [(0, 0), (0, 0), (0, len(self.constraints.matrix))])
+            pieces = {
+                each: self.slots[term]
+                for term, each in self.enclosures.items()
+                if isinstance(each, PiecewiseEnclosure)
+            }
+            axes = certificate.corner_axes
+            return directed_correction(boxes, axes, gradient, directions, cancel, design, pieces)
+        columns = design.take(columns=np.flatnonzero(cancel[0]))
+        middle, spread = columns.slopes(tangent.gradient, np.zeros(1))
+        slopes = by_box(np.abs(middle) + spread).max(axis=1)
+        slack = by_box(tangent.slack).min(axis=1)
+        live = (gradient != 0).any(axis=1) | (slack > 0)
+        return Correction(
+            correction_radius(columns, slopes, np.ones(slopes.shape, bool), slack, live)
+        )

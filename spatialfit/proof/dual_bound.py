@@ -4,7 +4,7 @@ The predictor is x = offset + sum of b_k a_k. Let g' be the tangent's gradient g
 correction d, which makes a_k.g' = 0 for the cancelled amplitudes. Let x0 be the offset plus those
 amplitudes' columns at any reference values. Then the tangent, with anchor p and step h, gives
 
-    f(x) >= f(p) + g.(x0 - p) - |d|.(h + |x0 - p|) + sum over the other k of  b_k (a_k.g').
+    f(x) >= f(p) + g.(x0 - p) - |d|.h - |d.(x0 - p)| + sum over the other k of  b_k (a_k.g').
 
 Each b_k is given its worst value within its bounds, and each slope a_k.g' its worst within its
 enclosure. If that is infinite, so is the bound: nothing stands in for it.
@@ -15,19 +15,28 @@ from __future__ import annotations
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.proof.cancellation import Correction
 from spatialfit.proof.design import Design
 from spatialfit.proof.sums import inner_products, summation_error
 from spatialfit.proof.tangents import Tangent
 
 
-def constant_part(tangent: Tangent, design: Design, reference: Floats, radius: Floats) -> Floats:
-    """The first three terms (batch,), for `reference` amplitudes (batch, k) with the offset's 1."""
+def constant_part(
+    tangent: Tangent, design: Design, reference: Floats, correction: Correction
+) -> Floats:
+    """The first three terms (batch,), for `reference` amplitudes (batch, k) with the offset's 1.
+
+    One correction may serve several tangents in a row: those of a box's corners.
+    """
     fit, error = design.predictor(reference)
     distance, size = fit - tangent.anchor, np.abs(tangent.gradient)
+    count, rows = correction.radius.shape
+    radius = np.repeat(correction.radius, len(size) // count, axis=0)
     linear = inner_products(distance[:, None], tangent.gradient)[:, 0]
     doubt = (size + radius) * error + radius * tangent.step
-    doubt += (summation_error(size.shape[1]) * size + radius) * np.abs(distance)
-    return np.asarray(tangent.value + linear - doubt.sum(axis=1))
+    doubt += summation_error(rows) * size * np.abs(distance)
+    moved = correction.largest_product(distance.reshape(count, -1, rows)).ravel()
+    return np.asarray(tangent.value + linear - doubt.sum(axis=1) - moved)
 
 
 def charges(low: Floats, high: Floats, lower: Floats, upper: Floats, cancel: Mask) -> Floats:

@@ -208,6 +208,23 @@ class PiecewiseEnclosure:
         bounds = query.baseline + by_box[:, None]
         return SlopeBound(bounds, missed, places, shortfalls, errors[missed])
 
+    def product_limits(
+        self, boxes: Sequence[Box], vectors: Floats, corner_axes: tuple[int, ...]
+    ) -> Floats:
+        """The least and the most (2, boxes, m) of the columns' products with `vectors`
+        (boxes, m, rows). With `corner_axes`, those are first interpolated, which leaves fewer."""
+        cover, vectors = self.cover(boxes), vectors[..., self.term.touched]
+        polynomials = cover.interpolated(cover.products(vectors), corner_axes)
+        flat = polynomials.reshape(*polynomials.shape[:2], -1)
+        doubts = cover.errors + summation_error(vectors.shape[2]) * cover.sizes
+        errors = np.transpose([cover.weighted(doubts, x) for x in np.abs(vectors).swapaxes(0, 1)])
+        spread = np.abs(flat[..., 1:]).sum(axis=2)
+        spread += errors.sum(axis=1, keepdims=True) if corner_axes else errors
+        most = np.full((2, len(boxes), flat.shape[1]), -np.inf)
+        for side, sign in zip(most, (-1, 1)):
+            np.maximum.at(side, cover.box, np.fmin(sign * flat[..., 0] + spread, np.inf))
+        return np.array([-most[0], most[1]])
+
     def _keep(self, pieces: list[EnclosurePiece]) -> None:
         self.pieces = pieces
         self._lows = np.array([piece.low for piece in pieces])

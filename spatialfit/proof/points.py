@@ -13,7 +13,7 @@ from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
 from spatialfit.proof import dual_bound
 from spatialfit.proof.boxes import Box
-from spatialfit.proof.cancellation import correction_radius
+from spatialfit.proof.cancellation import Correction, correction_radius
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.design import design_on, live_terms
@@ -74,7 +74,7 @@ class PointBlock:
             cancel[:, -1] = True  # the offset is counted in the constant part
             reference = np.where(cancel, certificate.amplitudes, 0.0)
             reference[:, -1] = 1
-            constant = dual_bound.constant_part(tangent, design, reference, radius)
+            constant = dual_bound.constant_part(tangent, design, reference, Correction(radius))
             middle, spread = design.slopes(tangent.gradient, radius)
             charged = dual_bound.charges(
                 middle - spread, middle + spread, self._box.lower, self._box.upper, cancel

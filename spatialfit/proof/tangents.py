@@ -14,6 +14,7 @@ A constraint c.b <= u is one more row, with the multiplier l >= 0 for its slope:
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -56,10 +57,11 @@ class Tangent:
         return Tangent(self.value, *(np.concatenate(pair, axis=1) for pair in zip(own, rows)))
 
 
-def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: float = 1.0) -> Tangent:
+def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any = 1.0) -> Tangent:
     """Tangents at `predictor` (batch, points), with slopes near the `proposed` ones if it can.
 
-    A point whose proposed slope is 0 is left out. `reach` shortens the steps, and so the slack.
+    A point whose proposed slope is 0 is left out. A `reach` (batch, 1) below 1 shortens the steps,
+    and so the slack.
     """
     with np.errstate(all="ignore"):
         if misfit.criterion.prices:
@@ -92,7 +94,7 @@ def _piecewise_linear(misfit: Misfit, proposed: Floats) -> _Rows:
     return zeros, misfit.measured + zeros, gradient, slack + zeros, zeros
 
 
-def _quadratic(misfit: Misfit, predictor: Floats, proposed: Floats, reach: float) -> _Rows:
+def _quadratic(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) -> _Rows:
     """Any slope will do, at the price of the square of its distance from the true one."""
     weights, residual = misfit.weights, predictor - misfit.measured
     mismatch = proposed - 2 * weights * residual
@@ -101,7 +103,7 @@ def _quadratic(misfit: Misfit, predictor: Floats, proposed: Floats, reach: float
     return losses, predictor, proposed, 2 * weights * step, step
 
 
-def _smooth(misfit: Misfit, predictor: Floats, proposed: Floats, reach: float) -> _Rows:
+def _smooth(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) -> _Rows:
     """The loss's own slope; or at the edge of the mean's range, any that is steeper outwards."""
     link, measured = misfit.criterion.link, misfit.measured
     at_lowest = at_highest = np.zeros(predictor.shape, dtype=bool)
@@ -111,7 +113,7 @@ def _smooth(misfit: Misfit, predictor: Floats, proposed: Floats, reach: float) -
         predictor = predictor.clip(link.lowest + _NEAREST_TO_EDGE, np.nextafter(link.highest, 0))
         step = reach * np.minimum(predictor - link.lowest, link.highest - predictor) / 2
     elif link.wrapper:
-        step = np.full_like(predictor, reach)  # a log or a logit has no unit
+        step = reach + np.zeros_like(predictor)  # a log or a logit has no unit
     else:
         step = reach * _typical_residual(misfit, predictor)
     below, gradient, above = (misfit.derivatives(predictor + side * step)[0] for side in (-1, 0, 1))

@@ -31,6 +31,8 @@ SINGULAR_VALUE = 1e-15
 
 # A piecewise linear loss has its subgradient shrunk by this share, to leave room for correcting it.
 SUBGRADIENT_SHRINK = 1e-8
+# A tangent's step is at least this share of the usual one, so that its slack is not just rounding.
+SHORTEST_STEP = 1e-6
 # The share of a quadratic's curvature that pays for the errors of the columns within it.
 CURVATURE_SHARE = 1e-9
 

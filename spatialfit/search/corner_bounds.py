@@ -4,7 +4,8 @@ Solve at the corners; estimate each column's sag between them; give the column t
 solve again; and offer the tangents to the checker. Margins cost the square of a box's width.
 
 An amplitude that is near a bound other than 0, or that may have either sign, gets no margin. Its
-sag is *paid* for, at the price of its largest value.
+sag is *paid* for, at the price of its largest value. Where that is too dear, the checker is asked
+to cancel its slope, which costs about the amplitude's actual value.
 """
 
 from __future__ import annotations
@@ -24,12 +25,14 @@ from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.piecewise import PiecewiseEnclosure
 from spatialfit.search.corner_fits import CornerFits
+from spatialfit.search.directions import Directions
 from spatialfit.search.sags import Sag, sag_of
 
 _ROUNDS = 3  # of widening the margins; a box that needs more is closed sooner by cutting it
 _LEAST_MARGIN = 1e-9  # of the gradient's length: well above rounding, and far below the gap
 _SAFETY = 1.25, 2.5  # margin over sag: the least, and the most where there is room for it
 _NEAR_LIMIT = 0.25  # of an amplitude's bound: from here a margin would cost as much as paying
+_DEAREST = 1e100  # stands for the price of an unbounded amplitude
 _NOTICEABLE = 0.3  # of a box's cost, for the enclosures' errors to be worth reducing
 
 
@@ -67,6 +70,14 @@ class CornerBatch:
         is_far = np.abs(self.amplitudes).max(axis=1) < _NEAR_LIMIT * self._limit
         self._has_margin = is_far & (self._sign != 0)
         terms = Counter(checker.slots.values())
+        self._varies = np.isin(np.arange(len(lower)), list(terms))
+        # What a unit of sag costs, as an amplitude (boxes, k); and what is cancelled instead.
+        largest = np.abs(self.amplitudes).max(axis=1)
+        self._prices = np.where(self._has_margin, largest, np.minimum(self._limit, _DEAREST))
+        is_endless = np.isinf(lower) & np.isinf(upper)
+        self._wanted = is_far & (self._sign == 0) & (self._varies | is_endless)
+        self._cancel = np.tile(is_endless & ~self._varies, (len(boxes), 1))
+        self._directions: dict[int, Floats] = {}
         is_alone = [terms[slot] == 1 for slot in range(len(lower))]
         is_cone = is_alone & ~checker.fixed.values[0].any(axis=1) & ((lower == 0) | (upper == 0))
         self._is_relative = self._has_margin & is_cone & ~proof.constraints.matrix.any(axis=0)
@@ -87,6 +98,8 @@ class CornerBatch:
             needed += _LEAST_MARGIN * np.linalg.norm(tangents[1], axis=2).max(axis=1)[:, None]
             needed = np.maximum(needed, margins[open_]) * self._has_margin[open_]
             room = self.objectives[open_] - cutoff
+            if self._wanted[open_][:, self._varies].any():
+                self._plan_cancelling(open_, tangents[0], needed, paid, room)
             with np.errstate(all="ignore"):
                 costs = self._costs(open_, needed, paid)
                 safety = np.fmin((room / costs).min(axis=1), np.inf)
@@ -121,7 +134,7 @@ class CornerBatch:
             found.append(
                 (turns.reshape(count, -1, self._shape[2]).mean(axis=1) * parts).sum(axis=1)
             )
-        return np.nan_to_num(np.stack(found, axis=1, dtype=float))
+        return np.asarray(np.nan_to_num(np.stack(found, axis=1)))
 
     def _flat(self, boxes: Ints) -> Ints:
         """The places of these boxes' corners in the batch of fits."""
@@ -167,9 +180,38 @@ class CornerBatch:
         Before they are `solved` for, the margins' cost is only known to first order.
         """
         amplitudes = self.fits.amplitudes.reshape(self._shape) if solved else self.amplitudes
-        prices = np.where(np.isinf(self._limit), 0.0, self._limit)
-        each = np.abs(amplitudes[boxes]) * margins[:, None] + prices * paid[:, None]
+        each = np.abs(amplitudes[boxes]) * margins[:, None] + (self._prices[boxes] * paid)[:, None]
         return np.asarray((each * self._sizes[boxes]).sum(axis=2))
+
+    def _plan_cancelling(
+        self, boxes: Ints, predictor: Floats, needed: Floats, paid: Floats, room: Floats
+    ) -> None:
+        """Cancel the amplitudes of either sign in those boxes where that could close them."""
+        largest = np.abs(self.amplitudes[boxes]).max(axis=1)
+        self._prices[boxes] = np.where(self._wanted[boxes], largest, self._prices[boxes])
+        with np.errstate(all="ignore"):
+            is_hopeful = (_SAFETY[0] * self._costs(boxes, needed, paid) < room).all(axis=1)
+        if not len(hopeful := boxes[is_hopeful]):
+            return
+        checker, misfit = self.proof.checker, self.proof.separable.problem.misfit
+        curvature = np.square(misfit.working(predictor[is_hopeful].mean(axis=1))[0])
+        curvature /= self.objectives[hopeful].min(axis=1, keepdims=True)
+        corners, wanted = self._flat(hopeful).reshape(len(hopeful), -1), self._wanted[hopeful]
+        directions = Directions(
+            self.fits.columns, corners, curvature, wanted & ~checker.redundant, self._limit
+        )
+        slopes = paid[is_hopeful] * self._sizes[hopeful, 0] + 1e-140
+        corrections = directions.corrections(slopes)
+        works = np.isfinite(corrections).all(axis=1, keepdims=True)
+        cancel = works & directions.cancel
+        with np.errstate(all="ignore"):
+            # The corrections for the fixed columns are charged to the others, in proportion.
+            largest = largest[is_hopeful] * cancel
+            growth = (corrections * largest).sum(axis=1) / (slopes * largest).sum(axis=1)
+        prices = np.where(cancel, largest * growth[:, None], self._limit)
+        self._prices[hopeful] = np.where(wanted, np.fmin(prices, _DEAREST), self._prices[hopeful])
+        self._cancel[hopeful] = cancel | (self._cancel[hopeful] & ~self._varies)
+        self._directions.update(zip(hopeful.tolist(), directions.rows))
 
     def _blame(
         self,
@@ -181,10 +223,12 @@ class CornerBatch:
         failed: Mask,
     ) -> None:
         """Note what keeps the `failed` boxes open: coarse pieces, or axes without corners."""
+        prices = self._prices[boxes] * self._sizes[boxes].max(axis=1)
         prices = np.where(
-            self._has_margin[boxes, None], np.abs(self.amplitudes[boxes]), self._limit
+            self._wanted[boxes],
+            np.abs(self.amplitudes[boxes]).max(axis=1) * self._sizes[boxes, 0],
+            prices,
         )
-        prices = (np.where(np.isinf(prices), 0.0, prices) * self._sizes[boxes]).max(axis=1)
         cost, across = costs.max(axis=1) + 1e-300, np.zeros(len(boxes))
         enough = _NOTICEABLE * np.maximum(room.min(axis=1), cost) / len(sags) ** 0.5
         for term, slot, _ in self._enclosures():
@@ -213,15 +257,19 @@ class CornerBatch:
             target = -0.95 * is_absolute * sags[:, slot] * self._sizes[which, 0, slot]
             target /= sharing[slot]
             targets[term, 1] = targets[term, -1] = target
+        is_directed = self._cancel[which][:, self._varies].any() and set(which) <= set(
+            self._directions
+        )
         certificate = Certificate(
             predictor.reshape(len(flat), -1),
             gradient.reshape(len(flat), -1),
             self.fits.multipliers[flat],
-            np.zeros((len(flat), self._shape[2]), dtype=bool),
+            np.repeat(self._cancel[which], self._shape[1], axis=0),
             self.fits.amplitudes[flat],
             self.corner_axes,
             targets,
             baselines,
+            np.array([self._directions[i] for i in which.tolist()]) if is_directed else None,
         )
         return self.proof.check_all([self.boxes[i] for i in which], certificate).bounds
 

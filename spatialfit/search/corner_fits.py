@@ -66,7 +66,8 @@ class CornerFits:
         misfit = self._misfit.softened(_SOFTNESS)
         predictor = self.columns.predictor(which, self.amplitudes[which])
         if misfit.criterion.quadratic:
-            return predictor, 2 * misfit.weights * (predictor - misfit.measured)
+            # A gradient of exactly 0 would leave a point out, with its curvature.
+            return predictor, 2 * misfit.weights * (predictor - misfit.measured) + 1e-100
         return predictor, misfit.derivatives(predictor)[0]
 
     def _step(self, amplitudes: Floats, gradients: Floats, hessians: Floats) -> Floats:

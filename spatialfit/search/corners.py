@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import heapq
 import itertools
-import math
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -31,6 +30,7 @@ from spatialfit.search.single_points import offer_point
 _MOST_AXES = 4  # with corners; the boxes that are needed grow about tenfold with each
 _BATCH_NUMBERS = 600_000  # in one array of a batch's predictors
 _MOST_BOXES = 128  # in a batch; more would save no time, and delay the news of a better fit
+_MOST_SIGNS = {False: 3, True: 8}  # to split at once, by whether there is no other way
 _MOST_UNVERIFIED = 20  # boxes too small to cut; a proof is then given up
 
 
@@ -75,11 +75,13 @@ class CornerSearch:
         self._batch = min(max(fitting, 1), _MOST_BOXES if is_batched(proof) else 8)
 
     def begin_at(self, values: Floats) -> None:
-        """Start from these values' amplitudes. Unbounded ones that vary get one sign at a time."""
+        """Start from these values' amplitudes. If only a few may have either sign, split those."""
         proof, boxes = self.proof, [self.proof.whole]
-        for slot in sorted(set(proof.checker.slots.values())):
-            if math.isinf(proof.whole.lower[slot]) and math.isinf(proof.whole.upper[slot]):
-                boxes = [half for box in boxes for half in proof.split_sign(box, slot)]
+        slots = sorted(set(proof.checker.slots.values()))
+        unsigned = [x for x in slots if proof.whole.lower[x] < 0 < proof.whole.upper[x]]
+        has_kinks = bool(proof.separable.problem.misfit.criterion.prices)  # it cannot cancel
+        for slot in unsigned if len(unsigned) <= _MOST_SIGNS[has_kinks] else ():
+            boxes = [half for box in boxes for half in proof.split_sign(box, slot)]
         start = np.tile(np.append(values[proof.separable.solved], 1.0), (2 ** len(self._axes), 1))
         for box in boxes:
             self._push(0.0, box, start)
