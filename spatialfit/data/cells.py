@@ -18,6 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.data.no_data import matches_codes
 from spatialfit.language.labels import label, label_order, spelling, without_formula_escape
 
 Cells = NDArray[Any]  # one raw column, of shape (rows,): numbers, or objects of any type
@@ -103,20 +104,33 @@ class Numbers:
     Attributes:
         values: Shape (rows,). NaN where a cell is missing or unreadable.
         unreadable: Shape (rows,). Where a cell is neither a finite number nor missing.
-        ambiguity: A sentence for an error message, if the decimal mark is in doubt.
+        ambiguity: A sentence for an error message, if the decimal mark or a date is in doubt.
+        dates: If the cells are dates, which are counted in days, "local" or "utc".
     """
 
     values: Floats
     unreadable: Mask
     ambiguity: str = ""
+    dates: str = ""
 
 
 @dataclass(frozen=True)
 class Labels:
-    """A column parsed as labels. `codes`, of shape (rows,), index `names`, or are -1 if missing."""
+    """A column parsed as labels.
+
+    Attributes:
+        codes: Shape (rows,). They index `names`, or are -1 if missing.
+        aliases: For each of a raster's named classes, its code and its name. Either refers to it.
+    """
 
     codes: Ints
     names: tuple[str, ...]
+    aliases: tuple[tuple[str, ...], ...] = ()
+
+    def synonyms(self) -> list[tuple[str, ...]]:
+        """For each of the `names`, every label that refers to it."""
+        aliases = self.aliases or [()] * len(self.names)
+        return [(name, *others) for name, others in zip(self.names, aliases)]
 
     def spread(self, per_name: Sequence[Any], missing: Any) -> NDArray[Any]:
         """For each row, the entry of `per_name` for its label, or `missing` if it has none."""
@@ -142,7 +156,7 @@ def is_non_detect(cell: object) -> bool:
     return isinstance(cell, str) and bool(_NON_DETECT.fullmatch(cell.strip()))
 
 
-def _distinct(cells: Cells) -> tuple[list[Any], Ints]:
+def distinct_cells(cells: Cells) -> tuple[list[Any], Ints]:
     """The distinct cells, and each row's position among them, as `np.unique` gives for numbers."""
     if cells.dtype.kind in "fiub":
         values, inverse = np.unique(cells, return_inverse=True)
@@ -206,7 +220,7 @@ def read_numbers(
     # In a file with decimal commas, the text 1.234 may be a thousand, so NumPy's reading is unsafe.
     if values is not None and (cells.dtype.kind != "O" or decimal or usual_mark() != ","):
         return Numbers(np.where(np.isinf(values), np.nan, values), np.isinf(values))
-    distinct, inverse = _distinct(cells)
+    distinct, inverse = distinct_cells(cells)
     texts = [_normalised(cell) for cell in distinct]
     candidates = [i for i, text in enumerate(texts) if not text[:1].isalpha()]
     numerals = [distinct[i] for i in candidates]
@@ -223,11 +237,8 @@ def read_numbers(
 
 def without_missing_codes(numbers: Numbers, cells: Cells, rules: MissingRules) -> Numbers:
     """The `numbers` of these `cells`, with NaN for each that equals a code such as -9999."""
-    codes = np.array(rules.numeric_codes())
-    if cells.dtype == np.float32:  # the cells hold the code as it was rounded to single precision
-        with np.errstate(over="ignore"):
-            codes = codes.astype(np.float32)
-    values = np.where(np.isin(numbers.values, codes), np.nan, numbers.values)
+    stored = cells if cells.dtype.kind == "f" else numbers.values
+    values = np.where(matches_codes(stored, rules.numeric_codes()), np.nan, numbers.values)
     return Numbers(values, numbers.unreadable, numbers.ambiguity)
 
 
@@ -264,7 +275,7 @@ def spellings(cells: Cells, decimal_comma: Callable[[], bool]) -> tuple[list[str
 
     If `decimal_comma()` is true, `1,0` is spelled as the number 1 is.
     """
-    distinct, inverse = _distinct(cells)
+    distinct, inverse = distinct_cells(cells)
     texts = [spelling(cell) for cell in distinct]
     if any("," in text for text in texts) and decimal_comma():
         decimal = re.compile(r"-?[0-9]+,[0-9]+")

@@ -14,12 +14,14 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.data.cells import read_numbers, spellings
+from spatialfit.data.roles import ColumnRoles
 from spatialfit.data.sheet import Sheet
 
 
 def checksum(sheet: Sheet, positions: Sequence[int]) -> str:
     """The SHA-256 of these columns, in hexadecimal. One with any text in it is hashed as text."""
     digest = hashlib.sha256()
+    sheet = sheet.with_roles(ColumnRoles())  # dates stay text, and float32 keeps all its digits
     rules = sheet.missing_rules
     for position in positions:
         numbers = sheet.numbers(position)

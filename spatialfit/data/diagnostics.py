@@ -8,8 +8,12 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from spatialfit.data.cells import EXACT_INTEGERS
+from spatialfit.data.date_uses import check_time_zones
 from spatialfit.data.loading import expressions, table_specs
-from spatialfit.data.rows import matches
+from spatialfit.data.no_data import Extremes, as_code
+from spatialfit.data.raster_diagnostics import check_raster
+from spatialfit.data.readers.raster import RasterSheet
+from spatialfit.data.rows import holds_dates, matches
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import some, suggest
@@ -17,7 +21,7 @@ from spatialfit.language import expressions as e
 from spatialfit.language.model import Model
 from spatialfit.language.printing import quoted, show
 
-_USUAL_MISSING_CODES = (-999.0, -9999.0, -99999.0)
+_FAR = 10  # times the size of the other values
 _MISSING_LIKE_LABEL = re.compile(
     r"(?m)^(?:[-−]9{3,}(?:[.,]9+)?|[.?–—]|--?|#(?:DIV/0|VALUE|REF|NUM|NULL)!|#NAME\?)$"
 )
@@ -48,14 +52,24 @@ def check_cells(model: Model, tables: Mapping[str, Table]) -> Iterator[Diagnosti
     for node in label_nodes:
         if not isinstance(node, e.Ref):
             yield from _check_literals(tables[node.column.table], node)
+    rasters = [name for name, table in tables.items() if isinstance(table.sheet, RasterSheet)]
     for column in dict.fromkeys(node for node in nodes if isinstance(node, e.Column)):
-        if column not in label_columns:
+        if column not in label_columns and column.table not in rasters:
             yield from _check_numbers(tables[column.table], column.name)
+    for name in rasters:
+        yield from check_raster(model, tables[name])
+    yield from check_time_zones(nodes, tables)
 
 
 def _check_literals(table: Table, node: e.Lookup | e.SameLabel) -> Iterator[Diagnostic]:
     """Levels that the model names and no row has, which may be misspelt."""
-    names = table.labels(node.column.name).names
+    labels, sheet = table.labels(node.column.name), table.sheet
+    names = [name for synonyms in labels.synonyms() for name in synonyms]
+    if isinstance(sheet, RasterSheet):  # its table has only some of the cells
+        classes = sheet.class_names(table.position(node.column.name))
+        names += [*classes.values(), *classes]
+    elif holds_dates(table, node.column.name) and isinstance(node, e.SameLabel):
+        return
     unmatched: list[str] = []
     if isinstance(node, e.Lookup):
         if node.default is not None:  # without `else`, a row of an unlisted level is an error
@@ -75,15 +89,22 @@ def _check_literals(table: Table, node: e.Lookup | e.SameLabel) -> Iterator[Diag
 
 
 def _check_numbers(table: Table, column: str) -> Iterator[Diagnostic]:
-    """A lowest value such as -9999 that lies far below all the others."""
+    """A value such as -9999 or 1e20 that lies far from all the others."""
+    if table.sheet.numbers(table.position(column)).dates:
+        return
     values = table.numbers(column)
-    lowest = np.fmin.reduce(values, initial=np.inf)  # a raster may have no cells in reach
-    if lowest in _USUAL_MISSING_CODES and not (values[values > lowest] < lowest / 2).any():
-        yield Diagnostic(
-            "possible-missing-code",
-            f"{table.origin}, {table.rows_text(values == lowest)}: '{column}' is {lowest:g}",
-            f'If that marks a missing value, add: with missing = "{lowest:g}"',
-        )
+    extremes = Extremes()
+    extremes.add(values[~np.isnan(values)])
+    for value in sorted(extremes.codes):
+        # A table's counts and sizes may well be 255 or -99, and skewed ones may reach 9999.
+        is_low = value <= -999 and value < 2 * extremes.low
+        is_high = value >= 9999 and value > _FAR * max(extremes.high, -extremes.low)
+        if (is_low or is_high) and (code := as_code(value)) not in table.sheet.missing_rules.keep:
+            yield Diagnostic(
+                "possible-missing-code",
+                f"{table.origin}, {table.rows_text(values == value)}: '{column}' is {code}",
+                f'If that marks a missing value, add: with missing = "{code}"',
+            )
 
 
 def _check_labels(table: Table, column: str) -> Iterator[Diagnostic]:
@@ -114,7 +135,7 @@ def _check_labels(table: Table, column: str) -> Iterator[Diagnostic]:
             f"different: {listed(alike)}",
             f"If they are the same, write them alike; {quoted(rarer)} is in {rows_of(rarer)}.",
         )
-    for name in _MISSING_LIKE_LABEL.findall(lines):
+    for name in () if isinstance(sheet, RasterSheet) else _MISSING_LIKE_LABEL.findall(lines):
         is_sign = name in ("-", "--", "–") and any(other.startswith("+") for other in names)
         if name in names and name not in sheet.missing_rules.keep and not is_sign:
             yield Diagnostic(

@@ -5,8 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from spatialfit.data.readers import raster, read_sheet
+from spatialfit.data.date_uses import check_dates
+from spatialfit.data.readers import read_sheet
+from spatialfit.data.readers.raster import RasterSheet
+from spatialfit.data.readers.raster_formats import is_raster, may_be_raster
+from spatialfit.data.readers.raster_layout import read_raster
 from spatialfit.data.readers.request import Request
+from spatialfit.data.readers.wkt import with_text_geometry
+from spatialfit.data.roles import ColumnRoles, roles_in
 from spatialfit.data.sheet import Sheet
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError, Span, SpatialfitError, UsageError, raise_all, suggest
@@ -83,6 +89,7 @@ def read_tables(model: Model, supplied: Mapping[str, Any]) -> dict[str, Table]:
             continue
         errors += _column_errors(model, spec, tables[spec.name])
     raise_all(errors)
+    check_dates(expressions(model), tables)
     return tables
 
 
@@ -90,7 +97,7 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
     """Read one table or raster, from `supplied` if it is there and else from the model's file."""
     source = supplied.get(spec.name)
     if isinstance(source, Sheet):
-        return source
+        return source if isinstance(source, RasterSheet) else source.with_roles(_roles(model, spec))
     if source is None and spec.path is None:
         remedy = f'Add from "FILE", or pass --data {spec.name}=FILE.'
         raise DataError(f"the table '{spec.name}' has no file", spec.span, remedy)
@@ -99,17 +106,34 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
     columns = [*named_columns(model, spec)]
     if needs_places(model, spec):
         columns += spec.place.columns
-    request = Request(spec.name, columns, spec.span, spec.settings, _factors(model, spec))
-    if not raster.is_raster(source):
+    factors, roles = _factors(model, spec), _roles(model, spec)
+    request = Request(spec.name, columns, spec.span, spec.settings, factors, roles)
+    if not is_raster(source):
         try:
-            return read_sheet(source, request)
+            sheet = read_sheet(source, request)
+            is_unplaced = needs_places(model, spec) and spec.place.span is None
+            return (
+                with_text_geometry(sheet, spec.place.columns, spec.span) if is_unplaced else sheet
+            )
         except DataError:
-            if not raster.may_be_raster(source):
+            if not may_be_raster(source):
                 raise
     if spec is model.points:
         remedy = "Give a table of points. To predict at a raster's cells, use predict --grid."
         raise DataError(f"the points '{spec.name}' cannot be a raster", spec.span, remedy)
-    return raster.read_raster(source, request)
+    return read_raster(source, request)
+
+
+def _roles(model: Model, spec: TableSpec) -> ColumnRoles:
+    """How the model uses a table's columns, and which of their levels it names, as in `b[2]`."""
+    exprs = [*expressions(model), *(constraint.difference for constraint in model.constraints)]
+    named = [
+        (column.name, level)
+        for ref in frozenset().union(*(expr.refs for expr in exprs))
+        for column, level in zip(model.estimates[ref.name].per, ref.levels)
+        if column.table == spec.name
+    ]
+    return roles_in(spec.name, exprs, [*named, *spec.stored_levels])
 
 
 def _factors(model: Model, spec: TableSpec) -> list[str]:
@@ -161,7 +185,7 @@ def points_are_plot_centres(model: Model, spec: TableSpec, table: Table) -> bool
 
 
 def _check_place_columns(spec: TableSpec, table: Table) -> None:
-    if uses_geometry(spec, table) or isinstance(table.sheet, raster.RasterSheet):
+    if uses_geometry(spec, table) or isinstance(table.sheet, RasterSheet):
         return
     for column in spec.place.columns:
         if spec.place.span is None and not table.has(column):

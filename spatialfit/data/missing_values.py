@@ -157,7 +157,8 @@ def _check_levels(const: e.Lookup, table: Table) -> None:
     """Raise a `DataError` if a row has a level for which the constant has no value."""
     listed = dict(const.values)
     labels = table.labels(const.column.name)
-    if unlisted := [name for name in labels.present() if name not in listed]:
+    synonyms = dict(zip(labels.names, labels.synonyms()))
+    if unlisted := [name for name in labels.present() if listed.keys().isdisjoint(synonyms[name])]:
         rows = labels.spread([name in unlisted for name in labels.names], False)
         raise DataError(
             f"'{const.name}' has no value for the level {some([quoted(n) for n in unlisted])} "

@@ -6,12 +6,16 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.data.cells import Labels
+from spatialfit.data.dates import looks_like_date
 from spatialfit.data.table import Table
 from spatialfit.language import expressions as e
+from spatialfit.language.dates import iso_days
 from spatialfit.language.fold import Fold
 from spatialfit.language.labels import label
 from spatialfit.language.operations import choose, function
@@ -56,14 +60,15 @@ class Rows(Fold[Floats]):
 
     def codes(self, column: e.Column) -> Ints:
         """Each entry's label in a column, as a position in `names`; -1 if it is missing."""
-        table = self.tables[column.table]
-        whole = table.sheet.labels(table.position(column.name))
-        return whole.codes[self._in_sheet(column.table)]
+        return self._labels(column).codes[self._in_sheet(column.table)]
 
     def names(self, column: e.Column) -> tuple[str, ...]:
         """The distinct labels of a column, in its whole sheet."""
+        return self._labels(column).names
+
+    def _labels(self, column: e.Column) -> Labels:
         table = self.tables[column.table]
-        return table.sheet.labels(table.position(column.name)).names
+        return table.sheet.labels(table.position(column.name))
 
     def _in_sheet(self, table: str) -> Ints:
         """Each entry's row in the sheet that a table was selected from."""
@@ -121,7 +126,10 @@ class Rows(Fold[Floats]):
             case e.Lookup(_, column, values, default):
                 by_level = dict(values)
                 unlisted = np.nan if default is None else default
-                numbers = [by_level.get(name, unlisted) for name in self.names(column)]
+                numbers = [
+                    next((by_level[name] for name in names if name in by_level), unlisted)
+                    for names in self._labels(column).synonyms()
+                ]
                 return np.array([*numbers, np.nan])[self.codes(column)]  # the code -1 takes NaN
             case e.SameLabel(column, other):
                 return self._same(column, other)
@@ -144,15 +152,40 @@ class Rows(Fold[Floats]):
 
     def _same(self, column: e.Column, other: e.Expr) -> Floats:
         """1 where the labels are equal, 0 where they differ, and NaN where one is missing."""
-        names, codes = self.names(column), self.codes(column)
-        if isinstance(other, e.Column):
-            position = {name: code for code, name in enumerate(names)}
-            # The other column's labels in this one's codes: -2 if it has no such, -1 if missing.
-            recoded = np.array([*(position.get(name, -2) for name in self.names(other)), -1])
-            other_codes = recoded[self.codes(other)]
-            return np.where((codes == -1) | (other_codes == -1), np.nan, codes == other_codes)
-        assert isinstance(other, e.Text | e.Number)
-        return np.array([*(matches(name, other) for name in names), np.nan])[codes]
+        labels, codes = self._labels(column), self.codes(column)
+        if not isinstance(other, e.Column):
+            assert isinstance(other, e.Text | e.Number)
+            day = iso_days(other.value) if isinstance(other, e.Text) else None
+            if day is not None and holds_dates(self.tables[column.table], column.name):
+                return np.asarray(function("==").apply(self.value(column), np.array(day)))
+            same = [any(matches(name, other) for name in names) for names in labels.synonyms()]
+            return np.array([*same, np.nan])[codes]
+        if all(holds_dates(self.tables[side.table], side.name) for side in (column, other)):
+            return np.asarray(function("==").apply(self.value(column), self.value(other)))
+        other_labels, other_codes = self._labels(other), self.codes(other)
+        equal = np.zeros(len(self), dtype=bool)
+        for names, other_names in product(_spellings(labels), _spellings(other_labels)):
+            # Each label as a number that the two columns share. The code -1 takes the last.
+            number = {name: code for code, name in enumerate(names)}
+            own = np.array([*(number[name] for name in names), -1])
+            others = np.array([*(number.get(name, -2) for name in other_names), -2])
+            equal |= own[codes] == others[other_codes]
+        return np.where((codes == -1) | (other_codes == -1), np.nan, equal)
+
+
+def _spellings(labels: Labels) -> list[tuple[str, ...]]:
+    """The labels' names, and then those names under each kind of alias."""
+    return [labels.names, *zip(*labels.aliases)]
+
+
+def holds_dates(table: Table, column: str) -> bool:
+    """Whether a column of labels has dates only, and none that could be read in two ways."""
+    position = table.position(column)
+    names = table.sheet.labels(position).names
+    if not names or not looks_like_date(names[0]):  # which spares parsing long lists of tags
+        return False
+    numbers = table.sheet.numbers(position)
+    return bool(numbers.dates) and not numbers.unreadable.any()
 
 
 def matches(name: str, literal: e.Text | e.Number) -> bool:

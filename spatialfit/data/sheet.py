@@ -19,8 +19,11 @@ from spatialfit.data.cells import (
     read_numbers,
     without_missing_codes,
 )
+from spatialfit.data.dates import read_dates
+from spatialfit.data.precision import as_decimals
+from spatialfit.data.roles import ColumnRoles
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.language.labels import label
+from spatialfit.language.labels import heading_key as heading_key
 
 _SAMPLE_ROWS = 200  # enough to show which decimal mark a file uses
 
@@ -37,6 +40,8 @@ class Sheet:
         row_names: Shape (rows,). What the user's own tools call each row, such as a line number.
         row_word: What they call a row: "row", "index", "feature" or "cell".
         decimal: The decimal mark from `with decimal = ...`.
+        date_order: "dmy" or "mdy", from `with dates = ...`.
+        roles: How the model uses the columns.
         factors: The `heading_key` of each column whose labels the model uses as levels.
         with_all_rows: This sheet before notes and totals were removed, if any were. Checksums
             are taken of that one.
@@ -44,7 +49,7 @@ class Sheet:
         guessed_encoding: The encoding that was assumed, if the file was not Unicode.
         uncomputed: A workbook's formulas that have no stored value, by (row number, position).
         geometry, crs: A GIS layer's shapely geometries, of shape (rows,), and reference system.
-        numbered, labelled: Caches for `numbers` and `labels`, by position. A copy with other
+        number_cache, label_cache: Caches for `numbers` and `labels`, by position. A copy with other
             rows or columns must start with empty ones.
     """
 
@@ -54,6 +59,8 @@ class Sheet:
     row_names: Cells
     row_word: str = "row"
     decimal: str | None = None
+    date_order: str | None = None
+    roles: ColumnRoles = field(default_factory=ColumnRoles)
     missing_rules: MissingRules = field(default_factory=MissingRules)
     factors: frozenset[str] = frozenset()
     with_all_rows: Sheet | None = None
@@ -116,29 +123,42 @@ class Sheet:
         """Whether the model uses a column's labels as levels."""
         return heading_key(self.header[position]) in self.factors
 
+    def with_roles(self, roles: ColumnRoles) -> Sheet:
+        """The same cells, to be read for other uses."""
+        if roles == self.roles:
+            return self
+        return replace(self, roles=roles, number_cache={}, label_cache={})
+
     def numbers(self, position: int) -> Numbers:
-        """A column parsed as numbers."""
+        """A column as numbers. Dates that the model compares or subtracts are days since 1970."""
         if position not in self.number_cache:
-            cells = self.cells(position)
-            rules = self.missing_rules
-            numbers = read_numbers(cells, self.decimal, lambda: self.usual_mark, rules)
-            if rules.missing:
-                numbers = without_missing_codes(numbers, cells, rules)
-            self.number_cache[position] = numbers
+            self.number_cache[position] = self.parse_numbers(position)
         return self.number_cache[position]
 
     def labels(self, position: int) -> Labels:
-        """A column parsed as labels."""
+        """A column as labels."""
         if position not in self.label_cache:
-            self.label_cache[position] = read_labels(
-                self.cells(position),
-                self.has_decimal_comma,
-                self.missing_rules,
-                self.is_factor(position),
-            )
+            self.label_cache[position] = self.parse_labels(position)
         return self.label_cache[position]
 
+    def parse_numbers(self, position: int) -> Numbers:
+        """What `numbers` caches."""
+        cells, rules = self.cells(position), self.missing_rules
+        if heading_key(self.header[position]) in self.roles.operands and (
+            dates := read_dates(cells, self.date_order, rules)
+        ):
+            return dates
+        numbers = read_numbers(
+            self._as_displayed(cells, position), self.decimal, lambda: self.usual_mark, rules
+        )
+        return without_missing_codes(numbers, cells, rules) if rules.missing else numbers
 
-def heading_key(heading: object) -> str:
-    """A heading for comparison: those that differ only in case or spacing have the same key."""
-    return label(heading).casefold()
+    def parse_labels(self, position: int) -> Labels:
+        """What `labels` caches."""
+        cells = self._as_displayed(self.cells(position), position)
+        is_factor = self.is_factor(position)
+        return read_labels(cells, self.has_decimal_comma, self.missing_rules, is_factor)
+
+    def _as_displayed(self, cells: Cells, position: int) -> Cells:
+        is_compared = self.roles.needs_decimals(heading_key(self.header[position]))
+        return as_decimals(cells) if is_compared and cells.dtype.kind == "f" else cells

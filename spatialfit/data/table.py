@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.cells import Cells, Labels, is_non_detect
 from spatialfit.data.checksums import checksum
+from spatialfit.data.dates import DATE_REMEDY, looks_like_date
 from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError, Span, some, suggest
 
@@ -93,7 +94,7 @@ class Table:
     def labels(self, column: str) -> Labels:
         """A column's labels. The names are those of the whole sheet, so some may have no row."""
         whole = self.sheet.labels(self.position(column))
-        return Labels(whole.codes[self.kept], whole.names)
+        return replace(whole, codes=whole.codes[self.kept])
 
     def rows_text(self, rows: Ints | Mask | list[int]) -> str:
         """Rows for a message, as the user's tools number them: 'row 7' or 'rows 7, 9'."""
@@ -111,7 +112,8 @@ class Table:
         first = bad[np.argmin(part.kept[bad])]
         cell = str(part.cells(column)[first]).strip()[:60]
         message = f"{self.origin}, {part.rows_text([int(first)])}, column '{column}': "
-        message += f"{cell!r} is not a number"
+        numbers = self.sheet.numbers(self.position(column))
+        message += f"{cell!r} is not {'a clear date' if numbers.dates else 'a number'}"
         if others := [row for row in bad.tolist() if part.kept[row] != part.kept[first]]:
             message += f" (nor is the cell in {part.rows_text(others)})"
         remedy = "Correct the cell, or empty it to mark the value as missing."
@@ -119,8 +121,12 @@ class Table:
             remedy += f' If the word means that, add to the table: with missing = "{cell}".'
         if any(map(is_non_detect, part.cells(column)[bad].tolist())):
             remedy = f"The column holds non-detects. {NON_DETECT_REMEDY}"
-        elif ambiguity := self.sheet.numbers(self.position(column)).ambiguity:
-            remedy = f'{ambiguity} Correct the cell, or add: with decimal = "," (or ".").'
+        elif numbers.dates:
+            remedy = numbers.ambiguity or f"Write dates as 2024-02-01. {remedy}"
+        elif numbers.ambiguity:
+            remedy = f'{numbers.ambiguity} Correct the cell, or add: with decimal = "," (or ".").'
+        elif looks_like_date(cell):
+            remedy = DATE_REMEDY
         raise DataError(message, span, remedy)
 
     def checksum(self, columns: Sequence[str]) -> str:

@@ -78,8 +78,8 @@ def read_name_map(program_file: Path) -> NameMap:
             spec.name: document["data"][spec.name]["sha256"] for spec in table_specs(model)
         }
         entries = document["variables"]
-        stored_labels = (label for entry in entries.values() for label in entry["levels"])
-        model, labels = match_levels(model, stored_labels)
+        stored = ((entry["estimate"], entry["levels"]) for entry in entries.values())
+        model, labels = match_levels(model, stored)
         variables = {
             name: (entry["estimate"], tuple(labels[label] for label in entry["levels"]))
             for name, entry in entries.items()

@@ -52,26 +52,33 @@ def locate(spec: TableSpec, table: Table, gaps: MissingValues) -> tuple[Places, 
 
 
 def system_of(spec: TableSpec, table: Table) -> object:
-    """The reference system of a table's coordinates, as its file describes it; None if unknown.
+    """The reference system of a table's coordinates, from its file or `with crs`; None if unknown.
 
     A GIS layer's system also holds for columns that repeat the coordinates of its geometry.
+    Raises DataError if `lonlat` columns are said to be in a projection.
     """
     if uses_geometry(spec, table):
         return table.sheet.crs
+    stated = spec.settings["crs"][0] if "crs" in spec.settings else None
     if spec.place.kind == "lonlat":
-        return "EPSG:4326"
-    if spec.place.kind != "plane" or table.sheet.geometry is None or table.sheet.crs is None:
+        if stated and not Places.empty(stated).geodesic:
+            remedy = "Write at (X, Y) for coordinates in that system, or leave out 'crs'."
+            raise DataError(f"'lonlat' is in degrees, but {stated} is not", spec.place.span, remedy)
+        return stated or "EPSG:4326"
+    if spec.place.kind != "plane":
         return None
+    if table.sheet.geometry is None or table.sheet.crs is None:
+        return stated
     import shapely
 
     xy = np.column_stack([table.numbers(column) for column in spec.place.columns])
     box = shapely.bounds(table.sheet.geometry[table.kept])
     if not (known := np.isfinite(xy.sum(axis=1) + box.sum(axis=1))).any():
-        return None
+        return stated
     xy, box = xy[known], box[known]
     apart = np.median(np.abs(xy - xy.clip(box[:, :2], box[:, 2:])).max(axis=1))
     # The columns may have been rounded, or some features moved since they were filled.
-    return table.sheet.crs if apart <= 0.01 * np.ptp(xy, axis=0).max() else None
+    return table.sheet.crs if apart <= 0.01 * np.ptp(xy, axis=0).max() else stated
 
 
 def as_columns(place: Place, xy: Floats) -> dict[str, Floats]:
@@ -114,7 +121,7 @@ def check_degrees(spec: TableSpec, table: Table, xy: Floats, rows: Ints) -> None
             np.isin(np.arange(len(table)), rows[outside]),
             "({:g}, {:g}) is no longitude and latitude".format(*xy[outside][0]),
             "Longitude comes first. Coordinates in metres need 'at (X, Y)', or a GIS file "
-            "that names its projection (plain GeoJSON always means degrees).",
+            "that names its projection, or 'with crs' (plain GeoJSON always means degrees).",
         )
 
 

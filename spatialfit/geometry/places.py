@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.data.offline import local_grids_only
 from spatialfit.errors import DataError
 
 _EQUATORIAL_RADIUS = 6_378_137.0  # metres: the largest geocentric coordinate
+_PROBE = 100.0  # metres: the step by which a projection is differentiated
+_SAMPLE = 50  # places, at which a projection or a transformation is examined
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,12 +104,52 @@ class Places:
         size = _EQUATORIAL_RADIUS if self.geodesic else np.abs(self.xy).max(initial=0) * self.unit
         return float(2 * np.spacing(size))
 
+    def _sample(self) -> Places:
+        """Some of the places, evenly spread over the rows."""
+        return self.take(slice(None, None, 1 + len(self.xy) // _SAMPLE))
+
     def distortion(self) -> float:
-        """The relative error of a projection's distances, east or north of the places' median."""
-        steps = np.array([[0, 0], [100, 0], [0, 100]]) / self.unit
-        probe = replace(self, xy=np.median(self.xy, axis=0) + steps)._lonlat
-        on_the_ground = _geodesics("inv", *probe[[0, 0]].T, *probe[1:].T)[:, 2]
-        return float(np.abs(100 / on_the_ground - 1).max())
+        """The relative error of a projection's distances, in the direction in which it is largest.
+
+        The scale factors are the axes of Tissot's ellipse: the singular values of the Jacobian
+        from the map to the ground. With shear they lie neither east nor north. The worst tenth of
+        the places is ignored, so that a mistyped row does not decide.
+        """
+        xy = self._sample().xy
+        east, north = np.eye(2) * _PROBE / self.unit
+        moved = replace(self, xy=np.r_[xy + east, xy + north], geodesic=True)
+        rows = np.arange(2 * len(xy))
+        with np.errstate(invalid="ignore"):
+            offsets = replace(moved, xy=xy).offsets(rows % len(xy), moved, rows)
+        jacobians = np.stack(np.split(offsets / _PROBE, 2), axis=-1)  # (places, 2, 2)
+        jacobians = jacobians[np.isfinite(jacobians).all(axis=(1, 2))]
+        if not len(jacobians):
+            return 0.0
+        with np.errstate(divide="ignore"):
+            errors = np.abs(1 / np.linalg.svd(jacobians, compute_uv=False) - 1).max(axis=1)
+        return float(np.quantile(errors, 0.9, method="lower"))
+
+    def accuracy_in(self, other: Places) -> float | None:
+        """The accuracy in metres that PROJ states for `xy_in(other)`, at the worst of some places.
+
+        It is infinite for a "ballpark" transformation, which ignores the shift between two datums,
+        and None if no accuracy is stated.
+        """
+        from pyproj.exceptions import ProjError
+
+        transformer = _transformer(self.crs, other.crs)
+        accuracies = []
+        with local_grids_only():
+            for x, y in self._sample().xy.tolist():  # PROJ chooses an operation for each place
+                transformer.transform(x, y)
+                try:
+                    operation = transformer.get_last_used_operation()
+                except ProjError:  # there was no choice
+                    operation = transformer
+                is_ballpark = "ballpark" in operation.description.casefold()
+                accuracies.append(np.inf if is_ballpark else float(operation.accuracy))
+        worst = max(accuracies, default=-1.0)
+        return worst if worst == np.inf or min(accuracies, default=-1.0) >= 0 else None
 
     def planar(self, centre: Places) -> Floats:
         """Plane coordinates, (places, 2), in the unit of distance.
@@ -157,8 +200,10 @@ def _geodesics(method: str, *columns: Floats) -> Floats:
 def _transformer(source: Any, target: Any) -> Any:
     from pyproj import Transformer
 
-    return Transformer.from_crs(source, target, always_xy=True)
+    with local_grids_only():
+        return Transformer.from_crs(source, target, always_xy=True)
 
 
 def _transform(source: Any, target: Any, *columns: Floats) -> Floats:
-    return _call_pyproj(_transformer(source, target).transform, *columns)
+    with local_grids_only():
+        return _call_pyproj(_transformer(source, target).transform, *columns)

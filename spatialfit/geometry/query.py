@@ -23,7 +23,7 @@ from spatialfit.geometry.pairs import Pairs
 from spatialfit.geometry.places import Places
 from spatialfit.geometry.plots import shared_plots
 from spatialfit.geometry.radii import largest_radius
-from spatialfit.geometry.reconciling import in_ground_metres, to_system_of
+from spatialfit.geometry.reconciling import to_system_of
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate, Model, TableSpec
 from spatialfit.language.printing import show
@@ -180,8 +180,6 @@ class Query:
     def to_points_system(self, places: Places, origin: str) -> Places:
         """Put `places`, which come from the file `origin`, in the points' reference system."""
         warnings = self.context.warnings
-        if self.places.crs is None:
-            places = in_ground_metres(places, origin, warnings)
         return to_system_of(places, origin, self.places, self.points.origin, warnings)
 
     def pair_radii(self, pairs: Pairs, object_radii: Floats) -> Floats:

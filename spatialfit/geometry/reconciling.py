@@ -6,6 +6,7 @@ had to assume or change.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,9 @@ from spatialfit.geometry.diagnostics import reference_systems as notices
 from spatialfit.geometry.places import Places
 
 _MOST_DISTORTION = 0.01  # national grids and UTM zones stay well below it; Web Mercator does not
+_NAME_THE_SYSTEM = (
+    'Name it, as in: with crs = "EPSG:32631". For a table in degrees, write: at lonlat(LON, LAT)'
+)
 
 
 def in_ground_metres(places: Places, origin: str, warnings: list[Diagnostic]) -> Places:
@@ -28,6 +32,29 @@ def in_ground_metres(places: Places, origin: str, warnings: list[Diagnostic]) ->
     if places.unit != 1:
         warnings.append(notices.converted_to_metres(origin, places))
     return places
+
+
+def with_projection_of(
+    points: Places, origin: str, systems: Mapping[str, Places], warnings: list[Diagnostic]
+) -> Places:
+    """Points that name no system, in that of the objects if it distorts distances around them.
+
+    Their distances can then be geodesic. `systems` has each table of objects' system, by its file.
+    Raises DataError if the objects name several.
+    """
+    named = {file: system for file, system in systems.items() if system.crs is not None}
+    if not points.is_bare or not len(points.xy):
+        return points
+    for file, system in named.items():
+        assumed = replace(system, xy=points.xy)
+        if system.geodesic or assumed.distortion() <= _MOST_DISTORTION:
+            continue
+        if other := next((name for name in named if named[name].differs_from(system)), None):
+            message = f"{origin} names no reference system, and {file} and {other} name two"
+            raise DataError(message, remedy=_NAME_THE_SYSTEM)
+        warnings.append(notices.system_assumed(origin, system))
+        return assumed
+    return points
 
 
 def with_unit_of(
@@ -58,11 +85,11 @@ def to_system_of(
         else:
             named, named_origin, unnamed_origin = places, origin, target_origin
         units_agree = places.is_bare or np.isclose(places.unit, target.unit, 1e-5)
-        if named.geodesic or not units_agree:
+        if named.crs.is_geographic or not units_agree:
             raise DataError(
                 f"{named_origin} is in the reference system {named.crs.name}, "
                 f"but {unnamed_origin} names none",
-                remedy="Give both a reference system, or use 'at lonlat(LON, LAT)' for degrees.",
+                remedy=_NAME_THE_SYSTEM,
             )
         warnings.append(notices.system_assumed(unnamed_origin, named))
         return replace(target, xy=places.xy)

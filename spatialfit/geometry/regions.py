@@ -14,7 +14,9 @@ import numpy as np
 from spatialfit.arrays import Floats, Mask
 from spatialfit.data.readers import read_sheet
 from spatialfit.data.readers.request import Request
+from spatialfit.data.readers.wkt import with_text_geometry
 from spatialfit.data.table import Table
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError
 from spatialfit.geometry.places import Places
 from spatialfit.geometry.reconciling import to_system_of
@@ -25,17 +27,17 @@ _SEGMENTS = 2000  # of a boundary in degrees, which then bends by far less than 
 
 
 def outside_and_margin(
-    model: Model, region: Region, points: Places, source: Any = None
+    model: Model, region: Region, points: Places, warnings: list[Diagnostic], source: Any = None
 ) -> tuple[Mask, Mask]:
     """The points outside the region, and those in it but within its margin of the boundary.
 
-    `source` replaces the file that the model names.
+    `source` replaces the file that the model names. A change of system is added to `warnings`.
     """
     import shapely
 
     if isinstance(region.shape, str):
         source = model.folder / region.shape if source is None else source
-        shape = _read_polygon(model, region, points, source)
+        shape = _read_polygon(model, region, points, warnings, source)
     else:
         shape = shapely.box(*region.shape)
     if points.geodesic:  # a straight edge in degrees is curved on the ground
@@ -47,14 +49,18 @@ def outside_and_margin(
     return outside, in_margin & ~outside
 
 
-def _read_polygon(model: Model, region: Region, points: Places, source: Any) -> Any:
+def _read_polygon(
+    model: Model, region: Region, points: Places, warnings: list[Diagnostic], source: Any
+) -> Any:
     """The region as a shapely polygon in the points' system, from a layer or a list of corners."""
     import shapely
 
     place = model.points.place
     columns = ("x", "y") if place.kind == "polar" else place.columns
     request = Request("boundary", [*columns, "x", "y"], region.span)
-    table = Table.whole("boundary", read_sheet(source, request))
+    table = Table.whole(
+        "boundary", with_text_geometry(read_sheet(source, request), columns, region.span)
+    )
     if table.sheet.geometry is None:
         return _from_corners(table, columns if all(map(table.has, columns)) else ("x", "y"), region)
     parts = parts_of(table.sheet.geometry)[0]
@@ -65,7 +71,8 @@ def _read_polygon(model: Model, region: Region, points: Places, source: Any) -> 
 
     def in_points_system(xy: Floats) -> Floats:
         vertices = Places.in_system(xy, table.sheet.crs)
-        return to_system_of(vertices, table.origin, points, "the points", []).xy
+        reported = warnings if vertices.differs_from(points) else []
+        return to_system_of(vertices, table.origin, points, "the points", reported).xy
 
     return shapely.transform(area, in_points_system)
 

@@ -19,7 +19,7 @@ from spatialfit.geometry.diagnostics import points as notices
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.places import Places
 from spatialfit.geometry.query import evaluate_condition
-from spatialfit.geometry.reconciling import in_ground_metres, with_unit_of
+from spatialfit.geometry.reconciling import in_ground_metres, with_projection_of, with_unit_of
 from spatialfit.geometry.regions import outside_and_margin
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model, Region
@@ -80,14 +80,18 @@ class PointSelection:
         self.drop_incomplete(np.concatenate(incomplete))
         if self.places is None:
             return
+        systems = {layer.table.origin: layer.system() for layer in layers}
+        self.places = with_projection_of(self.places, points.origin, systems, self._warnings)
         self.places = in_ground_metres(self.places, points.origin, self._warnings)
-        for layer in layers:
-            self.places = with_unit_of(self.places, points.origin, layer.system(), self._warnings)
+        for system in systems.values():
+            self.places = with_unit_of(self.places, points.origin, system, self._warnings)
         if spec.inside and len(self.points):
             self._keep_inside(spec.inside, self.places, boundary)
 
     def _keep_inside(self, region: Region, places: Places, boundary: Any) -> None:
-        outside, in_margin = outside_and_margin(self._model, region, places, boundary)
+        outside, in_margin = outside_and_margin(
+            self._model, region, places, self._warnings, boundary
+        )
         if outside.any():
             self._warnings.append(notices.outside_boundary(self.points, outside))
         if in_margin.any():

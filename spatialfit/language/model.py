@@ -55,6 +55,7 @@ class TableSpec:
         by_columns: The columns after `by`. An object is paired only with points that have the
             same labels in them.
         where: The condition that a row must meet.
+        stored_levels: The (column, level) pairs for which a saved fit has estimates.
     """
 
     name: str
@@ -65,6 +66,7 @@ class TableSpec:
     inside: Region | None
     where: Expr | None
     span: Span
+    stored_levels: frozenset[tuple[str, str]] = frozenset()
 
 
 @dataclass(frozen=True)

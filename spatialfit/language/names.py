@@ -17,6 +17,7 @@ from spatialfit.errors import ModelError, Span, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language import limits, operations, syntax, totals
 from spatialfit.language.builder import check_nesting
+from spatialfit.language.dates import as_date
 from spatialfit.language.pair_variables import PAIR_VARIABLES
 from spatialfit.language.sources import library, library_forms
 
@@ -305,6 +306,7 @@ def _check_argument_count(
 def _require_numeric(expr: e.Expr) -> e.Expr:
     if isinstance(expr, e.Text):
         remedy = "Text can only be compared with a column, by == or !=."
+        remedy += ' A date is written "2024-02-01".'
         raise ModelError("a number is needed here, not text", expr.span, remedy)
     return expr
 
@@ -335,7 +337,8 @@ def _simplified_call(function: str, args: list[e.Expr], span: Span | None) -> e.
             return same if function == "==" else e.Call("not", (same,), span=span)
         if isinstance(column, e.Text) and isinstance(other, e.Text):
             return e.Number(float((column == other) == (function == "==")), span=span)
-    numbers = [arg.value for arg in map(_require_numeric, args) if isinstance(arg, e.Number)]
+    args = [_require_numeric(as_date(arg)) for arg in args]
+    numbers = [arg.value for arg in args if type(arg) is e.Number]  # a date stays a date
     if len(numbers) < len(args):
         return e.Call(function, tuple(args), span=span)
     with np.errstate(all="ignore"):

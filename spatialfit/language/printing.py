@@ -6,6 +6,7 @@ import re
 from typing import NamedTuple
 
 from spatialfit.language import expressions as e
+from spatialfit.language.dates import Date, iso_text
 from spatialfit.language.fold import Fold
 from spatialfit.language.operations import PLUGIN_PREFIX
 
@@ -67,6 +68,8 @@ class _Printer(Fold[_Printed]):
 
     def leaf(self, expr: e.Expr) -> _Printed:
         match expr:
+            case Date(days):
+                return _Printed(quoted(iso_text(days)))
             case e.Number(value):
                 text = repr(value).removesuffix(".0")
                 return _Printed(text, _ATOM if value >= 0 else _PRECEDENCE["neg"])

@@ -285,3 +285,27 @@ def test_a_record_after_the_total_is_read_with_a_warning(tmp_path):
     table = read(save(tmp_path, [HEADER, *ROWS, TOTAL, ["P7", 3.5, 2, 9.5]]))
     assert table.numbers("v").tolist() == [*V, 9.5]
     assert codes(table) == ["summary-rows", "rows-after-summary"]
+
+
+@pytest.mark.parametrize("last", [["Somme", "Var"], ["Media", "Max"], ["Total", "N"]])
+def test_sites_named_like_statistics_are_data(last):
+    values = [3.1, 4.2, 2.7, 5.5, 3.9, 4.4]  # 3.9 is the mean of those above it
+    assert (
+        len(read({"site": ["Ain", "Gard", "Loire", "Oise", *last], "v": [*values[:4], 3.5, 4.4]}))
+        == 6
+    )
+    assert len(read({"site": ["Ain", "Gard", "Loire", "Oise", "Somme", "Var"], "v": values})) == 6
+
+
+@pytest.mark.parametrize("row", [17, 39])
+def test_a_tree_of_average_vigour_is_data_even_if_one_number_is_the_mean(row):
+    rng = np.random.default_rng(0)
+    trees = pd.DataFrame({"vigour": rng.choice(["poor", "good"], 40)})
+    trees["x"], trees["v"] = rng.normal(30, 6, 40).round(1), rng.normal(2, 0.5, 40).round(2)
+    trees.loc[row] = ["average", 21.3, round(trees.v[:row].mean(), 2)]
+    assert len(read(trees)) == 40
+
+
+def test_a_closing_average_whose_numbers_all_agree_is_a_summary(tmp_path):
+    rows = [["AB"[i % 2], *row[1:]] for i, row in enumerate(ROWS)]
+    assert len(read(save(tmp_path, [HEADER, *rows, statistic("Average", "mean")]))) == 6

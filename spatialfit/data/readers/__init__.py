@@ -7,16 +7,18 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from spatialfit.data.readers.gis_formats import is_gis
 from spatialfit.data.readers.request import Request, split_part
 from spatialfit.data.readers.summaries import without_summaries
+from spatialfit.data.readers.systems import with_stated_system
 from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError
 from spatialfit.language.labels import spelling
 
-GIS_SUFFIXES = (".gpkg", ".geojson", ".json", ".shp", ".fgb")
 R_SUFFIXES = (".rds", ".rdata", ".rda")
-_UNSUPPORTED_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".zip", ".pdf")
+_UNSUPPORTED_SUFFIXES = (".xls", ".xlsb", ".ods", ".numbers", ".pdf")
 _PARQUET_SIGNATURE = b"PAR1"
+_R_SIGNATURES = (b"RDX2\n", b"RDX3\n", b"RDA2\n", b"RDA3\n")
 _ZIP_SIGNATURE = b"PK\x03\x04"  # an .xlsx file is a zip archive
 _OLE_SIGNATURE = b"\xd0\xcf\x11\xe0"  # .xls, or .xlsx with a password
 
@@ -35,6 +37,7 @@ def read_sheet(source: Any, request: Request) -> Sheet:
     keep = tuple(map(spelling, request.words("keep")))
     for version in filter(None, (sheet, sheet.with_all_rows)):
         version.decimal = request.setting("decimal")
+        version.date_order = request.setting("dates")
         version.missing_rules = replace(
             version.missing_rules, missing=request.words("missing"), keep=keep
         )
@@ -42,9 +45,10 @@ def read_sheet(source: Any, request: Request) -> Sheet:
     if sheet.geometry is None:
         sheet = without_summaries(sheet, request)
     _check_computed(sheet, request)
+    sheet.crs = with_stated_system(sheet.crs, sheet.origin, request, sheet.warnings)
     if not len(sheet.row_names):
         raise DataError(f"{sheet.origin} has no rows", request.span, "Check that it is complete.")
-    return sheet
+    return sheet.with_roles(request.roles)
 
 
 def _check_computed(sheet: Sheet, request: Request) -> None:
@@ -66,6 +70,10 @@ def _read_file(path: Path, request: Request) -> Sheet:
     path, part = split_part(path)
     if part is not None:
         request = request.for_part(part)
+    if is_gis(path):
+        from spatialfit.data.readers.gis import read_gis
+
+        return read_gis(path, request)
     try:
         with path.open("rb") as file:
             start = file.read(8)
@@ -76,16 +84,12 @@ def _read_file(path: Path, request: Request) -> Sheet:
             "A path in a model is relative to the model file; "
             f"--data {request.table}=FILE names another.",
         ) from error
-    suffix = path.suffix.lower()
-    if suffix in GIS_SUFFIXES:
-        from spatialfit.data.readers.gis import read_gis
-
-        return read_gis(path, request)
+    suffix = (path.suffix or path.name).lower()  # R calls a workspace just ".RData"
     if start.startswith(_PARQUET_SIGNATURE) or suffix == ".parquet":
         from spatialfit.data.readers.frames import read_parquet
 
         return read_parquet(path, request)
-    if suffix in R_SUFFIXES:
+    if suffix in R_SUFFIXES or start.startswith(_R_SIGNATURES):
         from spatialfit.data.readers.r_files import read_r
 
         return read_r(path, request)

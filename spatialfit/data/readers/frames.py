@@ -48,6 +48,8 @@ def read_frame(source: Any, origin: str) -> Sheet:
 
 def _copy_column(column: Any) -> Any:
     """A copy, so that a later edit of the user's frame cannot change a finished fit."""
+    if column.dtype.name in ("Float32", "float[pyarrow]"):  # as objects they would be doubles
+        return column.to_numpy(np.float32, copy=True, na_value=np.nan)
     is_plain = isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiub"
     return column.to_numpy(copy=True) if is_plain else column.copy()
 

@@ -15,13 +15,12 @@ import numpy as np
 import rdata
 
 from spatialfit.data.cells import Cells, MissingRules
+from spatialfit.data.readers.r_parser import parse
 from spatialfit.data.readers.request import Request, best_scoring
 from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError
 
 _REMEDY = 'In R, save a data frame alone: saveRDS(as.data.frame(x), "x.rds").'
-_COMPRESSED = (b"\x1f\x8b", b"BZh", b"\xfd7zXZ")
-_SIGNATURES = (*_COMPRESSED, b"RDX", b"RDA", b"X\n", b"A\n", b"A\r")
 
 
 class _RObject:
@@ -63,41 +62,10 @@ class _RObject:
         ]
 
 
-def _deferred_strings(state: Any) -> tuple[Any, list[Any]]:
-    """Expand `as.character(numbers)` as R does: keeping NA, and with 15 digits and not 17."""
-    source = state.value[0].value
-    absent = np.ma.getmaskarray(source) | np.isnan(np.ma.getdata(source))
-    numbers = np.where(absent, 0, np.ma.getdata(source))
-    state.value[0].value = [float(f"{number:.15g}") for number in numbers.tolist()]
-    info, texts = rdata.parser.DEFAULT_ALTREP_MAP[b"deferred_string"](state)
-    state.value[0].value = source
-    for row in np.flatnonzero(absent):
-        texts[row].value = None
-    return info, texts
-
-
-def _compact_integers(state: Any) -> tuple[Any, Cells]:
-    """Expand a range such as `9:1`. `rdata` loses the last two numbers of one that descends."""
-    info, _ = rdata.parser.DEFAULT_ALTREP_MAP[b"compact_intseq"](state)
-    count, start, step = map(int, state.value)
-    return info, start + step * np.arange(count)
-
-
-# R saves some vectors unexpanded, in its "alternative representations" (ALTREP).
-_ALTREP_CONSTRUCTORS = {
-    **rdata.parser.DEFAULT_ALTREP_MAP,
-    b"deferred_string": _deferred_strings,
-    b"compact_intseq": _compact_integers,
-}
-
-
 def read_r(path: Path, request: Request) -> Sheet:
     """Read the file's data frame, or of several the one that has most of the needed columns."""
     with request.parsing(f"{path} as a file of R's", _REMEDY, lzma.LZMAError):
-        raw = path.read_bytes()
-        if not raw.startswith(_SIGNATURES):
-            raise ValueError("it was not written by saveRDS or save, or is compressed with zstd")
-        parsed = rdata.parser.parse_data(raw, altrep_constructor_dict=_ALTREP_CONSTRUCTORS)
+        parsed = parse(path.read_bytes())
         encoding = request.setting("encoding") or parsed.extra.encoding
         whole = _RObject(
             parsed.object, "utf-8" if encoding in (None, "ANSI_X3.4-1968") else encoding

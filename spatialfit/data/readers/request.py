@@ -13,10 +13,14 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
+from spatialfit.data.roles import ColumnRoles
 from spatialfit.data.sheet import heading_key
 from spatialfit.errors import DataError, ModelError, Span, suggest
 
-_SETTINGS = ("sheet", "layer", "frame", "encoding", "separator", "decimal", "missing", "keep")
+_SETTINGS = (
+    "sheet", "layer", "frame", "encoding", "separator", "decimal", "dates", "missing", "keep",
+    "crs",
+)  # fmt: skip
 
 
 # What a parser raises on a damaged file. Catching Exception would take a time limit for damage.
@@ -37,6 +41,7 @@ class Request:
         settings: Each `with KEY = VALUE`, as the value and its span by key. A wrong one raises
             a `ModelError`.
         factors: The columns whose labels the model uses as levels.
+        roles: Its other uses of the columns.
     """
 
     table: str
@@ -44,6 +49,7 @@ class Request:
     span: Span | None = None
     settings: Mapping[str, tuple[str, Span | None]] = field(default_factory=dict)
     factors: Sequence[str] = ()
+    roles: ColumnRoles = field(default_factory=ColumnRoles)
 
     def __post_init__(self) -> None:
         for key, (value, span) in self.settings.items():
@@ -52,6 +58,9 @@ class Request:
                 raise ModelError(f"unknown setting '{key}'", span, remedy)
             if key == "decimal" and value not in (".", ","):
                 raise ModelError(f"'{value}' is no decimal mark", span, 'Write "." or ",".')
+            if key == "dates" and value not in ("dmy", "mdy"):
+                remedy = 'Write "dmy" if the day comes first, or "mdy" if the month does.'
+                raise ModelError(f"'{value}' is no order of dates", span, remedy)
             if key == "separator" and (value == '"' or (len(value) != 1 and value != "tab")):
                 remedy = 'Give one character, such as ";" or " ", or "tab".'
                 raise ModelError(f"'{value}' is no separator", span, remedy)

@@ -2,7 +2,8 @@
 
 Checks made once a neighbourhood is paired, of what is usable but probably not meant:
 
-- `neighbourhoods` runs them all, and looks for missing and duplicate objects;
+- `neighbourhoods` runs them all, and looks for missing objects;
+- `duplicates` looks for objects that count twice;
 - `coordinates` looks for stray rows, swapped axes and wrong units;
 - `shared_columns` looks for a point paired with itself, or with the objects of another plot.
 

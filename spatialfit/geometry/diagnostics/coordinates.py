@@ -8,10 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.data.loading import uses_geometry
+from spatialfit.data.readers.raster import RasterSheet
+from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.geometry.places import Places
 from spatialfit.geometry.query import CandidateObjects, Query
+from spatialfit.geometry.radii import largest_radius
+from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
 from spatialfit.language.printing import word
 
@@ -49,14 +54,44 @@ def check_coordinates(
             "Check that both tables have the same kind of coordinates.",
         )
     is_plain = point_places.is_bare and query.spec.place.kind == "plane"
-    if is_plain and _look_like_degrees(object_xy, candidates.radii):
-        yield Diagnostic(
-            "degrees-as-plane",
-            f"{objects.origin}: the coordinates look like degrees, but are used as plane x and y",
-            "For longitude and latitude write: at lonlat(LON, LAT)",
-        )
+    is_layer = uses_geometry(query.spec, objects)
+    if is_plain and _look_like_degrees(object_xy, float(candidates.radii.max()), is_layer):
+        yield _degrees_as_plane(objects, is_layer)
     yield from _check_angles(query.context.model.points, points)
     yield from _check_angles(query.spec, objects)
+
+
+def check_map_in_degrees(query: Query) -> Iterator[Diagnostic]:
+    """Warn of lines, polygons or a raster that name no reference system, and seem to be degrees."""
+    objects = query.context.finished[query.over].objects
+    sheet = objects.sheet
+    if not query.places.is_bare or sheet.crs is not None:
+        return
+    if isinstance(sheet, RasterSheet):
+        raster = sheet.raster
+        centres = [[0.5, 0.5, 1], [raster.columns - 0.5, raster.rows - 0.5, 1]]
+        corners = np.array(centres) @ raster.transform.T
+    elif sheet.geometry is not None:
+        import shapely
+
+        corners = shapely.total_bounds(sheet.geometry).reshape(2, 2)
+    else:
+        return
+    radius = query.over.radius or e.Number(np.inf)
+    tables = {query.points.name: query.points, objects.name: objects}
+    radii = largest_radius(radius, Rows(tables, Rows.of(query.points).index), query.estimates)
+    if _look_like_degrees(corners, float(np.max(radii)), is_layer=True):
+        yield _degrees_as_plane(objects, is_layer=True)
+
+
+def _degrees_as_plane(objects: Table, is_layer: bool) -> Diagnostic:
+    return Diagnostic(
+        "degrees-as-plane",
+        f"{objects.origin}: the coordinates look like degrees, but are used as plane x and y",
+        'If they are, restore the .prj file, or add to both tables: with crs = "EPSG:4326"'
+        if is_layer
+        else "For longitude and latitude write: at lonlat(LON, LAT)",
+    )
 
 
 def describe_extents(points: Places, objects: Places) -> str:
@@ -148,14 +183,15 @@ def _boxes_overlap(a: Floats, b: Floats) -> bool:
     return all(p.min() <= q.max() and q.min() <= p.max() for p, q in zip(a.T, b.T))
 
 
-def _look_like_degrees(xy: Floats, radii: Floats) -> bool:
+def _look_like_degrees(xy: Floats, radius: float, is_layer: bool) -> bool:
     """Whether they could be degrees, and are too close together to be metres.
 
-    That is a tiny patch away from the origin, or a small one that the largest radius dwarfs.
+    That is a tiny patch away from the origin, or a small one that the largest radius dwarfs. A
+    GIS layer is seldom in a plot's own coordinates, so there a patch of any size may be dwarfed.
     """
     smaller, larger = sorted(float(np.abs(axis).max()) for axis in xy.T)
     size = max(float(np.ptp(axis)) for axis in xy.T)
-    if smaller > 90 or larger > 180 or size == 0:
+    if smaller > 90 or larger > (360 if is_layer else 180) or size == 0:
         return False
-    radius = float(radii.max())
-    return size < 1 < larger or (radius < np.inf and size < min(5, radius / 2))
+    widest = radius / 2 if is_layer else min(5, radius / 2)
+    return size < 1 < larger or (radius < np.inf and size < widest)

@@ -5,7 +5,8 @@ from __future__ import annotations
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.geometry.places import Places
 
-_NAME_THE_SYSTEM = "If that is wrong, save it as a GIS layer that names its system."
+_NAME_THE_SYSTEM = 'If that is wrong, name its system, as in: with crs = "EPSG:32631"'
+_COARSE = 5.0  # metres: about the error of a hand-held GPS receiver
 
 
 def distorted(origin: str, places: Places, distortion: float) -> Diagnostic:
@@ -50,9 +51,24 @@ def system_assumed(origin: str, named: Places) -> Diagnostic:
 
 
 def transformed(origin: str, source: Places, target: Places) -> Diagnostic:
-    return Diagnostic(
-        "reprojected", f"{origin} was transformed from {source.crs.name} to {target.crs.name}"
+    message = f"{origin} was transformed from {source.crs.name} to {target.crs.name}"
+    remedy = (
+        "If that matters, transform the file in a GIS with the right datum shift, or install "
+        "PROJ's grid for the region."
     )
+    accuracy = source.accuracy_in(target)
+    if accuracy == float("inf"):
+        datums = " and ".join(places.crs.geodetic_crs.datum.name for places in (source, target))
+        return Diagnostic(
+            "ballpark-transformation",
+            f"{message} by a ballpark transformation: no shift is known here between the datums "
+            f"({datums}), so none was made, and places may be off by 100 m or more",
+            remedy,
+        )
+    if accuracy is None:
+        return Diagnostic("reprojected", f"{message}, with an unknown accuracy", remedy)
+    stated = f"with an accuracy of {accuracy:g} m" if accuracy else "with no loss of accuracy"
+    return Diagnostic("reprojected", f"{message}, {stated}", remedy if accuracy >= _COARSE else "")
 
 
 def _unit_name(metres: float) -> str:
