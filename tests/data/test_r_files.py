@@ -6,6 +6,7 @@ import subprocess
 import numpy as np
 import pytest
 from support import small
+from support.landscapes import PairedModel
 
 import spatialfit
 from spatialfit.data.readers import read_sheet
@@ -40,6 +41,12 @@ line <- lm(value ~ x, plots)
 helper <- compiler::cmpfun(function(x) x + 1)
 save(trees, early, plots, line, helper, file = "study.RData")
 saveRDS(list(a = early, b = plots), "list.rds")
+counts <- glm(round(abs(value)) ~ x, poisson, plots)
+bytes <- as.raw(1:3)
+wells <- data.frame(x = 0, y = 0, tag = factor(c(1e5, 2e5)), built = as.Date("2024-02-27") + 0:1)
+wells$seen <- as.POSIXct("2024-02-29 12:00", tz = "UTC")
+save(counts, bytes, helper, wells, file = ".RData")
+save(counts, bytes, helper, wells, file = "text.RData", ascii = TRUE)
 trees$note <- 'a 5" nail, "bent"'
 write.table(trees, "trees.txt")
 write.table(trees, "trees.tsv", sep = "\t")
@@ -129,3 +136,9 @@ def test_a_file_that_is_cut_short_is_refused(folder, tmp_path):
             (tmp_path / name).write_bytes(whole[:size])
             with pytest.raises(spatialfit.DataError, match="cannot read"):
                 read_sheet(tmp_path / name, Request("d", ["real"]))
+
+
+@pytest.mark.parametrize("name", [".RData", "text.RData"])
+def test_a_workspace_with_a_fitted_model_round_numbers_and_dates(folder, name):
+    body = 'sum(land where land.tag == "100000": land.seen - land.built)'
+    assert PairedModel(body, folder / name, {"x": [0], "y": [0]})() == [2.5]

@@ -32,7 +32,7 @@ def read_gis(path: Path, request: Request) -> Sheet:
     remedy = "Export it again; a shapefile needs its .shx and .dbf beside it."
     with request.parsing(str(path), remedy, zipfile.BadZipFile), offline():
         source, layer = _choose_layer(path, request)
-        driver = pyogrio.read_info(source.name, layer=layer, **_open_options(source))["driver"]
+        driver = pyogrio.read_info(source.name, layer=layer)["driver"]
         if driver not in LOCAL_DRIVERS and not network_is_allowed():
             message = f"{path} is in the format {driver}, which can name remote sources"
             raise DataError(message, request.span, NETWORK_REMEDY)
@@ -43,12 +43,6 @@ def read_gis(path: Path, request: Request) -> Sheet:
     if driver.startswith("GeoJSON") and b'"crs"' not in source.start and request.setting("crs"):
         sheet.crs = None  # GDAL's answer is only the format's default
     return sheet
-
-
-def _open_options(source: VectorSource) -> dict[str, str]:
-    """For GML, those that keep GDAL from writing a file beside it, or fetching its schema."""
-    is_gml = b"opengis.net/gml" in source.start and b"<kml" not in source.start
-    return {"WRITE_GFS": "NO", "DOWNLOAD_SCHEMA": "NO"} if is_gml else {}
 
 
 def _choose_layer(path: Path, request: Request) -> tuple[VectorSource, str | None]:
@@ -89,7 +83,7 @@ def _read_layer(
     import pyogrio.raw
     import shapely
 
-    options = {"layer": layer, "encoding": encoding, **_open_options(source)}
+    options = {"layer": layer, "encoding": encoding}
     meta, ids, shapes, fields = pyogrio.raw.read(
         source.name, datetime_as_string=True, return_fids=True, **options
     )

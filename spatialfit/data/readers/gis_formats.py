@@ -147,7 +147,10 @@ def _has_code_page(path: Path | PurePosixPath, exists: Callable[[str], bool]) ->
 
 
 def _verbatim(path: Path) -> str:
-    """A name that pyogrio passes on whole. It cuts a plain path at `!`, as for an archive."""
-    if re.search("[!;?]", str(path)):
+    """The name to give pyogrio, through GDAL's read-only cache where a plain path does harm.
+
+    pyogrio cuts a plain path at `!`, as for an archive, and GDAL writes a schema beside a GML file.
+    """
+    if re.search("[!;?]", str(path)) or path.suffix.lower() == ".gml":
         return f"/vsicached?file={quote(path.as_posix())}"
     return str(path)
