@@ -18,6 +18,7 @@ from spatialfit.compiler.grids import FEW_COLUMNS
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, many, some
 from spatialfit.exchange.export import program_for_counting
@@ -92,7 +93,7 @@ class Explanation(TypedDict):
     objects: dict[str, int]
     tolerance: float  # the checked relative error of integrals and means
     criterion: str
-    errors: list[str]  # sentences on random estimates and correlation, if the model has any
+    errors: list[str]  # sentences on any random estimates, correlation, groups and limits
     estimates: dict[str, EstimateRole]
     grid_points: int
     columns: int
@@ -176,6 +177,13 @@ def _describe_errors(likelihood: Likelihood, exact: bool) -> list[str]:
         )
         largest = counted(field.largest, "point")
         lines.append(f"Correlation: {model.correlation}, {method}; the largest plot has {largest}.")
+    if isinstance(criterion := likelihood.problem.criterion, GroupFamily) and model.group:
+        sizes = criterion.groups.sizes
+        rows = " to ".join(dict.fromkeys([f"{sizes.min():,}", f"{sizes.max():,}"]))
+        lines.append(f"Groups: {len(sizes):,} by {show(model.group)}, of {rows} rows.")
+    if limits := likelihood.problem.detection_limits:
+        sides = limits.sides(likelihood.problem.response)
+        lines.append(f"Censored: {np.sum(sides < 0):,} below a limit, {np.sum(sides > 0):,} above.")
     if not exact:
         lines.append("The errors and the mean are fitted in turn, so the fit will not be proven.")
     return lines

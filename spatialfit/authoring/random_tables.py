@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.data.loading import expressions, named_columns, needs_places, table_specs
 from spatialfit.data.sheet import Sheet
 from spatialfit.errors import UsageError, suggest
@@ -22,6 +23,8 @@ _LARGEST = 20_000_000  # as rows, a few gigabytes; as metres, half the way round
 _DEFAULT_RANGE = "10:50"  # like stem diameters, and safe under a log or a power
 _DEFAULT_LEVELS = ("1", "2", "3")
 _DEFAULT_TRIALS = 20  # behind each proportion
+_DEFAULT_VISITS = 4  # to each site
+_DEFAULT_CHOICES = 10  # places in each stratum
 
 
 @dataclass(frozen=True)
@@ -83,10 +86,33 @@ def random_tables(
             elif name not in columns:
                 column = e.Column(spec.name, name)
                 columns[name] = _default_column(model, column, values, surface, rng)
+        if spec is model.points and model.group:
+            _group_rows(model, columns, surface)
         origin = f"the simulated {spec.name}"
         row_numbers = np.arange(count) + 2  # as in a file, whose row 1 holds the headings
         sheets[spec.name] = Sheet(origin, list(columns), list(columns.values()), row_numbers)
     return sheets
+
+
+def _group_rows(model: Model, columns: dict[str, Any], surface: RandomSurface) -> None:
+    """Put the points into groups, and give a group's rows what they must have in common."""
+    criterion, group = model.criterion, model.group
+    assert isinstance(criterion, GroupFamily) and group is not None
+    if f"{group.table}.{group.name}" not in surface.columns:
+        size = _DEFAULT_CHOICES if criterion.relative else _DEFAULT_VISITS
+        columns[group.name] = np.arange(surface.points) // size + 1
+    shared = [model.weights or e.ONE, e.ONE if criterion.relative else model.prediction]
+    names = {
+        node.name
+        for expr in shared
+        for node in expr.walk()
+        if isinstance(node, e.Column) and node.table == group.table
+    }
+    if not criterion.relative:
+        names.update(model.points.place.columns)
+    _, first, codes = np.unique(columns[group.name], return_index=True, return_inverse=True)
+    for name in names & columns.keys():
+        columns[name] = np.asarray(columns[name])[first[codes]].tolist()
 
 
 def _coordinates(

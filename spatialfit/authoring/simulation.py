@@ -16,9 +16,11 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.authoring.noise import Noise
 from spatialfit.authoring.random_tables import RandomSurface, random_tables
-from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.problem import Problem, check_groups
+from spatialfit.criteria.sample import DetectionLimits
 from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading
+from spatialfit.data.censored import column_sides, with_limits
 from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
@@ -74,6 +76,7 @@ def simulate(
     _check_complete(model, problem, true_values, own_errors=errors.kind == "model")
     if errors.kind == "model" or model.correlation:
         problem = _with_model(problem, model)
+        check_groups(problem)
     with np.errstate(all="ignore"):
         response = errors.draw_responses(problem, np.nan_to_num(true_values), rng)
         column = _solve_for(target, model.response, response, problem)
@@ -89,9 +92,25 @@ def simulate(
         cells = column.round().astype(int).tolist()
     else:
         cells = column.tolist()
+    if model.criterion.censored and errors.kind == "model":
+        cells = _censored(cells, replace(problem.dataset.points, sheet=points), target.name)
     tables = {name: _columns(Table.whole(name, sheet)) for name, sheet in drawn.items()}
     tables[model.points.name] = _columns(problem.dataset.points) | {target.name: cells}
     return tables, problem.dataset.warnings
+
+
+def _censored(cells: list[Any], recorded: Table, name: str) -> list[Any]:
+    """The cells, with each beyond a limit that the `recorded` column has written as that limit."""
+    if not recorded.has(name):
+        return cells
+    values = with_limits(recorded, [name]).numbers(name)
+    limits = DetectionLimits.of(values, column_sides(recorded, name))
+    # A row with no recorded value has no limits of its own.
+    ends = np.where(np.isnan(values), [[-np.inf], [np.inf]], [limits.lower, limits.upper]).tolist()
+    return [
+        f"<{lower!r}" if cell < lower else f">{upper!r}" if cell > upper else cell
+        for cell, lower, upper in zip(cells, *ends)
+    ]
 
 
 def _refuse_drawn_landscapes(model: Model, drawn: Mapping[str, Sheet]) -> None:
@@ -122,6 +141,7 @@ def _without_target(model: Model, target: e.Column) -> Model:
         constraints=(),
         arguments=model.arguments,
         correlation=model.correlation,
+        group=model.group,
     )
 
 

@@ -15,7 +15,7 @@ class Details(Mapping[str, object]):
         nodes: The nodes of its branch and bound on the grid.
         range_nodes: Those of its proof over the whole range.
         grid_objective: The objective before an automatic grid was refined.
-        starts: The number of local searches.
+        starts: The number of local searches, of a criterion or of a likelihood.
         starts_at_best: How many of them reached the best objective.
         formulation: That of a solver's mixed-integer programs.
         gap: The relative gap that a solver worked to.

@@ -99,8 +99,7 @@ class Parameters:
     def informed_by(self, model: Model, dataset: Dataset, points: Mask) -> Parameters:
         """The same parameters, with `informed` as it is for these points alone."""
         informed = np.zeros(len(self), dtype=bool)
-        whole = e.chain("+", [model.prediction, *model.arguments], e.ZERO)
-        for use in uses(whole, Rows.of(dataset.points), dataset.pairs, points, True):
+        for use in uses(model.modelled, Rows.of(dataset.points), dataset.pairs, points, True):
             if isinstance(use.leaf, e.Ref):
                 informed[self.positions(use.leaf, use.rows)[use.entries]] = True
         return replace(self, informed=informed)

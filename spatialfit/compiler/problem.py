@@ -11,12 +11,17 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.compiler.groups import GroupChecks, group_codes
 from spatialfit.compiler.limits import limits
 from spatialfit.compiler.links import linear_predictor
 from spatialfit.compiler.nonfinite import diagnose
 from spatialfit.compiler.parameters import Parameters, expand
-from spatialfit.criteria.base import Fitted
+from spatialfit.criteria.base import Criterion, Fitted
+from spatialfit.criteria.family import Family
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.criteria.links import IDENTITY, Link
+from spatialfit.criteria.sample import DetectionLimits, Groups, Sample
+from spatialfit.data.censored import response_sides
 from spatialfit.data.missing_values import with_condition
 from spatialfit.data.rows import Rows
 from spatialfit.diagnostic import Diagnostic
@@ -36,6 +41,13 @@ class Problem:
 
     `response` and `weights` are (points,). `warnings` concern the model, the data and the
     response. For correlated errors, `whiten` replaces the weights: see `Misfit`.
+
+    Attributes:
+        groups: (points,) codes from 0, if the criterion is over groups of rows. The groups are the
+            independent units, and all the rows of one must have the same weight.
+        strata: (points,) codes from 0, if each stratum has a free intercept in the predictor. Those
+            intercepts are no parameters. Only the convex equivalent of a family has them.
+        detection_limits: The ends of each response's range, if the criterion is censored.
     """
 
     model: Model
@@ -46,6 +58,18 @@ class Problem:
     constraints: Constraints
     warnings: tuple[Diagnostic, ...]
     whiten: Callable[[Floats], Floats] | None = None
+    groups: Ints | None = None
+    strata: Ints | None = None
+    detection_limits: DetectionLimits | None = None
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        """The model's criterion. A family is bound to the response, its groups and its limits."""
+        criterion = self.model.criterion
+        if not isinstance(criterion, Family):
+            return criterion
+        groups = None if self.groups is None else Groups(self.groups)
+        return criterion.for_sample(Sample(self.response, groups, self.detection_limits))
 
     @cached_property
     def points(self) -> Rows:
@@ -59,7 +83,9 @@ class Problem:
 
     @cached_property
     def _linked(self) -> tuple[Link, e.Expr]:
-        return linear_predictor(self.model, self.points)
+        may_vanish = (self.response == 0) & (self.groups is None)
+        evaluator = self.evaluator(self.parameters.neutral())
+        return linear_predictor(self.model, evaluator.value, may_vanish)
 
     @property
     def predictor(self) -> e.Expr:
@@ -70,7 +96,7 @@ class Problem:
     def misfit(self) -> Misfit:
         """The objective as a function of `predictor`."""
         return Misfit(
-            self.model.criterion, self._linked[0], self.response, self.weights, 0.0, self.whiten
+            self.criterion, self._linked[0], self.response, self.weights, 0.0, self.whiten
         )
 
     def evaluator(self, values: Floats) -> Evaluator:
@@ -130,13 +156,32 @@ def bind(model: Model, dataset: Dataset, parameters: Parameters | None = None) -
         if not np.isfinite(rows.value(expr)).all():
             raise diagnose(model, expr, evaluator).error
     response, weights = (np.array(rows.value(x)) for x in (model.response, model.weights or e.ONE))
-    unusual = _check_response(model, dataset, response, weights)
-    warnings = (*model.warnings, *dataset.warnings, *unusual)
-    parameters = parameters.informed_by(model, dataset, weights > 0)
-    constraints = _constraints(model, parameters)
-    problem = Problem(model, dataset, parameters, response, weights, constraints, warnings)
+    detection_limits = None
+    if model.criterion.censored:
+        detection_limits = DetectionLimits.of(response, response_sides(model, dataset.points))
+    problem = Problem(
+        model,
+        dataset,
+        parameters.informed_by(model, dataset, weights > 0),
+        response,
+        weights,
+        _constraints(model, parameters),
+        warnings=(),
+        groups=group_codes(model, dataset),
+        detection_limits=detection_limits,
+    )
+    unusual = _check_response(problem)
+    problem = replace(problem, warnings=(*model.warnings, *dataset.warnings, *unusual))
+    check_groups(problem)
     _check_reachable(problem)
     return problem
+
+
+def check_groups(problem: Problem) -> None:
+    """Refuse weights or a right side that do not suit the criterion's groups, if it has any."""
+    if isinstance(criterion := problem.criterion, GroupFamily):
+        checks = GroupChecks(problem.model, problem.dataset, problem.parameters, criterion)
+        checks.check(problem.predictor, not problem.misfit.has_edges, problem.weights)
 
 
 def _check_reachable(problem: Problem) -> None:
@@ -156,11 +201,10 @@ def _check_reachable(problem: Problem) -> None:
         )
 
 
-def _check_response(
-    model: Model, dataset: Dataset, response: Floats, weights: Floats
-) -> tuple[Diagnostic, ...]:
+def _check_response(problem: Problem) -> tuple[Diagnostic, ...]:
     """Refuse invalid responses and weights, and return warnings about unusual ones."""
-    points = dataset.points
+    model, points = problem.model, problem.dataset.points
+    response, weights = problem.response, problem.weights
 
     def refuse(bad: Mask, expr: e.Expr, values: Floats, rule: str, remedy: str) -> None:
         if bad.any():
@@ -179,7 +223,7 @@ def _check_response(
     for expr, values in ((left, response), (weight, weights)):
         refuse(np.abs(values) > 1e100, expr, values, "that is too large", "Use a larger unit.")
     unusual = []
-    for rule in model.criterion.response_rules(response, weights):
+    for rule in problem.criterion.response_rules(response, weights):
         if rule.strict:
             remedies = [leave_out(left, rule.keep) if rule.keep else "", rule.remedy]
             refuse(rule.broken, left, response, rule.text, "\n".join(filter(None, remedies)))

@@ -78,13 +78,14 @@ class Criterion(ABC):
             after it. Empty if there is none.
         takes: The names of the arguments in its brackets, such as ("q",).
         varying: Whether those may use estimates and columns, as a `Family`'s do.
-        kind: What the response is: "measurement", "count" or "proportion". Likelihoods are
-            compared only within one kind.
+        kind: What the response is: "measurement", "count", "proportion" or "choice".
+            Likelihoods are compared only within one kind.
         scaled: Whether it has a dispersion that is estimated from the fit, as least squares does.
             If not, the dispersion is 1, as for Poisson counts.
         quadratic: Whether the loss is the squared residual.
         reported_as_glm: Whether its exact fits are reported under the backend name "glm", and not
             "builtin". The search is the same.
+        censored: Whether a response may be a limit, such as `<0.35`.
         arguments: The values in its brackets, in the order of `takes`.
     """
 
@@ -99,6 +100,7 @@ class Criterion(ABC):
     scaled: ClassVar[bool] = True
     quadratic: ClassVar[bool] = False
     reported_as_glm: ClassVar[bool] = False
+    censored: ClassVar[bool] = False
 
     def __init__(self, *arguments: Any) -> None:
         """Keep the arguments. `argument_rules` checks them.

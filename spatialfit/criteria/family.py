@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Ints
 from spatialfit.criteria.base import Criterion, Rule
+from spatialfit.criteria.sample import Sample
 from spatialfit.finite_differences import partial_derivative
 
 _WHOLE_TOLERANCE = 1e-6  # a count that was computed, as rate times area, is whole to about this
@@ -31,12 +32,16 @@ class ConvexEquivalent:
         response: What takes the place of the measured values, such as their logarithms.
         weights: What multiplies the user's weights.
         on_link: Whether it fits the family's predictor, on the link's scale, and not the mean.
+        strata: If given, (n,) codes from 0. Each stratum has a free intercept in the predictor.
+        constants: If they are known, (n,). Their weighted sum turns its objective into -2 log L.
     """
 
     criterion: Criterion
     response: Floats
     weights: Floats | float = 1.0
     on_link: bool = False
+    strata: Ints | None = None
+    constants: Floats | None = None
 
 
 class Family(Criterion):
@@ -49,12 +54,65 @@ class Family(Criterion):
     Attributes:
         sees_predictor: Whether the loss depends on the predictor. It is false only where an
             argument is the whole log density, and so already includes the model.
+        sample: The data that it is bound to, for a family that needs their groups or limits.
     """
 
     wording = "-2 log-likelihood"
     varying = True
     scaled = False
     sees_predictor: ClassVar[bool] = True
+    sample: Sample | None = None
+
+    def for_sample(self, sample: Sample) -> Self:
+        """Bind the family to data.
+
+        Args:
+            sample: The responses, with their groups and limits.
+
+        Returns:
+            A new instance with the same arguments.
+        """
+        bound = type(self)(*self.arguments)
+        bound.sample = sample
+        return bound
+
+    def with_arguments(self, *arguments: Floats) -> Self:
+        """Give the arguments values.
+
+        Args:
+            *arguments: An array for each name in `takes`.
+
+        Returns:
+            A new instance for the same sample.
+        """
+        other = type(self)(*arguments)
+        other.sample = self.sample
+        return other
+
+    def typical_arguments(self, measured: Floats, mean: Floats) -> list[tuple[float, ...]]:
+        """Suggest values of the arguments for a search to start from, the likeliest first.
+
+        Args:
+            measured: The response at each point that is used.
+            mean: A first estimate of its expected value.
+
+        Returns:
+            For each start, one number for each argument. By default there is none, and values
+            across the estimates' bounds are tried.
+        """
+        return []
+
+    def independent_residuals(self, measured: Floats, mean: Floats) -> Floats | None:
+        """Compute residuals of mean 0 that are uncorrelated, where Pearson's are not.
+
+        Args:
+            measured: The response at each point.
+            mean: The right side of `fit` at each point.
+
+        Returns:
+            One for each point, with a variance of about 1; None, the default, for Pearson's.
+        """
+        return None
 
     def argument_slopes(self, measured: Floats, predictor: Floats) -> list[Floats]:
         """The derivative of the loss with respect to each argument.
@@ -70,7 +128,7 @@ class Family(Criterion):
         """
 
         def loss(*arguments: Floats) -> Floats:
-            return type(self)(*arguments).loss(measured, predictor)
+            return self.with_arguments(*arguments).loss(measured, predictor)
 
         return [partial_derivative(loss, self.arguments, i) for i in range(len(self.arguments))]
 

@@ -32,6 +32,9 @@ class Lognormal(Family):
         remedy = "To keep zeros, write minimize tweedie(1.5)."
         yield Rule(measured <= 0, "lognormal needs it above 0", "> 0", remedy)
 
+    def typical_arguments(self, measured: Floats, mean: Floats) -> list[tuple[float, ...]]:
+        return self._on_log_scale.typical_arguments(np.log(measured), np.log(mean))
+
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
         log_response = np.log(measured)
         jacobian = 2 * log_response

@@ -12,6 +12,8 @@ from spatialfit.criteria.base import Criterion, Rule
 from spatialfit.criteria.family import ConvexEquivalent, Family, above_zero, count_rules
 from spatialfit.criteria.links import LOG
 
+_NEARLY_POISSON = 30.0  # a larger size is on the flat tail of the likelihood, and no place to start
+
 
 class _NegativeBinomialDeviance(Criterion):
     """Twice the log-likelihood that is lost against a perfect fit, at a known size."""
@@ -55,6 +57,11 @@ class NegativeBinomial(Family):
 
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
         return count_rules(self.name, measured)
+
+    def typical_arguments(self, measured: Floats, mean: Floats) -> list[tuple[float, ...]]:
+        excess = np.sum((measured - mean) ** 2 - mean) / np.sum(mean**2)  # 1 / size, by moments
+        size = 1 / float(np.clip(excess, 1 / _NEARLY_POISSON, _NEARLY_POISSON))
+        return [(size,), (size / 4,)]
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
         from scipy.special import betaln

@@ -21,6 +21,10 @@ class Normal(Family):
     def argument_rules(self) -> Iterator[Rule]:
         yield above_zero("the spread", self.arguments[0])
 
+    def typical_arguments(self, measured: Floats, mean: Floats) -> list[tuple[float, ...]]:
+        sd = float(np.sqrt(np.mean((measured - mean) ** 2)))
+        return [(sd,), (3 * sd,)]
+
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
         sd = self.arguments[0]
         return np.asarray(((measured - predictor) / sd) ** 2 + np.log(2 * math.pi * sd**2))

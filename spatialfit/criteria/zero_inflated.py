@@ -59,6 +59,12 @@ class _ZeroInflated(Family):
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
         return count_rules(self.name, measured)
 
+    def typical_arguments(self, measured: Floats, mean: Floats) -> list[tuple[float, ...]]:
+        """Clumping and extra zeros are rival causes of the zeros, so each gets its turn."""
+        zeros = float(np.clip(np.mean(measured == 0), 0.05, 0.95))
+        starts = [(0.5 * zeros, 1.5), (0.9 * zeros, 10.0), (0.1 * zeros, 0.5)]
+        return [start[: len(self.takes)] for start in starts]
+
     def _log_probabilities(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
         """Each response's log probability under the count part alone, and under the mixture."""
         p = self.arguments[0]

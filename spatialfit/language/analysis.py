@@ -63,7 +63,8 @@ class _Analysis:
         # After a syntax error, an override could name a definition that did not parse.
         applied = {} if self.errors else overrides
         definitions, self.grid_overrides = apply_overrides(self.definitions(), applied)
-        self.names = Names(definitions, self.unparsed_names)
+        fits = self.of_kind(syntax.FitStatement)
+        self.names = Names(definitions, self.unparsed_names, fits[0] if fits else None)
 
     def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
         """The statements of one class, in the order of the text."""
@@ -127,6 +128,15 @@ class _Analysis:
         self.check_names(expr, {})
         return e.ZERO
 
+    def side_of_fit(self, expr: e.Expr) -> e.Expr:
+        """As `resolve`, for an expression that cannot use `measured` or `fitted`."""
+        for use in self.names.sides_named_in(expr):
+            message = f"'{use.name}' stands for a side of 'fit', so 'fit' itself cannot use it"
+            remedy = "Use it in the criterion, or in a 'let' that only the criterion uses."
+            self.errors.append(ModelError(message, use.span, remedy))
+            return e.ZERO
+        return self.resolve(expr)
+
     def model(self) -> Model:
         """Run every check, and return the model if there is no mistake."""
         tables, estimates = self.declarations()
@@ -136,16 +146,16 @@ class _Analysis:
             'points plots from "plots.csv";',
         )
         fit = self.only(self.of_kind(syntax.FitStatement), "fit", "fit plots.COLUMN = EXPRESSION;")
-        response = self.resolve(fit.response) if fit else e.ZERO
-        prediction = self.resolve(fit.prediction) if fit else e.ZERO
-        criterion, arguments, weights, correlation = self.objective(response, prediction)
+        response = self.side_of_fit(fit.response) if fit else e.ZERO
+        prediction = self.side_of_fit(fit.prediction) if fit else e.ZERO
+        criterion, arguments, weights, correlation, group = self.objective()
         constraints = self.constraints()
         if points:
-            self.errors += placement.in_prediction(prediction, points.name)
+            self.errors += placement.at_points(prediction, points.name)
             self.errors += placement.in_data(response, points.name, "the left side of 'fit'")
             self.errors += placement.in_data(weights or e.ONE, points.name, "a weight")
             for argument in arguments:
-                self.errors += placement.in_argument(argument, points.name, prediction)
+                self.errors += placement.at_points(argument, points.name)
         self.raise_errors()
         assert points is not None
         used = prediction.estimates.union(*(c.difference.estimates for c in constraints))
@@ -165,6 +175,7 @@ class _Analysis:
             weights=weights,
             arguments=arguments,
             correlation=correlation,
+            group=group,
             warnings=tuple(
                 Diagnostic(
                     "unused-estimate",
@@ -199,18 +210,18 @@ class _Analysis:
         return tables, estimates
 
     def objective(
-        self, response: e.Expr, prediction: e.Expr
-    ) -> tuple[Criterion, tuple[e.Expr, ...], e.Expr | None, str | None]:
-        """The criterion, its varying arguments, the weights and the name of the correlation."""
+        self,
+    ) -> tuple[Criterion, tuple[e.Expr, ...], e.Expr | None, str | None, e.Column | None]:
+        """The criterion, its varying arguments, the weights, the correlation and the groups."""
         if statement := self.only(self.of_kind(syntax.ObjectiveStatement), "minimize", None):
             clause = statement.clauses.get("weighted by")
             weights = self.resolve(clause.value) if clause else None
             with self.collecting_errors():
-                criterion, arguments = objective.criterion(
-                    statement, self.names, response, prediction
-                )
-                return criterion, arguments, weights, objective.correlation(statement, criterion)
-        return Squares(), (), None, None
+                criterion, arguments = objective.criterion(statement, self.names)
+                correlation = objective.correlation(statement, criterion)
+                group = objective.group(statement, self.names, criterion)
+                return criterion, arguments, weights, correlation, group
+        return Squares(), (), None, None, None
 
     def constraints(self) -> tuple[Constraint, ...]:
         """The `subject to` statements, each with all its terms moved to the left side."""

@@ -194,6 +194,12 @@ class StatementBuilder(Transformer_NonRecursive[Token, Any]):
     def correlated(self, meta: Meta, shape: Token) -> _KeyedClause:
         return self._clause(meta, "correlated", str(shape))
 
+    def grouped(self, meta: Meta, column: Column) -> _KeyedClause:
+        return self._clause(meta, "by", column)
+
+    def censored(self, meta: Meta, _: Token) -> _KeyedClause:
+        return self._clause(meta, "censored", True)
+
     def if_(self, meta: Meta, condition: Expr, then: Expr, _: Token, otherwise: Expr) -> Expr:
         return check_nesting(If(condition, then, otherwise, span=self._span(meta)))
 

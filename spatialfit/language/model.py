@@ -17,7 +17,7 @@ from typing import Literal
 from spatialfit.criteria.base import Criterion
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import Source, Span
-from spatialfit.language.expressions import Column, Expr, Neighbourhood, Sum
+from spatialfit.language.expressions import Column, Expr, Neighbourhood, SameLabel, Sum, chain
 
 
 @dataclass(frozen=True)
@@ -148,6 +148,7 @@ class Model:
         weights: The expression after `weighted by` in the criterion's statement.
         arguments: The criterion's arguments, if it evaluates them at each point.
         correlation: The name of the errors' correlation function, if they are correlated.
+        group: The column after `by`, if the criterion is over groups of rows.
     """
 
     source: Source
@@ -165,12 +166,13 @@ class Model:
     warnings: tuple[Diagnostic, ...]
     arguments: tuple[Expr, ...] = ()
     correlation: str | None = None
+    group: Column | None = None
 
     @property
     def has_plain_errors(self) -> bool:
-        """Whether it has no random effect, no correlation and no varying criterion argument."""
+        """Whether it has no random effect, correlation, groups or varying criterion argument."""
         random = any(estimate.random for estimate in self.estimates.values())
-        return not (self.arguments or self.correlation or random)
+        return not (self.arguments or self.correlation or self.group or random)
 
     def with_criterion(self, criterion: Criterion) -> Model:
         """A copy with another criterion, independent errors, and its random effects made fixed."""
@@ -178,13 +180,28 @@ class Model:
             name: replace(estimate, random=False) for name, estimate in self.estimates.items()
         }
         return replace(
-            self, criterion=criterion, arguments=(), correlation=None, estimates=estimates
+            self,
+            criterion=criterion,
+            arguments=(),
+            correlation=None,
+            group=None,
+            estimates=estimates,
         )
 
     @cached_property
+    def modelled(self) -> Expr:
+        """One expression that holds the prediction and the arguments, to be searched as a whole."""
+        return chain("+", [self.prediction, *self.arguments], self.prediction)
+
+    @property
+    def group_labels(self) -> tuple[Expr, ...]:
+        """An expression that needs each point's group as a label, if the model has groups."""
+        return (SameLabel(self.group, self.group),) if self.group else ()
+
+    @cached_property
     def sums(self) -> list[Sum]:
-        """The distinct sums in the prediction."""
-        return [node for node in self.prediction.walk() if isinstance(node, Sum)]
+        """The distinct sums in the prediction and the arguments."""
+        return [node for node in self.modelled.walk() if isinstance(node, Sum)]
 
     @cached_property
     def neighbourhoods(self) -> list[Neighbourhood]:

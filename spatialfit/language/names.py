@@ -24,7 +24,7 @@ _Arguments = Mapping[str, e.Expr]  # the resolved arguments of the form being ex
 
 
 class AlreadyReported(Exception):
-    """A name is unknown only because its own statement did not parse."""
+    """A name is unknown only because its own statement has a mistake."""
 
 
 class TooLarge(ModelError):
@@ -35,14 +35,18 @@ class Names:
     """The scope of one model or one library of forms, which resolves expressions written in it.
 
     `unparsed_names` are those that a statement with a syntax error may have defined. Using one
-    raises `AlreadyReported`. Every other mistake raises a `ModelError`.
+    raises `AlreadyReported`. Every other mistake raises a `ModelError`. The two sides of the `fit`
+    statement have the names `measured` and `fitted`, unless a definition hides those.
     """
 
     def __init__(
         self,
         definitions: Mapping[str, syntax.Definition],
         unparsed_names: frozenset[str] = frozenset(),
+        fit: syntax.FitStatement | None = None,
     ) -> None:
+        sides = {"measured": fit.response, "fitted": fit.prediction} if fit else {}
+        self._sides = {word: side for word, side in sides.items() if word not in definitions}
         self.definitions = definitions
         self._unparsed_names = unparsed_names
         self._values: dict[str, e.Expr] = {}  # each let and const that has been resolved
@@ -97,6 +101,39 @@ class Names:
             if column in columns[:position]:
                 raise ModelError("this column is listed twice", column.span, "Keep one.")
         return columns
+
+    def sides_named_in(self, expr: e.Expr) -> Iterator[syntax.Name]:
+        """Each `measured` or `fitted` in an unresolved expression, or in a let or form it uses."""
+        pending: list[tuple[e.Expr, tuple[str, ...]]] = [(expr, ())]
+        seen: set[str] = set()
+        while pending:
+            body, hidden = pending.pop()
+            for node in body.walk():
+                if not isinstance(node, syntax.Name | syntax.Apply) or node.name in (
+                    *hidden,
+                    *seen,
+                ):
+                    continue
+                seen.add(node.name)
+                definition = self.definitions.get(node.name)
+                if isinstance(definition, syntax.LetStatement):
+                    pending.append((definition.body, ()))
+                elif isinstance(definition, syntax.FormStatement):
+                    pending.append((definition.body, definition.arguments))
+                elif isinstance(node, syntax.Name) and node.name in self._sides:
+                    yield node
+
+    def _side(self, use: syntax.Name) -> e.Expr:
+        """`measured` or `fitted`. A mistake in it is left for the `fit` statement to report."""
+        if use.name not in self._values:
+            try:
+                with self._expansion_of(use.name, use.span):
+                    self._values[use.name] = self.numeric(self._sides[use.name])
+            except TooLarge:
+                raise
+            except ModelError as error:
+                raise AlreadyReported from error
+        return self._values[use.name]
 
     def _names_of_kind(self, *kinds: type) -> list[str]:
         return [
@@ -193,6 +230,8 @@ class Names:
             is_form = isinstance(definition, syntax.FormStatement)
             remedy = f"Call it: {name}(...)." if is_form else f"Name a column: {name}.COLUMN."
             raise ModelError(f"'{name}' is a {'form' if is_form else 'table'}", use.span, remedy)
+        elif name in self._sides:
+            return _select_level(self._side(use), use) if use.levels else self._side(use)
         elif name in ("distance", "pi"):
             value = e.Distance() if name == "distance" else e.Number(math.pi)
         elif name in PAIR_VARIABLES:
@@ -200,6 +239,7 @@ class Names:
         else:
             kinds = (syntax.EstimateStatement, syntax.ConstStatement, syntax.LetStatement)
             known = [*arguments, *self._names_of_kind(*kinds), "distance", *PAIR_VARIABLES, "pi"]
+            known += self._sides
             error = self._unknown("name", name, use.span, known)
             if isinstance(error, ModelError) and not (error.remedy or "").startswith("Did"):
                 remedy = f"{error.remedy} A column is written TABLE.{name}."

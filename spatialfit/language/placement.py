@@ -14,8 +14,8 @@ from spatialfit.language import expressions as e
 from spatialfit.language.printing import show
 
 
-def in_prediction(expr: e.Expr, points: str) -> Iterator[ModelError]:
-    """Mistakes on the right of `fit`: outside a sum there is a point, but no object."""
+def at_points(expr: e.Expr, points: str) -> Iterator[ModelError]:
+    """Mistakes on the right of `fit` or in a criterion: outside a sum there is no object."""
     yield from _misplaced(expr, {points}, "outside a sum over it")
     for total in expr.walk():
         if not isinstance(total, e.Sum):
@@ -28,15 +28,6 @@ def in_prediction(expr: e.Expr, points: str) -> Iterator[ModelError]:
         if total.over.radius is not None and e.PAIR in total.over.radius.inputs:
             remedy = "Put a condition on distance after 'where'."
             yield ModelError("a radius cannot depend on distance", total.over.radius.span, remedy)
-
-
-def in_argument(expr: e.Expr, points: str, prediction: e.Expr) -> Iterator[ModelError]:
-    """Mistakes in a criterion's argument, which may use only the sums that the prediction has."""
-    yield from _misplaced(expr, {points}, "in the criterion")
-    for node in set(expr.walk()) - set(prediction.walk()):
-        if isinstance(node, e.Sum):
-            remedy = "Use 'fitted', or a sum that the right side of 'fit' has too."
-            yield ModelError("a criterion cannot have a sum of its own", node.span, remedy)
 
 
 def in_data(expr: e.Expr, table: str, what: str) -> Iterator[ModelError]:

@@ -161,7 +161,8 @@ class ConstraintStatement(Statement):
 class ObjectiveStatement(Statement):
     """`verb criterion(arguments)`, where the verb is `minimize` or `maximize`.
 
-    Its `clauses` are "weighted by", an expression, and "correlated", a name.
+    Its `clauses` are "weighted by", an expression; "correlated", a name; "by", a column; and
+    "censored".
     """
 
     criterion: str

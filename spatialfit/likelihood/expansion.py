@@ -8,6 +8,9 @@ part a, and g_a and h_ab each point's weighted derivatives by the parts, the cha
 As in the Gauss-Newton method, that leaves out the parts' own second derivatives, whose term has the
 expected value 0. It is put back for the random effects, because Laplace's approximation needs
 their exact Hessian.
+
+Under a criterion over groups of rows, each group also takes c c' from the Hessian, where c is the
+sum over its rows and the parts of J_a' times their coupling: see `criteria.grouped`.
 """
 
 from __future__ import annotations
@@ -18,7 +21,9 @@ from typing import Any
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints
-from spatialfit.likelihood.affine_parts import Matrix
+from spatialfit.compiler.evaluation import summing_matrix
+from spatialfit.criteria.sample import Groups
+from spatialfit.likelihood.affine_parts import AffinePart, Matrix
 from spatialfit.likelihood.forward_mode import Taylor
 
 _HUGE = 1e150  # derivatives are cut off here, so that their products stay finite
@@ -32,9 +37,8 @@ class Expansion:
         value: D.
         gradient: (k,), by the wanted parameters.
         hessian: (k, k), by the wanted parameters.
-        outer_product: (k, k). An estimate of `hessian` from the outer products of the points'
-        gradients
-            (Berndt, Hall, Hall and Hausman's), which is never indefinite.
+        outer_product: (k, k). An estimate of `hessian` from the outer products of the gradients of
+            the points or groups (Berndt, Hall, Hall and Hausman's), which is never indefinite.
         random_gradient: (q,), by the random effects.
         cross_hessian: (q, k), by a random effect and a wanted parameter.
         random_hessian: (q, q), by the random effects; sparse where they are many.
@@ -49,14 +53,22 @@ class Expansion:
     random_hessian: Matrix
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class GroupTaylor(Taylor):
+    """The rows' losses under a criterion over `groups`, with their `coupling` by affine part."""
+
+    groups: Groups
+    coupling: dict[AffinePart, Any]
+
+
 def expand_total(
     taylor: Taylor, weights: Floats, values: Floats, wanted: Ints, levels: int
 ) -> Expansion:
     """The derivatives of `weights @ taylor.value`, with q = `levels`. The caller sets `value`."""
     from scipy.sparse import csr_array
 
-    def weighted(derivative: Any) -> Floats:
-        product = weights * derivative
+    def weighted(derivative: Any, factors: Floats = weights) -> Floats:
+        product = factors * derivative
         if not np.abs(product).max() < _HUGE:  # where an underflow met an overflow, it is flat
             product = np.nan_to_num(product, posinf=0, neginf=0).clip(-_HUGE, _HUGE)
         return np.asarray(product)
@@ -87,6 +99,20 @@ def expand_total(
                 cross_hessian += random[first].T @ columns
         if first in random and second in random:
             random_hessian = random_hessian + random[first].T @ (random[second] * h)
+    if isinstance(taylor, GroupTaylor):
+        codes, size = taylor.groups.codes, len(taylor.groups.sizes)
+        by_fixed = np.zeros((size, count))
+        by_random = csr_array((size, levels)) if sparse else np.zeros((size, levels))
+        for part, coupling in taylor.coupling.items():
+            summing = summing_matrix(codes, weighted(coupling, np.sqrt(weights)), size)
+            if count:
+                by_fixed += summing @ fixed[part]
+            if part in random:
+                by_random = by_random + summing @ random[part]
+        hessian -= by_fixed.T @ by_fixed
+        cross_hessian -= by_random.T @ by_fixed
+        random_hessian = random_hessian - by_random.T @ by_random
+        scores, weights = taylor.groups.total(scores), weights[taylor.groups.first]
     return Expansion(
         value=0.0,
         gradient=scores.sum(axis=0),

@@ -5,17 +5,13 @@ There are three cases:
 1. A model with plain errors goes straight to the backends.
 2. A family whose arguments are known, such as `normal(2)`, may have the same optimum as a plain
    fit. That is solved instead, and its proof carries over.
-3. Otherwise two steps alternate. An exact search of a surrogate proposes the best mean for the
-   current errors, anywhere on the grids. A local search of the likelihood then moves all the
-   parameters. Each step is sound, but the two together prove nothing.
+3. Otherwise `valleys` searches the likelihood from several starts, which proves nothing.
 """
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,29 +24,23 @@ from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.candidate import Candidate, best_of, replaced
-from spatialfit.descent.linear_part import solve_at
+from spatialfit.criteria.grouped import GroupFamily
+from spatialfit.descent.candidate import Candidate
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.errors import BackendError, DataError, SpatialfitError
+from spatialfit.errors import BackendError
 from spatialfit.geometry.dataset import made_exact_at
-from spatialfit.language.expressions import Ref, operands
 from spatialfit.likelihood.correlation import NEIGHBOURS
+from spatialfit.likelihood.distribution import distribution
 from spatialfit.likelihood.local_search import LikelihoodSearch
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.nelder_mead import nelder_mead
-from spatialfit.likelihood.newton import FINE, ROUGH
-from spatialfit.likelihood.starts import correlation_starts, starts
+from spatialfit.likelihood.newton import FINE
 from spatialfit.likelihood.surrogates import Surrogates
 from spatialfit.likelihood.validation import check_spread, checked_likelihood, no_likelihood_error
+from spatialfit.likelihood.valleys import search_valleys
 from spatialfit.threads import one_blas_thread
 
-_MAX_ROUNDS = 6  # of the alternation; it usually ends in one or two
-_ALTERNATIVES = 4  # other local optima of the surrogate that are tried
-_RESTARTS = 4  # values across each declared grid, for an optimum that the surrogate misses
-_MANY_RESTARTS = 12  # the same, where the surrogate is only an approximation
-_WHOLE_GRID = 100  # grid points, up to which all are then tried, in about a second
-_CHEAP_POINTS = 5000  # up to which those restarts cost less than the fit itself
-_SAME_RANGE = 1.5  # a start within this ratio of the fitted range would only come back to it
+_FEW_STARTS = 3  # so few are spread apart on purpose, and need not agree
 _PROOF_GAP = 1e-6  # the relative gap that a proof must close
 
 
@@ -98,6 +88,8 @@ def _solve_exactly(
     if math.isinf(best.objective):
         raise no_likelihood_error(likelihood, best.values)
     shift = best.objective - outcome.objective
+    if not _is_known_constant(likelihood.problem, shift, best.objective):
+        return None
     details = Details.of(solution.details)
     if details.grid_objective is not None:
         details = replace(details, grid_objective=details.grid_objective + shift)
@@ -111,23 +103,33 @@ def _solve_exactly(
     return _outcome(likelihood, surrogates, outcome.backend, solution, best)
 
 
+def _is_known_constant(problem: Problem, shift: float, objective: float) -> bool:
+    """Whether -2 log L exceeds the exact form's objective by what the family says, if it does."""
+    if not isinstance(problem.criterion, GroupFamily):
+        return True
+    equivalent = problem.criterion.held(problem.response)
+    if equivalent is None or equivalent.constants is None:
+        return True
+    return abs(shift - float(problem.weights @ equivalent.constants)) <= _PROOF_GAP * (
+        1 + objective
+    )
+
+
 def _solve_locally(
     likelihood: Likelihood, surrogates: Surrogates, backend: str, settings: Settings
 ) -> LikelihoodOutcome:
     if backend != "auto" and isinstance(selection.get_backend(backend), SolverBackend):
         raise BackendError(
             f"the backend '{backend}' cannot solve this model: it fits no random estimates, "
-            "correlated errors or estimates in the criterion",
+            "correlated errors, groups, limits or estimates in the criterion",
             remedy="Leave --backend out.",
         )
     monitor = settings.monitor
-    search = LikelihoodSearch(likelihood, monitor)
-    quick = replace(settings, thorough=False)
-    first = solve_separable(surrogates.first, backend, quick)
-    best, rounds = _alternate(search, surrogates, first, backend, quick)
+    first = solve_separable(surrogates.first, backend, replace(settings, thorough=False))
+    best, details = search_valleys(likelihood, surrogates, first, backend, settings)
     if likelihood.problem.dataset.in_rings:
         likelihood = _exact_at_radii(likelihood.problem, best.values)
-        search = LikelihoodSearch(likelihood, monitor)
+    search = LikelihoodSearch(likelihood, monitor)
     best = search.fit_continuous(best.values, tolerance=FINE)
     if likelihood.errors.has_kink:
         best = nelder_mead(likelihood, best, search.continuous, monitor)
@@ -136,43 +138,10 @@ def _solve_locally(
         monitor.stop or "local",
         best.values,
         None,
-        details=Details(rounds=rounds),
-        warnings=tuple(_warnings(likelihood)),
+        details=details,
+        warnings=tuple(_warnings(likelihood, best.values, details)),
     )
     return _outcome(likelihood, surrogates, first.backend, solution, best)
-
-
-def _alternate(
-    search: LikelihoodSearch,
-    surrogates: Surrogates,
-    first: Outcome,
-    backend: str,
-    settings: Settings,
-) -> tuple[Candidate, int]:
-    """The best point and the number of rounds, from the outcome of the `first` surrogate."""
-    likelihood, monitor = search.likelihood, settings.monitor
-    initial = starts(search, first.solution.values, settings.seed)
-    best = best_of(map(search.fit_continuous, initial))
-    if math.isinf(best.objective):
-        raise no_likelihood_error(likelihood, initial[0])
-    proposals = list(_proposals(first, best.values))[1:]  # its best point was the start
-    rounds = 0
-    while rounds < _MAX_ROUNDS and not monitor.stop:
-        rounds += 1
-        before = best
-        monitor.report("alternating", rounds, note=f"best {best.objective:.7g}")
-        held = surrogates.held(likelihood, best.values)
-        surrogate = held or surrogates.working(likelihood, best.values)
-        proposals += _search_surrogate(surrogate, backend, settings, best.values)
-        best = search.improve(best, proposals)
-        if rounds == 1 and len(likelihood.problem.points) <= _CHEAP_POINTS:
-            restarts = _grid_restarts(search, best.values, _surrogate_is_exact(likelihood, held))
-            best = search.best_with(best, (_with_linear_fit(surrogate, x) for x in restarts))
-            best = _try_other_ranges(search, search.improve(best))
-        proposals = []
-        if not best.objective < before.objective - 100 * ROUGH:
-            break
-    return best, rounds
 
 
 def _outcome(
@@ -192,7 +161,18 @@ def _outcome(
     )
 
 
-def _warnings(likelihood: Likelihood) -> Iterator[Diagnostic]:
+def _warnings(likelihood: Likelihood, values: Floats, details: Details) -> Iterator[Diagnostic]:
+    problem = likelihood.problem
+    if details.starts_at_best == 1 and (details.starts or 0) > _FEW_STARTS:
+        yield Diagnostic(
+            "best-reached-once",
+            f"only 1 of {details.starts} starts reached the best value, so a better one may exist",
+            "Try another --seed, or narrower bounds.",
+        )
+    if problem.model.group and any(argument.refs for argument in problem.model.arguments):
+        fitted = distribution(likelihood, values)
+        assert isinstance(fitted.criterion, GroupFamily)
+        yield from fitted.criterion.check_fit(problem.response, fitted.mean, problem.weights)
     correlation = likelihood.correlation
     if correlation and correlation.approximate:
         yield Diagnostic(
@@ -212,74 +192,3 @@ def _exact_at_radii(problem: Problem, values: Floats) -> Likelihood:
     return Likelihood(
         replace(problem, dataset=made_exact_at(problem.model, problem.dataset, focus))
     )
-
-
-def _search_surrogate(
-    surrogate: Separable | None, backend: str, settings: Settings, values: Floats
-) -> list[Floats]:
-    """The `_proposals` of a surrogate; none if it has no grid to search, or fails."""
-    if surrogate is None or surrogate.work.points == 1:
-        return []
-    if backend != "local":  # the options were for whichever backend took the first surrogate
-        backend = "auto"
-        settings = replace(settings, options={})
-    try:
-        return list(_proposals(solve_separable(surrogate, backend, settings), values))
-    except SpatialfitError:  # the surrogate is only a guide, and the fit has a start
-        return []
-
-
-def _proposals(outcome: Outcome, values: Floats) -> Iterator[Floats]:
-    """These values with the mean of a surrogate's best point, then of its other local optima."""
-    separable, solution = outcome.separable, outcome.solution
-    informed = np.flatnonzero(separable.problem.parameters.informed)
-    yield replaced(values, informed, solution.values[informed])
-    for alternative in solution.alternatives[1 : 1 + _ALTERNATIVES]:
-        if fit := solve_at(separable, alternative):
-            yield replaced(values, informed, fit[0][informed])
-
-
-def _surrogate_is_exact(likelihood: Likelihood, held: Separable | None) -> bool:
-    """Whether, for given errors, the surrogate is the likelihood itself on the whole grid."""
-    model = likelihood.problem.model
-    if held:
-        in_mean = model.prediction.estimates
-        return not any(argument.estimates & in_mean for argument in model.arguments)
-    random = {effect.estimate.name for effect in likelihood.unknowns.effects}
-    random_terms = [term for term in operands("+", model.prediction) if term.estimates & random]
-    return model.criterion.quadratic and all(isinstance(term, Ref) for term in random_terms)
-
-
-def _grid_restarts(
-    search: LikelihoodSearch, values: Floats, surrogate_is_exact: bool
-) -> Iterator[Floats]:
-    """These values at other points across the declared grids."""
-    grids = search.grids
-    if not surrogate_is_exact and math.prod(map(len, grids.values())) <= _WHOLE_GRID:
-        for point in itertools.product(*grids.values()):
-            yield replaced(values, list(grids), point)
-        return
-    count = _RESTARTS if surrogate_is_exact else _MANY_RESTARTS
-    for position, grid in grids.items():
-        for index in np.linspace(0, len(grid) - 1, count).round().astype(int):
-            yield replaced(values, position, grid[index])
-
-
-def _with_linear_fit(surrogate: Separable | None, values: Floats) -> Floats:
-    """The values with the linear estimates that are best for the surrogate, if it has any."""
-    with suppress(DataError):
-        if surrogate and (fit := solve_at(surrogate, values[: len(surrogate.problem.parameters)])):
-            return replaced(values, surrogate.solved, fit[0][surrogate.solved])
-    return values
-
-
-def _try_other_ranges(search: LikelihoodSearch, best: Candidate) -> Candidate:
-    """Restart from the other ranges of correlation that suit the residuals of `best`."""
-    correlation, position = search.likelihood.correlation, search.likelihood.unknowns.range
-    if correlation is None:
-        return best
-    for values in correlation_starts(search, best.values):
-        ratio = values[position] / best.values[position]
-        if correlation.multimodal or not 1 / _SAME_RANGE < ratio < _SAME_RANGE:
-            best = search.improve(best, [values])
-    return best

@@ -1,4 +1,4 @@
-"""The likelihood of points that are independent once the random effects are given.
+"""The likelihood of points, or groups of them, that are independent given the random effects.
 
 With w a point's weight and s the residual sd, -2 times the log-likelihood is
 
@@ -18,10 +18,11 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.family import Family
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.criteria.links import IDENTITY
 from spatialfit.finite_differences import NORMALISER_STEP, derivatives_at_zero, hessian_column
 from spatialfit.language import expressions as e
-from spatialfit.likelihood.expansion import Expansion, expand_total
+from spatialfit.likelihood.expansion import Expansion, GroupTaylor, expand_total
 from spatialfit.likelihood.forward_mode import (
     ForwardMode,
     Taylor,
@@ -55,10 +56,11 @@ class IndependentErrors:
 
     def criterion(self, evaluator: TaylorEvaluator) -> Criterion:
         """The criterion, holding the values of its arguments at each point."""
-        model = self._problem.model
+        model, criterion = self._problem.model, self._problem.criterion
         if not model.arguments:
-            return model.criterion
-        return type(model.criterion)(*(evaluator.value(expr).value for expr in model.arguments))
+            return criterion
+        assert isinstance(criterion, Family)
+        return criterion.with_arguments(*(evaluator.value(expr).value for expr in model.arguments))
 
     def losses(self, evaluator: TaylorEvaluator) -> Taylor:
         """Each point's loss: infinite where an argument is one that the family cannot take."""
@@ -73,21 +75,27 @@ class IndependentErrors:
             loss = np.where(rule.broken, np.inf, loss)
         if not any(taylor.gradient for taylor in inputs):
             return Taylor(loss)
+        if isinstance(criterion, GroupFamily):
+            found = criterion.group_derivatives(measured, predictor)
+            rows = chain_rule(loss, inputs, found.gradient, found.blocks)
+            coupling = chain_rule(loss, inputs, found.coupling, {}).gradient
+            return GroupTaylor(
+                loss, rows.gradient, rows.hessian, groups=criterion.groups, coupling=coupling
+            )
         first, second = criterion.derivatives(measured, predictor)
         hessian = {(0, 0): second}
         if not any(taylor.gradient for taylor in inputs[1:]):
             return chain_rule(loss, inputs[:1], [first], hessian)
         assert isinstance(criterion, Family)
-        family = type(criterion)
 
         def gradient_at(arguments: list[Floats]) -> list[Floats]:
-            moved = family(*arguments)
+            moved = criterion.with_arguments(*arguments)
             by_predictor = moved.derivatives(measured, predictor)[0]
             return [by_predictor, *moved.argument_slopes(measured, predictor)]
 
         for j in range(1, len(inputs)):
             # A written density's loss is -2 times its argument, and has no second derivative.
-            if family.sees_predictor and inputs[j].gradient:
+            if criterion.sees_predictor and inputs[j].gradient:
                 column = hessian_column(gradient_at, criterion.arguments, j - 1)
                 hessian |= {(i, j): entry for i, entry in enumerate(column)}
                 hessian[j, 0] = column[0]
@@ -95,7 +103,11 @@ class IndependentErrors:
         return chain_rule(loss, inputs, gradient, hessian)
 
     def derivatives_by(self, values: Floats, expr: e.Expr) -> tuple[Floats, Floats]:
-        """D's first and second derivatives, each (n,), by a subexpression of the prediction."""
+        """D's first and second derivatives, each (n,), by a subexpression of the prediction.
+
+        Where a group's rows share that value, they share the group's second derivative too. Where
+        it is only relative, the second derivative is that at a fixed intercept for the group.
+        """
         value = self._forward_mode.at(values).value(expr).value
         variable = self._forward_mode.part(e.ZERO)  # only a key, to stand for `expr`
         evaluator = self._forward_mode.at(values).substituting(expr, Taylor(value, {variable: 1.0}))
@@ -103,6 +115,13 @@ class IndependentErrors:
         weights = self._weights / self._dispersion(values)
         first = weights * losses.gradient.get(variable, 0.0)
         second = weights * losses.hessian.get((variable, variable), 0.0)
+        criterion = self._problem.criterion
+        if isinstance(criterion, GroupFamily) and not criterion.relative:
+            assert isinstance(losses, GroupTaylor)
+            groups = criterion.groups
+            coupling = groups.total(np.sqrt(weights) * losses.coupling.get(variable, 0.0))
+            first = groups.mean(first)[groups.codes]
+            second = ((groups.total(second) - coupling**2) / groups.sizes)[groups.codes]
         return np.nan_to_num(first, posinf=0, neginf=0), np.nan_to_num(second, posinf=0, neginf=0)
 
     def difference_step(self, values: Floats, position: int) -> float | None:

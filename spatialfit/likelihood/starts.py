@@ -1,6 +1,6 @@
 """Starting values for the parameters of the errors, given a first fit of the mean.
 
-- An estimate in the criterion's arguments takes the best of a few values across its bounds.
+- The estimates in the criterion's arguments get several starts from `argument_starts`.
 - A range and a nugget take the local maxima of the residuals' likelihood on a coarse grid.
 - A random effect's variance is estimated by the method of moments.
 """
@@ -12,82 +12,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.grids import spread
+from spatialfit.arrays import Floats
 from spatialfit.descent.candidate import replaced
+from spatialfit.likelihood.argument_starts import ArgumentStarts
 from spatialfit.likelihood.local_search import LikelihoodSearch
 from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.unknowns import NO_PARAMETERS
 
-_TRIAL_VALUES = 9  # of one argument's estimate: about one a decade across wide bounds
-_SAMPLES = 200  # random combinations, where no single change gives a finite likelihood
-_DECADES = 10.0 ** np.arange(-4, 5)  # for an estimate without bounds
 _RANGES = 8  # between the points' spacing and the plot's width
 _MULTIMODAL_RANGES = 40  # for a correlation that ends at its range
 _NUGGETS = (0.1, 0.5)  # smooth errors and noisy ones
 _MAXIMA = 3  # each costs a whole descent, and a fourth is seldom near the best
 
 
-def starts(search: LikelihoodSearch, mean_fit: Floats, seed: int) -> list[Floats]:
-    """Values for all the unknowns, from the model's own as a fit with plain errors gives them."""
+def starts(search: LikelihoodSearch, mean_fit: Floats, seed: int, tilted: int) -> list[Floats]:
+    """Values for all the unknowns, from the model's own as a fit with plain errors gives them.
+
+    Up to `tilted` of the starts have random values for the criterion's arguments.
+    """
     likelihood = search.likelihood
     problem, unknowns = likelihood.problem, likelihood.unknowns
     values = np.append(mean_fit, np.ones(len(unknowns.parameters) - len(mean_fit)))
     values[unknowns.is_random | unknowns.squared] = 0
     with np.errstate(all="ignore"):
-        values = _with_arguments(search, values, seed)
+        found = ArgumentStarts(search, values, seed).starts(tilted)
         if likelihood.correlation:
-            return [_with_random_sds(likelihood, x) for x in correlation_starts(search, values)]
+            return [_with_random_sds(likelihood, x) for x in correlation_starts(search, found[0])]
         if unknowns.residual is not None:
             points = np.count_nonzero(problem.weights)
-            values[unknowns.residual] = math.sqrt(problem.objective_at(mean_fit) / points)
-        return [_with_random_sds(likelihood, values)]
-
-
-def _trial_values(lower: float, upper: float) -> Floats:
-    """Values within the bounds; the first is a likely one."""
-    if math.isfinite(upper - lower):
-        inside = np.setdiff1d(spread(lower, upper, _TRIAL_VALUES + 2), [lower, upper])
-        return np.roll(inside, len(inside) // 2) if len(inside) else np.array([lower])
-    origin = next((bound for bound in (lower, upper) if math.isfinite(bound)), 0.0)
-    values = origin + np.concatenate([[0.5], _DECADES, [-0.5], -_DECADES, [0.0]])
-    return np.asarray(values[(lower <= values) & (values <= upper)])
-
-
-def _with_arguments(search: LikelihoodSearch, values: Floats, seed: int) -> Floats:
-    """Set each estimate that only the criterion uses, with one value for all of its levels."""
-    likelihood = search.likelihood
-    model = likelihood.problem.model
-    in_arguments = frozenset().union(*(argument.estimates for argument in model.arguments))
-    choices: list[tuple[Ints, Floats]] = []
-    for name, estimate in model.estimates.items():
-        if name in in_arguments - model.prediction.estimates and not estimate.random:
-            positions = np.flatnonzero([p.estimate.name == name for p in search.parameters.items])
-            options = _trial_values(estimate.lower, estimate.upper)
-            choices.append((positions, options))
-            values[positions] = options[0]
-
-    def objective(values: Floats) -> float:
-        return likelihood.at(values).objective
-
-    def allowed(values: Floats) -> Floats:
-        return search.feasible(search.on_grids(values))
-
-    values = allowed(values)
-    if not choices:
-        return values
-    for _ in range(min(len(choices), 2)):  # one at a time, and twice if there are several
-        for positions, options in choices:
-            trials = [allowed(replaced(values, positions, option)) for option in options]
-            values = min([values, *trials], key=objective)
-    rng = np.random.default_rng(seed)
-    trial = values
-    for _ in range(_SAMPLES):
-        if math.isfinite(objective(trial)):
-            return trial
-        for positions, options in choices:
-            trial = allowed(replaced(trial, positions, rng.choice(options)))
-    return values
+            sd = math.sqrt(problem.objective_at(mean_fit) / points)
+            found = [replaced(x, unknowns.residual, sd) for x in found]
+        return [_with_random_sds(likelihood, x) for x in found]
 
 
 def _with_random_sds(likelihood: Likelihood, values: Floats) -> Floats:

@@ -7,6 +7,9 @@ A surrogate proposes values for the parameters of the mean. There are three:
 - `working` approximates any other likelihood by weighted least squares on a working response, as
   iteratively reweighted least squares does. Correlated errors and random effects make that
   generalised least squares.
+
+Where the predictor counts only relative to its stratum, each stratum has a free intercept. Least
+squares lose it by centring within strata, and a convex criterion is given `Problem.strata`.
 """
 
 from __future__ import annotations
@@ -17,13 +20,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.compiler.evaluation import summing_matrix
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable, separate
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.binomial import Binomial
 from spatialfit.criteria.family import Family
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.criteria.links import IDENTITY, LOG, LOGIT
 from spatialfit.criteria.poisson import Poisson
+from spatialfit.criteria.sample import Groups
 from spatialfit.criteria.squares import Squares
 from spatialfit.language import expressions as e
 from spatialfit.likelihood.affine_parts import Matrix
@@ -34,6 +40,8 @@ from spatialfit.likelihood.unknowns import NO_PARAMETERS
 
 # A working residual is cut to this many standard deviations, by giving its point more weight.
 _LARGEST_RESIDUAL = 4.0
+# Whether the exact backends give each of `Problem.strata` its intercept.
+_BACKENDS_TAKE_STRATA = False
 _Whiten = Callable[[Floats], Floats]  # a linear map after which errors are independent, with sd 1
 
 
@@ -47,7 +55,12 @@ class Surrogates:
         self._predictor = _with_criterion(problem, criterion).predictor
         plain = _with_criterion(problem, criterion, _zeroed(model.prediction, random))
         parameters = plain.parameters.informed_by(plain.model, plain.dataset, plain.weights > 0)
-        self.first = separate(replace(plain, parameters=parameters)).keeping()
+        plain = replace(plain, parameters=parameters)
+        family, self._strata = problem.criterion, None
+        if isinstance(family, GroupFamily) and family.relative and not plain.misfit.has_edges:
+            self._strata = family.groups
+            plain = _stratified(plain, family.groups)
+        self.first = separate(plain).keeping()
 
     def held(self, likelihood: Likelihood, values: Floats) -> Separable | None:
         """The likelihood itself but for a constant, while its arguments stay as they are here.
@@ -59,6 +72,8 @@ class Surrogates:
             family = likelihood.independent.criterion(likelihood.forward_mode.at(values))
             equivalent = family.held(problem.response) if isinstance(family, Family) else None
         if equivalent is None or likelihood.unknowns.effects:
+            return None
+        if equivalent.strata is not None and first.strata is None:
             return None
         arguments = equivalent.criterion.arguments
         if any(np.ptp(argument) for argument in arguments):  # they differ between points
@@ -76,7 +91,7 @@ class Surrogates:
         It is None if the working response or its weights are not finite.
         """
         problem, unknowns, first = likelihood.problem, likelihood.unknowns, self.first.problem
-        plain = _with_criterion(first, Squares(), first.predictor)
+        plain = replace(_with_criterion(first, Squares(), first.predictor), strata=None)
         with np.errstate(all="ignore"):
             predictor = likelihood.forward_mode.at(values, NO_PARAMETERS).value(self._predictor)
             response, weights, whiten = self._working_data(likelihood, values, predictor.value)
@@ -101,7 +116,7 @@ class Surrogates:
             if factor is None or not np.isfinite(response).all():
                 return None
             whiten = _MarginalWhitener(whiten, columns, factor)
-        if jacobians or likelihood.correlation:
+        if jacobians or likelihood.correlation or self._strata:
             plain = replace(plain, whiten=whiten)
         return self._separable(plain, response, weights)
 
@@ -117,10 +132,43 @@ class Surrogates:
         first, second = likelihood.independent.derivatives_by(values, self._predictor)
         weights = np.maximum(second / 2, (first / (2 * _LARGEST_RESIDUAL)) ** 2)
         response = predictor - np.where(weights > 0, first / (2 * weights), 0.0)
+        if self._strata:
+            return response, weights, _StratumWhitener(self._strata, weights)
         return response, weights, lambda rows: rows * np.sqrt(weights)[:, None]
 
     def _separable(self, problem: Problem, response: Floats, weights: Floats) -> Separable:
         return replace(self.first, problem=replace(problem, response=response, weights=weights))
+
+
+class _StratumWhitener:
+    """Whitening by `weights`, (n,), that also takes out each stratum's weighted mean."""
+
+    def __init__(self, strata: Groups, weights: Floats) -> None:
+        totals = strata.total(weights)[strata.codes]
+        self._roots = np.sqrt(weights)[:, None]
+        unit = np.sqrt(weights / np.where(totals > 0, totals, 1.0))
+        self._intercepts = summing_matrix(strata.codes, unit, len(strata.sizes))  # orthonormal rows
+
+    def __call__(self, rows: Matrix) -> Matrix:
+        table = (rows if rows.ndim == 2 else rows.reshape(len(rows), -1)) * self._roots
+        return (table - self._intercepts.T @ (self._intercepts @ table)).reshape(rows.shape)
+
+
+def _stratified(problem: Problem, strata: Groups) -> Problem:
+    """A Poisson problem with a free intercept for each stratum, or the nearest that can be solved.
+
+    That is its first step of reweighted least squares, from equal means within each stratum.
+    """
+    if _BACKENDS_TAKE_STRATA:
+        return replace(problem, strata=strata.codes)
+    mean = strata.mean(problem.response)[strata.codes]
+    weights = problem.weights * mean
+    return replace(
+        _with_criterion(problem, Squares(), problem.predictor),
+        response=problem.response / np.where(mean > 0, mean, 1.0),
+        weights=weights,
+        whiten=_StratumWhitener(strata, weights),
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,279 @@
+"""Integrate a density that a model writes out with `log_density`, to check it and to draw from it.
+
+The model does not say what values the response can take. Its *support* is taken to be the first of
+the usual ones on which the density adds up to 1, by the trapezoidal rule or as a plain sum.
+
+A censored or grouped response complicates that, since some of its "densities" are probabilities:
+
+- at a threshold that the model compares `measured` with, there may be an atom, as in a Tobit model;
+- a value that stands for a class lies on a lattice, or among the classes that were recorded;
+- a row that a column marks as censored has a distribution function, or no use for `measured`;
+- a row may hold a group's whole outcome in several columns of 0 and 1, as a detection history does.
+
+Every array has one entry for each point.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Mask
+from spatialfit.compiler.evaluation import Evaluator
+from spatialfit.compiler.problem import Problem
+from spatialfit.data.rows import Rows
+from spatialfit.language import expressions as e
+
+# Nodes for integration, in steps of 4% of the distance from the fit. They run from a millionth of
+# the fit's size to 10,000 times that size, on both sides.
+_OFFSETS = np.sinh(np.linspace(-24, 24, 1200)) * 1e-6
+_LOG_RATIOS = np.sinh(np.linspace(-13.5, 13.5, 700)) * 1e-4  # likewise, out to a ratio of 1e16
+_MOST_COUNTS = 5000  # a larger count is as good as continuous
+_MOST_CLASSES = 200  # distinct responses; more are measurements
+_EMPTY_CLASSES = 50  # on each side of those that were recorded
+_MOST_OUTCOME_COLUMNS = 10  # whose combinations are all added up
+_LEAST_TAIL = 1e-9  # the nodes resolve no smaller probability
+_HUGE = 1e100  # stands for a density that overflows, so that sums stay finite
+_MASS_TOLERANCE = 0.02  # how far from 1 the integral on those nodes may be
+_BESIDE = 1e-12  # relative to the fit's size: a step that leaves a threshold, and no more
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+
+
+@dataclass(frozen=True, eq=False)
+class _Support:
+    """The nodes on which a density is summed: `node(step)` for each of `steps`, rising.
+
+    `kind` is as `Criterion.kind`. Unless it is "measurement", the nodes are the only values. If it
+    is, `lower` and `upper` may give ends at which there are atoms.
+    """
+
+    kind: str
+    steps: Floats
+    node: Callable[[float], Floats]
+    lower: Floats | None = None
+    upper: Floats | None = None
+
+
+class WrittenDensity:
+    """The density of a model at some `values`, where its right side is `mean`.
+
+    `log_density` takes a response for each point, and returns the log densities.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: Floats,
+        mean: Floats,
+        log_density: Callable[[Floats], Floats],
+    ) -> None:
+        self._problem = problem
+        self._values = values
+        self._mean = mean
+        self.log_density = log_density
+        self._used = problem.weights > 0
+        self._size = float(np.abs(mean).max()) or 1.0
+        self._nodes = [node for argument in problem.model.arguments for node in argument.walk()]
+
+    @cached_property
+    def kind(self) -> str | None:
+        """As `Criterion.kind`; None if the density does not add up to 1."""
+        if self._support:
+            return self._support[0].kind
+        events = self._used & self._is_event()
+        if events[self._used].all():
+            return "count"  # probabilities all, as those of counts are
+        if events.any() and (found := self._first_support(self._used & ~events)):
+            return found[0].kind
+        return "proportion" if self._histories_add_up() else None
+
+    def draw(self, rng: np.random.Generator) -> Floats | None:
+        """A random response for each point; None unless one support holds for them all."""
+        if self._support is None:
+            return None
+        support, total = self._support
+        # Inverse transform sampling: go up until a random amount of probability is used up.
+        left = rng.random(len(total)) * total
+        drawn = self._mean
+        for start, end, mass in self._intervals(support):
+            if (inside := (left >= 0) & (left < mass)).any():
+                interpolated = start + (end - start) * left / np.where(inside, mass, 1)
+                drawn = np.where(inside, interpolated, drawn)
+            left = left - mass
+        return drawn
+
+    def randomised_cdf(self, measured: Floats, rng: np.random.Generator) -> Floats | None:
+        """The probability below each response, and a random share of that at it; None likewise."""
+        if self._support is None:
+            return None
+        support, total = self._support
+        lower = -np.inf if support.lower is None else support.lower
+        measured = np.clip(measured, lower, np.inf if support.upper is None else support.upper)
+        below, at_random = np.zeros(len(measured)), rng.random(len(measured))
+        for start, end, mass in self._intervals(support):
+            of_interval = (measured - start) / np.where(end > start, end - start, 1)
+            of_atom = np.where(np.isclose(measured, end, 1e-9, 0), at_random, measured > end)
+            below += mass * np.where(end > start, of_interval.clip(0, 1), of_atom)
+        return np.asarray(np.clip(below / total, _LEAST_TAIL, 1 - _LEAST_TAIL))
+
+    def _height(self, node: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            return np.asarray(np.nan_to_num(np.exp(self.log_density(node)), posinf=_HUGE))
+
+    def _discrete(self, kind: str, values: Floats) -> _Support:
+        return _Support(kind, values, lambda value: np.full(len(self._mean), value))
+
+    def _supports(self) -> Iterator[_Support]:
+        """The real line, the positive numbers, (0, 1), {0, 1}, the whole numbers, and the rest."""
+        mean, size, response = self._mean, self._size, self._problem.model.response
+        positive = np.where(mean > 0, mean, 1.0)
+        odds_against = 1 / np.where(positive < 1, positive, 0.5) - 1
+        whole = np.arange(min(30 * size + 300, _MOST_COUNTS), dtype=float)
+        has_factorial = any(
+            isinstance(node, e.Call) and node.function == "lgamma" and response in node.walk()
+            for node in self._nodes
+        )
+        continuous = [
+            _Support("measurement", _OFFSETS, lambda step: mean + size * step),
+            _Support("measurement", _LOG_RATIOS, lambda step: positive * math.exp(step)),
+            _Support("measurement", _LOG_RATIOS, lambda x: 1 / (1 + odds_against * math.exp(-x))),
+        ]
+        counts, binary = self._discrete("count", whole), self._discrete("proportion", whole[:2])
+        with_atoms = [
+            _Support(support.kind, support.steps, support.node, lower, upper)
+            for lower, upper in self._ends()
+            for support in continuous
+        ]
+        # A small atom would hardly show in the total, so the supports that have one come first.
+        measurements = [*with_atoms, *continuous]
+        yield from (
+            [counts, *measurements, binary] if has_factorial else [*measurements, binary, counts]
+        )
+        classes = np.unique(self._problem.response[self._used])
+        if 1 < len(classes) <= _MOST_CLASSES:
+            yield self._discrete("count", classes)
+            width = np.diff(classes).min()
+            if (count := np.ptp(classes) / width) < _MOST_COUNTS:
+                steps = np.arange(-_EMPTY_CLASSES, round(count) + _EMPTY_CLASSES)
+                yield self._discrete("count", classes[0] + width * steps)
+
+    def _ends(self) -> Iterator[tuple[Floats | None, Floats | None]]:
+        """Possible lower and upper ends, from the data that `measured` is compared with."""
+        problem, response = self._problem, self._problem.model.response
+        compared = [
+            node.children
+            for node in self._nodes
+            if isinstance(node, e.SameLabel)
+            or (isinstance(node, e.Call) and node.function in _COMPARISONS)
+        ]
+        others = [pair[pair[0] == response] for pair in compared if response in pair]
+        thresholds = [
+            problem.points.value(other)
+            for other in dict.fromkeys(others)
+            if other.is_data and not isinstance(other, e.Text)
+        ]
+        if len(thresholds) > 1:
+            yield np.min(thresholds, axis=0), np.max(thresholds, axis=0)
+        elif thresholds:
+            yield from ((thresholds[0], None), (None, thresholds[0]))
+
+    def _intervals(self, support: _Support) -> Iterator[tuple[Floats, Floats, Floats]]:
+        """The start, end and probability of each interval. An atom starts where it ends."""
+        nodes = map(support.node, support.steps.tolist())
+        if support.kind != "measurement":
+            yield from ((node, node, self._height(node)) for node in nodes)
+            return
+        beside, low, high = _BESIDE * self._size, np.array(-np.inf), np.array(np.inf)
+        if support.lower is not None:
+            low = support.lower + beside
+            yield self._atom(support.lower, -beside)
+        if support.upper is not None:
+            high = support.upper - beside
+        inside = (node.clip(low, high) for node in nodes)
+        heights = ((node, self._height(node)) for node in inside)
+        for (start, at_start), (end, at_end) in itertools.pairwise(heights):
+            yield start, end, (at_start + at_end) / 2 * (end - start)
+        if support.upper is not None:
+            yield self._atom(support.upper, beside)
+
+    def _atom(self, end: Floats, outwards: float) -> tuple[Floats, Floats, Floats]:
+        """The atom at an end. Under a strict comparison, it lies just beyond the threshold."""
+        at_end = self._height(end)
+        is_strict = np.isclose(at_end, self._height(end - outwards), 1e-6, 0)
+        return end, end, np.where(is_strict, self._height(end + outwards), at_end)
+
+    def _first_support(self, rows: Mask) -> tuple[_Support, Floats] | None:
+        """The support on which these rows add up to 1, with each one's total; None if none does."""
+        for support in self._supports():
+            total = np.zeros(len(rows))
+            for *_, mass in self._intervals(support):
+                total = total + mass
+                if total[rows].max() > 1 + _MASS_TOLERANCE:
+                    break
+            if np.abs(total[rows] - 1).max() < _MASS_TOLERANCE:
+                return support, np.where(rows, total, 1.0)
+        return None
+
+    @cached_property
+    def _support(self) -> tuple[_Support, Floats] | None:
+        return self._first_support(self._used)
+
+    def _is_event(self) -> Mask:
+        """The rows whose density is a probability that is not meant to add up over `measured`.
+
+        It runs between 0 and 1 as a distribution function does, or is the same at every value.
+        """
+        response = self._problem.response
+        sizes = np.geomspace(1e-300, 1e300, 61)
+        nodes = np.sort([response, *(np.full(len(response), x) for x in (*-sizes, *sizes))], axis=0)
+        with np.errstate(all="ignore"):
+            heights = np.exp([self.log_density(node) for node in nodes])
+        # NaN, as from the logarithm of a negative value, is left out.
+        steps, least, most = (
+            np.diff(heights, axis=0),
+            np.fmin.reduce(heights),
+            np.fmax.reduce(heights),
+        )
+        monotone = ~(steps < -_LEAST_TAIL).any(axis=0) | ~(steps > _LEAST_TAIL).any(axis=0)
+        whole_range = (least < _MASS_TOLERANCE) & (np.abs(most - 1) < _LEAST_TAIL)
+        constant = (least == most) & (most <= 1)
+        # Only the normal distribution function lets a model write the probability of an interval.
+        has_tail = any(isinstance(x, e.Call) and x.function in ("erf", "erfc") for x in self._nodes)
+        if not has_tail and (monotone & ~constant)[self._used].all():
+            return np.zeros(len(response), dtype=bool)  # such as exp(-measured / fitted)
+        if not has_tail and constant[self._used].all():
+            return np.zeros(len(response), dtype=bool)
+        return np.asarray((monotone & whole_range) | constant)
+
+    def _histories_add_up(self) -> bool:
+        """Whether the density adds up to 1 over all the values of its columns of 0 and 1."""
+        problem, model = self._problem, self._problem.model
+        columns = [
+            node
+            for node in dict.fromkeys(self._nodes)
+            if isinstance(node, e.Column)
+            and node.table == model.points.name
+            and node not in model.prediction.walk()
+            and np.isin(problem.points.value(node), (0, 1)).all()
+        ]
+        if not 0 < len(columns) <= _MOST_OUTCOME_COLUMNS:
+            return False
+        total, own = np.zeros(len(self._mean)), self._values[: len(problem.parameters)]
+        for history in itertools.product((0.0, 1.0), repeat=len(columns)):
+            rows, outcome = Rows.of(problem.dataset.points), dict(zip(columns, history))
+            for node in self._nodes:
+                match node:
+                    case e.SameLabel(column, e.Number(number)) if column in outcome:
+                        rows.known[node] = np.full(len(total), float(outcome[column] == number))
+                    case e.Column() if node in outcome:
+                        rows.known[node] = np.full(len(total), outcome[node])
+            evaluator = Evaluator(problem.parameters, problem.dataset.pairs, rows, own)
+            evaluator.assuming(model.prediction, self._mean)
+            with np.errstate(all="ignore"):
+                total += np.nan_to_num(np.exp(evaluator.value(model.arguments[0])))
+        return bool(np.abs(total[self._used] - 1).max() < _MASS_TOLERANCE)
