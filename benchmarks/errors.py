@@ -4,7 +4,6 @@ The race needs R with MASS, lme4, nlme and glmmTMB, and is left out without them
 """
 
 import json
-import shutil
 import statistics
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 import spatialfit
+from benchmarks import optima, steps
 from benchmarks.measuring import HERE, Result, once
 from benchmarks.scale import peak_bytes
 
@@ -114,10 +114,7 @@ def race(peer, step):
 
 
 def races():
-    libraries = "for (x in c('MASS', 'lme4', 'nlme', 'glmmTMB')) loadNamespace(x)"
-    check = ["Rscript", "-e", libraries]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print("       errors: the race is not run; install R with MASS, lme4, nlme and glmmTMB")
+    if not optima.has_r("MASS", "lme4", "nlme", "glmmTMB"):
         return
     yield from (race(peer, step) for step in STEPS for peer in RACES)
 
@@ -142,6 +139,8 @@ def large():
 
 def run(options):
     yield from races()
+    yield from optima.run(options)
+    yield from steps.run(options)
     yield from large()
     yield from coverage()
 

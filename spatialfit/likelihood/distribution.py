@@ -204,8 +204,8 @@ def distribution(likelihood: Likelihood, values: Floats) -> Distribution:
         at_response = likelihood.forward_mode.at(values).substituting(
             model.response, Taylor(measured)
         )
-        loss = likelihood.independent.criterion(at_response).loss(measured, mean)
-        return -loss / 2
+        family = likelihood.independent.criterion(at_response)
+        return -family.loss(measured, np.broadcast_to(mean, measured.shape)) / 2
 
     return _WrittenDistribution(
         *common, 1.0, density=WrittenDensity(problem, values, mean, density)

@@ -35,7 +35,8 @@ from spatialfit.likelihood.surrogates import Surrogates
 from spatialfit.likelihood.validation import no_likelihood_error
 
 _TILTED_STARTS = 7  # for the arguments, besides those that the family suggests
-_MEAN_STARTS = 20  # across the bounds of the mean's nonlinear estimates
+_STARTS_AN_ESTIMATE = 4  # for each nonlinear parameter of the mean that has no declared grid
+_MEAN_STARTS = 20  # the most of those
 _VALLEYS = 3  # that are fitted in full
 _SAME_VALLEY = 0.02  # in -2 log L: a difference of 0.01 in log-likelihood changes no inference
 _MAX_ROUNDS = 6  # of the alternation; it usually ends in one or two
@@ -70,7 +71,9 @@ def search_valleys(
     if math.isinf(best_of(optima).objective):
         raise no_likelihood_error(likelihood, initial[0])
     if settings.thorough:
-        optima += _descents(search, _mean_starts(search, first, best_of(optima), settings.seed))
+        optima += _descents(
+            search, _mean_starts(search, surrogates, best_of(optima), settings.seed)
+        )
     valleys, quick = _valleys(optima), replace(settings, thorough=False)
     for rank, valley in enumerate(valleys[:_VALLEYS]):
         if rank == 0 or not monitor.stop:
@@ -98,17 +101,22 @@ def _descents(search: LikelihoodSearch, initial: Iterable[Floats]) -> list[Candi
 
 
 def _mean_starts(
-    search: LikelihoodSearch, first: Outcome, best: Candidate, seed: int
+    search: LikelihoodSearch, surrogates: Surrogates, best: Candidate, seed: int
 ) -> Iterator[Floats]:
-    """The `best` errors with other means, if a family's surrogates cannot be searched exactly.
+    """A family's `best` arguments, with means from across the bounds of the nonlinear estimates.
 
-    The first surrogate is then of another family, and its best valley need not be the likelihood's.
+    The best valley of an approximate surrogate need not be the likelihood's. An exact one, if its
+    grid can be searched, needs no such help.
     """
-    separable, monitor = first.separable, search.monitor
-    if not (search.likelihood.problem.model.arguments and separable.obstacle) or monitor.stop:
+    likelihood, separable, monitor = search.likelihood, surrogates.first, search.monitor
+    count = min(_STARTS_AN_ESTIMATE * len(separable.automatic), _MEAN_STARTS)
+    if not (count and likelihood.problem.model.arguments) or monitor.stop:
+        return
+    held = surrogates.held(likelihood, best.values)
+    if _surrogate_is_exact(likelihood, held) and not separable.obstacle:
         return
     informed = np.flatnonzero(separable.problem.parameters.informed)
-    for start in promising_starts(CriterionObjective(separable, monitor), _MEAN_STARTS, seed):
+    for start in promising_starts(CriterionObjective(separable, monitor), count, seed):
         if math.isfinite(start.objective):
             yield search.on_grids(replaced(best.values, informed, start.values[informed]))
 

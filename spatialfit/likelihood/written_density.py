@@ -8,7 +8,8 @@ A censored or grouped response complicates that, since some of its "densities" a
 - at a threshold that the model compares `measured` with, there may be an atom, as in a Tobit model;
 - a value that stands for a class lies on a lattice, or among the classes that were recorded;
 - a row that a column marks as censored has a distribution function, or no use for `measured`;
-- a row may hold a group's whole outcome in several columns of 0 and 1, as a detection history does.
+- a row may hold a group's whole outcome, such as a detection history, in several columns of 0 and
+  1, or as the count of its 1s.
 
 Every array has one entry for each point.
 """
@@ -41,6 +42,7 @@ _LEAST_TAIL = 1e-9  # the nodes resolve no smaller probability
 _HUGE = 1e100  # stands for a density that overflows, so that sums stay finite
 _MASS_TOLERANCE = 0.02  # how far from 1 the integral on those nodes may be
 _BESIDE = 1e-12  # relative to the fit's size: a step that leaves a threshold, and no more
+_BATCH = 10_000  # densities that are evaluated at once
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 
 
@@ -62,7 +64,7 @@ class _Support:
 class WrittenDensity:
     """The density of a model at some `values`, where its right side is `mean`.
 
-    `log_density` takes a response for each point, and returns the log densities.
+    `log_density` takes responses, (points,) or (nodes, points), and returns the log densities.
     """
 
     def __init__(
@@ -90,7 +92,7 @@ class WrittenDensity:
             return "count"  # probabilities all, as those of counts are
         if events.any() and (found := self._first_support(self._used & ~events)):
             return found[0].kind
-        return "proportion" if self._histories_add_up() else None
+        return "proportion" if self._histories_add_up() or self._sequences_add_up() else None
 
     def draw(self, rng: np.random.Generator) -> Floats | None:
         """A random response for each point; None unless one support holds for them all."""
@@ -125,6 +127,11 @@ class WrittenDensity:
         with np.errstate(all="ignore"):
             return np.asarray(np.nan_to_num(np.exp(self.log_density(node)), posinf=_HUGE))
 
+    def _heights(self, nodes: Iterator[Floats]) -> Iterator[tuple[Floats, Floats]]:
+        """Each node with the density there, evaluated in batches."""
+        while batch := list(itertools.islice(nodes, 1 + _BATCH // len(self._mean))):
+            yield from zip(batch, self._height(np.array(batch)))
+
     def _discrete(self, kind: str, values: Floats) -> _Support:
         return _Support(kind, values, lambda value: np.full(len(self._mean), value))
 
@@ -149,11 +156,17 @@ class WrittenDensity:
             for lower, upper in self._ends()
             for support in continuous
         ]
-        # A small atom would hardly show in the total, so the supports that have one come first.
-        measurements = [*with_atoms, *continuous]
-        yield from (
-            [counts, *measurements, binary] if has_factorial else [*measurements, binary, counts]
-        )
+        # A small atom would hardly show in the total, so atoms are tried first. But whole
+        # numbers are compared with `measured` for other reasons too.
+        discrete = [counts] if has_factorial else []
+        if not (self._problem.response % 1).any():
+            yield from [*discrete, *continuous, binary, counts, *with_atoms]
+        else:
+            yield from [*discrete, *with_atoms, *continuous, binary, counts]
+        if isinstance(response, e.Call) and response.function == "/":  # a count out of a number
+            divisor = self._problem.points.value(response.args[1])
+            numerators = np.arange(min((30 * size + 1) * divisor.max(), _MOST_COUNTS), dtype=float)
+            yield _Support("proportion", numerators, lambda count: count / divisor)
         classes = np.unique(self._problem.response[self._used])
         if 1 < len(classes) <= _MOST_CLASSES:
             yield self._discrete("count", classes)
@@ -186,7 +199,7 @@ class WrittenDensity:
         """The start, end and probability of each interval. An atom starts where it ends."""
         nodes = map(support.node, support.steps.tolist())
         if support.kind != "measurement":
-            yield from ((node, node, self._height(node)) for node in nodes)
+            yield from ((node, node, height) for node, height in self._heights(nodes))
             return
         beside, low, high = _BESIDE * self._size, np.array(-np.inf), np.array(np.inf)
         if support.lower is not None:
@@ -194,8 +207,7 @@ class WrittenDensity:
             yield self._atom(support.lower, -beside)
         if support.upper is not None:
             high = support.upper - beside
-        inside = (node.clip(low, high) for node in nodes)
-        heights = ((node, self._height(node)) for node in inside)
+        heights = self._heights(np.minimum(np.maximum(node, low), high) for node in nodes)
         for (start, at_start), (end, at_end) in itertools.pairwise(heights):
             yield start, end, (at_start + at_end) / 2 * (end - start)
         if support.upper is not None:
@@ -229,26 +241,43 @@ class WrittenDensity:
         It runs between 0 and 1 as a distribution function does, or is the same at every value.
         """
         response = self._problem.response
-        sizes = np.geomspace(1e-300, 1e300, 61)
-        nodes = np.sort([response, *(np.full(len(response), x) for x in (*-sizes, *sizes))], axis=0)
-        with np.errstate(all="ignore"):
-            heights = np.exp([self.log_density(node) for node in nodes])
-        # NaN, as from the logarithm of a negative value, is left out.
-        steps, least, most = (
-            np.diff(heights, axis=0),
-            np.fmin.reduce(heights),
-            np.fmax.reduce(heights),
-        )
-        monotone = ~(steps < -_LEAST_TAIL).any(axis=0) | ~(steps > _LEAST_TAIL).any(axis=0)
-        whole_range = (least < _MASS_TOLERANCE) & (np.abs(most - 1) < _LEAST_TAIL)
-        constant = (least == most) & (most <= 1)
-        # Only the normal distribution function lets a model write the probability of an interval.
-        has_tail = any(isinstance(x, e.Call) and x.function in ("erf", "erfc") for x in self._nodes)
-        if not has_tail and (monotone & ~constant)[self._used].all():
-            return np.zeros(len(response), dtype=bool)  # such as exp(-measured / fitted)
-        if not has_tail and constant[self._used].all():
-            return np.zeros(len(response), dtype=bool)
-        return np.asarray((monotone & whole_range) | constant)
+        sizes = np.tile(np.geomspace(1e-100, 1e100, 41)[:, None], len(response))
+        rising, falling, constant = np.zeros((3, len(response)), dtype=bool)
+        for values in ([response, sizes], [response, sizes, -sizes]):
+            with np.errstate(all="ignore"):  # NaN, as from a negative logarithm, is left out
+                heights = np.exp(self.log_density(np.sort(np.vstack(values), axis=0)))
+                steps = np.diff(heights, axis=0)
+            least, most = np.fmin.reduce(heights), np.fmax.reduce(heights)
+            whole_range = (least < _MASS_TOLERANCE) & (np.abs(most - 1) < _LEAST_TAIL)
+            rising |= whole_range & ~(steps < -_LEAST_TAIL).any(axis=0)
+            falling |= whole_range & ~(steps > _LEAST_TAIL).any(axis=0)
+            constant = (least == most) & (most <= 1)
+        events = rising | falling | constant
+        if not events[self._used].all() or (rising[self._used].any() and falling[self._used].any()):
+            return events
+        # With no row left to check, a kernel such as exp(-measured / fitted) would pass too. So
+        # the events must be intervals, each a difference of the normal distribution function.
+        tails = [x for x in self._nodes if isinstance(x, e.Call) and x.function in ("erf", "erfc")]
+        return events & (len(tails) > 1)
+
+    def _sequences_add_up(self) -> bool:
+        """Whether it is the probability of one sequence of `measured` successes in so many trials.
+
+        The number of trials is any data that the density subtracts `measured` from.
+        """
+        from scipy.special import binom
+
+        failures = e.call("neg", self._problem.model.response)
+        for node in self._nodes:
+            match node:
+                case e.Call("+", (number, other)) if other == failures and number.is_data:
+                    trials = self._problem.points.value(number)
+                    counts = np.arange(min(trials.max(), _MOST_CLASSES) + 1)
+                    nodes = (np.full(len(trials), count) for count in counts)
+                    total = sum(binom(trials, node) * self._height(node) for node in nodes)
+                    if np.abs(np.asarray(total) - 1)[self._used].max() < _MASS_TOLERANCE:
+                        return True
+        return False
 
     def _histories_add_up(self) -> bool:
         """Whether the density adds up to 1 over all the values of its columns of 0 and 1."""

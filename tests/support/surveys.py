@@ -83,3 +83,33 @@ def load(text):
 def fit(text, table=None, **arguments):
     """Fit that model to the survey, or with `table` in place of its plots."""
     return load(text).fit(trees=trees(), plots=plots() if table is None else table, **arguments)
+
+
+@cache
+def visits():
+    """One to five shuffled visits to each of 80 sites in 8 regions, with a response of each kind.
+
+    `seen` and `birds` are detected less in `wind`. `used` marks one row of each site as a choice,
+    in which the effect of `wind` differs between the regions.
+    """
+    rng = np.random.default_rng(5)
+    site = rng.permutation(np.repeat(np.arange(80), 1 + np.arange(80) % 5))
+    cover, region, wind = rng.normal(size=80), rng.normal(size=8), rng.normal(size=len(site))
+    level = 0.5 + 0.7 * cover + 0.8 * region[np.arange(80) % 8]
+    chance = 1 / (1 + np.exp(-0.5 + 0.6 * wind))
+    table = pd.DataFrame({"site": site, "region": site % 8, "cover": cover[site], "wind": wind})
+    utility = pd.Series((1 + 1.5 * region[site % 8]) * wind + rng.gumbel(size=len(site)))
+    share = 1 / (1 + np.exp(-level[site]))
+    return table.assign(
+        seen=rng.binomial((rng.logistic(size=80) < level).astype(int)[site], chance),
+        birds=rng.binomial(rng.poisson(np.exp(level))[site], chance),
+        used=(utility == utility.groupby(site).transform("max")).astype(int),
+        share=rng.beta(12 * share, 12 * (1 - share)),
+        level=rng.lognormal(level[site], 0.5).round(3),
+    )
+
+
+def fit_visits(text, table=None):
+    """Fit a model whose points `v` are the visits, or `table`, and which estimates `a` and `b`."""
+    model = spatialfit.loads("points v; estimate a; estimate b;" + text)
+    return model.fit(v=visits() if table is None else table)
