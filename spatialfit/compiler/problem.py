@@ -34,6 +34,8 @@ from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import FeasibleSet
 from spatialfit.numerics.misfit import Misfit
 
+_LARGEST_WEIGHT = 1e100  # a relative weight beyond it, or its inverse, is rescaled
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -106,7 +108,24 @@ class Problem:
     def predict(self, values: Floats) -> Floats:
         """The model at each point, straight from its expression. It may not be finite."""
         fitted = self.evaluator(values).value(self.model.prediction)
-        return np.array(np.broadcast_to(fitted, len(self.points)))
+        return self.within_range(np.array(np.broadcast_to(fitted, len(self.points))), values)
+
+    def within_range(self, fitted: Floats, values: Floats) -> Floats:
+        """The model's `fitted` values. Relative weights that would overflow or vanish are scaled.
+
+        Each stratum's largest is then 1. A covariate far from 0, such as a coordinate, does this.
+        """
+        is_relative = isinstance(self.criterion, GroupFamily) and self.criterion.relative
+        codes = self.groups if is_relative else self.strata
+        if codes is None or self.misfit.has_edges:
+            return fitted
+        strata = Groups(codes)
+        largest = strata.largest(fitted)
+        if ((largest > 1 / _LARGEST_WEIGHT) & (largest < _LARGEST_WEIGHT)).all():
+            return fitted
+        logs = np.broadcast_to(self.evaluator(values).value(self.predictor), len(fitted))
+        with np.errstate(invalid="ignore"):
+            return np.asarray(np.exp(logs - strata.largest(logs)[codes]))
 
     def checked_prediction(self, values: Floats) -> Floats:
         """As `predict`, but a value that is not finite is a DataError that explains it."""

@@ -70,6 +70,7 @@ class ConditionalLogit(GroupFamily):
         used = self.groups.total(measured)[self.groups.codes]
         chance = np.exp(self._log_chances(predictor))
         return GroupDerivatives(
+            losses=self.group_losses(measured, predictor),
             gradient=[2 * (used * chance - measured)],
             blocks={(0, 0): 2 * used * chance},
             coupling=[np.sqrt(2 * used) * chance],

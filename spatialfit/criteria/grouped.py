@@ -21,8 +21,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from spatialfit.arrays import Floats
 from spatialfit.criteria.family import Family
 from spatialfit.criteria.sample import Groups
@@ -31,14 +29,16 @@ from spatialfit.diagnostic import Diagnostic
 
 @dataclass(frozen=True, eq=False)
 class GroupDerivatives:
-    """The derivatives of the groups' losses. Every array is (n,).
+    """The groups' losses, and their derivatives as (n,) arrays.
 
     Attributes:
+        losses: (g,), as `group_losses` gives them.
         gradient: By each input.
         blocks: The entries of the rows' own blocks, by pair of inputs. A missing one is 0.
         coupling: c, for each input.
     """
 
+    losses: Floats
     gradient: list[Floats]
     blocks: dict[tuple[int, int], Floats]
     coupling: list[Floats]
@@ -71,11 +71,10 @@ class GroupFamily(Family):
 
     @abstractmethod
     def group_derivatives(self, measured: Floats, predictor: Floats) -> GroupDerivatives:
-        """The first and second derivatives of `group_losses`."""
+        """`group_losses`, with their first and second derivatives."""
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
-        groups = self.groups
-        return np.asarray(self.group_losses(measured, predictor) / groups.sizes)[groups.codes]
+        return self.groups.shares(self.group_losses(measured, predictor))
 
     def derivatives(self, measured: Floats, predictor: Floats) -> tuple[Floats, Floats]:
         found = self.group_derivatives(measured, predictor)

@@ -43,7 +43,8 @@ class NMixture(RepeatedVisits):
     hidden = Poisson()
 
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
-        return count_rules(self.name, measured)
+        yield from count_rules(self.name, measured)
+        yield from super().response_rules(measured, weights)
 
     def posterior(self, measured: Floats, site_predictor: Floats, p: Floats) -> SitePosterior:
         from scipy.special import gammaln, xlog1py, xlogy

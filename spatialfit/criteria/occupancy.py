@@ -32,6 +32,7 @@ class Occupancy(RepeatedVisits):
             "a visit is 1 if the species was detected, and 0 if not",
             remedy="For counts, write: fit (TABLE.COLUMN > 0) = ...; or minimize n_mixture.",
         )
+        yield from super().response_rules(measured, weights)
 
     def posterior(self, measured: Floats, site_predictor: Floats, p: Floats) -> SitePosterior:
         history = self.groups.total(np.where(measured > 0, np.log(p), np.log1p(-p)))

@@ -49,6 +49,10 @@ class Groups:
         """The means, (g,), of (n,) values."""
         return self.total(values) / self.sizes
 
+    def shares(self, totals: Floats) -> Floats:
+        """Each row's equal share, (n,), of its group's entry in `totals`, (g,)."""
+        return np.asarray(totals / self.sizes)[self.codes]
+
     def largest(self, values: Floats) -> Floats:
         """The maxima, (g,), of (n,) values."""
         return np.maximum.reduceat(values[self.order], self._starts)

@@ -63,6 +63,13 @@ class RepeatedVisits(GroupFamily):
         p = np.asarray(self.arguments[0])
         yield Rule(~((p >= 0) & (p <= 1)), "the probability of detection must be from 0 to 1")
 
+    def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
+        yield Rule(
+            (weights > 0) & (not measured[weights > 0].any()),
+            "the species was never detected, so nothing can be estimated",
+            remedy="Check the column and the filters.",
+        )
+
     def typical_arguments(self, measured: Floats, mean: Floats) -> list[tuple[float, ...]]:
         return [(0.5,), (0.85,), (0.2,)]
 
@@ -78,6 +85,7 @@ class RepeatedVisits(GroupFamily):
         missed = posterior.mean[codes] - measured
         spread = np.sqrt(2 * posterior.variance)[codes]
         return GroupDerivatives(
+            losses=-2 * posterior.log_likelihood,
             gradient=[
                 2 * share * (mean - posterior.mean[codes]),
                 2 * (missed / (1 - p) - measured / p),
@@ -124,7 +132,8 @@ class RepeatedVisits(GroupFamily):
         used = weights > 0
         alone = self.hidden.log_densities(measured, self.expected(mean), np.ones(len(mean)), 1.0)
         assert alone is not None
-        together = self.log_densities(measured, mean, np.ones(len(mean)), 1.0)
+        with np.errstate(all="ignore"):
+            together = self.log_densities(measured, mean, np.ones(len(mean)), 1.0)
         if 2 * weights[used] @ (together[used] - alone[used]) >= _LEAST_GAIN:
             return
         cause = "visits to one site are no more alike than visits to different sites"

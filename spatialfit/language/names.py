@@ -11,12 +11,16 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 
-import numpy as np
-
 from spatialfit.errors import ModelError, Span, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language import limits, operations, syntax, totals
 from spatialfit.language.builder import check_nesting
+from spatialfit.language.operands import (
+    check_argument_count,
+    require_numeric,
+    select_level,
+    simplified_call,
+)
 from spatialfit.language.pair_variables import PAIR_VARIABLES
 from spatialfit.language.sources import library, library_forms
 
@@ -76,7 +80,7 @@ class Names:
 
     def numeric(self, expr: e.Expr, arguments: _Arguments | None = None) -> e.Expr:
         """As `resolve`, where text is not allowed."""
-        return _require_numeric(self.resolve(expr, arguments))
+        return require_numeric(self.resolve(expr, arguments))
 
     def number(self, expr: e.Expr, what: str) -> float:
         """The value of an expression that must be constant. An error calls it `what`."""
@@ -168,7 +172,7 @@ class Names:
                     name, [self.resolve(arg, arguments) for arg in args], expr.span
                 )
             case e.Call(function, args):
-                return _simplified_call(
+                return simplified_call(
                     function, [self.resolve(arg, arguments) for arg in args], expr.span
                 )
             case e.If():
@@ -214,7 +218,7 @@ class Names:
         name = use.name
         definition = self.definitions.get(name)
         if name in arguments:
-            return _select_level(arguments[name], use) if use.levels else arguments[name]
+            return select_level(arguments[name], use) if use.levels else arguments[name]
         value: e.Expr
         if isinstance(definition, syntax.EstimateStatement):
             value = e.Ref(name, self.per(definition.clauses.get("per")))
@@ -231,7 +235,7 @@ class Names:
             remedy = f"Call it: {name}(...)." if is_form else f"Name a column: {name}.COLUMN."
             raise ModelError(f"'{name}' is a {'form' if is_form else 'table'}", use.span, remedy)
         elif name in self._sides:
-            return _select_level(self._side(use), use) if use.levels else self._side(use)
+            return select_level(self._side(use), use) if use.levels else self._side(use)
         elif name in ("distance", "pi"):
             value = e.Distance() if name == "distance" else e.Number(math.pi)
         elif name in PAIR_VARIABLES:
@@ -246,7 +250,7 @@ class Names:
                 error = ModelError(error.message, use.span, remedy)
             raise error
         if use.levels:
-            return _select_level(value, use)
+            return select_level(value, use)
         # A later error in a let's body should point into that body, and not at this use.
         keeps_span = isinstance(definition, syntax.LetStatement) and not isinstance(value, e.Number)
         return value if keeps_span else replace(value, span=use.span)
@@ -276,7 +280,7 @@ class Names:
         if isinstance(form, syntax.FormStatement):
             return self._expand(form, args, span)
         if name == "missing":
-            _check_argument_count(name, len(args), 1, 1, span)
+            check_argument_count(name, len(args), 1, 1, span)
             columns = [node for node in args[0].walk() if isinstance(node, e.Column)]
             if not columns or not args[0].is_data:
                 raise ModelError("missing() tests a column", span, "Write missing(TABLE.COLUMN).")
@@ -305,8 +309,8 @@ class Names:
                     "function", name, span, [*known, *operations.OVERRIDABLE, *plugins]
                 )
         function = operations.function(name)
-        _check_argument_count(name, len(args), function.fewest, function.most, span)
-        return _simplified_call(name, args, span)
+        check_argument_count(name, len(args), function.fewest, function.most, span)
+        return simplified_call(name, args, span)
 
     def _expand(self, form: syntax.FormStatement, args: list[e.Expr], span: Span | None) -> e.Expr:
         """The body of a form, with `args` in place of its arguments."""
@@ -332,54 +336,3 @@ def _nearest_count(total: syntax.Total, count: e.Expr, estimated_condition: e.Ex
         message = "'nearest' counts after 'where', so that cannot depend on an estimate"
         raise ModelError(message, estimated_condition.span or total.span, remedy)
     return int(min(count.value, 2**31))
-
-
-def _check_argument_count(
-    name: str, given: int, fewest: int, most: int | None, span: Span | None
-) -> None:
-    if given < fewest or (most is not None and given > most):
-        wanted = counted(fewest, "argument") + ("" if most == fewest else " or more")
-        raise ModelError(f"'{name}' takes {wanted}, not {given}", span, "Check the commas.")
-
-
-def _require_numeric(expr: e.Expr) -> e.Expr:
-    if isinstance(expr, e.Text):
-        remedy = "Text can only be compared with a column, by == or !=."
-        raise ModelError("a number is needed here, not text", expr.span, remedy)
-    return expr
-
-
-def _select_level(value: e.Expr, use: syntax.Name) -> e.Expr:
-    """`name[level, ...]` of an estimate or a constant."""
-    count = len(value.children) if isinstance(value, e.Ref | e.Lookup) else 0
-    if len(use.levels) != count:
-        remedy = "Give one level for each." if count else f"Write '{use.name}' alone."
-        raise ModelError(f"'{use.name}' has {counted(count, 'per column')}", use.span, remedy)
-    if isinstance(value, e.Ref):
-        return e.Ref(value.name, levels=use.levels, span=use.span)
-    assert isinstance(value, e.Lookup)
-    values, level = dict(value.values), use.levels[0]
-    number = values.get(level, value.default)
-    if number is None:
-        remedy = suggest(level, values, "levels")
-        raise ModelError(f"'{use.name}' has no level '{level}'", use.span, remedy)
-    return e.Number(number, span=use.span)
-
-
-def _simplified_call(function: str, args: list[e.Expr], span: Span | None) -> e.Expr:
-    """The node for a call: a comparison of labels, a number if it is constant, or a `Call`."""
-    if function in ("==", "!="):
-        column, other = sorted(args, key=lambda arg: not isinstance(arg, e.Column))
-        if isinstance(column, e.Column) and isinstance(other, e.Column | e.Text | e.Number):
-            same = e.SameLabel(column, other, span=span)
-            return same if function == "==" else e.Call("not", (same,), span=span)
-        if isinstance(column, e.Text) and isinstance(other, e.Text):
-            return e.Number(float((column == other) == (function == "==")), span=span)
-    numbers = [arg.value for arg in map(_require_numeric, args) if isinstance(arg, e.Number)]
-    if len(numbers) < len(args):
-        return e.Call(function, tuple(args), span=span)
-    with np.errstate(all="ignore"):
-        value = float(operations.function(function).apply(*map(np.float64, numbers)))
-    # A result that is not finite stays a call, and is no error yet: its branch may not be taken.
-    finite = math.isfinite(value)
-    return e.Number(value, span=span) if finite else e.Call(function, tuple(args), span=span)

@@ -194,6 +194,7 @@ def distribution(likelihood: Likelihood, values: Floats) -> Distribution:
         evaluator = likelihood.forward_mode.at(values)
         mean = np.broadcast_to(evaluator.value(model.prediction).value, len(problem.points))
         criterion = likelihood.independent.criterion(evaluator)
+    mean = problem.within_range(mean, values[: len(problem.parameters)])
     common = criterion, problem.misfit.onto_edges(mean), problem.weights
     if not isinstance(criterion, Family) or criterion.sees_predictor:
         factor = errors.factor(values) if isinstance(errors, CorrelatedErrors) else None

@@ -70,18 +70,12 @@ class IndependentErrors:
         # The loss is a function of the predictor, which is input 0, and of the arguments.
         inputs = [self._predictor(evaluator), *map(evaluator.value, model.arguments)]
         predictor = np.broadcast_arrays(inputs[0].value, measured)[0]
-        loss = criterion.loss(measured, predictor)
-        for rule in criterion.argument_rules():
-            loss = np.where(rule.broken, np.inf, loss)
-        if not any(taylor.gradient for taylor in inputs):
+        varies = any(taylor.gradient for taylor in inputs)
+        if varies and isinstance(criterion, GroupFamily):
+            return _group_losses(criterion, measured, predictor, inputs)
+        loss = _where_allowed(criterion, criterion.loss(measured, predictor))
+        if not varies:
             return Taylor(loss)
-        if isinstance(criterion, GroupFamily):
-            found = criterion.group_derivatives(measured, predictor)
-            rows = chain_rule(loss, inputs, found.gradient, found.blocks)
-            coupling = chain_rule(loss, inputs, found.coupling, {}).gradient
-            return GroupTaylor(
-                loss, rows.gradient, rows.hessian, groups=criterion.groups, coupling=coupling
-            )
         first, second = criterion.derivatives(measured, predictor)
         hessian = {(0, 0): second}
         if not any(taylor.gradient for taylor in inputs[1:]):
@@ -121,7 +115,7 @@ class IndependentErrors:
             groups = criterion.groups
             coupling = groups.total(np.sqrt(weights) * losses.coupling.get(variable, 0.0))
             first = groups.mean(first)[groups.codes]
-            second = ((groups.total(second) - coupling**2) / groups.sizes)[groups.codes]
+            second = groups.shares(groups.total(second) - coupling**2)
         return np.nan_to_num(first, posinf=0, neginf=0), np.nan_to_num(second, posinf=0, neginf=0)
 
     def difference_step(self, values: Floats, position: int) -> float | None:
@@ -187,3 +181,21 @@ class IndependentErrors:
             rest = 2 * log_densities + weights * loss / dispersion
             self._normalisers[dispersion] = -float(self._counts[self._used] @ rest)
         return self._normalisers[dispersion]
+
+
+def _where_allowed(criterion: Criterion, loss: Floats) -> Floats:
+    """The loss, or infinity where an argument is one that the criterion cannot take."""
+    for rule in criterion.argument_rules():
+        loss = np.where(rule.broken, np.inf, loss)
+    return loss
+
+
+def _group_losses(
+    family: GroupFamily, measured: Floats, predictor: Floats, inputs: list[Taylor]
+) -> GroupTaylor:
+    """Each row's share of its group's loss, with the derivatives by the affine parts."""
+    found = family.group_derivatives(measured, predictor)
+    loss = _where_allowed(family, family.groups.shares(found.losses))
+    rows = chain_rule(loss, inputs, found.gradient, found.blocks)
+    coupling = chain_rule(loss, inputs, found.coupling, {}).gradient
+    return GroupTaylor(loss, rows.gradient, rows.hessian, groups=family.groups, coupling=coupling)

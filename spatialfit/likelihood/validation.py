@@ -132,12 +132,15 @@ def no_likelihood_error(likelihood: Likelihood, values: Floats) -> SpatialfitErr
     with np.errstate(all="ignore"):
         losses = likelihood.independent.losses(likelihood.forward_mode.at(values)).value
     if (ruled_out := (problem.weights > 0) & ~np.isfinite(losses)).any():
+        remedy = "Add a background term, or wrap the model in exp()."
+        if model.group:
+            remedy = "Keep the right side above 0, and any chance of detection between 0 and 1."
         return DataError(
             f"{points.origin}, {points.rows_text(ruled_out)}: '{show(model.response)}' is "
             f"{problem.response[ruled_out][0]:g}, which {model.criterion} rules out where the "
             f"model gives {mean[ruled_out][0]:g}",
             model.prediction.span,
-            "Add a background term, or wrap the model in exp().",
+            remedy,
         )
     if residual is not None and values[residual] <= _LEAST_SPREAD * np.abs(mean).mean():
         return _zero_spread(likelihood, problem.weights > 0)

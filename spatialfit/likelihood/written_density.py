@@ -4,12 +4,9 @@ The model does not say what values the response can take. Its *support* is taken
 the usual ones on which the density adds up to 1, by the trapezoidal rule or as a plain sum.
 
 A censored or grouped response complicates that, since some of its "densities" are probabilities:
-
-- at a threshold that the model compares `measured` with, there may be an atom, as in a Tobit model;
-- a value that stands for a class lies on a lattice, or among the classes that were recorded;
-- a row that a column marks as censored has a distribution function, or no use for `measured`;
-- a row may hold a group's whole outcome, such as a detection history, in several columns of 0 and
-  1, or as the count of its 1s.
+at a threshold that the model compares `measured` with there may be an atom, as in a Tobit model,
+and a value that stands for a class lies on a lattice, or among the classes that were recorded.
+`written_probabilities` knows the cases that have no support.
 
 Every array has one entry for each point.
 """
@@ -25,10 +22,9 @@ from functools import cached_property
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
-from spatialfit.compiler.evaluation import Evaluator
 from spatialfit.compiler.problem import Problem
-from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
+from spatialfit.likelihood.written_probabilities import MASS_TOLERANCE, WrittenProbabilities
 
 # Nodes for integration, in steps of 4% of the distance from the fit. They run from a millionth of
 # the fit's size to 10,000 times that size, on both sides.
@@ -37,10 +33,8 @@ _LOG_RATIOS = np.sinh(np.linspace(-13.5, 13.5, 700)) * 1e-4  # likewise, out to 
 _MOST_COUNTS = 5000  # a larger count is as good as continuous
 _MOST_CLASSES = 200  # distinct responses; more are measurements
 _EMPTY_CLASSES = 50  # on each side of those that were recorded
-_MOST_OUTCOME_COLUMNS = 10  # whose combinations are all added up
 _LEAST_TAIL = 1e-9  # the nodes resolve no smaller probability
 _HUGE = 1e100  # stands for a density that overflows, so that sums stay finite
-_MASS_TOLERANCE = 0.02  # how far from 1 the integral on those nodes may be
 _BESIDE = 1e-12  # relative to the fit's size: a step that leaves a threshold, and no more
 _BATCH = 10_000  # densities that are evaluated at once
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -87,12 +81,13 @@ class WrittenDensity:
         """As `Criterion.kind`; None if the density does not add up to 1."""
         if self._support:
             return self._support[0].kind
-        events = self._used & self._is_event()
+        checks = WrittenProbabilities(self._problem, self._values, self._mean, self.log_density)
+        events = self._used & checks.is_event()
         if events[self._used].all():
             return "count"  # probabilities all, as those of counts are
         if events.any() and (found := self._first_support(self._used & ~events)):
             return found[0].kind
-        return "proportion" if self._histories_add_up() or self._sequences_add_up() else None
+        return "proportion" if checks.is_history() else None
 
     def draw(self, rng: np.random.Generator) -> Floats | None:
         """A random response for each point; None unless one support holds for them all."""
@@ -225,84 +220,12 @@ class WrittenDensity:
             total = np.zeros(len(rows))
             for *_, mass in self._intervals(support):
                 total = total + mass
-                if total[rows].max() > 1 + _MASS_TOLERANCE:
+                if total[rows].max() > 1 + MASS_TOLERANCE:
                     break
-            if np.abs(total[rows] - 1).max() < _MASS_TOLERANCE:
+            if np.abs(total[rows] - 1).max() < MASS_TOLERANCE:
                 return support, np.where(rows, total, 1.0)
         return None
 
     @cached_property
     def _support(self) -> tuple[_Support, Floats] | None:
         return self._first_support(self._used)
-
-    def _is_event(self) -> Mask:
-        """The rows whose density is a probability that is not meant to add up over `measured`.
-
-        It runs between 0 and 1 as a distribution function does, or is the same at every value.
-        """
-        response = self._problem.response
-        sizes = np.tile(np.geomspace(1e-100, 1e100, 41)[:, None], len(response))
-        rising, falling, constant = np.zeros((3, len(response)), dtype=bool)
-        for values in ([response, sizes], [response, sizes, -sizes]):
-            with np.errstate(all="ignore"):  # NaN, as from a negative logarithm, is left out
-                heights = np.exp(self.log_density(np.sort(np.vstack(values), axis=0)))
-                steps = np.diff(heights, axis=0)
-            least, most = np.fmin.reduce(heights), np.fmax.reduce(heights)
-            whole_range = (least < _MASS_TOLERANCE) & (np.abs(most - 1) < _LEAST_TAIL)
-            rising |= whole_range & ~(steps < -_LEAST_TAIL).any(axis=0)
-            falling |= whole_range & ~(steps > _LEAST_TAIL).any(axis=0)
-            constant = (least == most) & (most <= 1)
-        events = rising | falling | constant
-        if not events[self._used].all() or (rising[self._used].any() and falling[self._used].any()):
-            return events
-        # With no row left to check, a kernel such as exp(-measured / fitted) would pass too. So
-        # the events must be intervals, each a difference of the normal distribution function.
-        tails = [x for x in self._nodes if isinstance(x, e.Call) and x.function in ("erf", "erfc")]
-        return events & (len(tails) > 1)
-
-    def _sequences_add_up(self) -> bool:
-        """Whether it is the probability of one sequence of `measured` successes in so many trials.
-
-        The number of trials is any data that the density subtracts `measured` from.
-        """
-        from scipy.special import binom
-
-        failures = e.call("neg", self._problem.model.response)
-        for node in self._nodes:
-            match node:
-                case e.Call("+", (number, other)) if other == failures and number.is_data:
-                    trials = self._problem.points.value(number)
-                    counts = np.arange(min(trials.max(), _MOST_CLASSES) + 1)
-                    nodes = (np.full(len(trials), count) for count in counts)
-                    total = sum(binom(trials, node) * self._height(node) for node in nodes)
-                    if np.abs(np.asarray(total) - 1)[self._used].max() < _MASS_TOLERANCE:
-                        return True
-        return False
-
-    def _histories_add_up(self) -> bool:
-        """Whether the density adds up to 1 over all the values of its columns of 0 and 1."""
-        problem, model = self._problem, self._problem.model
-        columns = [
-            node
-            for node in dict.fromkeys(self._nodes)
-            if isinstance(node, e.Column)
-            and node.table == model.points.name
-            and node not in model.prediction.walk()
-            and np.isin(problem.points.value(node), (0, 1)).all()
-        ]
-        if not 0 < len(columns) <= _MOST_OUTCOME_COLUMNS:
-            return False
-        total, own = np.zeros(len(self._mean)), self._values[: len(problem.parameters)]
-        for history in itertools.product((0.0, 1.0), repeat=len(columns)):
-            rows, outcome = Rows.of(problem.dataset.points), dict(zip(columns, history))
-            for node in self._nodes:
-                match node:
-                    case e.SameLabel(column, e.Number(number)) if column in outcome:
-                        rows.known[node] = np.full(len(total), float(outcome[column] == number))
-                    case e.Column() if node in outcome:
-                        rows.known[node] = np.full(len(total), outcome[node])
-            evaluator = Evaluator(problem.parameters, problem.dataset.pairs, rows, own)
-            evaluator.assuming(model.prediction, self._mean)
-            with np.errstate(all="ignore"):
-                total += np.nan_to_num(np.exp(evaluator.value(model.arguments[0])))
-        return bool(np.abs(total[self._used] - 1).max() < _MASS_TOLERANCE)

@@ -186,6 +186,13 @@ def test_several_used_rows_are_separate_choices_with_a_warning():
     assert codes(fit) == ["unusual-response"]
 
 
+def test_relative_weights_may_be_too_large_for_floating_point():
+    text = "fit v.used = exp(b * v.far + a * v.wind^2); minimize conditional_logit by v.site;"
+    fit = fit_visits(text, V.assign(far=V.wind + 5000))
+    assert fit.estimates == pytest.approx(fit_visits(CHOICE).estimates, rel=1e-5)
+    assert fit.warnings == []
+
+
 def test_detection_that_cannot_be_separated_is_warned_of():
     assert "detection-not-separable" in codes(fit_visits(OCCUPANCY, V.drop_duplicates("site")))
     independent = np.random.default_rng(0).poisson(2, len(V))
