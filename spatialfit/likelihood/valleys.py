@@ -75,7 +75,9 @@ def search_valleys(
             search, _mean_starts(search, surrogates, best_of(optima), settings.seed)
         )
     valleys, quick = _valleys(optima), replace(settings, thorough=False)
-    for rank, valley in enumerate(valleys[:_VALLEYS]):
+    # With no grid to search or walk, a valley's descent was already its full fit.
+    has_grid = not surrogates.first.obstacle or search.grids or search.abrupt
+    for rank, valley in enumerate(valleys[: _VALLEYS if has_grid else 1]):
         if rank == 0 or not monitor.stop:
             # Each valley has a search of its own, which has yet to try any point of the grids.
             own = LikelihoodSearch(likelihood, monitor)

@@ -22,7 +22,6 @@ from functools import cached_property
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
-from spatialfit.compiler.problem import Problem
 from spatialfit.language import expressions as e
 from spatialfit.likelihood.written_probabilities import MASS_TOLERANCE, WrittenProbabilities
 
@@ -55,39 +54,24 @@ class _Support:
     upper: Floats | None = None
 
 
-class WrittenDensity:
-    """The density of a model at some `values`, where its right side is `mean`.
+class WrittenDensity(WrittenProbabilities):
+    """A written density, with the search for its support."""
 
-    `log_density` takes responses, (points,) or (nodes, points), and returns the log densities.
-    """
-
-    def __init__(
-        self,
-        problem: Problem,
-        values: Floats,
-        mean: Floats,
-        log_density: Callable[[Floats], Floats],
-    ) -> None:
-        self._problem = problem
-        self._values = values
-        self._mean = mean
-        self.log_density = log_density
-        self._used = problem.weights > 0
-        self._size = float(np.abs(mean).max()) or 1.0
-        self._nodes = [node for argument in problem.model.arguments for node in argument.walk()]
+    @cached_property
+    def _size(self) -> float:
+        return float(np.abs(self._mean).max()) or 1.0
 
     @cached_property
     def kind(self) -> str | None:
         """As `Criterion.kind`; None if the density does not add up to 1."""
         if self._support:
             return self._support[0].kind
-        checks = WrittenProbabilities(self._problem, self._values, self._mean, self.log_density)
-        events = self._used & checks.is_event()
+        events = self._used & self.is_event()
         if events[self._used].all():
             return "count"  # probabilities all, as those of counts are
         if events.any() and (found := self._first_support(self._used & ~events)):
             return found[0].kind
-        return "proportion" if checks.is_history() else None
+        return "proportion" if self.is_history() else None
 
     def draw(self, rng: np.random.Generator) -> Floats | None:
         """A random response for each point; None unless one support holds for them all."""

@@ -42,7 +42,7 @@ class WrittenProbabilities:
         self._problem = problem
         self._values = values
         self._mean = mean
-        self._log_density = log_density
+        self.log_density = log_density
         self._used = problem.weights > 0
         self._nodes = [node for argument in problem.model.arguments for node in argument.walk()]
 
@@ -56,7 +56,7 @@ class WrittenProbabilities:
         rising, falling, constant = np.zeros((3, len(response)), dtype=bool)
         for values in ([response, sizes], [response, sizes, -sizes]):
             with np.errstate(all="ignore"):  # NaN, as from a negative logarithm, is left out
-                heights = np.exp(self._log_density(np.sort(np.vstack(values), axis=0)))
+                heights = np.exp(self.log_density(np.sort(np.vstack(values), axis=0)))
                 steps = np.diff(heights, axis=0)
             least, most = np.fmin.reduce(heights), np.fmax.reduce(heights)
             whole_range = (least < MASS_TOLERANCE) & (np.abs(most - 1) < _ROUNDING)
@@ -90,7 +90,7 @@ class WrittenProbabilities:
                     counts = np.arange(min(trials.max(), _MOST_TRIALS) + 1)
                     nodes = (np.full(len(trials), count) for count in counts)
                     with np.errstate(all="ignore"):
-                        terms = [binom(trials, x) * np.exp(self._log_density(x)) for x in nodes]
+                        terms = [binom(trials, x) * np.exp(self.log_density(x)) for x in nodes]
                     total = np.nansum(terms, axis=0)
                     if np.abs(total - 1)[self._used].max() < MASS_TOLERANCE:
                         return True

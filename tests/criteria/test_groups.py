@@ -96,3 +96,16 @@ def test_beta_and_censored_losses_and_their_derivatives():
         assert second == pytest.approx((above + below + 4 * expected) / 1e-8, abs=1e-4)
         by_argument = (up.loss(y, x) - down.loss(y, x)) / 2e-6
         assert at.argument_slopes(y, x)[0] == pytest.approx(by_argument, abs=1e-5)
+
+
+def test_a_choice_is_poisson_with_a_free_intercept_for_each_stratum():
+    _, measured, (predictor,) = CASES[2]  # one of its strata has two used rows
+    measured = np.array(measured, float)
+    criterion = bound(ConditionalLogit, measured)
+    poisson = criterion.held(measured)
+    totals = (np.bincount(poisson.strata, x) for x in (measured, np.exp(predictor)))
+    intercepts = np.log(np.divide(*totals))
+    with np.errstate(all="ignore"):
+        deviance = poisson.criterion.loss(measured, predictor + intercepts[poisson.strata])
+    expected = criterion.group_losses(measured, predictor)
+    assert np.bincount(CODES, deviance + poisson.constants) == pytest.approx(expected)
