@@ -23,6 +23,7 @@ __all__ = [
     "random_effects",
     "residual_map",
     "residuals",
+    "response",
     "surface",
     "variogram",
 ]
@@ -45,6 +46,19 @@ def influence(fit: Fit) -> Figure | None:
         The figure, or None if the model has no sum, integral or mean over neighbours.
     """
     return _figure(fit, "influence")
+
+
+def response(fit: Fit) -> Figure | None:
+    """Plot the response against the fitted value of each sum, integral or mean.
+
+    Args:
+        fit: The fit.
+
+    Returns:
+        The figure, with the mean prediction and its confidence band in each of up to 12 panels; or
+        None if the model has no sum, integral or mean that varies between the points.
+    """
+    return _figure(fit, "response")
 
 
 def agreement(fit: Fit) -> Figure:

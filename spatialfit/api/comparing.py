@@ -8,11 +8,11 @@ from spatialfit.api.arguments import check_count
 from spatialfit.api.fit import Fit, result_of
 from spatialfit.errors import UsageError
 from spatialfit.inference.comparison import (
-    ComparedModel,
     Comparison,
     check_comparable,
     compare_models,
 )
+from spatialfit.inference.null_models import ComparedModel
 from spatialfit.inference.parallel import Workers
 from spatialfit.monitor import Monitor
 
@@ -27,7 +27,8 @@ def compare(
 ) -> Comparison:
     """Rank fits of the same response by AICc, and cross-validate them over spatial blocks.
 
-    Each fit's own time limit applies to each of its refits.
+    Each model is also ranked without its sums: with all their amplitudes at 0. Each fit's own
+    time limit applies to each of its refits.
 
     Args:
         fits: The fits by name, or a sequence of them, which are named "model 1", "model 2"...

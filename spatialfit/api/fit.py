@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -21,11 +21,14 @@ from spatialfit.inference.parallel import Workers
 from spatialfit.inference.uncertainty import UncertaintyRequest
 from spatialfit.monitor import Monitor
 from spatialfit.report.pictures import Pictures
+from spatialfit.storage.sampling import covariance_key
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _BLOCK_RESAMPLES = 400  # with few blocks an interval's ends are far out in the resamples' tails
+_SIMULATIONS = 999  # a p-value near 0.05 is then good to 0.007
+_FEWEST_SIMULATIONS = 19  # with fewer, no p-value can be as low as 0.05
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +106,37 @@ class Fit:
         return self._result.intervals
 
     @property
+    def covariance(self) -> dict[str, Any] | None:
+        """The covariance of the estimates: their `names` in order, and the `matrix` as lists.
+
+        An entry is None for an estimate with no standard error. With over 300 values, the levels of
+        random estimates are left out; if over 300 remain, or it is unknown, it is None.
+        """
+        return covariance_key(self._result.sampling)
+
+    @property
+    def tests(self) -> dict[str, Any] | None:
+        """Each amplitude's test against 0, shaped like `estimates`; None before it is asked for.
+
+        Each is None or a dictionary: the `statistic` (twice the gain in log-likelihood), a `p` that
+        allows for the search of scales and radii, and the number of `simulations`.
+        """
+        return self._result.tests
+
+    @property
+    def test_of_all(self) -> dict[str, Any] | None:
+        """The test of all the amplitudes at once, like an entry of `tests`; or None."""
+        return self._result.test_of_all
+
+    @property
+    def standardised_slopes(self) -> dict[str, Any]:
+        """Each amplitude times the standard deviation of what it multiplies, like `estimates`.
+
+        Each is None or a dictionary of `value` and `std_error`, on the scale of any link.
+        """
+        return self._result.standardised_slopes
+
+    @property
     def random(self) -> dict[str, float]:
         """The spread of each random estimate, by name: the standard deviation of its levels."""
         return self._result.random
@@ -168,7 +202,10 @@ class Fit:
 
     @property
     def fitted(self) -> pd.DataFrame:
-        """The points that were used: `row`, their own columns, `measured`, `fitted`, `residual`."""
+        """The points that were used: `row`, their own columns, `measured`, `fitted`, `residual`.
+
+        Then comes each sum's or mean's fitted value, under a name such as `mean_land`.
+        """
         import pandas as pd
 
         return pd.DataFrame(fitted_columns(self._result))
@@ -179,13 +216,14 @@ class Fit:
         intervals: bool = True,
         bootstrap: int = 0,
         blocks: int | bool = False,
+        test: int | bool = False,
         level: float = 0.95,
         seed: int = 0,
         jobs: int | None = None,
         scheduler: str | None = None,
         progress: bool = False,
     ) -> Fit:
-        """Compute confidence intervals and bootstrap bands, by refitting the model many times.
+        """Compute confidence intervals, bootstrap bands and tests, by refitting many times.
 
         The fit's own time limit applies to each refit.
 
@@ -197,14 +235,16 @@ class Fit:
             blocks: Resample whole plots or blocks of the map, and not single points: their number,
                 or True to have it chosen. The standard errors and intervals are then those of this
                 block bootstrap, which allows for spatial correlation.
+            test: Test each amplitude of a sum, integral or mean against 0, allowing for the search
+                of its scale: the number of simulations, at least 19, or True for 999.
             level: The confidence level, from 0.5 up to but not including 1.
-            seed: The seed of the resampling.
+            seed: The seed of the resampling and the simulations.
             jobs: The number of processes. None uses all cores, if the work is long enough to gain.
             scheduler: The address of a Dask scheduler, to run the refits on its cluster.
             progress: Whether to show a progress line on stderr.
 
         Returns:
-            A new `Fit` with the same estimates. It keeps no intervals or bands of an earlier call.
+            A new `Fit` with the same estimates. It keeps nothing else of an earlier call.
 
         Raises:
             UsageError: An argument is out of range, the points do not make the blocks, or the
@@ -212,6 +252,8 @@ class Fit:
         """
         if not isinstance(blocks, bool):
             check_count("blocks", blocks, 2)
+        simulations = _SIMULATIONS if test is True else test or 0
+        check_count("test", simulations, _FEWEST_SIMULATIONS if simulations else 0)
         check_count("bootstrap", bootstrap, 0)
         check_count("the seed", seed, 0)
         check_count("jobs", jobs, 1)
@@ -221,6 +263,7 @@ class Fit:
             request = UncertaintyRequest(level, seed, bootstrap or _BLOCK_RESAMPLES, block_count)
         else:
             request = UncertaintyRequest(level, seed, bootstrap)
+        request = replace(request, simulations=int(simulations))
         workers = Workers(jobs, scheduler, Monitor(progress=progress))
         return Fit(self._result.with_uncertainty(request, intervals, workers))
 
@@ -231,6 +274,8 @@ class Fit:
         grid: float | str | None = None,
         extent: Sequence[float] | None = None,
         at: Mapping[str, Any] | None = None,
+        interval: str | None = None,
+        level: float = 0.95,
         **tables: Any,
     ) -> pd.DataFrame:
         """Evaluate the fitted model at its own points, at new points or over a map.
@@ -242,20 +287,26 @@ class Fit:
             extent: The map's (xmin, ymin, xmax, ymax), in the points' coordinates. By default it
                 covers the fit's points, or the whole raster.
             at: The value, all over the map, of each other column of the points that the model uses.
+            interval: "confidence" for the limits of the prediction itself, or "prediction" for
+                those of a new response. Both include the uncertainty of any scale.
+            level: The interval's confidence level, from 0.5 up to but not including 1.
             **tables: Tables to use in place of the fit's own, by their names in the model.
 
         Returns:
-            The points or cells, with a column `predicted`. The frame's `attrs["warnings"]` is a
-            list of text, and `attrs["diagnostics"]` has a dictionary of `code`, `message` and
-            `remedy` for each.
+            The points or cells, with a column `predicted`, and with an interval `lower` and
+            `upper`. The frame's `attrs["warnings"]` is a list of text, and `attrs["diagnostics"]`
+            has a dictionary of `code`, `message` and `remedy` for each.
 
         Raises:
             DataError: A table cannot be read, lacks a column or has a level that was not fitted; or
                 the model is not finite at a point. On a map, such a cell is NaN instead.
-            UsageError: The model has no such table, or the arguments describe no map for it.
+            UsageError: The model has no such table, the arguments describe no map for it, or an
+                interval is asked of a fit that has no covariance.
         """
-        saved = SavedFit(self._result.record())
-        return saved.predict(data, grid=grid, extent=extent, at=at, **tables)
+        saved = SavedFit(self._result.record(for_intervals=interval is not None))
+        return saved.predict(
+            data, grid=grid, extent=extent, at=at, interval=interval, level=level, **tables
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Give the whole result as plain data.
@@ -275,7 +326,7 @@ class Fit:
         return outputs.summary_text(self._result)
 
     def save(self, folder: PathLike, *, figures: bool = True) -> None:
-        """Write fit.json, estimates.csv, fitted.csv, curves.csv, reach.csv and the figures.
+        """Write fit.json, the tables of estimates, fitted values and curves, and the figures.
 
         They replace an earlier fit's files all at once, or not at all. `load_fit` reads them back.
 
@@ -290,12 +341,12 @@ class Fit:
             UserWarning: No font can draw a label, or a file of the user's has the name of a figure.
         """
         pictures = self._pictures if figures else Pictures()
-        _warn(outputs.write_folder(self._result, Path(folder), pictures))
+        issue_warnings(outputs.write_folder(self._result, Path(folder), pictures))
 
     def report(self, path: PathLike) -> None:
         """Write a report as one HTML page that needs no network.
 
-        It has intervals and bands only if this fit came from `with_uncertainty`.
+        It has intervals, bootstrap bands and tests only if this fit came from `with_uncertainty`.
 
         Args:
             path: The file to write.
@@ -306,7 +357,7 @@ class Fit:
         Warns:
             UserWarning: No font can draw a label.
         """
-        _warn(outputs.write_report(self._result, Path(path), self._pictures))
+        issue_warnings(outputs.write_report(self._result, Path(path), self._pictures))
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"warning: {text}" for text in self.warnings)])
@@ -324,6 +375,7 @@ def result_of(fit: Fit) -> FitResult:
     return fit._result
 
 
-def _warn(diagnostics: Iterable[Diagnostic]) -> None:
+def issue_warnings(diagnostics: Iterable[Diagnostic]) -> None:
+    """Issue each as a UserWarning, at the caller of the public method that calls this."""
     for diagnostic in diagnostics:
-        warnings.warn(str(diagnostic), stacklevel=3)  # the caller of the method of Fit
+        warnings.warn(str(diagnostic), stacklevel=3)

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from spatialfit.api.arguments import PathLike, as_text, check_count, check_number, supplied_tables
-from spatialfit.api.fit import Fit
+from spatialfit.api.fit import Fit, issue_warnings
 from spatialfit.api.result import FitResult
 from spatialfit.backends.base import Settings
 from spatialfit.compiler.problem import Problem, bind
@@ -200,12 +200,17 @@ class LoadedModel:
             DataError: A table cannot be read, or does not hold what the model needs.
             ModelError: The model cannot be written as a mixed-integer program.
             InfeasibleError: No estimates meet the bounds and constraints.
+
+        Warns:
+            UserWarning: Each warning that `spatialfit compile` prints, such as of derived bounds.
         """
         from spatialfit.exchange.export import export
 
         supplied = supplied_tables(data, tables)
         problem = problem_of(self, supplied, set)
-        return list(export(problem, supplied, Path(path), formulation).files)
+        done = export(problem, supplied, Path(path), formulation)
+        issue_warnings(done.warnings)
+        return list(done.files)
 
     def simulate(
         self,
@@ -244,6 +249,9 @@ class LoadedModel:
             DataError: A table cannot be read, the model is not finite at these values, or the left
                 side of `fit` cannot take a simulated value.
             ModelError: The left side of `fit` cannot be solved for its column.
+
+        Warns:
+            UserWarning: Each warning about the tables that `spatialfit simulate` prints.
         """
         import pandas as pd
 
@@ -253,7 +261,9 @@ class LoadedModel:
         check_count("the seed", seed, 0)
         random_surface = None if surface is None else RandomSurface.from_settings(surface)
         supplied = supplied_tables(data, tables)
-        simulated, _ = simulate(model_of(self, set), values, supplied, noise, seed, random_surface)
+        model = model_of(self, set)
+        simulated, warnings = simulate(model, values, supplied, noise, seed, random_surface)
+        issue_warnings(warnings)
         return {name: pd.DataFrame(columns) for name, columns in simulated.items()}
 
 

@@ -14,12 +14,13 @@ from spatialfit.files import to_json, write_text
 from spatialfit.report import summary
 from spatialfit.report.methods import methods_paragraph
 from spatialfit.report.overview import overview_paragraphs
-from spatialfit.report.page import Page, reach_table, render
+from spatialfit.report.page import Page, reach_table, render, slope_table
 from spatialfit.report.pictures import Pictures
 from spatialfit.report.wording import unit_suffix
 from spatialfit.storage.folder import RESULT_FILE, replace_fit
 from spatialfit.storage.nesting import json_safe
 from spatialfit.storage.provenance import FORMAT, provenance
+from spatialfit.storage.sampling import covariance_key, sampling_key
 from spatialfit.storage.spreadsheet import csv_bytes
 from spatialfit.text import aligned
 
@@ -28,7 +29,12 @@ def json_document(result: FitResult, folder: Path | None = None) -> dict[str, An
     """The JSON result. If it is to be saved in `folder`, tables are also named relative to that."""
     reach = {"reach": [asdict(entry) for entry in result.reach]}
     inputs = provenance(result.problem, result.supplied, folder, result.fingerprints)
-    return _main_keys(result) | reach | inputs
+    for_papers = {
+        "standardised_slopes": result.standardised_slopes,
+        "covariance": covariance_key(result.sampling),
+        "sampling": sampling_key(result.sampling),
+    }
+    return _main_keys(result) | reach | for_papers | inputs
 
 
 def summary_text(result: FitResult) -> str:
@@ -60,12 +66,16 @@ def write_report(result: FitResult, path: Path, pictures: Pictures) -> list[Diag
     outcome = result.outcome
     page = Page(
         result=json_document(result),
-        overview=overview_paragraphs(outcome, result.statistics, result.effects, result.reach),
+        overview=overview_paragraphs(
+            outcome, result.statistics, result.effects, result.reach, result.uncertainty.tests
+        ),
         key_numbers=_key_numbers(result),
         estimates=_estimate_table(result),
         proven=summary.is_proven(outcome),
         reach=reach_table(result.effects, result.reach, unit_suffix(result.problem)),
-        methods=methods_paragraph(outcome, result.uncertainty, result.reach),
+        slopes=slope_table(result.problem.parameters, result.slopes),
+        band_level=result.uncertainty.level,
+        methods=methods_paragraph(result.fitted_model, result.uncertainty, result.reach),
         pictures=pictures.images,
         picture_warnings=pictures.warnings,
     )
@@ -88,6 +98,8 @@ def _main_keys(result: FitResult) -> dict[str, Any]:
         "estimates": result.estimates,
         "std_errors": result.std_errors,
         "intervals": result.intervals,
+        "tests": result.tests,
+        "test_of_all": result.test_of_all,
         "criterion": problem.model.criterion.name,
         "random": result.random,
         "correlation": result.correlation,
@@ -109,7 +121,10 @@ def _main_keys(result: FitResult) -> dict[str, Any]:
 
 def _key_numbers(result: FitResult) -> list[tuple[str, str]]:
     objective_name = result.fitted_model.wording
-    return summary.key_numbers(result.outcome, objective_name, result.statistics, result.seconds)
+    numbers = summary.key_numbers(result.outcome, objective_name, result.statistics, result.seconds)
+    if (tests := result.uncertainty.tests) and tests.of_all:
+        numbers.insert(-1, ("Any effect", summary.test_in_words(tests.of_all)))
+    return numbers
 
 
 def _estimate_table(result: FitResult) -> list[list[str]]:

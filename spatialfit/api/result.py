@@ -5,6 +5,7 @@ It is internal. The public `Fit`, the command line and every output read their n
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,21 +13,31 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.arrays import Floats
+from spatialfit.arrays import Floats, Mask
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.autocorrelation import Moran, Variogram, morans_i, variogram
+from spatialfit.diagnostics.chance import check_chance, doubtful_amplitudes
 from spatialfit.diagnostics.checks import diagnose_fit
+from spatialfit.inference.covariates import (
+    Covariate,
+    ResponseCurve,
+    column_spreads,
+    covariates,
+    response_curves,
+)
 from spatialfit.inference.curves import InfluenceCurve, influence_curves
 from spatialfit.inference.effects import Effect, effects
 from spatialfit.inference.fitted_model import FittedModel, fitted_model
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.reach import EffectReach, effect_reaches
+from spatialfit.inference.sampling import sampling_of
 from spatialfit.inference.standard_errors import Covariance, estimate_covariance
 from spatialfit.inference.statistics import Statistics, is_estimated
 from spatialfit.inference.uncertainty import Uncertainty, UncertaintyRequest, assess_uncertainty
 from spatialfit.monitor import Monitor
+from spatialfit.prediction.intervals import Sampling
 from spatialfit.storage.nesting import json_safe, nested
 from spatialfit.storage.provenance import fingerprints
 from spatialfit.storage.record import FitRecord
@@ -45,7 +56,7 @@ class FitResult:
         supplied: The tables that the user gave, by name.
         seconds: How long the fit took.
         time_limit: The seconds that the fit was allowed, and that each refit is allowed.
-        uncertainty: Intervals and bootstrap resamples; empty until `with_uncertainty`.
+        uncertainty: Intervals, bootstrap resamples and tests; empty until `with_uncertainty`.
         skip_slow: Whether to leave out standard errors, curves and reach, as after Ctrl-C.
     """
 
@@ -59,7 +70,7 @@ class FitResult:
     def with_uncertainty(
         self, request: UncertaintyRequest, intervals: bool, workers: Workers
     ) -> FitResult:
-        """A copy with the resamples of `request`, and with intervals if they are asked for."""
+        """A copy with the resamples and tests of `request`, and any `intervals`."""
         known_covariance = self.covariance if intervals else None
         uncertainty = assess_uncertainty(
             self.fitted_model, known_covariance, request, self.time_limit, workers
@@ -69,10 +80,11 @@ class FitResult:
             vars(copy)["covariance"] = known_covariance  # fill the copy's cache: it has not changed
         return copy
 
-    def record(self) -> FitRecord:
+    def record(self, for_intervals: bool = False) -> FitRecord:
         """What prediction needs of this fit, with the tables that are already in memory."""
         sheets = {name: table.sheet for name, table in self.problem.dataset.tables.items()}
-        return FitRecord(self.problem.model, self.estimates, {**self.supplied, **sheets})
+        tables, sampling = {**self.supplied, **sheets}, self.sampling if for_intervals else None
+        return FitRecord(self.problem.model, self.estimates, tables, sampling=sampling)
 
     @property
     def problem(self) -> Problem:
@@ -110,8 +122,11 @@ class FitResult:
         model = self.fitted_model
 
         def compute() -> Covariance:
+            amplitudes = model.amplitudes
             with one_blas_thread():
-                return estimate_covariance(model.information())
+                return estimate_covariance(
+                    model.information(), amplitudes.positions, amplitudes.users
+                )
 
         if not self.skip_slow:
             seconds_left = None if self.time_limit is None else self.time_limit - self.seconds
@@ -144,6 +159,70 @@ class FitResult:
             return None
         entries = [interval and interval.to_dict() for interval in self.uncertainty.intervals]
         return nested(self.problem.parameters, entries)
+
+    @cached_property
+    def sampling(self) -> Sampling | None:
+        """The estimates' covariance, and all else that a prediction's interval needs."""
+        return sampling_of(self.fitted_model, self.covariance, self.uncertainty)
+
+    # Whether there is an effect, and how large
+
+    @property
+    def tests(self) -> dict[str, Any] | None:
+        """Each amplitude's test, by name and then by level; None if none were asked for."""
+        if (tests := self.uncertainty.tests) is None:
+            return None
+        entries = {position: test.to_dict() for position, test in tests.each.items()}
+        return nested(self.problem.parameters, map(entries.get, range(len(self.values))))
+
+    @property
+    def test_of_all(self) -> dict[str, Any] | None:
+        """The test of all the amplitudes at once."""
+        tests = self.uncertainty.tests
+        return tests.of_all.to_dict() if tests and tests.of_all else None
+
+    @cached_property
+    def doubtful(self) -> Mask:
+        """Which of the model's parameters are amplitudes that may be 0."""
+        return doubtful_amplitudes(self.fitted_model, self.covariance, self.uncertainty.tests)
+
+    @cached_property
+    def slopes(self) -> dict[int, tuple[float, float]]:
+        """Each amplitude's standardised slope and its standard error, by position."""
+        if self.skip_slow:
+            return {}
+        values, positions = self.outcome.solution.values, self.fitted_model.amplitudes.positions
+        spreads, rows = (
+            column_spreads(self.problem, values, positions),
+            self.covariance.given_shapes,
+        )
+        has_error = {p for p in rows if self.errors[p] > 0 and not self.uncertainty.blocked}
+        return {
+            p: (values[p] * x, x * math.hypot(*rows[p]) if p in has_error else math.nan)
+            for p, x in zip(positions.tolist(), spreads.tolist())
+        }
+
+    @property
+    def standardised_slopes(self) -> dict[str, Any]:
+        """The `slopes`, by name and then by level."""
+        entries = {
+            position: {"value": json_safe(value), "std_error": json_safe(error)}
+            for position, (value, error) in self.slopes.items()
+        }
+        return nested(self.problem.parameters, map(entries.get, range(len(self.values))))
+
+    @cached_property
+    def covariates(self) -> list[Covariate]:
+        """The fitted value of each sum, integral or mean at each point."""
+        return [] if self.skip_slow else covariates(self.problem, self.outcome.solution.values)
+
+    @cached_property
+    def response_curves(self) -> list[ResponseCurve]:
+        """The prediction against each of the `covariates`, with a confidence band."""
+        if not self.covariates:
+            return []
+        values, level = self.outcome.solution.values, self.uncertainty.level
+        return response_curves(self.problem, values, self.covariates, self.sampling, level)
 
     # The parameters of the errors
 
@@ -205,10 +284,9 @@ class FitResult:
     @property
     def diagnostics(self) -> list[Diagnostic]:
         """Every warning about the data, the search, the estimates and their intervals."""
-        checks = diagnose_fit(
-            self.fitted_model, self.covariance, self.moran, self.uncertainty.blocked
-        )
-        return [*checks, *self.uncertainty.warnings]
+        checks = diagnose_fit(self.fitted_model, self.covariance, self.moran, self.uncertainty)
+        chance = check_chance(self.fitted_model, self.doubtful, self.uncertainty.tests)
+        return [*checks, *chance, *self.uncertainty.warnings]
 
     # How the influence falls with distance
 
@@ -231,7 +309,16 @@ class FitResult:
         samples = self._values_and_resamples()
         without_effect = self.covariance.idle[: samples.shape[1]]
         samples[0, without_effect] = np.nan  # their fitted values are arbitrary
-        return effect_reaches(self.problem, self.effects, samples, self.uncertainty.band_level)
+        reach = effect_reaches(self.problem, self.effects, samples, self.uncertainty.band_level)
+        return [replace(x, may_be_chance=self._is_doubtful(y)) for x, y in zip(reach, self.effects)]
+
+    def _is_doubtful(self, effect: Effect) -> bool:
+        """Whether all its amplitudes that are not 0, inside its sum or outside it, are in doubt."""
+        if not self.doubtful.any():
+            return False
+        groups = self.fitted_model.amplitudes.of_effect(effect)
+        present = (group[self.outcome.solution.values[group] != 0] for group in groups)
+        return any(len(group) and self.doubtful[group].all() for group in present)
 
     def _values_and_resamples(self) -> Floats:
         """(1 + resamples, the model's parameters): the fit's values, and then each resample's."""

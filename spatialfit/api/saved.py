@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spatialfit.api.arguments import PathLike, supplied_tables
+from spatialfit.api.arguments import PathLike, check_number, supplied_tables
 from spatialfit.storage.record import FitRecord, read_record
 from spatialfit.storage.spreadsheet import predicted_columns
 
@@ -49,6 +49,8 @@ class SavedFit:
         grid: float | str | None = None,
         extent: Sequence[float] | None = None,
         at: Mapping[str, Any] | None = None,
+        interval: str | None = None,
+        level: float = 0.95,
         **tables: Any,
     ) -> pd.DataFrame:
         """Evaluate the fitted model at its own points, at new points or over a map.
@@ -63,21 +65,27 @@ class SavedFit:
             extent: The map's (xmin, ymin, xmax, ymax), in the points' coordinates. By default it
                 covers the fit's points, or the whole raster.
             at: The value, all over the map, of each other column of the points that the model uses.
+            interval: "confidence" for the limits of the prediction itself, or "prediction" for
+                those of a new response. Both include the uncertainty of any scale.
+            level: The interval's confidence level, from 0.5 up to but not including 1.
             **tables: Tables to use in place of the fit's own, by their names in the model.
 
         Returns:
-            The points or cells, with a column `predicted`. The frame's `attrs["warnings"]` is a
-            list of text, and `attrs["diagnostics"]` has a dictionary of `code`, `message` and
-            `remedy` for each.
+            The points or cells, with a column `predicted`, and with an interval `lower` and
+            `upper`. The frame's `attrs["warnings"]` is a list of text, and `attrs["diagnostics"]`
+            has a dictionary of `code`, `message` and `remedy` for each.
 
         Raises:
             DataError: A table cannot be read, lacks a column or has a level that was not fitted; or
                 the model is not finite at a point. On a map, such a cell is NaN instead.
-            UsageError: The model has no such table, or the arguments describe no map for it.
+            UsageError: The model has no such table, the arguments describe no map for it, or an
+                interval is asked of a fit that has no covariance.
         """
         import pandas as pd
 
-        prediction, _ = self._record.predict(supplied_tables(data, tables), grid, extent, at or {})
+        check_number("the level", level, 0.5, 1)
+        supplied = supplied_tables(data, tables)
+        prediction, _ = self._record.predict(supplied, grid, extent, at or {}, interval, level)
         diagnostics = prediction.warnings
         frame = pd.DataFrame(predicted_columns(prediction))
         frame.attrs["warnings"] = [str(diagnostic) for diagnostic in diagnostics]

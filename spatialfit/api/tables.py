@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.api.result import FitResult
+from spatialfit.inference.covariates import ResponseCurve
 from spatialfit.inference.curves import InfluenceCurve
 from spatialfit.inference.intervals import Interval
 from spatialfit.inference.reach import EffectReach
@@ -24,11 +25,15 @@ def csv_tables(result: FitResult) -> dict[str, Columns]:
     estimates = _transposed(estimate_rows(result), EstimateRow)
     if result.uncertainty.intervals is None:
         del estimates["lower"], estimates["upper"]
+    if result.uncertainty.tests is None:
+        del estimates["p"]
     tables: dict[str, Columns] = {"estimates.csv": estimates, "fitted.csv": fitted_columns(result)}
     if result.curves:
         tables["curves.csv"] = _curve_columns(result.curves)
     if result.reach:
         tables["reach.csv"] = _transposed(result.reach, EffectReach)
+    if result.response_curves:
+        tables["response.csv"] = _response_columns(result.response_curves)
     return tables
 
 
@@ -49,19 +54,21 @@ def random_effect_rows(result: FitResult) -> list[EstimateRow]:
 
 
 def fitted_columns(result: FitResult) -> Columns:
-    """The points that were used, with the columns `measured`, `fitted` and `residual` added."""
+    """The points that were used, with `measured`, `fitted`, `residual` and each sum's value."""
     measured, fitted = result.problem.response, result.outcome.fitted
     added = {
         "measured": measured.tolist(),
         "fitted": fitted.tolist(),
         "residual": (measured - fitted).tolist(),
     }
+    added |= {covariate.name: covariate.values.tolist() for covariate in result.covariates}
     return beside_points(result.problem.dataset.points, added)
 
 
 def _rows(result: FitResult, intervals: Sequence[Interval | None]) -> list[EstimateRow]:
     model = result.fitted_model
     all_notes = parameter_notes(model.parameters, model.values, result.covariance)
+    tests = result.uncertainty.tests.each if result.uncertainty.tests else {}
     return [
         EstimateRow(
             estimate=parameter.estimate.name,
@@ -71,9 +78,10 @@ def _rows(result: FitResult, intervals: Sequence[Interval | None]) -> list[Estim
             lower=interval.lower if interval else None,
             upper=interval.upper if interval else None,
             note="; ".join(notes + (interval.notes() if interval else [])),
+            p=tests[position].p if position in tests else None,
         )
-        for parameter, value, error, interval, notes in zip(
-            model.parameters.items, result.values, result.errors, intervals, all_notes
+        for position, (parameter, value, error, interval, notes) in enumerate(
+            zip(model.parameters.items, result.values, result.errors, intervals, all_notes)
         )
     ]
 
@@ -96,3 +104,12 @@ def _curve_columns(curves: Sequence[InfluenceCurve]) -> Columns:
         if getattr(curves[0], name) is not None:
             columns[name] = np.concatenate([getattr(curve, name) for curve in curves]).tolist()
     return columns
+
+
+def _response_columns(curves: Sequence[ResponseCurve]) -> Columns:
+    """All the curves in long form: one row for each value of each covariate."""
+    names = [curve.covariate.name for curve in curves for _ in curve.value]
+    return {"covariate": names} | {
+        name: np.concatenate([getattr(curve, name) for curve in curves]).tolist()
+        for name in ("value", "predicted", "lower", "upper")
+    }

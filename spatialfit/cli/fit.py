@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from spatialfit.api.result import FitResult
 
 _REPORT_RESAMPLES = 100  # the fewest whose 2.5% and 97.5% points draw a steady band
+_SIMULATIONS = 999  # as `with_uncertainty(test=True)` takes
 
 
 @click.command("fit")
@@ -32,7 +33,7 @@ _REPORT_RESAMPLES = 100  # the fewest whose 2.5% and 97.5% points draw a steady 
 @options.as_json
 @options.out
 @options.figures
-@click.option("--report", type=options.FILE, help="Write an HTML report, with intervals and bands.")
+@click.option("--report", type=options.FILE, help="Write an HTML report, with tests and intervals.")
 @click.option("--intervals/--no-intervals", default=None, help="Profile-likelihood intervals.")
 @click.option("--bootstrap", type=click.IntRange(0), metavar="N", help="Resamples for the bands.")
 @click.option(
@@ -44,8 +45,14 @@ _REPORT_RESAMPLES = 100  # the fewest whose 2.5% and 97.5% points draw a steady 
     help="Errors and intervals from resampling whole plots, or N blocks of the map.",
 )
 @click.option(
-    "--level", type=click.FloatRange(0.5, 1, max_open=True), default=0.95, show_default=True
+    "--test",
+    type=click.IntRange(0),
+    is_flag=False,
+    flag_value=_SIMULATIONS,
+    metavar="[N]",
+    help=f"Test each effect against none, by N simulations ({_SIMULATIONS} if not given).",
 )
+@options.level
 @options.seed
 @options.jobs
 @options.scheduler
@@ -66,6 +73,7 @@ def command(
     intervals: bool | None,
     bootstrap: int | None,
     blocks: int | None,
+    test: int | None,
     level: float,
     seed: int,
     jobs: int | None,
@@ -74,6 +82,8 @@ def command(
     """Find the best fit of MODEL."""
     if blocks == 1:
         raise UsageError("one block cannot be resampled", remedy="Give --blocks 2 or more.")
+    if test and test < 19:
+        raise UsageError("so few simulations can show no effect", remedy="Give --test 19 or more.")
     clock = options.start_clock(time_limit)
     from spatialfit.api.fit import result_of
     from spatialfit.api.model import load, model_of
@@ -94,18 +104,22 @@ def command(
         progress=progress,
     )
 
-    # --report and --blocks turn on intervals and a bootstrap, unless a flag says otherwise.
+    # --report and --blocks turn on intervals and a bootstrap, and --report the tests too, unless a
+    # flag says otherwise.
     by_blocks = blocks is not None
     if intervals is None:
         intervals = by_blocks or report is not None
     if bootstrap is None:  # with blocks, 0 stands for their own default number
         bootstrap = _REPORT_RESAMPLES if report is not None and not by_blocks else 0
+    if test is None:
+        test = 0 if report is None else _SIMULATIONS
 
     def with_uncertainty() -> FitResult:
         fuller = fit.with_uncertainty(
             intervals=intervals,
             bootstrap=bootstrap,
             blocks=blocks or by_blocks,  # --blocks with no number gives 0, and means True
+            test=test,
             level=level,
             seed=seed,
             jobs=jobs,
@@ -114,5 +128,5 @@ def command(
         )
         return result_of(fuller)
 
-    wanted = intervals or bootstrap or by_blocks
+    wanted = intervals or bootstrap or by_blocks or test
     output.save_and_print(result_of(fit), with_uncertainty if wanted else None)

@@ -59,7 +59,7 @@ class FitOutput:
     def save_and_print(
         self, result: FitResult, with_uncertainty: Callable[[], FitResult] | None = None
     ) -> None:
-        """Make every output. `with_uncertainty` computes the intervals and bands, if wanted."""
+        """Make every output. `with_uncertainty` computes any intervals, bands and tests."""
         from spatialfit.api import outputs
 
         if result.outcome.solution.status == "interrupted":
@@ -98,7 +98,7 @@ class FitOutput:
         if self.as_json or self.out or self.report:
             outputs.json_document(result)
         if self.out or self.report:
-            _ = result.curves
+            _ = result.curves, result.response_curves
         return result
 
     def _save(self, result: FitResult) -> None:

@@ -39,6 +39,13 @@ formulation = click.option("--formulation", type=click.Choice(["glover", "compac
 time_limit = click.option(
     "--time-limit", type=float, metavar="SECONDS", help="Return the best fit found by then."
 )
+level = click.option(
+    "--level",
+    type=click.FloatRange(0.5, 1, max_open=True),
+    default=0.95,
+    show_default=True,
+    help="The confidence level of intervals.",
+)
 seed = click.option("--seed", type=click.IntRange(0), default=0, help="Seed of all random draws.")
 jobs = click.option("--jobs", type=click.IntRange(1), help="Processes for refits. [default: all]")
 scheduler = click.option("--scheduler", metavar="ADDRESS", help="Run refits on a Dask cluster.")

@@ -22,6 +22,12 @@ from spatialfit.errors import UsageError
 )
 @click.option("--extent", type=float, nargs=4, metavar="X Y X Y", help="The map's corners.")
 @options.key_values("--at", "at", "COLUMN=VALUE", "Another column's value all over the map.")
+@click.option(
+    "--interval",
+    type=click.Choice(["confidence", "prediction"]),
+    help="Add the limits of the prediction itself, or of a new response.",
+)
+@options.level
 @click.option("-o", "--output", "--out", type=options.FILE, help=".csv, or for a map .tif")
 def command(
     fit: Path,
@@ -30,6 +36,8 @@ def command(
     grid: str | None,
     extent: tuple[float, ...] | None,
     at: dict[str, str],
+    interval: str | None,
+    level: float,
     output: Path | None,
 ) -> None:
     """Evaluate a saved FIT (fit.json) at points or on a map."""
@@ -49,12 +57,14 @@ def command(
     inputs = [fit, fit / RESULT_FILE, *record.tables.values(), *new_tables.values()]
     paths.check_outputs([output], map(Path, inputs))
 
-    prediction, map_grid = record.predict(new_tables, _size_or_name(grid), extent, at)
+    prediction, map_grid = record.predict(
+        new_tables, _size_or_name(grid), extent, at, interval, level
+    )
     console.warn(prediction.warnings)
     if output is None:
         print_csv(sys.stdout, predicted_columns(prediction))
     elif as_geotiff and map_grid is not None:
-        write_geotiff(output, map_grid, map_grid.image(prediction))
+        write_geotiff(output, map_grid, prediction)
     else:
         write_csv(output, predicted_columns(prediction))
 

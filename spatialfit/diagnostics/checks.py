@@ -22,15 +22,16 @@ from spatialfit.diagnostics.uneven_spread import check_even_spread
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.standard_errors import Covariance
 from spatialfit.inference.statistics import count_observations
+from spatialfit.inference.uncertainty import Uncertainty
 
 
 def diagnose_fit(
-    fitted_model: FittedModel, covariance: Covariance, moran: Moran | None, block_bootstrap: bool
+    fitted_model: FittedModel, covariance: Covariance, moran: Moran | None, uncertainty: Uncertainty
 ) -> Iterator[Diagnostic]:
     """Yield the warnings about a fit's data, its search, its estimates and its errors.
 
-    `block_bootstrap` says that the standard errors and intervals come from one. They then allow
-    for errors that are not what the model says, so those are not checked.
+    The standard errors and intervals of a block bootstrap allow for errors that are not what the
+    model says, so those are then not checked. Tests do not allow for them.
     """
     yield from fitted_model.problem.warnings
     yield from map(from_plugin, fitted_model.outcome.solution.warnings)
@@ -49,8 +50,21 @@ def diagnose_fit(
     if has_residuals:
         yield from check_outliers(fitted_model, covariance)
     yield from check_separation(fitted_model)
-    if block_bootstrap:
-        return
+    about_errors = _check_errors(fitted_model, covariance, moran, has_residuals)
+    if not uncertainty.blocked:
+        yield from about_errors
+    elif uncertainty.tests and uncertainty.tests.each and next(about_errors, None):
+        yield Diagnostic(
+            "test-assumes-errors",
+            "the errors are not as the model says. The block bootstrap allows for that, but the "
+            "tests do not, so their p-values may be too small",
+            "Fit without --blocks to see how to model the errors.",
+        )
+
+
+def _check_errors(
+    fitted_model: FittedModel, covariance: Covariance, moran: Moran | None, has_residuals: bool
+) -> Iterator[Diagnostic]:
     if has_residuals:
         yield from check_counts(fitted_model, covariance.estimated)
         yield from check_proportions(fitted_model, covariance.estimated)

@@ -13,25 +13,17 @@ import numpy as np
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.family import Family
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.errors import UsageError
+from spatialfit.errors import UsageError, some
 from spatialfit.inference.fitted_model import FittedModel
+from spatialfit.inference.null_models import ComparedModel, null_models
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import refitter_for
-from spatialfit.inference.statistics import Statistics
+from spatialfit.inference.statistics import is_change_point
 from spatialfit.inference.validation import ValidationScores, cross_validate
 from spatialfit.language.printing import show
 from spatialfit.storage.nesting import json_safe
 from spatialfit.storage.provenance import FORMAT
 from spatialfit.text import aligned, number
-
-
-@dataclass(frozen=True, eq=False)
-class ComparedModel:
-    """One of the fits to compare. `time_limit` is in seconds, for each of its refits."""
-
-    fitted_model: FittedModel
-    statistics: Statistics
-    time_limit: float | None
 
 
 @dataclass(frozen=True)
@@ -49,6 +41,7 @@ class ComparisonRow:
         cv_rmse: The root mean squared error at points that the fit did not see.
         cv_loss: The criterion's own loss at those points, for each unit of weight.
         cv_log_score: Their mean log-likelihood. Higher is better.
+        added: Whether it is a model without its sums, which the comparison added.
     """
 
     model: str
@@ -61,6 +54,7 @@ class ComparisonRow:
     cv_rmse: float | None
     cv_loss: float | None
     cv_log_score: float | None = None
+    added: bool = False
 
 
 @dataclass(frozen=True)
@@ -110,10 +104,17 @@ class Comparison:
 def compare_models(
     entries: Mapping[str, ComparedModel], folds: int, workers: Workers
 ) -> Comparison:
-    """Rank named fits, and cross-validate them unless `folds` is 0. Their order has no effect."""
+    """Rank named fits and their null models, and cross-validate them unless `folds` is 0.
+
+    Their order has no effect.
+    """
     entries = dict(sorted(entries.items()))
     fitted_models = {name: entry.fitted_model for name, entry in entries.items()}
     diagnostics = [*_check_statuses(fitted_models), *_check_likelihoods(fitted_models)]
+    diagnostics += _check_radii(fitted_models)
+    added = null_models(entries)
+    entries |= added
+    fitted_models |= {name: entry.fitted_model for name, entry in added.items()}
     scores = [ValidationScores()] * len(entries)
     if folds:
         refitters = [refitter_for(x.fitted_model.outcome, x.time_limit) for x in entries.values()]
@@ -136,6 +137,7 @@ def compare_models(
             cv_rmse=scores[i].rmse,
             cv_loss=scores[i].loss,
             cv_log_score=scores[i].log_score,
+            added=name in added,
         )
         for i, (name, fitted_model) in enumerate(fitted_models.items())
     ]
@@ -206,6 +208,23 @@ def _check_statuses(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagno
         if status not in ("optimal", "refined"):
             message = f"{name} has status {status}, so its AICc may be too high"
             yield Diagnostic("aicc-unproven", message)
+
+
+def _check_radii(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagnostic]:
+    names = [
+        name
+        for name, fit in fitted_models.items()
+        if any(
+            is_change_point(fit.problem, fit.parameters[p].estimate) for p in fit.amplitudes.users
+        )
+    ]
+    if names:
+        yield Diagnostic(
+            "aicc-flatters-radius",
+            f"AICc flatters {some(names)}: it counts a searched radius or threshold as one "
+            "parameter, but such a search fits noise as well as several would",
+            "To ask whether there is an effect at all, fit with --test.",
+        )
 
 
 def _check_likelihoods(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagnostic]:

@@ -39,6 +39,7 @@ class Effect:
         sample: Those pairs, thinned if they are very many.
         nearest: The least distance at which it was seen, but for rare ones.
         farthest: The greatest.
+        source: The sum that enters the prediction: `total`, or for a mean's weights its numerator.
     """
 
     total: e.Sum
@@ -50,6 +51,7 @@ class Effect:
     sample: Pairs
     nearest: float
     farthest: float
+    source: e.Sum
 
 
 def effects(problem: Problem) -> list[Effect]:
@@ -58,7 +60,7 @@ def effects(problem: Problem) -> list[Effect]:
     several = len(kernels) > 1
     titles = [_title(named.over, several) for _, named in kernels]
     result = []
-    for number, ((total, _), title) in enumerate(zip(kernels, titles), 1):
+    for number, ((total, source), title) in enumerate(zip(kernels, titles), 1):
         over = total.over
         table = f"{over.table} (sum {number})" if several else over.table
         if titles.count(title) > 1:  # tell them apart by an estimate that only this sum has
@@ -80,7 +82,18 @@ def effects(problem: Problem) -> list[Effect]:
                 nearest = np.quantile(sample.lengths, _START_QUANTILE)
                 farthest = pairs.lengths[members].max()
             result.append(
-                Effect(total, table, title, level, unit, len(members), sample, nearest, farthest)
+                Effect(
+                    total,
+                    table,
+                    title,
+                    level,
+                    unit,
+                    len(members),
+                    sample,
+                    nearest,
+                    farthest,
+                    source,
+                )
             )
     return result
 

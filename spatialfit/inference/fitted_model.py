@@ -7,12 +7,15 @@ maximises a likelihood that has random estimates, correlated errors or estimates
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 
 import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
+from spatialfit.inference.amplitudes import Amplitudes
+from spatialfit.inference.degrees_of_freedom import Freedom, satterthwaite
 from spatialfit.inference.information import Information, JacobianInformation
 from spatialfit.inference.likelihood_information import LikelihoodInformation
 from spatialfit.inference.statistics import (
@@ -20,6 +23,7 @@ from spatialfit.inference.statistics import (
     count_estimated,
     count_observations,
     fit_statistics,
+    is_change_point,
 )
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome
@@ -65,6 +69,21 @@ class FittedModel:
         return None
 
     @cached_property
+    def amplitudes(self) -> Amplitudes:
+        """The estimates that multiply the model's sums."""
+        return Amplitudes(self.problem)
+
+    @cached_property
+    def freedom(self) -> Freedom | None:
+        """The degrees of freedom that its random effects leave each parameter, if it has any."""
+        return None
+
+    def dispersion(self, identifiable: int) -> float | None:
+        """The criterion's dispersion, allowing for the estimates; None if the data cannot tell."""
+        fit = self.problem.fitted(self.outcome.fitted, self.outcome.objective, identifiable)
+        return self.problem.model.criterion.dispersion(fit)
+
+    @cached_property
     def distribution(self) -> Distribution:
         """The fitted distribution of each point's response."""
         problem, criterion = self.problem, self.problem.model.criterion
@@ -90,8 +109,27 @@ class FittedModel:
         count = identifiable + 1 if criterion.scaled else identifiable  # the scale is estimated too
         return fit_statistics(problem, outcome.fitted, log_likelihood, count)
 
-    def critical_rise(self, identifiable: int, level: float) -> float:
-        """How far the objective may rise within a profile interval at this confidence `level`."""
+    def critical_rises(self, identifiable: int, level: float) -> Floats:
+        """(parameters,) how far the objective may rise within each one's profile interval.
+
+        The likelihood ratio of a change point is no chi-square. It is below x with the probability
+        (1 - exp(-x / 2))^2 (Hansen's limit), so its 95% point is 7.35 and not 3.84.
+        """
+        from scipy.special import chdtr, fdtri
+
+        estimates = [item.estimate for item in self.parameters.items]
+        abrupt = {x.name for x in set(estimates) if is_change_point(self.problem, x)}
+        jumps = np.array([x.name in abrupt for x in estimates], dtype=bool)
+        stricter = float(chdtr(1, -2 * math.log(1 - math.sqrt(level))))
+        rises = np.where(jumps, *(self._critical_rise(identifiable, x) for x in (stricter, level)))
+        if self.freedom:
+            m, v = self.freedom.nominal, self.freedom.residual
+            of_model = rises[: len(v)]
+            of_model[:] = np.fmax(of_model, m * np.log1p(fdtri(1, v, level) / v))
+        return rises
+
+    def _critical_rise(self, identifiable: int, level: float) -> float:
+        """That of a regular parameter, at this confidence `level`."""
         problem = self.problem
         fit = problem.fitted(self.outcome.fitted, self.outcome.objective, identifiable)
         return max(problem.model.criterion.allowance(fit, level), problem.negligible())
@@ -121,6 +159,16 @@ class FittedLikelihood(FittedModel):
         return self._likelihood.unknowns
 
     @cached_property
+    def freedom(self) -> Freedom | None:
+        return satterthwaite(self._likelihood, self.values)
+
+    def dispersion(self, identifiable: int) -> float | None:
+        if self.unknowns.residual is None:
+            return 1.0
+        points = count_observations(self.problem)
+        return self.distribution.dispersion * points / max(points - identifiable, 1)
+
+    @cached_property
     def distribution(self) -> Distribution:
         return distribution(self._likelihood, self.values)
 
@@ -138,7 +186,7 @@ class FittedLikelihood(FittedModel):
         expected = self.distribution.expected
         return fit_statistics(self.problem, expected, -self.outcome.objective / 2, identifiable)
 
-    def critical_rise(self, identifiable: int, level: float) -> float:
+    def _critical_rise(self, identifiable: int, level: float) -> float:
         from scipy.special import chdtri
 
         return float(chdtri(1, 1 - level))  # the likelihood-ratio test of one parameter

@@ -39,6 +39,10 @@ class InformationMatrix(ABC):
     def invert(self, free: Mask, equalities: Mask) -> Pseudoinverse:
         """Invert it for the `free` parameters, with the chosen constraints held as equalities."""
 
+    def refined(self, free: Mask, inverse: Pseudoinverse) -> Pseudoinverse:
+        """A result of `invert`, corrected if the matrix is only an approximation."""
+        return inverse
+
     def leverage(self, free: Mask, root: Floats) -> Floats | None:
         """(points,) the hat matrix's diagonal, from the `root` of the inverse; None if unknown."""
         return None
@@ -69,6 +73,16 @@ class Information(ABC):
         `root @ root.T` is the covariance of the parameters at the positions `free`.
         """
         return errors
+
+    def covariance(self, listed: Ints, free: Ints, root: Floats) -> Floats:
+        """That of the `listed` parameters, from `free` and `root` as for `with_random_effects`."""
+        rows = self._root_of_all(free, root)[listed]
+        return np.asarray(rows @ rows.T)
+
+    def _root_of_all(self, free: Ints, root: Floats) -> Floats:
+        rows = np.zeros((len(self.values), root.shape[1]))
+        rows[free] = root
+        return rows
 
 
 class JacobianInformation(Information):

@@ -70,6 +70,7 @@ class Profile(Interval):
         estimate: Its fitted value.
         values: (samples,) the values at which it was held, rising.
         objectives: (samples,) the least objective at each.
+        fits: (samples, parameters) the values that reach it.
         threshold: The objective at the interval's ends.
     """
 
@@ -77,6 +78,7 @@ class Profile(Interval):
     estimate: float
     values: Floats
     objectives: Floats
+    fits: Floats
     threshold: float
 
     def notes(self) -> list[str]:

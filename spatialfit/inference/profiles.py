@@ -18,7 +18,9 @@ Steps 3 and 4 use Brent's methods, from SciPy. The crossings are roots of `heigh
 
 since that is linear on each side of the estimate if P is quadratic.
 
-A parameter that is only defined on a list of values skips steps 1 and 3, and bisects the list.
+A parameter that is only defined on a list of values skips steps 1 and 3, and bisects the list. If
+that list is a radius's steps, the true radius may lie between them, so each piece extends to the
+first step that is rejected. A radius with no steps has a jagged profile, and its pieces are joined.
 """
 
 from __future__ import annotations
@@ -32,11 +34,10 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import spread
-from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.inference.intervals import Profile
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import Refit, Refitter
-from spatialfit.inference.statistics import is_estimated
+from spatialfit.inference.statistics import is_change_point, is_estimated
 
 _MAX_DISCRETE_SCAN = 60  # a radius's grid, or a list, of up to this many values is tried whole
 _MAX_VALLEYS = 2  # each takes up to a dozen refits, and a radius's profile has many
@@ -50,14 +51,17 @@ _INFEASIBLE_HEIGHT = 1e100  # stands for infinity, which Brent's methods cannot 
 
 
 def profile_all(
-    refitter: Refitter, std_errors: Floats, threshold: float, workers: Workers
+    refitter: Refitter, std_errors: Floats, thresholds: Floats, workers: Workers
 ) -> list[Profile | None]:
     """A profile for each parameter, or None where it was not estimated.
 
     The `std_errors`, which may be NaN, only set the size of the first steps.
     """
     positions = np.flatnonzero(is_estimated(refitter.parameters)).tolist()
-    tasks = [(position, float(std_errors[position]), threshold) for position in positions]
+    tasks = [
+        (position, float(std_errors[position]), float(thresholds[position]))
+        for position in positions
+    ]
     profiles = dict(zip(positions, workers.map("profiles", _profile, refitter, tasks)))
     return [profiles.get(position) for position in range(len(refitter.parameters))]
 
@@ -83,12 +87,10 @@ class _Profiler:
         self.refits = {self.centre: Refit(refitter.objective, refitter.values)}
         self._crossings: dict[tuple[float, float], float] = {}  # by the samples on either side
         # A radius or a threshold with a declared grid is not profiled between its values.
-        problem, name = refitter.problem, self.declared.name
-        jumps = (
-            name in abrupt_estimates(problem.model.prediction) or name in problem.dataset.stepwise
-        )
+        jumps = is_change_point(refitter.problem, self.declared)
         on_grid = self.declared.grid_size is not None
         self.discrete = self.declared.choices is not None or (jumps and on_grid)
+        self.jagged = jumps and not on_grid
 
     def run(self) -> Profile:
         """Take the five steps, and return the interval with its samples."""
@@ -104,7 +106,7 @@ class _Profiler:
 
         samples = sorted(self.refits)
         return Profile(
-            pieces=tuple(zip(ends[::2], ends[1::2])),
+            pieces=self._pieces(ends),
             at_lower_bound=self._inside(samples[0]),
             at_upper_bound=self._inside(samples[-1]),
             proven=proven,
@@ -112,8 +114,18 @@ class _Profiler:
             estimate=self.centre,
             values=np.array(samples),
             objectives=np.array([self.refits[value].objective for value in samples]),
+            fits=np.array([self.refits[value].values for value in samples]),
             threshold=self.threshold,
         )
+
+    def _pieces(self, ends: list[float]) -> tuple[tuple[float, float], ...]:
+        """The pieces between these ends, with the values between a radius's steps."""
+        if self.discrete and self.declared.step:
+            grid = np.array(self.declared.grid())
+            outwards = np.searchsorted(grid, ends) + np.resize([-1, 1], len(ends))
+            ends = grid[outwards.clip(0, len(grid) - 1)].tolist()
+            ends = [end for end in ends if ends.count(end) == 1] or ends  # pieces that now touch
+        return tuple(zip(ends[::2], ends[1::2]))
 
     def _ends(self) -> list[float]:
         """The lower and the upper end of each piece in turn, as the samples now show them."""
@@ -121,8 +133,10 @@ class _Profiler:
         samples, ends = sorted(self.refits), []
         if self._inside(samples[0]):
             ends.append(lower if math.isinf(lower) else samples[0])
+        inside = [value for value in samples if self._inside(value)]
         for left, right in itertools.pairwise(samples):
-            if self._inside(left) != self._inside(right):
+            is_joined = self.jagged and inside[0] <= left and right <= inside[-1]
+            if self._inside(left) != self._inside(right) and not is_joined:
                 inner, outer = (left, right) if self._inside(left) else (right, left)
                 find = self._last_inside if self.discrete else self._crossing
                 if (inner, outer) not in self._crossings:

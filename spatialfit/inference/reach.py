@@ -45,6 +45,7 @@ class EffectReach:
         limit: The sum's radius, or with none its farthest pair.
         cut_off: Whether the effect has not faded by a limit that was not estimated.
         basis: Whether objects were taken to be spread evenly, or as they were observed.
+        may_be_chance: Whether the effect itself is in doubt, so that its distances mean nothing.
     """
 
     table: str
@@ -58,6 +59,7 @@ class EffectReach:
     limit: float
     cut_off: bool
     basis: Literal["even", "observed"]
+    may_be_chance: bool = False
 
 
 def effect_reaches(

@@ -1,9 +1,10 @@
 """Fit a model again with one thing changed, reusing the pairs and columns of a finished fit.
 
-`refitter_for` gives a `Refitter`. It is all that its three users know of solving:
+`refitter_for` gives a `Refitter`. It is all that its users know of solving:
 
 - a profile calls `pinned`, which holds one parameter at a value, and then `searched`, which
   confirms that the values beyond each of its ends fit worse;
+- a test calls `holding`, which fits a null model, and `working_model`, which draws from it;
 - the bootstrap calls `resampled`, which counts each point some number of times;
 - cross-validation calls `forecast`, which leaves some points out.
 
@@ -24,7 +25,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -44,7 +45,9 @@ from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError, SolverError
 from spatialfit.inference.cross_products import CrossProducts
+from spatialfit.inference.restricting import problem_holding, with_held, with_limits
 from spatialfit.inference.statistics import count_observations
+from spatialfit.inference.working_model import WorkingModel
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
 from spatialfit.likelihood.local_search import LikelihoodSearch
@@ -55,6 +58,9 @@ _AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinemen
 _SCAN_SIZE = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
 _SHORT_SCAN_SIZE = 4  # where separate pieces are unlikely, or a local refit would seldom find them
 _CONFIRMING_EFFORT = 0.25  # of the usual budget of a proof, since a fit has many ends to confirm
+_NEAR = (
+    30.0  # in -2 log L: from a start that is worse by more, a descent may end at another optimum
+)
 _EFFECT_QUANTILES = 64  # of a random effect, over which a forecast for a new level averages
 
 
@@ -127,6 +133,18 @@ class Refitter(ABC):
     def including(self, values: Floats) -> Refitter:
         """A refitter whose quick refits also try the nonlinear parameters at these values."""
         return self
+
+    @abstractmethod
+    def holding(self, held: Mapping[int, float]) -> Refit:
+        """The best fit with these parameters held, by position. They may be far from the fit."""
+
+    @abstractmethod
+    def likelihood_ratio(self, null: Refit) -> float:
+        """Twice the log-likelihood that the fit gains over a refit; NaN with no likelihood."""
+
+    @abstractmethod
+    def working_model(self, refit: Refit) -> WorkingModel:
+        """The errors at a refit."""
 
     @abstractmethod
     def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
@@ -208,7 +226,34 @@ class _PlainRefitter(Refitter):
             thorough=prove,
             start=start,
         )
-        return self._search(_restricted(self.full, position, limits), settings)
+        return self._search(with_limits(self.full, position, limits), settings)
+
+    def holding(self, held: Mapping[int, float]) -> Refit:
+        shortcut = self._shortcut if len(held) == 1 else None
+        if shortcut and (solution := shortcut.solve_pinned(*next(iter(held.items())))):
+            return Refit(*solution)
+        start = replaced(self.values, list(held), list(held.values()))
+        try:
+            return self._solve(with_held(self.full, held), start)
+        except ModelError:  # its objective is infinite
+            return Refit(np.inf, self.values)
+
+    def likelihood_ratio(self, null: Refit) -> float:
+        problem, criterion = self.problem, self.problem.model.criterion
+        if null.objective <= max(self.objective, problem.negligible()):
+            return 0.0
+        if math.isinf(null.objective) or (
+            criterion.scaled and self.objective <= problem.negligible()
+        ):
+            return math.inf
+        fit, without = (
+            criterion.log_likelihood(problem.fitted(self._means(x.values), x.objective, 0))
+            for x in (Refit(self.objective, self.values), null)
+        )
+        return math.nan if fit is None or without is None else max(2 * (fit - without), 0.0)
+
+    def working_model(self, refit: Refit) -> WorkingModel:
+        return WorkingModel(self.problem, refit.values, self._distribution(refit, self.problem))
 
     def including(self, values: Floats) -> Refitter:
         grids = dict(self.separable.grids)
@@ -226,14 +271,8 @@ class _PlainRefitter(Refitter):
                 yield self._solve(self.separable.reweighted(weights), self.values)
 
     def forecast(self, weights: Floats) -> Forecast:
-        problem, training = self.problem, self.separable.reweighted(weights)
-        criterion = problem.model.criterion
-        refit = self._solve(training, start=None)
-        dispersion = 1.0
-        if criterion.scaled:  # an exact fit leaves it unknown
-            dispersion = refit.objective / count_observations(training.problem) or math.nan
-        mean = problem.misfit.onto_edges(problem.predict(refit.values))
-        predictive = Distribution(criterion, mean, problem.weights, dispersion)
+        training = self.separable.reweighted(weights)
+        predictive = self._distribution(self._solve(training, start=None), training.problem)
         return Forecast([predictive], unknown=~training.problem.parameters.informed)
 
     def scan_size(self, position: int) -> int:
@@ -255,6 +294,16 @@ class _PlainRefitter(Refitter):
         if self.backend == "local":
             return None
         return CrossProducts.if_suitable(self.separable, self.values, self.objective)
+
+    def _means(self, values: Floats) -> Floats:
+        return self.problem.misfit.onto_edges(self.problem.predict(values))
+
+    def _distribution(self, refit: Refit, fitted_to: Problem) -> Distribution:
+        """That of every point's response, under a refit to some of the points."""
+        criterion, dispersion = self.problem.model.criterion, 1.0
+        if criterion.scaled:  # an exact fit leaves it unknown
+            dispersion = refit.objective / count_observations(fitted_to) or math.nan
+        return Distribution(criterion, self._means(refit.values), self.problem.weights, dispersion)
 
     def _solve(self, separable: Separable, start: Floats | None) -> Refit:
         """Solve a changed problem by the backend, or by one descent where that would be local."""
@@ -317,6 +366,27 @@ class _LikelihoodRefitter(Refitter):
         ]
         return Forecast(mixture, unknown=~informed & ~unknowns.is_random)
 
+    def holding(self, held: Mapping[int, float]) -> Refit:
+        likelihood = self._likelihood
+        for position, value in held.items():
+            likelihood = likelihood.pinned(position, value)
+        start = replaced(self.values, list(held), list(held.values()))
+        if likelihood.at(start).objective < self.objective + _NEAR:
+            return self._solve(likelihood, start)
+        settings = Settings(Monitor(self.time_limit), thorough=False)
+        try:
+            outcome = solve(problem_holding(self.problem, held), "auto", settings)
+        except (ModelError, DataError, InfeasibleError):
+            return Refit(np.inf, self.values)
+        assert isinstance(outcome, LikelihoodOutcome)
+        return Refit(outcome.objective, outcome.values)
+
+    def likelihood_ratio(self, null: Refit) -> float:
+        return max(null.objective - self.objective, 0.0)
+
+    def working_model(self, refit: Refit) -> WorkingModel:
+        return WorkingModel.of_likelihood(self._likelihood, refit.values)
+
     def scan_size(self, position: int) -> int:
         return _SHORT_SCAN_SIZE if self.parameters[position].estimate.grid_size else 0
 
@@ -332,22 +402,6 @@ class _LikelihoodRefitter(Refitter):
         best_start = best_of(map(likelihood.at, feasible))
         best = search.improve(search.fit_continuous(best_start.values))
         return Refit(best.objective, best.values)
-
-
-def _restricted(separable: Separable, position: int, limits: tuple[float, float]) -> Separable:
-    """The same fit with narrower bounds on one parameter. Its grid, if any, ends at them."""
-    parameters, (low, high) = separable.problem.parameters, limits
-    lower, upper = (
-        replaced(parameters.lower, position, low),
-        replaced(parameters.upper, position, high),
-    )
-    problem = replace(separable.problem, parameters=replace(parameters, lower=lower, upper=upper))
-    grids = dict(separable.grids)
-    if (grid := grids.get(position)) is not None:
-        # A bound that the fit's grid left out may be no value of the model, as a scale of 0.
-        ends = np.clip(limits, min(grid[0], high), max(grid[-1], low))
-        grids[position] = np.union1d(grid[(low < grid) & (grid < high)], ends)
-    return replace(separable, problem=problem, grids=grids)
 
 
 def _normal_latin_hypercube(dimensions: int) -> Floats:

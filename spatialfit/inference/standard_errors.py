@@ -12,7 +12,8 @@ Nor is an error given for a parameter that is not identifiable, or is in an acti
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from spatialfit.inference.pseudoinverse import MAX_DENSE_COLUMNS, Pseudoinverse,
 from spatialfit.inference.statistics import count_estimated, is_estimated
 from spatialfit.numerics.constraints import Constraints
 
+MAX_LISTED = 300  # parameters in a covariance that is saved: about 2 MB of JSON
 _TRADE_OFF = 0.99  # beyond this correlation, one error is seven times what it would be alone
 _MAX_TRADE_OFFS = 10_000  # a warning names four; thousands of levels can make millions
 _ACTIVE_SLACK = 1e-8  # a constraint this near its limit, relative to its terms, is active
@@ -43,6 +45,12 @@ class Covariance:
         estimated: How many parameters the data can tell apart.
         leverage: (points,) the hat matrix's diagonal; 0 where it was not computed.
         skipped: Whether the time limit or Ctrl-C left all this unknown.
+        listed: The positions of k of the model's parameters: all, or if they are too many, those
+            that are not random.
+        generalised: (k, k) their covariance, with 0 for one that is treated as known. For those
+            that are not identifiable it is one generalised inverse of many. None if it is unknown.
+        given_shapes: By position, the rows of a root of the covariance with the shapes held. It
+            has the identifiable amplitudes that are not 0.
     """
 
     errors: Floats
@@ -52,6 +60,17 @@ class Covariance:
     estimated: int
     leverage: Floats
     skipped: bool = False
+    listed: Ints = field(default_factory=lambda: np.empty(0, dtype=np.intp))
+    generalised: Floats | None = None
+    given_shapes: dict[int, Floats] = field(default_factory=dict)
+
+    @property
+    def matrix(self) -> Floats | None:
+        """`generalised`, with NaN for each parameter that has no standard error."""
+        if self.generalised is None:
+            return None
+        unknown = np.isnan(self.errors[self.listed])
+        return np.where(unknown | unknown[:, None], np.nan, self.generalised)
 
     @classmethod
     def unknown(cls, parameters: Parameters, count: int, points: int) -> Covariance:
@@ -67,8 +86,13 @@ class Covariance:
         )
 
 
-def estimate_covariance(information: Information) -> Covariance:
-    """Invert the information at the fitted values, and read the standard errors from it."""
+def estimate_covariance(
+    information: Information, amplitudes: Ints, shapes: Collection[int]
+) -> Covariance:
+    """Invert the information at the fitted values, and read the standard errors from it.
+
+    `amplitudes` and their `shapes` are positions, as `Amplitudes` gives them.
+    """
     problem, values = information.problem, information.values
     parameters, constraints = information.parameters, information.constraints
     count = count_estimated(parameters, constraints)
@@ -91,6 +115,7 @@ def estimate_covariance(information: Information) -> Covariance:
     active = _active(constraints, values) & ~equalities
     if held.any() or active.any():
         inverse = matrix.invert(is_free, active | equalities)
+    inverse = matrix.refined(is_free, inverse)
 
     free = positions[is_free]
     confounded = np.zeros(len(values), dtype=bool)
@@ -106,7 +131,24 @@ def estimate_covariance(information: Information) -> Covariance:
         errors[free[has_error]] = np.hypot.reduce(covariance_root, axis=1, initial=0)[has_error]
     leverage = matrix.leverage(is_free, inverse.root)
     correlation_root = inverse.root[has_error] / deviations[has_error, None]
+    listed = np.arange(len(problem.parameters))
+    if len(listed) > MAX_LISTED:
+        listed = listed[[not item.estimate.random for item in problem.parameters.items]]
+    generalised, given_shapes = None, {}
+    if dispersion is not None and len(listed) <= MAX_LISTED:
+        with np.errstate(over="ignore", invalid="ignore"):
+            generalised = information.covariance(listed, free, covariance_root)
+    if dispersion and len(amplitudes):
+        is_present = np.isin(positions, amplitudes) & (values[positions] != 0) & (matrix.scales > 0)
+        varies = (is_free | is_present) & ~np.isin(positions, list(shapes))
+        given = inverse if (varies == is_free).all() else matrix.invert(varies, equalities)
+        root = given.root * (np.sqrt(dispersion) / matrix.scales[varies])[:, None]
+        known = is_present[varies] & ~given.confounded & root.any(axis=1)
+        given_shapes = dict(zip(positions[varies][known].tolist(), root[known]))
     return Covariance(
+        listed=listed,
+        generalised=generalised,
+        given_shapes=given_shapes,
         errors=information.with_random_effects(errors, free, covariance_root),
         idle=idle,
         confounded=confounded,

@@ -8,8 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
+from spatialfit.language.model import Estimate
 from spatialfit.numerics.constraints import Constraints
 
 
@@ -39,6 +41,12 @@ def is_estimated(parameters: Parameters) -> Mask:
     """Which parameters are estimated: informed by the data, not fixed, and no random level."""
     random = np.array([item.estimate.random for item in parameters.items], dtype=bool)
     return np.asarray(parameters.informed & (parameters.lower < parameters.upper) & ~random)
+
+
+def is_change_point(problem: Problem, estimate: Estimate) -> bool:
+    """Whether an estimate is a radius or a threshold, at which the model jumps."""
+    name = estimate.name
+    return name in abrupt_estimates(problem.model.prediction) or name in problem.dataset.stepwise
 
 
 def count_estimated(parameters: Parameters, constraints: Constraints) -> int:

@@ -1,4 +1,4 @@
-"""What `Fit.with_uncertainty` adds to a fit: intervals, bootstrap resamples and their warnings."""
+"""What `Fit.with_uncertainty` adds to a fit: intervals, resamples, tests and warnings."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from spatialfit.arrays import Floats
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import counted, some
 from spatialfit.inference.bootstrap import Resamples, bootstrap
+from spatialfit.inference.effect_tests import EffectTests, run_effect_tests
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.intervals import Interval, Profile
 from spatialfit.inference.parallel import Workers
@@ -31,15 +32,17 @@ class UncertaintyRequest:
 
     Attributes:
         level: The confidence level of intervals and bands.
-        seed: The bootstrap's random seed.
+        seed: The random seed of the bootstrap and the tests.
         resamples: The size of the bootstrap; 0 for none.
         blocks: The number of blocks to resample, 0 to choose it, or None for no block bootstrap.
+        simulations: The number of responses for each test of an effect; 0 for no tests.
     """
 
     level: float = 0.95
     seed: int = 0
     resamples: int = 0
     blocks: int | None = None
+    simulations: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +53,7 @@ class Uncertainty:
         intervals: One for each of `FittedModel.parameters`, or None where it has none.
         drawn: The bootstrap's resamples, if there was one.
         model_parameters: How many of the parameters are the model's. The errors' come after them.
+        tests: The tests of the effects, if they were made.
     """
 
     request: UncertaintyRequest = UncertaintyRequest()
@@ -57,6 +61,7 @@ class Uncertainty:
     drawn: Resamples | None = None
     model_parameters: int = 0
     warnings: tuple[Diagnostic, ...] = ()
+    tests: EffectTests | None = None
 
     @property
     def level(self) -> float:
@@ -104,13 +109,15 @@ def assess_uncertainty(
     time_limit: float | None,
     workers: Workers,
 ) -> Uncertainty:
-    """Run the bootstrap if it is requested, and find intervals if `covariance` is given.
+    """Run any bootstrap and tests, and find intervals if `covariance` is given.
 
     The intervals are the block bootstrap's if there is one, and otherwise profiles. `time_limit`
     is in seconds, for each refit.
     """
     refitter = refitter_for(fitted_model.outcome, time_limit)
-    resamples = None
+    resamples = tests = None
+    if request.simulations:
+        tests = run_effect_tests(refitter, request.simulations, request.seed, workers)
     if request.resamples:
         resamples = bootstrap(refitter, request.resamples, request.seed, request.blocks, workers)
     intervals = None
@@ -119,9 +126,9 @@ def assess_uncertainty(
         if resamples and request.blocks is not None:
             of_estimates = _percentile_intervals(fitted_model, resamples, request.level)
         else:
-            rise = fitted_model.critical_rise(covariance.estimated, request.level)
-            threshold = refitter.objective + rise
-            of_estimates = profile_all(refitter, covariance.errors, threshold, workers)
+            rises = fitted_model.critical_rises(covariance.estimated, request.level)
+            thresholds = refitter.objective + rises
+            of_estimates = profile_all(refitter, covariance.errors, thresholds, workers)
         of_effects = random_effect_intervals(fitted_model, covariance.errors, request.level)
         intervals = [estimate or effect for estimate, effect in zip(of_estimates, of_effects)]
     warnings = (
@@ -129,7 +136,7 @@ def assess_uncertainty(
         *_check_bootstrap(request, resamples),
     )
     model_parameters = len(fitted_model.problem.parameters)
-    return Uncertainty(request, intervals, resamples, model_parameters, warnings)
+    return Uncertainty(request, intervals, resamples, model_parameters, warnings, tests)
 
 
 def random_effect_intervals(

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from spatialfit.arrays import Floats
 from spatialfit.errors import UsageError
 from spatialfit.files import write_bytes
 from spatialfit.prediction.map_grid import MapGrid
+from spatialfit.prediction.points import Prediction
 
 
-def write_geotiff(path: Path, grid: MapGrid, image: Floats) -> None:
-    """Write `image`, (rows, columns) on the cells of `grid`, as one band with NaN for no data."""
+def write_geotiff(path: Path, grid: MapGrid, prediction: Prediction) -> None:
+    """Write a band for each column of a prediction on the cells of `grid`; NaN is no data."""
     try:
         import rasterio
     except ImportError as error:
@@ -24,7 +24,7 @@ def write_geotiff(path: Path, grid: MapGrid, image: Floats) -> None:
         "driver": "GTiff",
         "height": grid.rows,
         "width": grid.columns,
-        "count": 1,
+        "count": len(prediction.columns),
         "dtype": "float64",
         "nodata": np.nan,
         "compress": "deflate",
@@ -35,5 +35,8 @@ def write_geotiff(path: Path, grid: MapGrid, image: Floats) -> None:
     with warnings.catch_warnings(), rasterio.MemoryFile() as memory:
         warnings.simplefilter("ignore")  # a plot in local metres is rightly not georeferenced
         with memory.open(**profile) as file:
-            file.write(image, 1)
+            for band, name in enumerate(prediction.columns, 1):
+                file.write(grid.image(prediction, name), band)
+                if prediction.limits:
+                    file.set_band_description(band, name)
         write_bytes(path, memory.read())

@@ -61,10 +61,10 @@ class MapGrid:
         x, y = (a * columns + b * rows + origin for a, b, origin in self.transform)
         return np.column_stack([x.ravel(), y.ravel()])
 
-    def image(self, prediction: Prediction) -> Floats:
+    def image(self, prediction: Prediction, column: str = "predicted") -> Floats:
         """(rows, columns): a prediction at the `centres`, with NaN where it has no value."""
         cells = np.full(self.rows * self.columns, np.nan)
-        cells[prediction.points.kept] = prediction.values
+        cells[prediction.points.kept] = prediction.columns[column]
         return cells.reshape(self.rows, self.columns)
 
 

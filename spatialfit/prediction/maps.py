@@ -6,7 +6,7 @@ that raster are computed for all cells at once, by convolution.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,18 +84,32 @@ def predict_map(
 
     first_cell = cell_sheet(fitted, cells.take(slice(1)), plan.held)
     model = for_new_points(fitted, first_cell)
-    sums = {}
-    for total in model.sums:
-        if grid := grids.get(total.over.table):
-            point = Table.whole(model.points.name, first_cell)
-            if convolved := convolve(model, total, grid, target, point, estimates):
-                sums[total] = convolved
+    point = Table.whole(model.points.name, first_cell)
+
+    def convolved_at(
+        values: Mapping[str, Any], totals: Iterable[e.Sum]
+    ) -> dict[e.Sum, ConvolvedSum]:
+        over_rasters = (total for total in totals if total.over.table in grids)
+        found = {
+            x: convolve(model, x, grids[x.over.table], target, point, values) for x in over_rasters
+        }
+        return {total: convolved for total, convolved in found.items() if convolved}
+
+    sums = convolved_at(estimates, model.sums)
     predictor = _CellPredictor(model, estimates, supplied, cells, plan.held)
     if not sums:
         return predictor.pair_by_pair(), target
     prediction = predictor.from_sums(sums)
     warnings = (*prediction.warnings, *_convolution_warnings(sums, centres, points))
-    return replace(prediction, warnings=warnings), target
+
+    def nearby(others: Mapping[str, Any]) -> Floats:
+        changed = {name for name in others if others[name] != estimates.get(name)}
+        moved = sums | convolved_at(others, [x for x in sums if x.estimates & changed])
+        return replace(predictor, estimates=others).from_sums(moved).values
+
+    in_sums = {name for total in sums for name in total.estimates}
+    unused = frozenset(x for x in prediction.unused if x.partition("[")[0] not in in_sums)
+    return replace(prediction, warnings=warnings, nearby=nearby, unused=unused), target
 
 
 def _convolution_warnings(
@@ -199,7 +213,7 @@ class _CellPredictor:
             values[sensitive] = exact
         values[undefined] = np.nan
         points = _without_columns(prediction.points, list(names.values()))
-        return Prediction(points, values, prediction.warnings)
+        return replace(prediction, points=points, values=values)
 
 
 def _differ(values: Floats, others: Floats) -> Mask:

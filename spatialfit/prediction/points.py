@@ -8,7 +8,7 @@ one that is not there is read from the file that the model names.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -31,11 +31,25 @@ from spatialfit.language.model import Model
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """The points that the model keeps, its `values` there, (points,), and any warnings."""
+    """The points that the model keeps, its `values` there, (points,), and any warnings.
+
+    Attributes:
+        nearby: Gives the `values` at slightly different estimates, without pairing again.
+        unused: The names of some parameters on which the values do not depend.
+        limits: The lower and the upper ends of an interval, if one was asked for.
+    """
 
     points: Table
     values: Floats
     warnings: tuple[Diagnostic, ...]
+    nearby: Callable[[Mapping[str, Any]], Floats]
+    unused: frozenset[str]
+    limits: tuple[Floats, Floats] | None = None
+
+    @property
+    def columns(self) -> dict[str, Floats]:
+        """`predicted`, and with an interval `lower` and `upper`."""
+        return {"predicted": self.values} | dict(zip(("lower", "upper"), self.limits or ()))
 
 
 def without_response(model: Model) -> Model:
@@ -107,13 +121,17 @@ def bind_estimates(
     """
     dataset = load_dataset(model, supplied, _possible_values(model, estimates))
     problem = bind(model, dataset, expand(model, dataset, _named_levels(model, estimates)))
+    return problem, _as_vector(problem, estimates)
+
+
+def _as_vector(problem: Problem, estimates: Mapping[str, Any]) -> Floats:
     values = []
     for item in problem.parameters.items:
         value = estimates.get(item.estimate.name)
         for level in item.levels:
             value = value.get(level, value.get(None)) if isinstance(value, Mapping) else value
         values.append(value if isinstance(value, int | float) else math.nan)
-    return problem, np.array(values, dtype=float)
+    return np.array(values, dtype=float)
 
 
 def _possible_values(model: Model, estimates: Mapping[str, Any]) -> dict[str, list[float]]:
@@ -167,7 +185,13 @@ def predict(
         warnings.append(Diagnostic("new-random-level", message))
     predicted = problem.predict(values) if gaps else problem.checked_prediction(values)
     predicted[~np.isfinite(predicted)] = np.nan
-    return Prediction(dataset.points, predicted, tuple(warnings))
+
+    def nearby(others: Mapping[str, Any]) -> Floats:
+        moved = _as_vector(problem, others)
+        return problem.predict(np.where(np.isnan(moved), values, moved))
+
+    unused = frozenset(parameters[p].name for p in np.flatnonzero(~parameters.informed))
+    return Prediction(dataset.points, predicted, tuple(warnings), nearby, unused)
 
 
 def _missing_value_error(problem: Problem, unknown: Mask) -> DataError:

@@ -1,4 +1,4 @@
-"""The figures of curves: influence against distance, and the profile of each estimate."""
+"""The figures of curves: influence against distance, the response against sums, and profiles."""
 
 from __future__ import annotations
 
@@ -11,11 +11,21 @@ from matplotlib.axes import Axes
 from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
+from spatialfit.inference.covariates import ResponseCurve
 from spatialfit.inference.curves import InfluenceCurve
 from spatialfit.inference.effects import Effect
 from spatialfit.inference.intervals import Interval, Profile
-from spatialfit.report.panels import COLOURS, FAINT, LARGE, SMALL, PanelFigure, text
-from spatialfit.report.wording import distance_label, effect_label
+from spatialfit.report.panels import (
+    COLOURS,
+    FAINT,
+    INK,
+    LARGE,
+    MOST_MARKS,
+    SMALL,
+    PanelFigure,
+    text,
+)
+from spatialfit.report.wording import distance_label, effect_label, response_name
 
 _AxisRange = tuple[float, float]
 _MOST_PROFILES = 60  # twelve rows of panels; the table has every interval
@@ -105,6 +115,24 @@ def _shared_ranges(curves: Sequence[InfluenceCurve]) -> tuple[_AxisRange, _AxisR
 def _range_with_zero(arrays: Sequence[Floats | None]) -> _AxisRange:
     values = np.concatenate([[0.0], *(array for array in arrays if array is not None)])
     return float(np.nanmin(values)), float(np.nanmax(values))
+
+
+def response(problem: Problem, curves: Sequence[ResponseCurve]) -> PanelFigure | None:
+    """One panel for each curve, over the measured responses; None if there are no curves."""
+    if not curves:
+        return None
+    figure = PanelFigure(len(curves), LARGE)
+    used = np.flatnonzero(problem.weights)
+    shown = used[:: math.ceil(len(used) * len(curves) / MOST_MARKS)]
+    for curve in curves:
+        name, values = curve.covariate.name, curve.covariate.values
+        axes = figure.add_panel(name, f"Fitted value of {name}", response_name(problem))
+        axes.plot(values[shown], problem.response[shown], ".", color=INK, ms=4, mew=0, alpha=0.45)
+        limits = axes.get_ylim()  # a band may run far beyond the data
+        axes.plot(curve.value, curve.predicted, color=COLOURS[0])
+        axes.fill_between(curve.value, curve.lower, curve.upper, color=COLOURS[0], alpha=0.2, lw=0)
+        axes.set_ylim(limits)
+    return figure
 
 
 def profiles(outcome: Outcome, intervals: Sequence[Interval | None]) -> PanelFigure | None:

@@ -8,7 +8,9 @@ from collections.abc import Iterator, Sequence
 from spatialfit.backends.running import Outcome
 from spatialfit.compiler.problem import Problem
 from spatialfit.errors import counted
+from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.reach import EffectReach
+from spatialfit.inference.statistics import is_change_point
 from spatialfit.inference.uncertainty import Uncertainty
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
@@ -18,10 +20,10 @@ from spatialfit.version import __version__
 
 
 def methods_paragraph(
-    outcome: Outcome, uncertainty: Uncertainty, reach: Sequence[EffectReach]
+    fitted_model: FittedModel, uncertainty: Uncertainty, reach: Sequence[EffectReach]
 ) -> str:
-    """The data, model, search and intervals in prose. It states only what this fit did."""
-    problem = outcome.separable.problem
+    """The data, model, search, tests and intervals in prose. It states only what this fit did."""
+    outcome, problem = fitted_model.outcome, fitted_model.problem
     model, criterion = problem.model, problem.model.criterion
     weighted = f", weighted by {show(model.weights)}" if model.weights else ""
     method = f"minimising the {criterion.wording}"
@@ -35,9 +37,9 @@ def methods_paragraph(
         f"Parameters were estimated by {method}{weighted}, with spatialfit {__version__}.",
         *_estimate_sentences(problem),
         _search_sentence(outcome),
-        *_uncertainty_sentences(problem, uncertainty),
+        *_uncertainty_sentences(fitted_model, uncertainty),
     ]
-    if any(entry.within_90 is not None for entry in reach):
+    if any(entry.within_90 is not None and not entry.may_be_chance for entry in reach):
         evenly = {entry.basis for entry in reach} == {"even"}
         sentences.append(
             "We summarised each influence curve by the distances within which 50% and 90% of its "
@@ -110,11 +112,31 @@ def _search_sentence(outcome: Outcome) -> str:
     return "The search gives no guarantee that this fit is the global optimum."
 
 
-def _uncertainty_sentences(problem: Problem, uncertainty: Uncertainty) -> Iterator[str]:
-    level = f"{100 * uncertainty.level:g}%"
+def _test_sentences(uncertainty: Uncertainty) -> Iterator[str]:
+    tests = uncertainty.tests
+    if not tests or not tests.each:
+        return
+    together = ", and all of them together," if tests.of_all and len(tests.each) > 1 else ""
+    yield (
+        f"We tested each amplitude{together} against zero by a parametric bootstrap. We drew "
+        f"{uncertainty.request.simulations:,} responses from the model refitted without it (seed "
+        f"{uncertainty.seed}), and compared the observed score statistic with theirs, maximising "
+        "each over any scale or radius that is undefined under the null hypothesis."
+    )
+
+
+def _uncertainty_sentences(fitted_model: FittedModel, uncertainty: Uncertainty) -> Iterator[str]:
+    problem, level = fitted_model.problem, f"{100 * uncertainty.level:g}%"
+    yield from _test_sentences(uncertainty)
     if uncertainty.intervals is not None:
         kind = "block-bootstrap" if uncertainty.blocked else "profile-likelihood"
         yield f"Intervals are {level} {kind} intervals."
+    if uncertainty.intervals is not None and not uncertainty.blocked:
+        estimates = problem.model.estimates.values()
+        if abrupt := [x.name for x in estimates if is_change_point(problem, x)]:
+            yield f"For {listed(abrupt)} we used Hansen's critical value for a change point."
+        if fitted_model.freedom:
+            yield "We widened them for the number of groups, by Satterthwaite's degrees of freedom."
     if resamples := uncertainty.drawn:
         units = (
             "the points"
@@ -128,6 +150,6 @@ def _uncertainty_sentences(problem: Problem, uncertainty: Uncertainty) -> Iterat
     if (
         problem.model.has_plain_errors
         and not uncertainty.blocked
-        and (uncertainty.intervals or resamples)
+        and (uncertainty.intervals or resamples or (uncertainty.tests and uncertainty.tests.each))
     ):
         yield "These assume independent errors."

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from spatialfit.backends.running import Outcome
+from spatialfit.diagnostics.chance import SIGNIFICANCE
+from spatialfit.errors import some
+from spatialfit.inference.effect_tests import EffectTests
 from spatialfit.inference.effects import Effect
 from spatialfit.inference.reach import EffectReach
 from spatialfit.inference.statistics import Statistics
-from spatialfit.report.summary import status_in_words
+from spatialfit.report.summary import status_in_words, test_in_words
 from spatialfit.report.wording import data_phrase, distance_text, response_name, unit_suffix
 
 _MOST_SUMS_NAMED = 3  # more are described together; the table of reach has each
@@ -20,8 +23,9 @@ def overview_paragraphs(
     statistics: Statistics,
     effects: Sequence[Effect],
     reach: Sequence[EffectReach],
+    tests: EffectTests | None,
 ) -> list[str]:
-    """Two or three short paragraphs. `reach` has one entry for each of the `effects`."""
+    """A few short paragraphs. `reach` has one entry for each of the `effects`."""
     problem, r_squared = outcome.separable.problem, statistics.r_squared
     fitted = f"The model predicts {response_name(problem)} at {data_phrase(problem)}"
     if r_squared is not None:
@@ -33,18 +37,39 @@ def overview_paragraphs(
             " The grid is every combination of the values that the model lists or steps through."
         )
     paragraphs = [fitted + ".", proof]
+    if evidence := " ".join(_evidence_sentences(effects, reach, tests)):
+        paragraphs.append(evidence)
     if reach_by_sum := _by_sum(effects, reach):
         paragraphs.append(_reach_paragraph(reach_by_sum, unit_suffix(problem)))
     return paragraphs
 
 
+def _evidence_sentences(
+    effects: Sequence[Effect], reach: Sequence[EffectReach], tests: EffectTests | None
+) -> Iterator[str]:
+    """Whether there is an effect at all, and which effects are in doubt."""
+    if tests and tests.of_all:
+        verdict = "show an effect" if tests.of_all.p <= SIGNIFICANCE else "show no clear effect"
+        yield (
+            f"The data {verdict} of the surroundings, allowing for the search: "
+            f"{test_in_words(tests.of_all)}."
+        )
+    names = [
+        f"{effect.title} ({effect.level})" if effect.level else effect.title
+        for effect, entry in zip(effects, reach)
+        if entry.may_be_chance
+    ]
+    if names:
+        yield f"The influence of {some(names)} may be chance, so no reach is given for it."
+
+
 def _by_sum(
     effects: Sequence[Effect], reach: Sequence[EffectReach]
 ) -> dict[str, list[EffectReach]]:
-    """The reach of each level that has any effect, grouped by the title of its sum."""
+    """The reach of each level that has a clear effect, grouped by the title of its sum."""
     groups: dict[str, list[EffectReach]] = {}
     for effect, level in zip(effects, reach):
-        if level.within_90 is not None:
+        if level.within_90 is not None and not level.may_be_chance:
             groups.setdefault(effect.title, []).append(level)
     if len(groups) > _MOST_SUMS_NAMED:
         return {"each kind of neighbour": [level for group in groups.values() for level in group]}

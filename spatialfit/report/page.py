@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from spatialfit.compiler.parameters import Parameters
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.inference.effects import Effect
 from spatialfit.inference.reach import EffectReach
 from spatialfit.report.pictures import Picture
 from spatialfit.report.wording import distance_text
+from spatialfit.storage.nesting import json_safe
 from spatialfit.text import number
 
 TextTable = Sequence[Sequence[str]]  # rows of cells, of which the first holds the headings
@@ -29,6 +31,8 @@ class Page:
         estimates: The table of estimates.
         proven: Whether the fit is proven best, which sets the colour of the overview.
         reach: The table of how far each effect reaches.
+        slopes: The table of standardised slopes.
+        band_level: The confidence level of the bands around the response curves.
         methods: A paragraph of methods for a paper.
         pictures: The drawn figures, by name.
         picture_warnings: Shown after the fit's own warnings.
@@ -40,6 +44,8 @@ class Page:
     estimates: TextTable
     proven: bool = False
     reach: TextTable = ()
+    slopes: TextTable = ()
+    band_level: float = 0.95
     methods: str = ""
     pictures: Mapping[str, Picture] = field(default_factory=dict)
     picture_warnings: Sequence[Diagnostic] = ()
@@ -54,11 +60,23 @@ def reach_table(effects: Sequence[Effect], reach: Sequence[EffectReach], unit: s
         note = ""
         if entry.within_90 is None:
             note = "no effect"
+        elif entry.may_be_chance:
+            half, most, note = "-", "-", "may be chance"
         elif entry.cut_off:
             note = f"not faded at {distance_text(entry.limit)}{unit}"
         levels_by_row.setdefault((effect.title, half, most, note), []).append(effect.level)
     body = [[title, ", ".join(levels), *rest] for (title, *rest), levels in levels_by_row.items()]
     return [["Effect of", "Level", "50% within", "90% within", ""], *body] if body else []
+
+
+def slope_table(parameters: Parameters, slopes: Mapping[int, tuple[float, float]]) -> TextTable:
+    """The table of standardised slopes, from each one's value and standard error by position."""
+    body = []
+    for position, (value, error) in slopes.items():
+        parameter = parameters[position]
+        numbers = number(json_safe(value), 4), number(json_safe(error), 3)
+        body.append([parameter.estimate.name, ", ".join(parameter.levels), *numbers, ""])
+    return [["Amplitude", "Level", "Standardised slope", "Std. error", ""], *body] if body else []
 
 
 def _distance_cell(value: float | None, lower: float | None, upper: float | None, unit: str) -> str:

@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from spatialfit.backends.base import DEFAULT_GAP
 from spatialfit.backends.running import Outcome
 from spatialfit.errors import counted
+from spatialfit.inference.effect_tests import EffectTest
 from spatialfit.inference.statistics import Statistics
 from spatialfit.text import number
 
@@ -21,7 +22,7 @@ RANGE_GAP = 1e-6  # what a proof over continuous ranges promises, unless --gap l
 
 @dataclass(frozen=True)
 class EstimateRow:
-    """One line of estimates.csv. `lower` and `upper` are None if there is no interval."""
+    """One line of estimates.csv. `lower`, `upper` and `p` are None with no interval or test."""
 
     estimate: str
     level: str
@@ -30,6 +31,7 @@ class EstimateRow:
     lower: float | None
     upper: float | None
     note: str
+    p: float | None = None
 
 
 def is_proven(outcome: Outcome) -> bool:
@@ -117,16 +119,22 @@ def key_numbers(
     ]
 
 
+def test_in_words(test: EffectTest) -> str:
+    """'p = 0.012 (999 simulations)'."""
+    return f"p = {number(test.p, 3)} ({test.simulations:,} simulations)"
+
+
 def estimate_table(
     estimates: Sequence[EstimateRow], confidence: float | None, random_names: Sequence[str]
 ) -> list[list[str]]:
     """The table of estimates as text, with a heading row.
 
-    It has a column of intervals if their `confidence` level is given. A random estimate with many
-    levels takes a single row.
+    It has a column of intervals if their `confidence` level is given, and one of p-values if there
+    are any. A random estimate with many levels takes a single row.
     """
     interval_heading = [f"{100 * confidence:g}% interval"] if confidence else []
-    headings = ["Estimate", "Level", "Value", "Std. error", *interval_heading, ""]
+    tested = any(row.p is not None for row in estimates)
+    headings = ["Estimate", "Level", "Value", "Std. error", *interval_heading, *["p"] * tested, ""]
     level_counts = Counter(row.estimate for row in estimates)
     collapsed: set[str] = set()
     rows = [headings]
@@ -135,10 +143,11 @@ def estimate_table(
         if row.estimate not in random_names or count <= _MOST_RANDOM_LEVELS:
             interval = [f"{number(row.lower, 4)} to {number(row.upper, 4)}"] if confidence else []
             value, error = number(row.value), number(row.std_error, 3)
-            rows.append([row.estimate, row.level, value, error, *interval, row.note])
+            p = ["" if row.p is None else number(row.p, 3)] * tested
+            rows.append([row.estimate, row.level, value, error, *interval, *p, row.note])
         elif row.estimate not in collapsed:
             collapsed.add(row.estimate)
-            no_numbers = ["", "", ""] if confidence else ["", ""]
+            no_numbers = [""] * (len(headings) - 3)
             note = "random; estimates.csv and the JSON have each"
             rows.append([row.estimate, f"{count:,} levels", *no_numbers, note])
     return rows

@@ -15,6 +15,7 @@ from spatialfit.files import replace_set
 RESULT_FILE = "fit.json"
 FIGURE_NAMES = (
     "influence",
+    "response",
     "agreement",
     "map",
     "surface",
@@ -29,12 +30,17 @@ FILE_NAMES = (
     "fitted.csv",
     "curves.csv",
     "reach.csv",
+    "response.csv",
     *(f"{name}.png" for name in FIGURE_NAMES),
 )
 PNG_SOFTWARE = "spatialfit"  # the "Software" text in the header of our figures
 # Users' scripts read these files, so a fit that has one writes it whatever was there.
 _ALWAYS_WRITTEN = (RESULT_FILE, "estimates.csv", "fitted.csv", "curves.csv")
-_CSV_HEADINGS = {"curves.csv": b"table,level,distance,", "reach.csv": b"table,level,within_50,"}
+_CSV_HEADINGS = {
+    "curves.csv": b"table,level,distance,",
+    "reach.csv": b"table,level,within_50,",
+    "response.csv": b"covariate,value,predicted,",
+}
 _HEADER_BYTES = 256  # enough for a PNG's software and resolution, which precede its pixels
 # The first release's figures name no software, and are known by their 5118 dots a metre.
 _FIRST_RELEASE_RESOLUTION = b"pHYs" + (5118).to_bytes(4) * 2

@@ -74,5 +74,6 @@ def beside_points(points: Table, added: Columns) -> dict[str, Sequence[Any]]:
 
 
 def predicted_columns(prediction: Prediction) -> Columns:
-    """The points of a prediction, with a column `predicted`."""
-    return beside_points(prediction.points, {"predicted": prediction.values.tolist()})
+    """The points of a prediction, with a column `predicted`, and any `lower` and `upper`."""
+    added = {name: values.tolist() for name, values in prediction.columns.items()}
+    return beside_points(prediction.points, added)

@@ -1,0 +1,211 @@
+"""A fit's errors to second order: the scores of its responses, and their covariance.
+
+The *score* of n responses, (n,), is the derivative of their log-likelihood by each point's mean.
+Given the random effects it is e, with the covariance W: the Fisher information about the means. Let
+Z, (n, q), be the derivative of the means by the q random effects, each scaled to a standard normal
+v. With the means taken as linear in v, as Laplace's approximation does, the effects integrate out:
+
+    score = (I - W Z K^-1 Z') (e + W Z v),    covariance = W - W Z K^-1 Z' W,    K = I + Z' W Z.
+
+That is exact for normal errors. This file is the one place where a test meets the criterion. It
+asks only for draws and derivatives, so it serves any criterion that has both.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spatialfit.arrays import Floats, Ints
+from spatialfit.compiler.problem import Problem
+from spatialfit.criteria.family import Family
+from spatialfit.language import expressions as e
+from spatialfit.likelihood.distribution import Distribution, distribution
+from spatialfit.likelihood.factorization import factor_precision
+from spatialfit.likelihood.forward_mode import Taylor
+from spatialfit.likelihood.marginal import Likelihood
+from spatialfit.likelihood.unknowns import NO_PARAMETERS
+
+_PILOT_DRAWS = 100  # for a family's information; its noise averages out over the points
+_Derivatives = Callable[[Floats], tuple[Floats, Floats]]
+
+
+class NoDraws(Exception):
+    """The criterion names no distribution, or cannot draw from it at these means."""
+
+
+class WorkingModel:
+    """The errors of a problem at one vector of values.
+
+    Attributes:
+        values: The model's parameters, with any random effects at their modes.
+        effect_columns: (n, q), dense or sparse: Z, before it is scaled by `spreads`, (q,).
+    """
+
+    def __init__(self, problem: Problem, values: Floats, responses: Distribution) -> None:
+        self.problem, self.values = problem, values[: len(problem.parameters)]
+        self._distribution = responses
+        self._derivatives: _Derivatives = self._criterion_derivatives
+        self.effect_columns: Any = np.zeros((len(problem.weights), 0))
+        self.spreads = self._modes = np.zeros(0)
+        self._order: Ints = NO_PARAMETERS
+
+    @classmethod
+    def of_likelihood(cls, likelihood: Likelihood, values: Floats) -> WorkingModel:
+        """For random effects, correlation or a family. `values` has the errors' too."""
+        problem, unknowns = likelihood.problem, likelihood.unknowns
+        self = cls(problem, values, distribution(likelihood, values))
+        criterion = problem.model.criterion
+        if isinstance(criterion, Family) and not criterion.sees_predictor:
+            self._derivatives = _written_derivatives(likelihood, values, self._distribution.mean)
+        with np.errstate(all="ignore"):
+            mean = likelihood.forward_mode.at(values, NO_PARAMETERS).value(problem.model.prediction)
+        if parts := [
+            part.random_jacobian(values) * np.reshape(rate, (-1, 1))
+            for part, rate in mean.gradient.items()
+        ]:
+            self.effect_columns = sum(parts[1:], parts[0])
+            self.spreads, self._order = values[unknowns.spread_of], likelihood.elimination_order
+            self._modes = values[unknowns.random] / np.where(self.spreads > 0, self.spreads, 1)
+        return self
+
+    def conditional(self, columns: Any) -> Any:
+        """W @ columns, for (n, k) columns."""
+        factor = self._distribution.factor
+        if factor is None:
+            return self._information @ columns
+        dense = columns if isinstance(columns, np.ndarray) else columns.toarray()
+        return factor.transposed(factor.whiten(dense)) / self._distribution.dispersion
+
+    def information(self, columns: Floats) -> Floats:
+        """The covariance of the score, times (n, k) columns."""
+        return self._integrated(self.conditional(columns))[0]
+
+    def observed(self) -> tuple[Floats, Floats | None]:
+        """As `simulated`, for the measured response alone."""
+        return self._scores([self.problem.response], self._modes[:, None], self.problem.weights)
+
+    def simulated(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
+        """The scores, (n, count), of responses drawn from the model, random effects included.
+
+        If the criterion has a dispersion, also each one's sum of squared whitened residuals.
+        Raises NoDraws if the criterion cannot be simulated.
+        """
+        weights = self.problem.weights
+        if self._distribution.criterion.varying:  # one draw stands for that many independent ones
+            weights = np.sqrt(weights)
+        effects = rng.normal(size=(len(self.spreads), count))
+        return self._scores((self._draw(rng) for _ in range(count)), effects, weights)
+
+    def _scores(
+        self, responses: Iterable[Floats], effects: Floats, weights: Floats
+    ) -> tuple[Floats, Floats | None]:
+        fitted = self._distribution
+        if fitted.factor is None:
+            rows = np.array([self._derivatives(response)[0] for response in responses])
+            scores = _finite(rows * (weights * self._is_informative / fitted.dispersion)).T
+            information = np.where(self._is_informative, self._information.diagonal(), 1)
+            squares = (scores**2 / information[:, None]).sum(axis=0)
+        else:
+            residuals = np.transpose([response - fitted.mean for response in responses])
+            scores = self.conditional(residuals)
+            squares = (scores * _finite(residuals)).sum(axis=0)
+        if len(self.spreads):
+            shifts = self._scaled_effects @ effects
+            pulls = self.conditional(shifts)
+            squares += (shifts * (2 * scores + pulls)).sum(axis=0)
+            scores = scores + pulls
+        scores, explained = self._integrated(scores)
+        return scores, squares - explained if fitted.criterion.scaled else None
+
+    def _integrated(self, scores: Floats) -> tuple[Floats, Floats]:
+        """(I - W Z K^-1 Z') @ scores, and the sum of squares that the effects take from each."""
+        if not len(self.spreads):
+            return scores, np.zeros(scores.shape[1])
+        by_effect = self._scaled_effects.T @ scores
+        modes = self._solve(by_effect)
+        rest = scores - self.conditional(self._scaled_effects @ modes)
+        return rest, (by_effect * modes).sum(axis=0)
+
+    @cached_property
+    def _scaled_effects(self) -> Any:
+        return self.effect_columns * self.spreads
+
+    @cached_property
+    def _solve(self) -> Callable[[Floats], Floats]:
+        gram = self._scaled_effects.T @ self.conditional(self._scaled_effects)
+        ones = np.ones(len(self.spreads))
+        factor = factor_precision(2 * gram, ones, ones, self._order)
+        assert factor is not None, "W is never indefinite"
+        return factor.solve
+
+    def _draw(self, rng: np.random.Generator) -> Floats:
+        try:
+            drawn = self._distribution.draw(rng)
+        except ValueError as error:  # a mean too large to draw from
+            raise NoDraws from error
+        if drawn is None:
+            raise NoDraws
+        return drawn
+
+    def _criterion_derivatives(self, response: Floats) -> tuple[Floats, Floats]:
+        """Each point's score, and its information in this response, at a weight of 1."""
+        criterion, mean = self._distribution.criterion, self._distribution.mean
+        with np.errstate(all="ignore"):
+            slope, curvature = criterion.derivatives(response, criterion.link.predictor(mean))
+            rate = criterion.link.rates(mean)[0]
+            return _finite(-slope * rate / 2), _finite(curvature * rate**2 / 2)
+
+    @cached_property
+    def _is_informative(self) -> Floats:
+        return np.asarray(self._information.diagonal() > 0, dtype=float)
+
+    @cached_property
+    def _information(self) -> Any:
+        """W as a sparse matrix, where errors are not correlated in space."""
+        from scipy.sparse import csr_array, diags_array
+
+        fitted, weights = self._distribution, self.problem.weights
+        if not fitted.criterion.varying:
+            with np.errstate(all="ignore"):
+                information = fitted.criterion.information(fitted.mean, weights)
+            # A mean on the edge of its range allows one response only.
+            inside = (fitted.criterion.link.lowest < fitted.mean) & (
+                fitted.mean < fitted.criterion.link.highest
+            )
+            return diags_array(_finite(information / fitted.dispersion) * inside).tocsr()
+        rng = np.random.default_rng(0)
+        pilot = (self._derivatives(self._draw(rng)) for _ in range(_PILOT_DRAWS))
+        groups = getattr(self.problem, "groups", None)  # of rows that are not independent
+        if groups is None:
+            curvature = sum(curvature for _, curvature in pilot) / _PILOT_DRAWS
+            return diags_array(weights * np.maximum(curvature, 0)).tocsr()
+        members = csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+        first, second = (members @ members.T).nonzero()
+        products = sum(score[first] * score[second] for score, _ in pilot) / _PILOT_DRAWS
+        return csr_array((weights[first] * products, (first, second)))
+
+
+def _written_derivatives(likelihood: Likelihood, values: Floats, mean: Floats) -> _Derivatives:
+    """For a density that the model writes out, and that only its expression can differentiate."""
+    model, variable = likelihood.problem.model, likelihood.forward_mode.part(e.ZERO)
+
+    def derivatives(response: Floats) -> tuple[Floats, Floats]:
+        evaluator = likelihood.forward_mode.at(values).substituting(
+            model.response, Taylor(response)
+        )
+        evaluator.substituting(model.prediction, Taylor(mean, {variable: 1.0}))
+        with np.errstate(all="ignore"):
+            slope = likelihood.independent.losses(evaluator).gradient.get(variable, 0.0)
+        score = _finite(np.broadcast_to(-slope / 2, len(mean)))
+        return score, score**2  # such a density may have a kink in place of any curvature
+
+    return derivatives
+
+
+def _finite(array: Floats) -> Floats:
+    return np.where(np.abs(array) < math.inf, array, 0.0)
