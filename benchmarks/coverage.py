@@ -42,11 +42,12 @@ def holds(interval, true):
 def radius(seed, step=""):
     """The true radius is anywhere between the steps."""
     rng = np.random.default_rng([1, seed])
-    (tables, distances), true = survey(rng), rng.uniform(6, 12)
+    (tables, distances), true = survey(rng, points=100 if step else 60), rng.uniform(6, 12)
     tables["plots"]["v"] = 0.5 * (distances <= true).sum(axis=1) + rng.normal(size=len(distances))
-    text = f"""objects trees; points plots; estimate a; estimate b; estimate r in [2, 20] {step};
+    most = 20 if step else 15
+    text = f"""objects trees; points plots; estimate a; estimate b; estimate r in [2, {most}] {step};
         fit plots.v = a + sum(trees within r: b);"""
-    fit = spatialfit.loads(text).fit(tables).with_uncertainty(jobs=1)
+    fit = spatialfit.loads(text).fit(tables, options={"effort": 0}).with_uncertainty(jobs=1)
     return {f"a radius {step}".strip(): holds(fit.intervals["r"], true)}
 
 

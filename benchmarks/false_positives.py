@@ -41,7 +41,8 @@ def clumped_counts(rng, plots):
 CASES = {
     "a scale": (f"{SCALE} fit plots.v = {SUM};", normal, 1),
     "a radius": (
-        HEAD + "estimate b; estimate r in [2, 20]; fit plots.v = a + sum(trees within r: b);",
+        HEAD + "estimate b; estimate r in [2, 20] step 0.25;"
+        "fit plots.v = a + sum(trees within r: b);",
         normal,
         1,
     ),

@@ -16,7 +16,7 @@ import numpy as np
 from spatialfit.arrays import Mask
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.wording import parameter_names
-from spatialfit.inference.amplitudes import Amplitudes
+from spatialfit.inference.amplitudes import ModelAmplitudes
 from spatialfit.inference.effect_tests import EffectTests
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.standard_errors import Covariance
@@ -97,7 +97,7 @@ def _fail_the_rule(fitted_model: FittedModel, covariance: Covariance) -> Mask:
     return np.asarray(judged & ~clear)
 
 
-def _looks(fitted_model: FittedModel, amplitudes: Amplitudes, group: list[int]) -> int:
+def _looks(fitted_model: FittedModel, amplitudes: ModelAmplitudes, group: list[int]) -> int:
     """How many distinct looks at the data the search for these amplitudes' shapes could take."""
     shapes = [p for p, users in amplitudes.users.items() if set(group) <= set(users)]
     sizes = [fitted_model.parameters[p].estimate.grid_size or _LOOKS for p in shapes]

@@ -22,7 +22,7 @@ from spatialfit.language import expressions as e
 _Names = frozenset[str]
 
 
-class Amplitudes:
+class ModelAmplitudes:
     """The amplitudes of one problem.
 
     Attributes:

@@ -17,7 +17,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.inference.blocks import levels_at_points, random_groups, spatial_blocks
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.refitting import Refitter
+from spatialfit.inference.refitter import Refitter
 
 _NO_UNIT = -1  # as an index, it picks the spare last count of `_resample`, which is 0
 

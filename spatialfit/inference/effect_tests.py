@@ -21,9 +21,9 @@ import numpy as np
 
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.descent.candidate import replaced
-from spatialfit.inference.amplitudes import Amplitudes
+from spatialfit.inference.amplitudes import ModelAmplitudes
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.refitting import Refit, Refitter
+from spatialfit.inference.refitter import Refit, Refitter
 from spatialfit.inference.score_search import ScoreSearch
 from spatialfit.inference.working_model import NoDraws
 from spatialfit.storage.nesting import json_safe
@@ -111,8 +111,8 @@ class _Tester:
         return _Tester, (self.refitter, self.seed)
 
     @cached_property
-    def amplitudes(self) -> Amplitudes:
-        return Amplitudes(self.refitter.problem)
+    def amplitudes(self) -> ModelAmplitudes:
+        return ModelAmplitudes(self.refitter.problem)
 
     @cached_property
     def _differentiator(self) -> Differentiator:

@@ -14,7 +14,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.backends.running import Outcome
-from spatialfit.inference.amplitudes import Amplitudes
+from spatialfit.inference.amplitudes import ModelAmplitudes
 from spatialfit.inference.degrees_of_freedom import Freedom, satterthwaite
 from spatialfit.inference.information import Information, JacobianInformation
 from spatialfit.inference.likelihood_information import LikelihoodInformation
@@ -69,9 +69,9 @@ class FittedModel:
         return None
 
     @cached_property
-    def amplitudes(self) -> Amplitudes:
+    def amplitudes(self) -> ModelAmplitudes:
         """The estimates that multiply the model's sums."""
-        return Amplitudes(self.problem)
+        return ModelAmplitudes(self.problem)
 
     @cached_property
     def freedom(self) -> Freedom | None:

@@ -36,7 +36,7 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import spread
 from spatialfit.inference.intervals import Profile
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.refitting import Refit, Refitter
+from spatialfit.inference.refitter import Refit, Refitter
 from spatialfit.inference.statistics import is_change_point, is_estimated
 
 _MAX_DISCRETE_SCAN = 60  # a radius's grid, or a list, of up to this many values is tried whole

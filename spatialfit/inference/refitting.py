@@ -13,7 +13,8 @@ are the reasons not to use one for all (times are CPU time; the models are in be
 
 - A fit by an exact backend is refitted by the exact search. A descent from the fit would miss the
   best radii in 36 of 100 resamples of examples/small with a radius for each type. Where it can,
-  `cross_products` does the search's work 20 times faster.
+  `cross_products` does the search's work 20 times faster. Continuous scales need less: a profile
+  descends, and then confirms its ends; a resample descends from the best point of a thinned grid.
 - A fit by the local backend is refitted by one descent from the fit. That takes 8 ms on
   rainier_growth.sfit (species PSME), where the backend's many starts take 1.5 s.
 - A likelihood, with random estimates or parameters of the errors, is refitted by its own local
@@ -24,156 +25,46 @@ are the reasons not to use one for all (times are CPU time; the models are in be
 from __future__ import annotations
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Mask
+from spatialfit.arrays import Floats
 from spatialfit.backends import selection
 from spatialfit.backends.base import Settings
 from spatialfit.backends.running import Outcome, solve_separable
-from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.candidate import best_of, replaced
+from spatialfit.descent.candidate import replaced
 from spatialfit.descent.criterion_search import ROUGH, CriterionSearch
 from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import nearest_feasible
 from spatialfit.errors import DataError, InfeasibleError, ModelError, SolverError
 from spatialfit.inference.cross_products import CrossProducts
-from spatialfit.inference.restricting import problem_holding, with_held, with_limits
-from spatialfit.inference.statistics import count_observations
+from spatialfit.inference.likelihood_refitting import LikelihoodRefitter
+from spatialfit.inference.refitter import SHORT_SCAN_SIZE, Forecast, Refit, Refitter
+from spatialfit.inference.restricting import (
+    with_every_radius,
+    with_held,
+    with_limits,
+    with_listed_grids,
+    with_plausible_grids,
+)
+from spatialfit.inference.statistics import count_observations, is_change_point
 from spatialfit.inference.working_model import WorkingModel
-from spatialfit.likelihood.distribution import Distribution, distribution
-from spatialfit.likelihood.fitting import LikelihoodOutcome, solve
-from spatialfit.likelihood.local_search import LikelihoodSearch
-from spatialfit.likelihood.marginal import Likelihood
+from spatialfit.likelihood.distribution import Distribution
+from spatialfit.likelihood.fitting import LikelihoodOutcome
 from spatialfit.monitor import Monitor
 
 _AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinement then descends
 _SCAN_SIZE = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
-_SHORT_SCAN_SIZE = 4  # where separate pieces are unlikely, or a local refit would seldom find them
 _CONFIRMING_EFFORT = 0.25  # of the usual budget of a proof, since a fit has many ends to confirm
-_NEAR = (
-    30.0  # in -2 log L: from a start that is worse by more, a descent may end at another optimum
-)
-_EFFECT_QUANTILES = 64  # of a random effect, over which a forecast for a new level averages
-
-
-@dataclass(frozen=True, eq=False)
-class Refit:
-    """The result of one refit.
-
-    Attributes:
-        objective: Infinite if no values are feasible.
-        values: One for each of `Refitter.parameters`.
-        proven: Whether a full search proved it the best. Only `Refitter.searched` makes one.
-    """
-
-    objective: float
-    values: Floats
-    proven: bool = False
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """The predictive distribution at every point, from a fit to some of the points.
-
-    Attributes:
-        mixture: Its components, which are equally likely. Empty if the fit failed.
-        unknown: The parameters that the fit could not estimate. A point that depends on one of
-            them has no forecast, whatever `mixture` says.
-    """
-
-    mixture: list[Distribution]
-    unknown: Mask
-
-
-@dataclass(frozen=True, eq=False)
-class Refitter(ABC):
-    """A finished fit that can be fitted again, in this process or after pickling in another.
-
-    Attributes:
-        parameters: The model's, and then any of the errors'.
-        values: Their fitted values.
-        time_limit: In seconds, for each refit.
-    """
-
-    problem: Problem
-    parameters: Parameters
-    values: Floats
-    objective: float
-    time_limit: float | None
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Another process builds the cached columns faster than they could be sent to it.
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
-
-    @abstractmethod
-    def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
-        """The best fit with the parameter at `position` held at `value`.
-
-        `start` is the refit at a value nearby, and `extrapolated` is a guess at this one.
-        """
-
-    def searched(
-        self, position: int, limits: tuple[float, float], start: Floats, slack: float, prove: bool
-    ) -> Refit | None:
-        """The best fit with one parameter kept within `limits`, by a search of the whole grids.
-
-        `start` is the best such fit that is known. With `prove`, a short attempt is made to prove
-        that no objective is lower by more than `slack`. None if no exact method applies.
-        """
-        return None
-
-    def including(self, values: Floats) -> Refitter:
-        """A refitter whose quick refits also try the nonlinear parameters at these values."""
-        return self
-
-    @abstractmethod
-    def holding(self, held: Mapping[int, float]) -> Refit:
-        """The best fit with these parameters held, by position. They may be far from the fit."""
-
-    @abstractmethod
-    def likelihood_ratio(self, null: Refit) -> float:
-        """Twice the log-likelihood that the fit gains over a refit; NaN with no likelihood."""
-
-    @abstractmethod
-    def working_model(self, refit: Refit) -> WorkingModel:
-        """The errors at a refit."""
-
-    @abstractmethod
-    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
-        """The best fit to each of a batch of resamples.
-
-        `counts`, (batch, points), says how often each point was drawn. `copies`,
-        (batch, parameters), says for how many separate groups each random level stands.
-        """
-
-    @abstractmethod
-    def forecast(self, weights: Floats) -> Forecast:
-        """Fit under these weights, and predict every point.
-
-        It does not start from the fitted values, which have seen the points of weight 0.
-        """
-
-    @abstractmethod
-    def scan_size(self, position: int) -> int:
-        """At how many values of a parameter a profile should look for separate pieces."""
-
-    @property
-    def batch_size(self) -> int:
-        """How many resamples to give `resampled` at once."""
-        return 1
-
-    @property
-    def is_proven(self) -> bool:
-        """Whether the fit is proven best, and `searched` may prove its own results."""
-        return False
+# A grid point that is worse by D, in twice the log-likelihood, is better in a share of about
+# Phi(-sqrt(D) / 2) of the resamples. This makes that 1 in 1,300.
+_HOPELESS = 40.0
+_GRID_GAP = 1e-3  # for a grid point that only starts a descent
 
 
 def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
@@ -182,7 +73,7 @@ def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
     problem = separable.problem
     if isinstance(outcome, LikelihoodOutcome):
         parameters = outcome.likelihood.unknowns.parameters
-        return _LikelihoodRefitter(
+        return LikelihoodRefitter(
             problem, parameters, outcome.values, outcome.objective, time_limit
         )
     backend = "local"
@@ -195,7 +86,10 @@ def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
     full = separable.keeping()
     fit = problem, problem.parameters, values, outcome.objective, time_limit
     proven = outcome.solution.proven is not None
-    return _PlainRefitter(*fit, replace(full, grids=grids), full, backend, proven)
+    quick = replace(full, grids=grids)
+    if backend != "local" and (listed := with_every_radius(full)):
+        quick, full = listed, full if proven else listed
+    return _PlainRefitter(*fit, quick, full, backend, proven)
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,12 +100,16 @@ class _PlainRefitter(Refitter):
     full: Separable  # with the fit's own grids
     backend: str  # an exact one, or "local"
     proven: bool  # whether the fit is
+    several_valleys: bool = False  # whether a search has found one that a profile missed
 
     def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
         shortcut = self._shortcut
         if shortcut and (solution := shortcut.solve_pinned(position, value)):
             return Refit(*solution)
-        return self._solve(self.separable.pinned(position, value), replaced(start, position, value))
+        pinned, start = self.separable.pinned(position, value), replaced(start, position, value)
+        if self._is_smooth and not self.several_valleys:  # `searched` will look for any others
+            return self._descend(pinned, start)
+        return self._solve(pinned, start)
 
     def searched(
         self, position: int, limits: tuple[float, float], start: Floats, slack: float, prove: bool
@@ -259,7 +157,7 @@ class _PlainRefitter(Refitter):
         grids = dict(self.separable.grids)
         for position in self.separable.automatic:
             grids[position] = np.union1d(grids[position], values[position])
-        return replace(self, separable=replace(self.separable, grids=grids))
+        return replace(self, separable=replace(self.separable, grids=grids), several_valleys=True)
 
     def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
         shortcut, batch = self._shortcut, self.problem.weights * counts
@@ -268,7 +166,7 @@ class _PlainRefitter(Refitter):
             if shortcut and (solution := shortcut.solve_weighted(next(products))):
                 yield Refit(*solution)
             else:
-                yield self._solve(self.separable.reweighted(weights), self.values)
+                yield self._solve(self._for_resamples.reweighted(weights), self.values)
 
     def forecast(self, weights: Floats) -> Forecast:
         training = self.separable.reweighted(weights)
@@ -276,10 +174,12 @@ class _PlainRefitter(Refitter):
         return Forecast([predictive], unknown=~training.problem.parameters.informed)
 
     def scan_size(self, position: int) -> int:
+        if self._is_smooth:
+            return 0
         if position in self.separable.grids:
             return _SCAN_SIZE
         # A linear estimate has separate pieces only by way of the gridded ones.
-        return _SHORT_SCAN_SIZE if self.separable.grids else 0
+        return SHORT_SCAN_SIZE if self.separable.grids else 0
 
     @property
     def batch_size(self) -> int:
@@ -295,6 +195,26 @@ class _PlainRefitter(Refitter):
             return None
         return CrossProducts.if_suitable(self.separable, self.values, self.objective)
 
+    @cached_property
+    def _is_smooth(self) -> bool:
+        """Whether an exact backend searches it, and every searched parameter is continuous."""
+        separable = self.separable
+        searched = [p for p, grid in separable.grids.items() if len(grid) > 1]
+        abrupt = any(is_change_point(self.problem, self.parameters[p].estimate) for p in searched)
+        all_automatic = bool(searched) and len(searched) == len(separable.automatic)
+        return self.backend != "local" and all_automatic and not abrupt
+
+    @cached_property
+    def _for_resamples(self) -> Separable:
+        """The thinned grid, without the values of smooth scales that no resample would choose."""
+        if not self._is_smooth or self.separable.substituted:
+            return self.separable
+        criterion = self.problem.model.criterion
+        # In twice the log-likelihood, allowing for counts that are overdispersed.
+        unit = self.objective / count_observations(self.problem)
+        unit = unit if criterion.scaled else max(unit, 1.0)
+        return with_plausible_grids(self.separable, self.values, self.objective + _HOPELESS * unit)
+
     def _means(self, values: Floats) -> Floats:
         return self.problem.misfit.onto_edges(self.problem.predict(values))
 
@@ -307,14 +227,22 @@ class _PlainRefitter(Refitter):
 
     def _solve(self, separable: Separable, start: Floats | None) -> Refit:
         """Solve a changed problem by the backend, or by one descent where that would be local."""
-        monitor = Monitor(self.time_limit)
         if self.backend == "local" and start is not None:
-            descent = CriterionObjective(separable, monitor)
-            best = CriterionSearch(descent).finish(
-                descent.solved(nearest_feasible(descent, start)), ROUGH
-            )
-            return Refit(best.objective, best.values)
-        return self._search(separable, Settings(monitor, thorough=False, start=start))
+            return self._descend(separable, start)
+        settings = Settings(Monitor(self.time_limit), thorough=False, start=start)
+        if not self._is_smooth or start is None or self.problem.constraints:
+            return self._search(separable, settings)
+        on_grid = self._search(with_listed_grids(separable), replace(settings, gap=_GRID_GAP))
+        steps = np.abs(separable.nearest(on_grid.values) - separable.nearest(start))
+        starts = [on_grid.values, start] if steps.max() > 1 else [on_grid.values]
+        refits = [on_grid, *(self._descend(separable, values) for values in starts)]
+        return min(refits, key=lambda refit: refit.objective)
+
+    def _descend(self, separable: Separable, start: Floats) -> Refit:
+        descent = CriterionObjective(separable, Monitor(self.time_limit))
+        first = descent.solved(nearest_feasible(descent, start))
+        best = CriterionSearch(descent).finish(first, ROUGH)
+        return Refit(best.objective, best.values)
 
     def _search(self, separable: Separable, settings: Settings) -> Refit:
         try:
@@ -334,82 +262,3 @@ class _PlainRefitter(Refitter):
             return Refit(np.inf, self.values)
         proven = settings.thorough and outcome.solution.proven is not None
         return Refit(outcome.objective, outcome.solution.values, proven)
-
-
-@dataclass(frozen=True, eq=False)
-class _LikelihoodRefitter(Refitter):
-    """For any other model. The objective is -2 log-likelihood, and no refit is proven."""
-
-    def pinned(self, position: int, value: float, start: Floats, extrapolated: Floats) -> Refit:
-        return self._solve(self._likelihood.pinned(position, value), start, extrapolated)
-
-    def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
-        likelihood = self._likelihood
-        for point_counts, level_copies in zip(counts, copies[:, likelihood.unknowns.random]):
-            yield self._solve(likelihood.resampled(point_counts, level_copies), self.values)
-
-    def forecast(self, weights: Floats) -> Forecast:
-        training = self.problem.reweighted(weights)
-        try:
-            outcome = solve(training, "auto", Settings(Monitor(self.time_limit), thorough=False))
-        except (ModelError, DataError):  # such as a random estimate with one level left
-            return Forecast([], unknown=np.ones(len(self.values), dtype=bool))
-        assert isinstance(outcome, LikelihoodOutcome)
-        unknowns = self._likelihood.unknowns
-        informed = outcome.likelihood.unknowns.parameters.informed
-        # The effect of a random level that the fit did not see could be any from its distribution.
-        new = ~informed[unknowns.random]
-        spreads = outcome.values[unknowns.spread_of[new]]
-        mixture = [
-            distribution(self._likelihood, replaced(outcome.values, unknowns.random[new], effects))
-            for effects in _normal_latin_hypercube(len(spreads)) * spreads
-        ]
-        return Forecast(mixture, unknown=~informed & ~unknowns.is_random)
-
-    def holding(self, held: Mapping[int, float]) -> Refit:
-        likelihood = self._likelihood
-        for position, value in held.items():
-            likelihood = likelihood.pinned(position, value)
-        start = replaced(self.values, list(held), list(held.values()))
-        if likelihood.at(start).objective < self.objective + _NEAR:
-            return self._solve(likelihood, start)
-        settings = Settings(Monitor(self.time_limit), thorough=False)
-        try:
-            outcome = solve(problem_holding(self.problem, held), "auto", settings)
-        except (ModelError, DataError, InfeasibleError):
-            return Refit(np.inf, self.values)
-        assert isinstance(outcome, LikelihoodOutcome)
-        return Refit(outcome.objective, outcome.values)
-
-    def likelihood_ratio(self, null: Refit) -> float:
-        return max(null.objective - self.objective, 0.0)
-
-    def working_model(self, refit: Refit) -> WorkingModel:
-        return WorkingModel.of_likelihood(self._likelihood, refit.values)
-
-    def scan_size(self, position: int) -> int:
-        return _SHORT_SCAN_SIZE if self.parameters[position].estimate.grid_size else 0
-
-    @cached_property
-    def _likelihood(self) -> Likelihood:
-        return Likelihood(self.problem)
-
-    def _solve(self, likelihood: Likelihood, *starts: Floats) -> Refit:
-        """A local optimum of a changed likelihood, from the best of the `starts`."""
-        search = LikelihoodSearch(likelihood, Monitor(self.time_limit))
-        lower, upper = likelihood.unknowns.parameters.lower, likelihood.unknowns.parameters.upper
-        feasible = (search.feasible(search.on_grids(start.clip(lower, upper))) for start in starts)
-        best_start = best_of(map(likelihood.at, feasible))
-        best = search.improve(search.fit_continuous(best_start.values))
-        return Refit(best.objective, best.values)
-
-
-def _normal_latin_hypercube(dimensions: int) -> Floats:
-    """(draws, dimensions): in each column the same standard normal quantiles, shuffled."""
-    from scipy.special import ndtri
-
-    if not dimensions:
-        return np.zeros((1, 0))
-    quantiles = ndtri((np.arange(_EFFECT_QUANTILES) + 0.5) / _EFFECT_QUANTILES)
-    ordered = np.tile(quantiles / quantiles.std(), (dimensions, 1))
-    return np.random.default_rng(0).permuted(ordered, axis=1).T

@@ -1,14 +1,24 @@
-"""The same fit with some of its parameters held at values, or kept within narrower bounds."""
+"""The same fit with some parameters held at values, or kept within narrower bounds or lists."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.thresholds import jumps
+from spatialfit.descent.linear_part import solve_at
+from spatialfit.errors import DataError, SolverError
+from spatialfit.monitor import checkpoint
+
+_MOST_SCREENED = 600  # grid points, which take as long as about ten searches
+_MOST_LISTED_ENTRIES = 5e6  # grid points times measured points: 40 MB for each column
 
 
 def problem_holding(problem: Problem, held: Mapping[int, float]) -> Problem:
@@ -31,6 +41,61 @@ def with_limits(separable: Separable, position: int, limits: tuple[float, float]
         ends = np.clip(limits, min(grid[0], high), max(grid[-1], low))
         grids[position] = np.union1d(grid[(low < grid) & (grid < high)], ends)
     return replace(separable, problem=_bounded(separable.problem, {position: limits}), grids=grids)
+
+
+def with_listed_grids(separable: Separable) -> Separable:
+    """The fit with its automatic grids taken as declared lists, so that a solve refines nothing."""
+    parameters = separable.problem.parameters
+    items = list(parameters.items)
+    for p in separable.automatic:
+        estimate = replace(items[p].estimate, choices=tuple(separable.grids[p].tolist()))
+        items[p] = replace(items[p], estimate=estimate)
+    problem = replace(separable.problem, parameters=replace(parameters, items=tuple(items)))
+    return replace(separable, problem=problem)
+
+
+def with_plausible_grids(separable: Separable, values: Floats, most: float) -> Separable:
+    """The fit with only the grid values at which some grid point has an objective below `most`.
+
+    The fitted `values` stay. A grid that is too large to solve point by point is left whole.
+    """
+    shape = [len(grid) for grid in separable.grids.values()]
+    if math.prod(shape) > _MOST_SCREENED:
+        return separable
+    kept = [separable.nearest(values)]
+    for point in np.ndindex(*shape):
+        checkpoint()
+        with suppress(DataError, SolverError):  # where the model is not finite
+            fit = solve_at(separable, separable.values_at(point))
+            if fit and fit[1] < most:
+                kept.append(np.array(point))
+    indexes = map(np.unique, np.transpose(kept))
+    return replace(
+        separable, grids={p: x[i] for (p, x), i in zip(separable.grids.items(), indexes)}
+    )
+
+
+def with_every_radius(separable: Separable) -> Separable | None:
+    """The same fit on lists that have one value between each two jumps of the model.
+
+    None unless every automatic grid is of a radius or a threshold, and those lists are short.
+    """
+    problem, grids = separable.problem, dict(separable.grids)
+    if not separable.automatic or problem.dataset.in_rings or problem.constraints:
+        return None
+    for p in separable.automatic:
+        if (found := jumps(problem, p)) is None or not found.only:
+            return None
+        grids[p] = found.values(problem.parameters.lower[p], problem.parameters.upper[p])
+    if math.prod(map(len, grids.values())) * len(problem.points) > _MOST_LISTED_ENTRIES:
+        return None
+    listed = replace(separable, grids=grids)
+    try:
+        for term in listed.terms:
+            listed.touched_rows(term, grids)
+    except DataError:  # as for the logarithm of a sum that is empty at the least radius
+        return None
+    return with_listed_grids(listed)
 
 
 def _bounded(problem: Problem, limits: Mapping[int, tuple[float, float]]) -> Problem:

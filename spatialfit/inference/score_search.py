@@ -29,7 +29,7 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.derivatives import Differentiator
 from spatialfit.compiler.grids import spread
 from spatialfit.descent.candidate import replaced
-from spatialfit.inference.amplitudes import Amplitudes
+from spatialfit.inference.amplitudes import ModelAmplitudes
 from spatialfit.inference.pseudoinverse import ZERO_EIGENVALUE
 from spatialfit.inference.statistics import count_observations, is_estimated
 from spatialfit.inference.working_model import WorkingModel
@@ -47,7 +47,11 @@ class ScoreSearch:
     """The statistic for some `tested` amplitudes, around the `null` model that has them at 0."""
 
     def __init__(
-        self, null: WorkingModel, amplitudes: Amplitudes, tested: Sequence[int], by: Differentiator
+        self,
+        null: WorkingModel,
+        amplitudes: ModelAmplitudes,
+        tested: Sequence[int],
+        by: Differentiator,
     ) -> None:
         self._null, self._amplitudes, self._differentiator = null, amplitudes, by
         parameters = null.problem.parameters

@@ -91,7 +91,7 @@ def estimate_covariance(
 ) -> Covariance:
     """Invert the information at the fitted values, and read the standard errors from it.
 
-    `amplitudes` and their `shapes` are positions, as `Amplitudes` gives them.
+    `amplitudes` and their `shapes` are positions, as `ModelAmplitudes` gives them.
     """
     problem, values = information.problem, information.values
     parameters, constraints = information.parameters, information.constraints

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Mask
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
@@ -35,6 +35,12 @@ class Statistics:
 def count_observations(problem: Problem) -> int:
     """The number of points whose weight is not 0."""
     return int(np.count_nonzero(problem.weights))
+
+
+def criterion_groups(problem: Problem) -> Ints | None:
+    """(points,) each row's group, if the criterion's rows are independent only between groups."""
+    groups: Ints | None = getattr(problem, "groups", None)
+    return groups
 
 
 def is_estimated(parameters: Parameters) -> Mask:

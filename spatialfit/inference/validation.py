@@ -20,7 +20,7 @@ from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, counted
 from spatialfit.inference.blocks import spatial_folds
 from spatialfit.inference.parallel import Workers
-from spatialfit.inference.refitting import Refitter
+from spatialfit.inference.refitter import Refitter
 from spatialfit.language import expressions as e
 
 

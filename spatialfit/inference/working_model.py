@@ -23,6 +23,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.family import Family
+from spatialfit.inference.statistics import criterion_groups
 from spatialfit.language import expressions as e
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.factorization import factor_precision
@@ -180,7 +181,7 @@ class WorkingModel:
             return diags_array(_finite(information / fitted.dispersion) * inside).tocsr()
         rng = np.random.default_rng(0)
         pilot = (self._derivatives(self._draw(rng)) for _ in range(_PILOT_DRAWS))
-        groups = getattr(self.problem, "groups", None)  # of rows that are not independent
+        groups = criterion_groups(self.problem)
         if groups is None:
             curvature = sum(curvature for _, curvature in pilot) / _PILOT_DRAWS
             return diags_array(weights * np.maximum(curvature, 0)).tocsr()

@@ -44,8 +44,8 @@ def restore_sampling(document: Mapping[str, Any], model: Model) -> Sampling | No
     if covariance is None or rest is None:
         return None
     names = list(covariance["names"])
-    if unknown := set(names) - set(parameter_names(document["estimates"])):
-        raise ValueError(f"its covariance is of '{min(unknown)}', which is no estimate")
+    if not set(names) <= set(parameter_names(document["estimates"])):
+        return None  # the estimates have been edited, and can still predict
 
     def square(rows: Any) -> Floats:
         return np.array(rows, dtype=float).reshape(len(names), len(names))

@@ -13,13 +13,13 @@ RING = """objects trees; points plots; estimate a; estimate b; estimate peak in 
 fit plots.v = a + sum(trees within 30: b * gaussian(distance - peak, 0.3));"""
 
 
-def ring_survey(seed):
+def ring_survey(seed, width=0.3):
     """Noise, and the ring's column at each of many peaks, (peaks, plots)."""
     rng = np.random.default_rng(seed)
     trees, plots = rng.uniform(0, 100, (60, 2)), rng.uniform(0, 100, (30, 2))
     distance = np.linalg.norm(plots[:, None] - trees, axis=2)
     peaks = np.linspace(0, 30, 3001)[:, None, None]
-    columns = (np.exp(-(((distance - peaks) / 0.3) ** 2) / 2) * (distance <= 30)).sum(axis=2)
+    columns = (np.exp(-(((distance - peaks) / width) ** 2) / 2) * (distance <= 30)).sum(axis=2)
     tables = {
         "trees": pd.DataFrame(trees, columns=["x", "y"]),
         "plots": pd.DataFrame(plots, columns=["x", "y"]).assign(v=rng.normal(size=30)),
@@ -29,7 +29,8 @@ def ring_survey(seed):
 
 def test_an_interval_holds_the_valleys_that_a_thinned_grid_misses():
     tables, columns = ring_survey(1)
-    fit = spatialfit.loads(RING.replace("estimate b;", "estimate b in [-5, 5];")).fit(tables)
+    model = spatialfit.loads(RING.replace("estimate b;", "estimate b in [-5, 5];"))
+    fit = model.fit(tables)
     interval = fit.with_uncertainty(jobs=1).intervals["b"]
     threshold = fit.objective * (1 + stats.f.ppf(0.95, 1, 27) / 27)
     x, y = columns - columns.mean(axis=1, keepdims=True), tables["plots"].v.to_numpy()
@@ -42,6 +43,7 @@ def test_an_interval_holds_the_valleys_that_a_thinned_grid_misses():
 
 def test_an_interval_is_global_only_if_the_fit_is_proven():
     model, tables = spatialfit.loads(RING.replace("0.3", "6")), ring_survey(0)[0]
+    tables["plots"]["v"] += 3 * ring_survey(0, 6)[1][1000]
     proven, unproven = model.fit(tables), model.fit(tables, options={"effort": 0})
     assert proven.with_uncertainty(jobs=1).intervals["a"]["global"]
     assert not unproven.with_uncertainty(jobs=1).intervals["a"]["global"]

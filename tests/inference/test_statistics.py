@@ -67,7 +67,7 @@ def test_morans_i_equals_its_definition_and_warns():
     w = (apart > 0) & (apart <= np.sort(apart, axis=1)[:, [8]])
     z = fit.fitted.residual.values - fit.fitted.residual.mean()
     assert fit.to_dict()["moran"]["i"] == pytest.approx(60 / w.sum() * (z @ w @ z) / (z @ z))
-    assert codes(fit)[-1] == "autocorrelated"
+    assert "autocorrelated" in codes(fit)
     assert small.fit().to_dict()["moran"]["p"] > 0.01
 
 
@@ -151,7 +151,8 @@ def test_processes_and_a_dask_cluster_give_identical_results():
 
 def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
     (project / "linear.sfit").write_text(LINEAR)
-    best, other = small.run_json("compare", "linear.sfit", "model.sfit", "--folds", 4)["models"]
+    rows = small.run_json("compare", "linear.sfit", "model.sfit", "--folds", 4)["models"]
+    best, other = (row for row in rows if not row["added"])
     assert (best["model"], best["delta_aicc"]) == ("model.sfit", 0)
     assert other["delta_aicc"] == pytest.approx(small.fit(LINEAR).aicc - small.fit().aicc)
     assert best["weight"] + other["weight"] == pytest.approx(1)

@@ -181,7 +181,7 @@ def test_the_variogram_is_its_definition():
 
 def test_families_are_scored_on_the_same_folds():
     fits = {"poisson": fit(COUNTS + "minimize poisson;", set=FIXED), "nb": fit(CLUMPED, set=FIXED)}
-    best, other = spatialfit.compare(fits, folds=3, jobs=1).models
+    best, other = (x for x in spatialfit.compare(fits, folds=3, jobs=1).models if not x.added)
     folds, y = spatial_folds(result_of(fits["nb"]).problem, 3), plots().clumped.values
     logs = np.zeros((2, len(y)))
     for out in (folds == k for k in range(3)):
