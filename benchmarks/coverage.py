@@ -45,8 +45,8 @@ def radius(seed, step=""):
     (tables, distances), true = survey(rng, points=100 if step else 60), rng.uniform(6, 12)
     tables["plots"]["v"] = 0.5 * (distances <= true).sum(axis=1) + rng.normal(size=len(distances))
     most = 20 if step else 15
-    text = f"""objects trees; points plots; estimate a; estimate b; estimate r in [2, {most}] {step};
-        fit plots.v = a + sum(trees within r: b);"""
+    text = f"""objects trees; points plots; estimate a; estimate b;
+        estimate r in [2, {most}] {step}; fit plots.v = a + sum(trees within r: b);"""
     fit = spatialfit.loads(text).fit(tables, options={"effort": 0}).with_uncertainty(jobs=1)
     return {f"a radius {step}".strip(): holds(fit.intervals["r"], true)}
 

@@ -69,10 +69,8 @@ def with_plausible_grids(separable: Separable, values: Floats, most: float) -> S
             fit = solve_at(separable, separable.values_at(point))
             if fit and fit[1] < most:
                 kept.append(np.array(point))
-    indexes = map(np.unique, np.transpose(kept))
-    return replace(
-        separable, grids={p: x[i] for (p, x), i in zip(separable.grids.items(), indexes)}
-    )
+    indexes = dict(zip(separable.grids, map(np.unique, np.transpose(kept))))
+    return replace(separable, grids={p: grid[indexes[p]] for p, grid in separable.grids.items()})
 
 
 def with_every_radius(separable: Separable) -> Separable | None:

@@ -32,6 +32,9 @@ from spatialfit.likelihood.marginal import Likelihood
 from spatialfit.likelihood.unknowns import NO_PARAMETERS
 
 _PILOT_DRAWS = 100  # for a family's information; its noise averages out over the points
+_WRITTEN_DRAWS = (
+    32  # the same for a density that the model writes out, and integrates for each draw
+)
 _Derivatives = Callable[[Floats], tuple[Floats, Floats]]
 
 
@@ -51,6 +54,7 @@ class WorkingModel:
         self.problem, self.values = problem, values[: len(problem.parameters)]
         self._distribution = responses
         self._derivatives: _Derivatives = self._criterion_derivatives
+        self._is_written = False
         self.effect_columns: Any = np.zeros((len(problem.weights), 0))
         self.spreads = self._modes = np.zeros(0)
         self._order: Ints = NO_PARAMETERS
@@ -62,6 +66,7 @@ class WorkingModel:
         self = cls(problem, values, distribution(likelihood, values))
         criterion = problem.model.criterion
         if isinstance(criterion, Family) and not criterion.sees_predictor:
+            self._is_written = True
             self._derivatives = _written_derivatives(likelihood, values, self._distribution.mean)
         with np.errstate(all="ignore"):
             mean = likelihood.forward_mode.at(values, NO_PARAMETERS).value(problem.model.prediction)
@@ -88,7 +93,8 @@ class WorkingModel:
 
     def observed(self) -> tuple[Floats, Floats | None]:
         """As `simulated`, for the measured response alone."""
-        return self._scores([self.problem.response], self._modes[:, None], self.problem.weights)
+        scores = self._conditional_scores([self.problem.response], self.problem.weights)
+        return self._marginal_scores(*scores, self._modes[:, None])
 
     def simulated(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats | None]:
         """The scores, (n, count), of responses drawn from the model, random effects included.
@@ -100,11 +106,17 @@ class WorkingModel:
         if self._distribution.criterion.varying:  # one draw stands for that many independent ones
             weights = np.sqrt(weights)
         effects = rng.normal(size=(len(self.spreads), count))
-        return self._scores((self._draw(rng) for _ in range(count)), effects, weights)
+        if self._is_written:  # the points are independent, so each picks among its own few draws
+            picks = rng.integers(_WRITTEN_DRAWS, size=(len(weights), count))
+            scores = np.take_along_axis(self._written_scores, picks, axis=1) * weights[:, None]
+            return self._marginal_scores(scores, np.zeros(count), effects)
+        responses = (self._draw(rng) for _ in range(count))
+        return self._marginal_scores(*self._conditional_scores(responses, weights), effects)
 
-    def _scores(
-        self, responses: Iterable[Floats], effects: Floats, weights: Floats
-    ) -> tuple[Floats, Floats | None]:
+    def _conditional_scores(
+        self, responses: Iterable[Floats], weights: Floats
+    ) -> tuple[Floats, Floats]:
+        """e, (n, responses), and e' W^-1 e for each response."""
         fitted = self._distribution
         if fitted.factor is None:
             rows = np.array([self._derivatives(response)[0] for response in responses])
@@ -115,13 +127,19 @@ class WorkingModel:
             residuals = np.transpose([response - fitted.mean for response in responses])
             scores = self.conditional(residuals)
             squares = (scores * _finite(residuals)).sum(axis=0)
+        return scores, squares
+
+    def _marginal_scores(
+        self, scores: Floats, squares: Floats, effects: Floats
+    ) -> tuple[Floats, Floats | None]:
+        """The results of `_conditional_scores`, with the `effects` v added and integrated out."""
         if len(self.spreads):
             shifts = self._scaled_effects @ effects
             pulls = self.conditional(shifts)
             squares += (shifts * (2 * scores + pulls)).sum(axis=0)
             scores = scores + pulls
         scores, explained = self._integrated(scores)
-        return scores, squares - explained if fitted.criterion.scaled else None
+        return scores, squares - explained if self._distribution.criterion.scaled else None
 
     def _integrated(self, scores: Floats) -> tuple[Floats, Floats]:
         """(I - W Z K^-1 Z') @ scores, and the sum of squares that the effects take from each."""
@@ -162,6 +180,15 @@ class WorkingModel:
             return _finite(-slope * rate / 2), _finite(curvature * rate**2 / 2)
 
     @cached_property
+    def _written_scores(self) -> Floats:
+        """(n, draws) the scores of a few drawn responses, with each point's mean taken out."""
+        rng = np.random.default_rng(0)
+        draws = (self._derivatives(self._draw(rng))[0] for _ in range(_WRITTEN_DRAWS))
+        scores = np.transpose(list(draws))
+        centred = scores - scores.mean(axis=1, keepdims=True)
+        return np.asarray(centred * math.sqrt(_WRITTEN_DRAWS / (_WRITTEN_DRAWS - 1)))
+
+    @cached_property
     def _is_informative(self) -> Floats:
         return np.asarray(self._information.diagonal() > 0, dtype=float)
 
@@ -179,6 +206,8 @@ class WorkingModel:
                 fitted.mean < fitted.criterion.link.highest
             )
             return diags_array(_finite(information / fitted.dispersion) * inside).tocsr()
+        if self._is_written:  # such a density may have a kink in place of any curvature
+            return diags_array(weights * self._written_scores.var(axis=1)).tocsr()
         rng = np.random.default_rng(0)
         pilot = (self._derivatives(self._draw(rng)) for _ in range(_PILOT_DRAWS))
         groups = criterion_groups(self.problem)
@@ -203,7 +232,7 @@ def _written_derivatives(likelihood: Likelihood, values: Floats, mean: Floats) -
         with np.errstate(all="ignore"):
             slope = likelihood.independent.losses(evaluator).gradient.get(variable, 0.0)
         score = _finite(np.broadcast_to(-slope / 2, len(mean)))
-        return score, score**2  # such a density may have a kink in place of any curvature
+        return score, score**2
 
     return derivatives
 
