@@ -35,6 +35,7 @@ DIFFERENCE_STEP = 1e-4  # of a standard error
 _TOTAL_DRAWS = 5e7  # for all the points: some seconds
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 4000  # for each point; the least leaves ten beyond each end
 _CHUNK = 2_000_000  # draws that are held at once
+_ASK_FOR_CONFIDENCE = "Ask for a confidence interval, which is that of the right side of 'fit'."
 # Predicts an expression at some estimates. Every result is for the same table of points.
 Predictor = Callable[[e.Expr, Mapping[str, Any]], Prediction]
 
@@ -60,6 +61,7 @@ class Sampling:
         dispersion: As `Criterion.draw` takes it; None if the data cannot tell.
         spreads: The standard deviation of each random estimate.
         on_link: Whether the right side of `fit` is the inverse of the criterion's link.
+        by_group: Whether the criterion is over groups of rows, so that no row can be drawn alone.
         alternatives: Fits across the profiles of the parameters that have no standard error.
         held: The names of those that have no profile either, and so are taken as known.
         generalised: (k, k) a covariance that also covers parameters which are not identifiable one
@@ -74,6 +76,7 @@ class Sampling:
     dispersion: float | None
     spreads: Mapping[str, float]
     on_link: bool
+    by_group: bool
     alternatives: Sequence[Alternative]
     held: Sequence[str]
     generalised: Floats | None = None
@@ -116,6 +119,8 @@ def with_interval(
     level: float,
 ) -> Prediction:
     """The model's prediction, with the `limits` of an interval of one of the `KINDS`."""
+    if kind == "prediction" and sampling.by_group:
+        raise _no_draws_error(model.criterion)
     fit = predict(model.prediction, estimates)
     names, root = sampling.root(fit.unused)
 
@@ -204,16 +209,19 @@ def _draw(
     dispersion: float,
     rng: np.random.Generator,
 ) -> Floats:
-    remedy = "Ask for a confidence interval, which is that of the mean."
     try:
         drawn = criterion.draw(means, weights, dispersion, rng)
     except ValueError as error:
         message = "some predictions are too uncertain, or too large, to draw responses from"
-        raise UsageError(message, remedy=remedy) from error
+        raise UsageError(message, remedy=_ASK_FOR_CONFIDENCE) from error
     if drawn is None:
-        message = f"'{criterion.name}' cannot draw responses at new points"
-        raise UsageError(f"{message}, so it has no prediction interval", remedy=remedy)
+        raise _no_draws_error(criterion)
     return drawn
+
+
+def _no_draws_error(criterion: Criterion) -> UsageError:
+    message = f"'{criterion.name}' cannot draw a response at a new point"
+    return UsageError(f"{message}, so it has no prediction interval", remedy=_ASK_FOR_CONFIDENCE)
 
 
 def _student(freedom: float, level: float) -> float:

@@ -32,6 +32,7 @@ def sampling_key(sampling: Sampling | None) -> dict[str, Any] | None:
         "residual_freedom": sampling.residual_freedom,
         "dispersion": json_safe(sampling.dispersion),
         "on_link": sampling.on_link,
+        "by_group": sampling.by_group,
         "alternatives": [vars(alternative) for alternative in sampling.alternatives],
         "held": list(sampling.held),
         "generalised": None if sampling.generalised is None else _rows(sampling.generalised),
@@ -59,6 +60,7 @@ def restore_sampling(document: Mapping[str, Any], model: Model) -> Sampling | No
         dispersion=None if rest["dispersion"] is None else float(rest["dispersion"]),
         spreads={name: float(spread) for name, spread in document["random"].items()},
         on_link=bool(rest["on_link"]),
+        by_group=bool(rest["by_group"]),
         alternatives=[
             Alternative(restore_estimates(x, model), float(x["share"]))
             for x in rest["alternatives"]
