@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.criteria.squares import Squares
 from spatialfit.data import loading
 from spatialfit.data.stored_levels import match_estimates
 from spatialfit.data.table import Table
@@ -20,7 +19,13 @@ from spatialfit.language.model import Model
 from spatialfit.prediction.intervals import KINDS, Sampling, parameter_names, with_interval
 from spatialfit.prediction.map_grid import MapGrid
 from spatialfit.prediction.maps import MapPlan, predict_map
-from spatialfit.prediction.points import Prediction, for_new_points, predict, read_new_points
+from spatialfit.prediction.points import (
+    Prediction,
+    for_new_points,
+    predict,
+    read_new_points,
+    without_response,
+)
 from spatialfit.storage.folder import RESULT_FILE
 from spatialfit.storage.provenance import (
     has_changed,
@@ -136,9 +141,8 @@ class FitRecord:
             # The other parts stay in it, so that every one needs the same columns of the points.
             rest = [e.call("*", e.ZERO, other) for other in needed if other != expr]
             whole = replace(model, prediction=e.chain("+", [expr, *rest], expr))
-            if rest:  # it may be no mean, so the criterion must not check it
-                whole = replace(whole.with_criterion(Squares()), estimates=model.estimates)
-            return evaluate(whole, values)
+            is_mean = expr == model.prediction  # anything else must not meet the criterion's checks
+            return evaluate(whole if is_mean else without_response(whole), values)
 
         return with_interval(model, estimates, sampling, predict_part, kind, level)
 
