@@ -19,21 +19,25 @@ def pair_neighbourhoods(
 
     Raises ModelError if a neighbourhood asks for something that its objects do not have.
     """
-    results = {}
     # A mean's weights come first, because they set how accurate its numerator must be.
-    for over in sorted(wanted, key=lambda over: over.word != "weights"):
-        results[over] = _pair(layers[over.table], Query(context, over))
-        context.finished[over] = results[over].pairs
+    queries = [Query(context, x) for x in sorted(wanted, key=lambda over: over.word != "weights")]
+    results = {}
+    for name in dict.fromkeys(query.over.table for query in queries):
+        layer, own = layers[name], [query for query in queries if query.over.table == name]
+        integrals = [query for query in own if layer.integrates(query.over)]
+        for query in integrals:
+            if query.over.nearest is not None:
+                message = f"'nearest' counts whole objects, but this runs over {layer.noun}"
+                raise ModelError(message, query.span, "Use 'within', or divide two sums.")
+        integrated = layer.integrate_all(integrals)
+        for query in own:
+            results[query.over] = next(integrated) if query in integrals else _pair(layer, query)
+            context.finished[query.over] = results[query.over].pairs
     return {over: results[over] for over in wanted}
 
 
 def _pair(layer: Layer, query: Query) -> PairingResult:
     over, origin = query.over, layer.table.origin
-    if layer.integrates(over):
-        if over.nearest is not None:
-            message = f"'nearest' counts whole objects, but this runs over {layer.noun}"
-            raise ModelError(message, query.span, "Use 'within', or divide two sums.")
-        return layer.integrate(query)
     if over.word == "integral":
         message = f"{origin} holds {layer.noun}, which have no length or area to integrate over"
         raise ModelError(message, query.span, f"Add them up with sum({over.table} ...).")

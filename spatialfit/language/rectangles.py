@@ -94,8 +94,9 @@ def _exp(a: Rectangle) -> Rectangle:
 
 
 def _log(a: Rectangle) -> Rectangle:
-    angle = np.where((a[0] > 0) | (a[2] == 0), np.arctan2(a[2], np.abs(a[0])), np.inf)
-    return np.log(a[0]), np.log(np.where(a[1] < 0, np.nan, np.hypot(a[1], a[2]))), angle
+    is_defined = (a[0] > 0) | ((a[0] == 0) & (a[2] == 0))
+    angle = np.where(is_defined, np.arctan2(a[2], np.abs(a[0])), np.inf)
+    return np.log(a[0]), np.log(np.hypot(a[1], a[2])), angle
 
 
 def _square(a: Rectangle) -> Rectangle:

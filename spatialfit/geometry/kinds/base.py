@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -77,6 +77,10 @@ class Layer(ABC):
         Every kind whose `dimension` is above 0 must define it.
         """
         raise NotImplementedError
+
+    def integrate_all(self, queries: Sequence[Query]) -> Iterator[PairingResult]:
+        """`integrate` for each query in turn. A kind may override it to share work among them."""
+        return map(self.integrate, queries)
 
     def unify_tables(
         self, pairs: Mapping[e.Neighbourhood, Pairs]

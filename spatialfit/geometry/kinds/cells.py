@@ -6,8 +6,9 @@ tile by tile, and only the cells that some pair refers to are copied out and kep
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import starmap
 
 import numpy as np
 
@@ -19,16 +20,15 @@ from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.neighbours import check_pair_count
 from spatialfit.geometry.pairs import Pairs, concatenate_pairs
 from spatialfit.geometry.places import Places
-from spatialfit.geometry.quadrature.integration import build_quadrature
+from spatialfit.geometry.quadrature.integration import QuadratureBuilder
 from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
 from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
 from spatialfit.geometry.query import PairingResult, Query
 from spatialfit.geometry.raster.grid import CellGrid
+from spatialfit.geometry.raster.merging import FEWER_PAIRS, merge_tiles
 from spatialfit.geometry.raster.scan import RasterScan, Tile
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
-
-_FEWER_PAIRS = " integral(...) and mean(...) merge a raster's cells, if their curves are smooth."
 
 
 class RasterLayer(Layer):
@@ -54,27 +54,35 @@ class RasterLayer(Layer):
             for pairs in scan.pairs(tile, np.ones(len(tile.cells), dtype=bool)):
                 batches.append(pairs)
                 count += len(pairs)
-                check_pair_count(count, query.span, _FEWER_PAIRS)
+                check_pair_count(count, query.span, FEWER_PAIRS)
             by_tile.append(_detach_from_tile(concatenate_pairs(batches), tile))
         return scan.result(_join_tiles(by_tile), tolerance=0.0)
 
     def integrate(self, query: Query) -> PairingResult:
-        scan = RasterScan(self.cell_grid(), query)
+        return next(self.integrate_all([query]))
 
-        def object_values(expr: e.Expr) -> Floats:
-            cells = (Rows.of(tile.candidates.objects) for tile in scan.tiles())
-            return np.concatenate([np.unique(rows.value(expr)) for rows in cells])
+    def integrate_all(self, queries: Sequence[Query]) -> Iterator[PairingResult]:
+        """Those that have the same radius and panels are merged in one reading of the raster."""
+        known_panels: dict[Hashable, Panels | None] = {}
+        scans = [RasterScan(self.cell_grid(), query) for query in queries]
+        waiting = {scan: _builder(scan, known_panels) for scan in scans}
+        ready: dict[RasterScan, Pairs] = {}
 
-        domain = IntegrationDomain(
-            end=float(scan.radii.max()) * (1 + 1e-11) + 4 * scan.slack + 1e-100,
-            dimension=self.dimension,
-            cell_area=scan.typical_cell_area(),
-            slack=scan.slack,
-        )
-        nodes, error, _ = build_quadrature(
-            query, domain, object_values, lambda panels: _merge_cells(scan, query, panels)
-        )
-        return scan.result(nodes, error)
+        def merge(scan: RasterScan, panels: Panels) -> Pairs:
+            if scan not in ready:
+                alike = [
+                    other
+                    for other, builder in waiting.items()
+                    if builder.first_panels is panels
+                    and other.query.over.radius == scan.query.over.radius
+                    and other not in ready
+                ]
+                ready.update(zip([scan, *alike], _merge_cells([scan, *alike], panels)))
+            return ready.pop(scan)
+
+        for scan in scans:
+            nodes, error, _ = waiting.pop(scan).build(partial(merge, scan))
+            yield scan.result(nodes, error)
 
     def unify_tables(
         self, pairs: Mapping[e.Neighbourhood, Pairs]
@@ -107,29 +115,32 @@ class RasterLayer(Layer):
         return CellGrid(self.spec, self.table, self._raster, self.system())
 
 
-def _merge_cells(scan: RasterScan, query: Query, panels: Panels) -> Pairs:
-    """Read the raster once, and merge each point's cells into quadrature nodes on these panels."""
-    summands = [total.summand for total in query.sums]
-    by_tile: list[Pairs] = []
-    for tile in scan.tiles():
-        density = Rows.of(tile.cells).value(query.over.density or e.ONE)
-        with np.errstate(all="ignore"):
-            measure = density * scan.placement.areas(tile.window)
-        all_finite = np.isfinite(measure[tile.candidates.objects.kept]).all()
-        merger = PairMerger(panels, object_classes(tile.cells, summands))
-        for pairs in scan.pairs(tile, density != 0):
-            if not all_finite:
-                query.density(pairs)  # raises an error if one of those cells is in a pair
-            merger.add(replace(pairs, measure=measure[pairs.item]))
-            check_pair_count(merger.node_count + sum(map(len, by_tile)), query.span, _FEWER_PAIRS)
-        by_tile.append(_detach_from_tile(merger.nodes(), tile))
-    nodes = _join_tiles(by_tile)
-    if len(by_tile) == 1:
-        return nodes
-    # A point that reaches into several tiles has nodes from each, and those are merged again.
-    merger = PairMerger(panels, object_classes(nodes.objects, summands))
-    merger.add(nodes.take(np.argsort(nodes.point, kind="stable")), interpolated=True)
-    return merger.nodes()
+def _builder(scan: RasterScan, known_panels: dict[Hashable, Panels | None]) -> QuadratureBuilder:
+    def object_values(expr: e.Expr) -> Floats:
+        cells = (Rows.of(tile.candidates.objects) for tile in scan.tiles())
+        return np.concatenate([np.unique(rows.value(expr)) for rows in cells])
+
+    domain = IntegrationDomain(
+        end=float(scan.radii.max()) * (1 + 1e-11) + 4 * scan.slack + 1e-100,
+        dimension=RasterLayer.dimension,
+        cell_area=scan.typical_cell_area(),
+        slack=scan.slack,
+    )
+    return QuadratureBuilder(scan.query, domain, object_values, known_panels)
+
+
+def _merge_cells(scans: Sequence[RasterScan], panels: Panels) -> Iterator[Pairs]:
+    """Read the raster once, and merge each scan's cells into quadrature nodes on these panels."""
+    tiles = [list(starmap(_detach_from_tile, found)) for found in merge_tiles(scans, panels)]
+    for scan, by_tile in zip(scans, zip(*tiles)):
+        if len(by_tile) == 1:
+            yield by_tile[0]
+            continue
+        # A point that reaches into several tiles has nodes from each, and those are merged again.
+        nodes, summands = _join_tiles(by_tile), [total.summand for total in scan.query.sums]
+        merger = PairMerger(panels, object_classes(nodes.objects, summands))
+        merger.add(nodes.take(np.argsort(nodes.point, kind="stable")), interpolated=True)
+        yield merger.nodes()
 
 
 def _detach_from_tile(pairs: Pairs, tile: Tile) -> Pairs:

@@ -27,7 +27,7 @@ from spatialfit.geometry.kinds.base import Drawing, Layer
 from spatialfit.geometry.neighbours import NeighbourIndex, check_pair_count
 from spatialfit.geometry.pairs import Pairs, direction_of, varies_with_pair
 from spatialfit.geometry.places import Places
-from spatialfit.geometry.quadrature.integration import build_quadrature
+from spatialfit.geometry.quadrature.integration import QuadratureBuilder
 from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
 from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
@@ -171,7 +171,7 @@ class ShapeLayer(Layer):
 
         used = Rows.of(self.table.take(np.unique(pairs.item)))
         domain = IntegrationDomain(float(radii.max()), self.dimension)
-        nodes, error, in_rings = build_quadrature(query, domain, used.value, merge)
+        nodes, error, in_rings = QuadratureBuilder(query, domain, used.value).build(merge)
         return PairingResult(nodes, candidates, error, in_rings)
 
     def description(self) -> str:

@@ -16,7 +16,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.numerics import chebyshev
 
 _MOMENT_ERROR = 1e-14  # times (k + 1)^2, the slope of T_k by which rounding of a node is magnified
@@ -54,12 +54,7 @@ def rule(moments: Floats) -> tuple[Ints, Floats, Floats]:
     points, whose weights may have either sign.
     """
     count = moments.shape[1]
-    with np.errstate(all="ignore"):
-        normalised = moments / moments[:, :1]
-        x, weights = _golub_welsch(_jacobi_matrices(normalised))
-        reproduced = np.einsum("rn,rnk->rk", weights, chebvander(x, count - 1))
-        allowed = _MOMENT_ERROR * np.arange(1, count + 1) ** 2
-        succeeded = (np.abs(reproduced - normalised) <= allowed).all(axis=1)
+    x, weights, succeeded = gauss_rule(moments)
     measure, node = np.nonzero(succeeded[:, None] & (weights > 0))
     failed = np.flatnonzero(~succeeded)
     fallback_x, to_weights = chebyshev.nodes(count), chebyshev.from_values(count)
@@ -68,6 +63,17 @@ def rule(moments: Floats) -> tuple[Ints, Floats, Floats]:
         np.r_[x[measure, node], np.tile(fallback_x, len(failed))],
         np.r_[weights[measure, node] * moments[measure, 0], (moments[failed] @ to_weights).ravel()],
     )
+
+
+def gauss_rule(moments: Floats) -> tuple[Floats, Floats, Mask]:
+    """Nodes and shares of the mass, each (measures, n), and where they reproduce the `moments`."""
+    count = moments.shape[1]
+    with np.errstate(all="ignore"):
+        normalised = moments / moments[:, :1]
+        x, weights = _golub_welsch(_jacobi_matrices(normalised))
+        reproduced = np.einsum("rn,rnk->rk", weights, chebvander(x, count - 1))
+        allowed = _MOMENT_ERROR * np.arange(1, count + 1) ** 2
+        return x, weights, np.asarray((np.abs(reproduced - normalised) <= allowed).all(axis=1))
 
 
 def _jacobi_matrices(moments: Floats) -> Floats:

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -158,6 +158,19 @@ class Kernels:
             on_faces.values[argument][face == 2 * i] = allowed.values[0]
             on_faces.values[argument][face == 2 * i + 1] = allowed.values[-1]
         return trials.joined(on_faces)
+
+    def signature(self) -> Hashable:
+        """A value that is equal for kernels that differ only in the names of their arguments."""
+        position = {argument: i for i, argument in enumerate(self.arguments)}
+
+        def form(expr: e.Expr) -> object:
+            if expr in position or not expr.children:
+                return position.get(expr, expr)
+            name = expr.function if isinstance(expr, e.Call) else type(expr)
+            return name, *map(form, expr.children)
+
+        ranges = ((x.values.tobytes(), x.continuous) for x in self.arguments.values())
+        return tuple(map(form, self.functions)), tuple(ranges)
 
     def whole_range(self) -> ArgumentBoxes:
         """One box that holds all values of the arguments."""

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.geometry.indexing import combine_codes, run_starts
@@ -141,6 +141,13 @@ class PairMerger:
         if self._pending_count > _MOST_PENDING:
             self._convert_pending()
 
+    def add_gauss_rules(self, bands: Bands) -> Mask:
+        """Add those of the bands, all of one order, that have a Gauss rule. Returns the others."""
+        x, shares, succeeded = gauss.gauss_rule(bands.moments)
+        band, node = np.nonzero(succeeded[:, None] & (shares > 0))
+        self._emit_nodes(bands, band, x[band, node], shares[band, node] * bands.moments[band, 0])
+        return ~succeeded
+
     def nodes(self) -> Pairs:
         """All the nodes, sorted by point. At least one batch must have been added."""
         if self._pending:
@@ -208,13 +215,16 @@ class PairMerger:
         for order in np.unique(orders):
             members = np.flatnonzero(orders == order)
             member, x, weight = gauss.rule(bands.moments[members, : 2 * order])
-            band = members[member]
-            low, high, panel = bands.low[band], bands.high[band], bands.panel[band]
-            distance = (low + (x + 1) / 2 * (high - low)).clip(low, high)
-            distance = np.maximum(distance, np.nextafter(panels.edges[panel], high))  # in its panel
-            if panels.piecewise_constant:
-                distance = np.where(panels.is_ring[panel], panels.edges[panel + 1], distance)
-            self._emit(replace(bands.representatives.take(band), distance=distance, measure=weight))
+            self._emit_nodes(bands, members[member], x, weight)
+
+    def _emit_nodes(self, bands: Bands, band: Ints, x: Floats, weight: Floats) -> None:
+        """Add a node for each `band[i]`, at `x[i]` on the scale of its moments."""
+        panels, low, high, panel = self.panels, bands.low[band], bands.high[band], bands.panel[band]
+        distance = (low + (x + 1) / 2 * (high - low)).clip(low, high)
+        distance = np.maximum(distance, np.nextafter(panels.edges[panel], high))  # in its panel
+        if panels.piecewise_constant:
+            distance = np.where(panels.is_ring[panel], panels.edges[panel + 1], distance)
+        self._emit(replace(bands.representatives.take(band), distance=distance, measure=weight))
 
 
 def _concatenate_bands(batches: Sequence[Bands]) -> Bands:

@@ -124,6 +124,23 @@ class RasterPlacement:
         axes = places.cartesian().T.reshape(-1, rows.size, columns.size)
         return [np.ascontiguousarray(axis) for axis in axes], places if places.geodesic else None
 
+    def steps_on_the_ground(self) -> Floats:
+        """(2, 2). On a regular raster: east and north, for one column and for one row."""
+        return self.raster.transform[:, :2] * self._unit
+
+    def own_cells(self, points: Ints) -> tuple[Ints, Floats]:
+        """On a regular raster: the row and column of the cell that holds each of these points.
+
+        That cell may lie beyond the raster. The second result, (points, 2), is east and north from
+        the point to its centre.
+        """
+        places = self.points.take(points).cartesian()
+        matrix, origin = np.hsplit(self.raster.transform, [2])
+        own = np.floor((places / self._unit - origin.T) @ np.linalg.inv(matrix).T)
+        return own[:, ::-1].astype(np.intp), (
+            (own + 0.5) @ matrix.T + origin.T
+        ) * self._unit - places
+
     def areas(self, window: Window) -> Floats:
         """The area of each cell of a window, row by row, in the squared unit of distance."""
         (a, b, _), (d, e, f) = self.raster.transform  # x = a column + b row + c, and y likewise

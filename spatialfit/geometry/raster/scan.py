@@ -6,7 +6,7 @@ one that holds every cell within its radius.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,7 @@ from spatialfit.geometry.query import CandidateObjects, PairingResult, Query, ev
 from spatialfit.geometry.radii import largest_radius
 from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.raster.placement import enclosing_window, has_cells
+from spatialfit.geometry.raster.stencil import Stencil
 from spatialfit.language import expressions as e
 
 _TILE = 1024  # cells a side; a tile with all that is computed from it takes about 100 MB
@@ -62,13 +63,14 @@ class RasterScan:
     Call `pairs` on each of the `tiles`, in as many passes as are needed, and then `result`.
 
     Attributes:
+        query: The neighbourhood's query.
         placement: The raster as seen from the points.
         radii: (points,). The largest radius of each, but no more than reaches the farthest cell.
         slack: The most that rounding of the coordinates can add to a distance.
     """
 
     def __init__(self, grid: CellGrid, query: Query) -> None:
-        self._grid, self._query = grid, query
+        self._grid, self.query = grid, query
         raster, system, spec, places = grid.raster, grid.system, grid.spec, query.places
         if spec.by_columns or spec.place.span:
             message = f"{raster.origin} is a raster, which has one place for each cell"
@@ -97,22 +99,49 @@ class RasterScan:
         top, _, left, _ = self._windows[has_cells(self._windows)][0]
         return float(self.placement.areas((top, top + 1, left, left + 1))[0])
 
+    @property
+    def depends_on_distance_alone(self) -> bool:
+        """Whether on a regular grid, one radius says which cells pair with which points."""
+        query = self.query
+        is_plain = not (query.pair_conditions or query.needs_direction)
+        return self.placement.is_regular and is_plain and not (query.over.radius or e.ONE).inputs
+
+    @property
+    def reach(self) -> float:
+        """The largest radius, with an allowance for the rounding of distances."""
+        return float(self.radii.max()) * (1 + 1e-13) + self.slack
+
     def tiles(self) -> Iterator[Tile]:
         """Start a pass: read each tile that some point reaches into."""
-        grid, query = self._grid, self._query
-        self._cells_in_reach[:] = self._no_data_in_reach[:] = 0
-        with grid.raster.opened() as dataset:
+        return (tile for (tile,) in self.tiles_for([self]))
+
+    def tiles_for(self, scans: Sequence[RasterScan]) -> Iterator[list[Tile]]:
+        """Start a pass of several scans that have the same radius, which reads each tile once."""
+        for scan in scans:
+            scan._cells_in_reach[:] = scan._no_data_in_reach[:] = 0
+        with self._grid.raster.opened() as dataset:
             for points, windows in self._windows_by_tile():
                 top, _, left, _ = window = enclosing_window(windows)
-                cells = grid.read(dataset, window)
-                has_data = np.any([grid.has_data(cells, total) for total in query.sums], axis=0)
-                objects = cells.take(has_data)
-                if (where := grid.spec.where) is not None:
-                    kept, _ = evaluate_condition(where, Rows.of(objects), query.context.gaps)
-                    objects = objects.take(kept)
+                cells = self._grid.read(dataset, window)
                 windows -= np.array([top, top, left, left])
-                candidates = query.candidates(objects)
-                yield Tile(window, cells, has_data, objects, candidates, points, windows)
+                yield [scan._tile(window, cells, points, windows) for scan in scans]
+
+    def _tile(self, window: Window, cells: Table, points: Ints, windows: Ints) -> Tile:
+        grid, query = self._grid, self.query
+        has_data = np.any([grid.has_data(cells, total) for total in query.sums], axis=0)
+        objects = cells.take(has_data)
+        if (where := grid.spec.where) is not None:
+            kept, _ = evaluate_condition(where, Rows.of(objects), query.context.gaps)
+            objects = objects.take(kept)
+        return Tile(window, cells, has_data, objects, query.candidates(objects), points, windows)
+
+    def count_cells(self, tile: Tile, stencil: Stencil) -> None:
+        """Count the cells in reach for the warning about NoData, as `pairs` would have."""
+        is_whole = tile.window == enclosing_window(self._windows[has_cells(self._windows)])
+        if not (is_whole and tile.has_data.all()):
+            counts = stencil.counts(np.array([np.ones_like(tile.has_data), ~tile.has_data]))
+            self._cells_in_reach[tile.points] += counts[0]
+            self._no_data_in_reach[tile.points] += counts[1]
 
     def _windows_by_tile(self) -> Iterator[tuple[Ints, Ints]]:
         """For each tile, the points that reach into it and their windows clipped to it."""
@@ -137,7 +166,7 @@ class RasterScan:
 
         A point's pairs are all in one batch, and stand together.
         """
-        query, places, windows = self._query, self._query.places, tile.point_windows
+        query, places, windows = self.query, self.query.places, tile.point_windows
         top, bottom, left, right = tile.window
         shape = np.array([bottom - top, right - left])
         cell_radii = np.full(len(tile.cells), -np.inf)
@@ -193,7 +222,7 @@ class RasterScan:
 
         Raises DataError if it met no usable cell.
         """
-        query, cells = self._query, pairs.objects
+        query, cells = self.query, pairs.objects
         if not len(cells):
             raise DataError(
                 f"{cells.origin} has no cell near the points that has data and is kept",
