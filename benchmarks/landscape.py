@@ -1,8 +1,10 @@
-"""Rasters and polygons, against the method of multiScaleR and siland written in NumPy.
+"""Rasters and polygons, against the binned method written in NumPy.
 
-That method sums the kernel over all pairs of a point and a pixel at each step of L-BFGS-B over
-the scales. Here it has exact gradients and a start in the middle of the bounds. Both sides are
-timed from the files. The landscapes are simulated, at the sizes of those packages' examples.
+That method adds up each point's pixels in rings 10 m wide, once, and then runs L-BFGS-B over the
+scales. Here it visits only the window around each point, in single precision, and has exact
+gradients, warm starts for the amplitudes and a start in the middle of the bounds. Both sides are
+timed from the files. The landscapes are simulated, at the sizes of the examples of multiScaleR and
+siland.
 """
 
 import json
@@ -23,6 +25,9 @@ from scipy.optimize import minimize
 import spatialfit
 from benchmarks.measuring import HERE, Result, once, race
 from benchmarks.scale import peak_bytes
+from benchmarks.speed import in_local_runs
+from spatialfit.api.model import problem_of
+from spatialfit.threads import one_blas_thread
 
 TWO_BANDS = """objects land; points sites;
     estimate base; estimate b0; estimate b1; estimate b2;
@@ -40,6 +45,7 @@ CLASSES = """objects land; points sites;
     fit sites.count = base + integral(land within 1785 where land.value != 1:
         b * gaussian(distance, s) / (2 * pi * s^2));"""
 PIXEL = 30  # siland's usual size
+RING = 10  # the width of a bin
 
 
 def write_raster(path, bands, cell):
@@ -85,14 +91,15 @@ def orchards(folder):
     return surveyed(ORCHARDS, folder / "fields.gpkg", 54, (2000, 10000), truth, "gaussian:1")
 
 
-def pixel_pairs(sites, x, y, radius):
-    """Where each point's pairs start, their pixels, and their squared distances."""
-    pixels, squares = [], []
-    for east, north in sites[["x", "y"]].to_numpy():
-        own = ((x - east) ** 2 + (y - north) ** 2).ravel()
-        pixels.append(np.flatnonzero(own <= radius**2))
-        squares.append(own[pixels[-1]])
-    return pixels, squares
+def ring_middles(radius):
+    return RING * (np.arange(radius // RING) + 0.5)
+
+
+def ring_numbers(east, north, radius):
+    """The ring of each pixel at these offsets. Those beyond the radius share one more ring."""
+    east, north = ((offsets / RING).astype("float32") for offsets in (east, north))
+    rings = np.sqrt(east**2 + north**2)
+    return np.minimum(rings, radius // RING, out=rings).astype(np.intp).ravel()
 
 
 def descend(sites, columns, bounds, solve):
@@ -116,40 +123,47 @@ def squares(design, measured):
     return residuals @ residuals, amplitudes, residuals
 
 
-def poisson(design, measured):
-    mean = measured + 0.5
-    for _ in range(8):
-        working = mean * np.log(mean) + measured - mean
-        amplitudes = np.linalg.solve(design.T * mean @ design, design.T @ working)
-        mean = np.exp(design @ amplitudes)
-    ratio = np.log(np.maximum(measured, 1) / mean)
-    return 2 * (measured * ratio - measured + mean).sum(), amplitudes, measured - mean
+class Poisson:
+    """Newton's method, which starts from its last answer."""
+
+    mean = None
+
+    def __call__(self, design, measured):
+        mean = measured + 0.5 if self.mean is None else self.mean
+        while True:
+            working = mean * np.log(mean) + measured - mean
+            amplitudes = np.linalg.solve(design.T * mean @ design, design.T @ working)
+            before, mean = mean, np.exp(design @ amplitudes)
+            if np.abs(mean / before - 1).max() < 1e-4:
+                break
+        self.mean, ratio = mean, np.log(np.maximum(measured, 1) / mean)
+        return 2 * (measured * ratio - measured + mean).sum(), amplitudes, measured - mean
 
 
 def weighted_means_run(land, sites):
     with rasterio.open(land) as file:
         bands, place = file.read().astype(float), file.transform
-    rows, columns = np.ogrid[: bands.shape[1], : bands.shape[2]]
-    x, y = place.c + place.a * (columns + 0.5), place.f + place.e * (rows + 0.5)
-    pixels, distances = pixel_pairs(sites, x, y, 1700)
-    # One product of a matrix and the weights then gives all four sums, within the cache.
-    tables = [
-        [
-            np.array([np.ones(len(d)), v, d, v * d])
-            for d, v in zip(distances, (band.ravel()[p] for p in pixels))
-        ]
-        for band in bands
-    ]
+    x = place.c + place.a * (np.arange(bands.shape[2]) + 0.5)
+    y = place.f + place.e * (np.arange(bands.shape[1]) + 0.5)
+    middles = ring_middles(1700)
+    totals = np.zeros((3, len(sites), len(middles)))  # the pixels, and each band's values
+    for point, (east, north) in enumerate(sites[["x", "y"]].to_numpy()):
+        columns = slice(*np.searchsorted(x, [east - 1700, east + 1700]))
+        rows = slice(*np.searchsorted(-y, [-north - 1700, -north + 1700]))
+        rings = ring_numbers(x[columns] - east, y[rows, None] - north, 1700)
+        for total, values in zip(totals, (None, *(band[rows, columns].ravel() for band in bands))):
+            total[point] = np.bincount(rings, values, len(middles) + 1)[:-1]
 
     def means(scales):
-        sums = [
-            [t @ np.exp((t[2] * (-0.5 / s**2)).clip(-700)) for t in own]
-            for own, s in zip(tables, scales)
-        ]
-        total, top, spread, cross = np.array(sums).transpose(2, 0, 1)
-        return top / total, (cross - top / total * spread) / total / scales[:, None] ** 2
+        ratios = (middles / scales[:, None]) ** 2
+        weights = np.exp(-0.5 * ratios)
+        kernels = np.stack([weights, weights * ratios], axis=2)
+        (top, cross), (total, spread) = (
+            (tables @ kernels).transpose(2, 0, 1) for tables in (totals[1:], totals[0])
+        )
+        return top / total, (cross - top / total * spread) / total
 
-    return descend(sites, means, (20, 1700), poisson)
+    return descend(sites, means, (20, 1700), Poisson())
 
 
 def pixelled_run(land, sites):
@@ -161,25 +175,25 @@ def pixelled_run(land, sites):
     )
     codes = fields["kind"].factorize()[0] + 1
     image = rasterio.features.rasterize(zip(fields.geometry, codes), shape, transform=place)
-    distances = []
-    for code in (1, 2):
+    middles = ring_middles(3000)
+    counts = np.zeros((2, len(sites), len(middles)))
+    for code, own in enumerate(counts, 1):
         rows, columns = np.nonzero(image == code)
-        found = pixel_pairs(sites, left + PIXEL * (columns + 0.5), top - PIXEL * (rows + 0.5), 3000)
-        distances.append([np.sqrt(own) for own in found[1]])
+        x, y = left + PIXEL * (columns + 0.5), top - PIXEL * (rows + 0.5)
+        for point, (east, north) in enumerate(sites[["x", "y"]].to_numpy()):
+            near = slice(*np.searchsorted(-y, [-north - 3000, -north + 3000]))
+            rings = ring_numbers(x[near] - east, y[near] - north, 3000)
+            own[point] = np.bincount(rings, minlength=len(middles) + 1)[:-1]
 
     def integrals(scales):
-        values, slopes = np.zeros((2, 2, len(sites)))
-        for kind, scale in enumerate(scales):
-            for point, distance in enumerate(distances[kind]):
-                weights = np.exp(distance * (-2 / scale))
-                values[kind, point], slopes[kind, point] = weights.sum(), weights @ distance
-        factor = 2 * PIXEL**2 / (np.pi * scales[:, None] ** 2)
-        return factor * values, factor * (2 * slopes / scales[:, None] - 2 * values)
+        ratios = 2 * middles / scales[:, None]
+        weights = 2 * PIXEL**2 / (np.pi * scales[:, None] ** 2) * np.exp(-ratios)
+        return (counts @ np.stack([weights, weights * (ratios - 2)], axis=2)).transpose(2, 0, 1)
 
     return descend(sites, integrals, (20, 3000), squares)
 
 
-def against(work, text, tables, peer):
+def against(work, text, tables, peer, most=None):
     model, proofs = spatialfit.loads(text), set()
 
     def ours(_):
@@ -187,10 +201,35 @@ def against(work, text, tables, peer):
         proofs.add(fit.proven)
         return fit.objective
 
-    ratio, detail = race(ours, lambda _: peer(**tables), 3, "NumPy")
+    ratio, detail = race(ours, lambda _: peer(**tables), 5, "binned")
     proven = "proven" if proofs == {"range"} else "NOT proven"
-    speed = 1 / ratio if proofs == {"range"} else float("nan")
-    return Result(work, speed, "times faster than L-BFGS-B", f"{proven}, {detail}", at_least=5)
+    ratio = ratio if proofs == {"range"} else float("nan")
+    return Result(work, ratio, "times as long as binning", f"{proven}, {detail}", at_most=most)
+
+
+def merging(tables):
+    """The part of the two bands' fit that comes before any search."""
+    model = spatialfit.loads(TWO_BANDS)
+
+    def ours(_):
+        with one_blas_thread():
+            pairs = problem_of(model, tables).dataset.pairs
+        return max(map(len, pairs.values())) / len(tables["sites"])
+
+    ratio, detail = race(ours, lambda _: weighted_means_run(**tables), 5, "binned")
+    detail = detail.replace("objective", "nodes a point", 1)
+    return Result("Of that, reading and merging", ratio, "times as long as binning", detail)
+
+
+def with_report(tables, folder):
+    model = spatialfit.loads(TWO_BANDS)
+
+    def report(_):
+        fit = model.fit(tables).with_uncertainty(bootstrap=100)
+        fit.report(folder / "report.html")
+        return fit.objective
+
+    return in_local_runs("Two bands with intervals, 100 resamples and the report", report, 80, 1)
 
 
 def measure(cell):
@@ -210,7 +249,10 @@ def measure(cell):
 
 def run(options):
     with tempfile.TemporaryDirectory() as folder:
-        yield against("Two raster bands", TWO_BANDS, two_bands(Path(folder)), weighted_means_run)
+        tables = two_bands(Path(folder))
+        yield against("Two raster bands", TWO_BANDS, tables, weighted_means_run, most=10)
+        yield merging(tables)
+        yield with_report(tables, Path(folder))
         yield against("3,000 polygons", ORCHARDS, orchards(Path(folder)), pixelled_run)
     commands = ([sys.executable, "-m", "benchmarks.landscape", str(cell)] for cell in (20, 10))
     coarse, fine = (json.loads(subprocess.check_output(x, cwd=HERE.parent)) for x in commands)

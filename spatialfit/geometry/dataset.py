@@ -52,8 +52,9 @@ class Dataset:
         layers: Each table of objects, as its kind of layer.
         omissions: Every row of the points' file that is not in `points`, with the reason.
         plot_columns: The columns that divide the points into plots.
-        tolerance: A bound on the relative error of integrals and means; 0 if they are exact.
-        stepwise: The estimates for which that bound holds only at the values on their grids.
+        tolerance: The largest relative error bound that was met in checking the integrals and
+            means; 0 if they are exact. `proof/integration.py` gives the bound for each point.
+        stepwise: The estimates for which that bound is small only at the values on their grids.
         in_rings: The neighbourhoods over shapes whose radius has no step. Their pairs resolve it
             only into thin rings, so their error is large until `made_exact_at` is called.
     """

@@ -11,6 +11,7 @@ from rasterio import Affine
 from support.landscapes import NORTH_UP, PairedModel, centres, relative_error, write_raster
 
 import spatialfit
+from spatialfit.geometry.raster import merging, scan, stencil
 
 RNG = np.random.default_rng(4)
 SHAPE = (80, 90)
@@ -301,3 +302,37 @@ def test_a_mean_is_accurate_where_all_its_cells_lie_upwind(land):
     model = PairedModel(right, land, north, "estimate k in [0, 9];")
     weights = np.exp(9 * np.cos(np.arctan2(*offsets(points=north)))) * (C == 2)
     assert model(k=9) == pytest.approx(weights @ H / weights.sum(axis=1), rel=1e-10)
+
+
+@pytest.mark.parametrize("tile", [1024, 70])
+@pytest.mark.parametrize("transform", [NORTH_UP, Affine(8, 5, -100, 4, -9, 600)])
+def test_the_stencil_agrees_with_the_list_of_pairs(tmp_path, monkeypatch, transform, tile):
+    """Two means share one reading. Some points lie off the raster, and one band has gaps."""
+    monkeypatch.setattr(scan, "_TILE", tile)
+    monkeypatch.setattr(stencil, "_BLOCK", 300)
+    path = write_raster(tmp_path / "a.tif", [np.where(COVER, COVER, np.nan), HEIGHT], transform)
+    points = {"x": np.r_[POINTS["x"], -20, 650], "y": np.r_[POINTS["y"], 500, 300]}
+    right = """mean(land within 250: land.band2 weighted by gaussian(distance, s))
+        + integral(land within 250: (land.band1 - 1.5) * gaussian(distance, t)) / t^2
+        + integral(land within r: land.band2) / r^2"""
+    estimates = "estimate s in [20, 300]; estimate t in [20, 300]; estimate r in {130, 200};"
+    layer_counts, moments = [], stencil.Stencil.moments
+
+    def counted(self, ring, layers, count):
+        layer_counts.append(len(layers))
+        return moments(self, ring, layers, count)
+
+    monkeypatch.setattr(stencil.Stencil, "moments", counted)
+    monkeypatch.setattr(merging, "_MOST_WASTE", 1000)
+    quick = PairedModel(right, path, points, estimates)
+    assert max(layer_counts) == 5  # the weights, and both signs of each band
+    monkeypatch.setattr(merging, "_LEAST_STENCIL", np.inf)
+    plain = PairedModel(right, path, points, estimates)
+    assert quick.warnings.keys() == plain.warnings.keys() >= {"much-nodata"}
+    for s, t, r in ((20, 300, 130), (77, 20, 200)):
+        assert quick(s=s, t=t, r=r) == pytest.approx(plain(s=s, t=t, r=r), abs=1e-10)
+
+
+def test_a_scale_may_start_at_zero(land):
+    model = PairedModel(KERNEL.replace("60", "s"), land, POINTS, "estimate s in [0, 90] step 30;")
+    assert relative_error(model(s=60), expected(C)) < 1e-10

@@ -287,3 +287,16 @@ def test_a_mean_is_accurate_at_points_far_from_all_polygons():
     for s in (7, 9.1, 900):
         direct = gaussian_over_boxes(s, [2.5, -40]) / gaussian_over_boxes(s)
         assert model(s=s) == pytest.approx(direct, abs=1e-8)
+
+
+def test_a_scale_may_start_at_zero():
+    right = "integral(land: gaussian(distance, s))"
+    model = PairedModel(right, layer(FIELDS), POINTS, "estimate s in [0, 90] step 30;")
+    assert relative_error(model(s=30), gaussian_over_boxes(30)) < 1e-10
+
+
+def test_a_curve_that_cannot_be_enclosed_is_still_integrated():
+    right = "integral(land: atan2(s, distance + 1))"
+    model = PairedModel(right, layer(HEDGES), POINTS, "estimate s in [9, 90];")
+    direct = along_hedges(lambda east, north: np.arctan2(20, np.hypot(east, north) + 1))
+    assert relative_error(model(s=20), direct) < 1e-10

@@ -48,7 +48,7 @@ MOMENT_ROUNDING = 3e-14  # 1e-14 is what `gauss.rule` accepts, and the rest is f
 NODE_ROUNDING = 2.3e-16  # of a node's distance, when it is stored
 # The ellipses that are tried. The last ones serve kernels that are nearly or wholly polynomials.
 _RHOS = np.array([1.6, 2.2, 3, 4, 5.5, 7.5, 11, 18, 40, 200, 1e4, 1e15])
-_LEBESGUE = 3.0  # the most by which cutting a Chebyshev series at degree 24 enlarges a function
+_LEBESGUE = 3.0  # the most by which cutting a Chebyshev series by degree 32 enlarges a function
 _STRIPS = 3  # rectangles that cover an ellipse, if the corners of one would come near a singularity
 _BEARING = e.PairVariable("bearing")
 Arguments = Mapping[e.Expr, Interval]

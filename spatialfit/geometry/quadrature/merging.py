@@ -23,7 +23,7 @@ from spatialfit.geometry.quadrature.panels import MOST_NODES, Panels
 from spatialfit.language import expressions as e
 
 _KEPT_FOR_A_NODE = 2  # a band keeps its pairs unless it has more than this many for each node
-_MOST_PENDING = 20_000  # bands, whose Jacobi matrices then take about 20 MB
+_MOST_PENDING = 20_000  # bands, whose Jacobi matrices then take about 40 MB
 
 
 @dataclass(frozen=True, eq=False)

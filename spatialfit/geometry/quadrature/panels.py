@@ -20,7 +20,7 @@ from spatialfit.geometry.quadrature.rule import CompositeRule
 from spatialfit.language import expressions as e
 from spatialfit.numerics import chebyshev
 
-MOST_NODES = 12  # of a panel; more would save few nodes, and each costs a pass over the cells
+MOST_NODES = 16  # of a panel; more would save few nodes, and each costs a pass over the cells
 SAMPLES = 4 * MOST_NODES  # so that as many coefficients are seen as the nodes integrate exactly
 UNDERFLOW = 1e-290  # errors this small are lost among denormal numbers
 _ROUNDING = 1e-13  # of a panel's largest value: what `gauss.rule` lets the moments be out by
@@ -98,7 +98,7 @@ class Panels:
     def rule(self, domain: IntegrationDomain) -> CompositeRule:
         """What nodes on these panels integrate exactly."""
         degrees = np.where(self.is_ring & self.piecewise_constant, 1, 2 * self.orders)
-        innermost = 0.0 if domain.is_raster else domain.narrowest / 1000  # nearer than any node
+        innermost = 0.0 if domain.is_raster else domain.narrowest / 2000  # nearer than any node
         return CompositeRule(self.edges, degrees, self.directions // 2, innermost, domain.slack)
 
     def pairs_in_reach(self, domain: IntegrationDomain) -> float:
