@@ -336,3 +336,18 @@ def test_the_stencil_agrees_with_the_list_of_pairs(tmp_path, monkeypatch, transf
 def test_a_scale_may_start_at_zero(land):
     model = PairedModel(KERNEL.replace("60", "s"), land, POINTS, "estimate s in [0, 90] step 30;")
     assert relative_error(model(s=60), expected(C)) < 1e-10
+
+
+def test_the_stencils_moments_stay_within_the_allowance_for_rounding(land):
+    model = PairedModel(KERNEL, land, POINTS)
+    placement = model.dataset.layers["land"].cell_grid().placement(model.dataset.places)
+    around = stencil.Stencil(placement, (0, 80, 0, 90), np.arange(12), 300.0)
+    layers = around.padded(np.array([np.abs(H), np.full(H.shape, 0.1)]))
+    for ring in around.rings(np.array([0, 75, 300.0])):
+        low, (moments, _) = max(ring.low, 0), around.moments(ring, layers, 32)
+        x = (2 * D.astype(np.longdouble) - low - ring.high) / (ring.high - low)
+        basis = np.polynomial.chebyshev.chebvander(x.clip(-1, 1), 31)
+        inside = (ring.low < D) & (ring.high >= D)
+        for found, values in zip(moments, (np.abs(H), 0.1)):
+            true = ((inside * values)[..., None] * basis).sum(axis=1)
+            assert (np.abs(found - true) <= 1e-14 * np.arange(1, 33) ** 2 * true[:, :1]).all()

@@ -67,13 +67,22 @@ def rule(moments: Floats) -> tuple[Ints, Floats, Floats]:
 
 def gauss_rule(moments: Floats) -> tuple[Floats, Floats, Mask]:
     """Nodes and shares of the mass, each (measures, n), and where they reproduce the `moments`."""
-    count = moments.shape[1]
     with np.errstate(all="ignore"):
         normalised = moments / moments[:, :1]
-        x, weights = _golub_welsch(_jacobi_matrices(normalised))
-        reproduced = np.einsum("rn,rnk->rk", weights, chebvander(x, count - 1))
-        allowed = _MOMENT_ERROR * np.arange(1, count + 1) ** 2
-        return x, weights, np.asarray((np.abs(reproduced - normalised) <= allowed).all(axis=1))
+        jacobi = _jacobi_matrices(normalised)
+        x, weights = _by_christoffel_numbers(jacobi)
+        succeeded = _reproduces(x, weights, normalised)
+        if (again := ~succeeded).any():
+            x[again], weights[again] = _golub_welsch(jacobi[again])
+            succeeded[again] = _reproduces(x[again], weights[again], normalised[again])
+    return x, weights, succeeded
+
+
+def _reproduces(x: Floats, weights: Floats, moments: Floats) -> Mask:
+    count = moments.shape[1]
+    reproduced = np.einsum("rn,rnk->rk", weights, chebvander(x, count - 1))
+    allowed = _MOMENT_ERROR * np.arange(1, count + 1) ** 2
+    return np.asarray((np.abs(reproduced - moments) <= allowed).all(axis=1))
 
 
 def _jacobi_matrices(moments: Floats) -> Floats:
@@ -104,6 +113,20 @@ def _jacobi_matrices(moments: Floats) -> Floats:
         jacobi[:, k, k - 1] = np.sqrt(np.where(unbroken, beta, 0))
         previous, current = current, new
     return jacobi
+
+
+def _by_christoffel_numbers(jacobi: Floats) -> tuple[Floats, Floats]:
+    """As `_golub_welsch`, in half the time, but unstable for a measure on few points.
+
+    A node's weight is 1 over the sum of the squares of the orthonormal polynomials there.
+    """
+    x = np.linalg.eigvalsh(jacobi)
+    alpha, root_beta = (np.diagonal(jacobi, k, 1, 2).T[..., None] for k in (0, -1))
+    previous, current, squares = np.zeros_like(x), np.ones_like(x), np.ones_like(x)
+    for diagonal, below in zip(alpha, root_beta):
+        previous, current = current * below, ((x - diagonal) * current - previous) / below
+        squares += current**2
+    return x.clip(-1, 1), 1 / squares
 
 
 def _golub_welsch(jacobi: Floats) -> tuple[Floats, Floats]:

@@ -7,8 +7,8 @@ need a test. Several layers of measures, such as two bands and the weights of th
 the work that depends on the distances alone.
 
 With the panel mapped onto x in [-1, 1], the moments are the sums of measure * T_k(x). They follow
-from the sums of (measure * y^a) * x^b, for b < 6 and y = T_6(x) / 32. Those are one matrix product
-for each point, and take a third of the passes over the cells that the recurrence of T_k would.
+from the sums of (measure * y^a) * x^b, for b < 8 and y = T_8(x) / 128. Those are one matrix
+product for each point, and take half the passes over the cells that the recurrence of T_k would.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import Window
 from spatialfit.geometry.raster.placement import RasterPlacement
 
-_POWERS = 6  # of x in the matrix product
+_POWERS = 8  # of x in the matrix product, a width that suits BLAS
 _BLOCK = 12_000  # pairs of a point and a cell at a time, so that the arrays stay in the cache
 _NEAR = 4  # half diagonals: within this distance, expanding the square would lose digits
 
@@ -161,15 +161,15 @@ class Stencil:
             x_powers[0] = 1
             for power in range(2, powers):
                 np.multiply(x_powers[power - 1], x, out=x_powers[power])
-            layers.take(places, axis=1, out=by_power[0], mode="wrap")
+            layers.take(places, axis=1, out=by_power[0], mode="clip")
             tested = is_inside[which, steps]
             by_power[0, ..., : tested.shape[1]] *= tested
             largest[piece, :, which] = by_power[0].argmax(axis=2) + steps.start
-            if groups > 1:  # T_6 = 2 T_3^2 - 1
-                np.multiply(x, -0.75, out=y)
-                y += x_powers[3]
+            if groups > 1:  # T_8 = 2 T_4^2 - 1
+                np.subtract(x_powers[4], x_powers[2], out=y)
+                y += 1 / 8
                 y *= y
-                y -= 1 / 32
+                y -= 1 / 128
             for group in range(1, groups):
                 np.multiply(by_power[group - 1], y, out=by_power[group])
             np.matmul(weighted.swapaxes(0, 1), x_powers.transpose(1, 2, 0), out=sums[piece, which])
@@ -184,7 +184,7 @@ class Stencil:
 @cache
 def _to_chebyshev(count: int) -> Floats:
     """The matrix (count, count) whose column k has T_k in the basis y^a x^b, by rising degree."""
-    x, y = Chebyshev.basis(1), Chebyshev.basis(_POWERS) / 32
+    x, y = Chebyshev.basis(1), Chebyshev.basis(_POWERS) / 128
     in_chebyshev = np.zeros((count, count))
     for degree in range(count):
         in_chebyshev[: degree + 1, degree] = (
