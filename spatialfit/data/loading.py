@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from spatialfit.data.censored import read_limits
 from spatialfit.data.date_uses import check_dates
 from spatialfit.data.readers import read_sheet
 from spatialfit.data.readers.raster import RasterSheet
@@ -90,7 +91,7 @@ def read_tables(model: Model, supplied: Mapping[str, Any]) -> dict[str, Table]:
         errors += _column_errors(model, spec, tables[spec.name])
     raise_all(errors)
     check_dates(expressions(model), tables)
-    return tables
+    return {name: read_limits(model, table) for name, table in tables.items()}
 
 
 def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Sheet:

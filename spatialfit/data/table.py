@@ -15,8 +15,9 @@ from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError, Span, some, suggest
 
 NON_DETECT_REMEDY = (
-    "Leaving out values beyond a limit of detection biases the fit. Give each a number (half "
-    "the limit is a rough choice), and check that another choice gives the same conclusion."
+    "Leaving out values beyond a limit of detection biases the fit. Write each as its limit, "
+    "such as <0.35 or >200, and: estimate sd; minimize lognormal(sd) censored; (or normal). "
+    "Outside the response, give each a number, such as half the limit."
 )
 
 
@@ -106,7 +107,7 @@ class Table:
     def check_numeric(self, column: str, rows: Ints | Mask, span: Span | None) -> None:
         """Raise a `DataError` at `span` if one of these rows has text where a number must be."""
         part = self.take(rows)
-        bad = np.flatnonzero(part.unreadable(column))
+        bad = np.flatnonzero(part.unreadable(column) & np.isnan(part.numbers(column)))
         if not len(bad):
             return
         first = bad[np.argmin(part.kept[bad])]

@@ -125,7 +125,7 @@ def load_dataset(
             of_layer = {over: pairs[over] for over in pairs if over.table == name}
             objects[name], renumbered = layer.unify_tables(of_layer)
             pairs |= renumbered
-        context.incomplete_points.append(gaps.check(model.prediction, Rows.of(points), pairs))
+        context.incomplete_points.append(gaps.check(model.modelled, Rows.of(points), pairs))
         selection.drop_incomplete(np.concatenate(context.incomplete_points))
         if selection.points is points:
             drop_empty_means(context, layers, pairs, selection)

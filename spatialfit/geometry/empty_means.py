@@ -43,7 +43,7 @@ def drop_empty_means(
     """
     points = Rows.of(context.points)
     everywhere = np.ones(len(points), dtype=bool)
-    for total, needed in _sums_of_weights(context.model.prediction, points, everywhere):
+    for total, needed in _sums_of_weights(context.model.modelled, points, everywhere):
         weights = _MeanWeights(context, total, pairs[total.over], needed)
         corners = list(weights.corners())
         empty_by_corner = [weights.empty_at(corner) for corner in corners]

@@ -17,8 +17,8 @@ def obstacle(separable: Separable) -> ModelError | None:
     model = problem.model
     if not model.has_plain_errors:
         return ModelError(
-            "random estimates, correlated errors and estimates in the criterion cannot be "
-            "written as a mixed-integer program",
+            "random estimates, correlated errors, grouped or censored responses and estimates in "
+            "the criterion cannot be written as a mixed-integer program",
             model.prediction.span,
             "Fit it with 'spatialfit fit'.",
         )

@@ -119,10 +119,10 @@ def test_every_recipe_is_on_its_page():
 @pytest.mark.parametrize(("name", "truth"), [(name, truth) for name, _, truth in RECIPES])
 def test_a_recipe_recovers_its_truth(name, truth):
     fit = small.run_json("fit", EXAMPLES / "recipes" / name)
-    assert fit["proven"]
+    assert fit["proven"] or "rounds" in fit  # only a likelihood is searched in rounds
     assert all("in the margin" in warning for warning in fit["warnings"])
     values = re.findall(r"`(\w+)\.?(\w*) = (\S+)`", truth)
-    assert {estimate for estimate, _, _ in values} == set(fit["estimates"])
+    assert {estimate for estimate, _, _ in values} == {*fit["estimates"]} - {*fit.get("random", ())}
     for estimate, level, true in values:
         value, error = (
             fit[key][estimate][level] if level else fit[key][estimate]

@@ -222,7 +222,7 @@ def _integrals(kernels: Kernels, nodes: Pairs) -> tuple[Ints, Ints | None, Pairs
     column, or None if each is judged alone; and the pairs of a mean's weights, if any.
     """
     query = kernels.query
-    prediction = query.context.model.prediction
+    prediction = query.context.model.modelled
     scales = set(_error_scales(prediction, query.over, None)) or {None}
     scale = scales.pop() if len(scales) == 1 else query.over
     weights = query.context.finished.get(scale) if scale and scale != query.over else None
