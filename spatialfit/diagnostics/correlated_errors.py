@@ -9,6 +9,7 @@ import numpy as np
 from spatialfit.compiler.problem import Problem
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.autocorrelation import Moran
+from spatialfit.diagnostics.repeated_visits import check_repeated_visits, repeated_visits_remedy
 from spatialfit.diagnostics.wording import TOO_NARROW, minimize_statement, unused_name
 from spatialfit.inference.fitted_model import FittedModel
 
@@ -24,6 +25,8 @@ def check_autocorrelation(fitted_model: FittedModel, moran: Moran | None) -> Ite
             f"p = {moran.p:.1g}), so {TOO_NARROW}",
             _autocorrelation_remedy(fitted_model.problem),
         )
+    else:  # most of a row's nearest neighbours are at other places, which dilutes Moran's I
+        yield from check_repeated_visits(fitted_model, _SIGNIFICANCE)
 
 
 def check_fitted_range(fitted_model: FittedModel) -> Iterator[Diagnostic]:
@@ -36,7 +39,7 @@ def check_fitted_range(fitted_model: FittedModel) -> Iterator[Diagnostic]:
         yield Diagnostic(
             "no-correlation",
             "the errors show no correlation, so its range means nothing",
-            "Remove 'correlated'.",
+            f"Remove 'correlated'. {repeated_visits_remedy(fitted_model.problem)}".strip(),
         )
     elif values[position] >= parameters.upper[position]:
         yield Diagnostic(
@@ -49,6 +52,8 @@ def check_fitted_range(fitted_model: FittedModel) -> Iterator[Diagnostic]:
 def _autocorrelation_remedy(problem: Problem) -> str:
     """The lines that would add correlated errors or an effect for each plot, where they apply."""
     model, dataset = problem.model, problem.dataset
+    if remedy := repeated_visits_remedy(problem):
+        return remedy
     if model.correlation:
         return "Try another shape after 'correlated', look for a missing term, or use --blocks."
     options = []
