@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
+from scipy.special import kl_div
 from support.certificates import bound_at, box_of, proof_of, tangents
 from support.random_models import INF, least_squares
 
@@ -155,3 +156,51 @@ def test_a_column_that_is_a_free_one_has_a_slope_of_exactly_zero():
     proof = proof_of(text, p=POINTS)
     found = proof.check(proof.whole, tangents(proof, np.full(25, Y.mean()))).bound
     assert 25 * Y.var() * (1 - 1e-11) < found <= 25 * Y.var()
+
+
+def test_boxes_that_are_checked_together_get_the_bounds_that_they_get_alone():
+    proof = proof_of(TWO_TERMS.format(step="", scale="s"), over_range=True, p=POINTS)
+    rest, boxes, corners = box_of(proof, [2], [5]), [], []
+    for start in (2, 2.1, 2.2):
+        box, rest = proof.split(rest, 0, start + 0.1)
+        boxes.append(box)
+        corners.append([best_fit(np.exp(-X / s), np.exp(-Z / s))[0] for s in (start, start + 0.1)])
+    corners[1] = np.full((2, 25), np.nan)
+    together = proof.check_all(boxes, tangents(proof, np.vstack(corners), corner_axes=(0,))).bounds
+    alone = [proof.check(b, tangents(proof, x, corner_axes=(0,))).bound for b, x in zip(boxes, corners)]
+    assert together == pytest.approx(alone, rel=1e-2)
+    assert together[0] > 0 == together[1] < together[2]
+
+
+def test_columns_that_vary_are_cancelled_along_directions_only_while_they_are_independent():
+    """Both amplitudes are free, and at s = 2 their columns are the same."""
+    text = """estimate a; estimate b; estimate c; estimate s in [1, 4];
+        fit p.v = a + b * exp(-p.x / s) + c * exp(-p.x / 2);"""
+
+    def design(s):
+        return np.column_stack([X**0, np.exp(-X / s), np.exp(-X / 2)])
+
+    def checked(low, high, directions):
+        proof = proof_of(text, over_range=True, p=POINTS)
+        for enclosure in proof.checker.enclosures.values():
+            enclosure.split({0: 0})
+        corners = [design(s) @ np.linalg.lstsq(design(s), Y)[0] for s in (low, high)]
+        directions = np.vstack([directions, 0 * X])[None]
+        certificate = tangents(proof, corners, True, corner_axes=(0,), directions=directions)
+        best = min(np.linalg.lstsq(design(s), Y)[1][0] for s in np.linspace(low, high, 20))
+        return proof.check(box_of(proof, [low], [high]), certificate).bound / best
+
+    inverse = np.linalg.pinv(design(3.51))
+    assert 0.99 < checked(3.5, 3.52, inverse) <= 1
+    for wrong in (-inverse, 0 * inverse, inverse[::-1], np.nan * inverse):
+        assert checked(3.5, 3.52, wrong) == 0
+    assert checked(3, 4, inverse) <= 1
+    assert checked(1.99, 2.02, np.linalg.pinv(design(2.02))) == 0
+
+
+def test_a_tangent_from_far_away_is_not_made_false_by_its_rounding():
+    text = "estimate b in [0.5, 2]; fit p.v = b * p.x; minimize poisson;"
+    proof = proof_of(text, p={"x": np.ones(3), "v": (y := np.array([0.3, 0.7, 0.2]))})
+    best = 2 * kl_div(y, 0.5).sum()
+    for far in np.logspace(0, 140, 300):
+        assert bound_at(proof, tangents(proof, np.full(3, far))) <= best

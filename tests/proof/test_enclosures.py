@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 from support import small
+from support.certificates import proof_of
 
 from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
@@ -103,7 +104,7 @@ def test_a_patch_is_within_its_error(model):
     parameters = separable.problem.parameters
     for term in separable.terms:
         axes, tightest = list(term.axes), np.inf
-        patcher = Patcher(separable.problem, term, (20,) if len(axes) == 1 else (12, 12))
+        patcher = Patcher(separable.problem, term, (20,) if len(axes) == 1 else (8, 8), 4 * (len(axes) > 1))
         for width in (1, 0.3, 0.1, 0.01, 1e-4):
             whole = (parameters.upper - parameters.lower)[axes]
             low = parameters.lower[axes] + rng.random(len(axes)) * whole * (1 - width)
@@ -152,3 +153,15 @@ def test_thresholds_give_every_column_that_a_scan_finds(model):
 
     assert found.only
     assert columns(found.values(1, 6)) >= columns(np.linspace(1, 6, 501))
+
+
+def test_a_patch_allows_for_the_rounding_of_its_nodes():
+    """A northing keeps nine digits after the point, and so does a node."""
+    y, x = 5.2e6 + np.linspace(-1, 1, 9), np.linspace(-1, 1, 65)
+    text = "estimate b; estimate m in [5199990, 5200010]; fit p.v = b * gaussian(p.y - m, 0.5);"
+    separable = proof_of(text, p={"y": y, "v": 0 * y}).separable
+    (term,), ends = separable.terms, 5.2e6 + np.array([[-0.125], [0.125]])
+    patch = Patcher(separable.problem, term, (20,)).patch(*ends, term)
+    exact = np.exp(-2 * (y - 5.2e6 - x[:, None] / 8) ** 2)
+    assert (np.abs(chebyshev.basis(x, 20) @ patch.coefficients - exact) <= patch.error).all()
+    assert patch.error.max() < 1e-6

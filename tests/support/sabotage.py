@@ -30,6 +30,9 @@ def spoiled(certificate, rng):
     parts["targets"] = {key: changed(x) for key, x in certificate.targets.items()}
     batch = len(certificate.gradient)
     parts["baselines"] = {term: changed(np.ones(batch)) for term, _ in certificate.targets}
+    parts["baselines"] |= {term: changed(x) for term, x in certificate.baselines.items()}
+    if certificate.directions is not None:
+        parts["directions"] = changed(certificate.directions)
     chosen = rng.choice(list(parts), rng.integers(1, 3))
     return replace(certificate, **{name: parts[name] for name in chosen})
 
