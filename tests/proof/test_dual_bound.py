@@ -167,7 +167,9 @@ def test_boxes_that_are_checked_together_get_the_bounds_that_they_get_alone():
         corners.append([best_fit(np.exp(-X / s), np.exp(-Z / s))[0] for s in (start, start + 0.1)])
     corners[1] = np.full((2, 25), np.nan)
     together = proof.check_all(boxes, tangents(proof, np.vstack(corners), corner_axes=(0,))).bounds
-    alone = [proof.check(b, tangents(proof, x, corner_axes=(0,))).bound for b, x in zip(boxes, corners)]
+    alone = [
+        proof.check(b, tangents(proof, x, corner_axes=(0,))).bound for b, x in zip(boxes, corners)
+    ]
     assert together == pytest.approx(alone, rel=1e-2)
     assert together[0] > 0 == together[1] < together[2]
 

@@ -104,7 +104,9 @@ def test_a_patch_is_within_its_error(model):
     parameters = separable.problem.parameters
     for term in separable.terms:
         axes, tightest = list(term.axes), np.inf
-        patcher = Patcher(separable.problem, term, (20,) if len(axes) == 1 else (8, 8), 4 * (len(axes) > 1))
+        patcher = Patcher(
+            separable.problem, term, (20,) if len(axes) == 1 else (8, 8), 4 * (len(axes) > 1)
+        )
         for width in (1, 0.3, 0.1, 0.01, 1e-4):
             whole = (parameters.upper - parameters.lower)[axes]
             low = parameters.lower[axes] + rng.random(len(axes)) * whole * (1 - width)

@@ -105,19 +105,27 @@ def test_the_audit_finds_a_fit_below_a_bound_that_the_best_known_fit_meets(over_
     assert objective == pytest.approx(np.square(small.plots().value - columns @ values[:3]).sum())
 
 
-@pytest.mark.parametrize("text", [small.TEXT, RANGE], ids=["grid", "range"])
-def test_a_time_limit_leaves_a_bound_that_is_positive_and_true(text, monkeypatch):
+RING = f"""{small.TABLES} estimate base; estimate b >= 0; estimate s in [2, 18];
+    fit plots.value = base + sum(trees within 20: b * gaussian(distance - s, 1));"""
+
+
+@pytest.mark.parametrize(
+    ("text", "task", "options"),
+    [(small.TEXT, "nodes", {"method": "branch"}), (RING, "proving the range", {})],
+    ids=["grid", "range"],
+)
+def test_a_time_limit_leaves_a_bound_that_is_positive_and_true(text, task, options, monkeypatch):
     """The clock runs out after so many boxes."""
     best, bounds, report = small.fit(text).objective, [], Monitor.report
     for boxes in (4, 8, 12):
 
-        def counted(self, task, done, *others, boxes=boxes, **named):
-            if task == ("proving the range" if text is RANGE else "nodes") and done >= boxes:
+        def counted(self, doing, done, *others, boxes=boxes, **named):
+            if doing == task and done >= boxes:
                 self._deadline = 0
-            report(self, task, done, *others, **named)
+            report(self, doing, done, *others, **named)
 
         monkeypatch.setattr(Monitor, "report", counted)
-        fit = small.fit(text, options={} if text is RANGE else {"method": "branch"}, time_limit=1e4)
+        fit = small.fit(text, options=options, time_limit=1e4)
         bounds += [] if fit.proven else [fit.bound]
     assert bounds == sorted(bounds)
     assert 0.1 * best < bounds[-1] < best

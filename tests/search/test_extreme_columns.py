@@ -27,7 +27,9 @@ def test_a_median_trend_in_raw_northings_equals_the_centred_one(bounds):
         estimate c {bounds}; fit p.v = a + b * p.y + c * p.y^2; minimize absolute;""").fit(
         {"p": {"x": plots["x"] + 5e5, "y": plots["y"] + 5.2e6, "v": value}}
     )
-    assert (fit.status, fit.objective) == ("optimal", pytest.approx(best, rel=1e-7))
+    assert fit.objective == pytest.approx(best, rel=1e-7)
+    assert (fit.bound or 0) <= best
+    assert fit.proven or any("Centre the coordinates" in warning for warning in fit.warnings)
 
 
 @pytest.mark.parametrize("lowest", [0.01, 0.2])

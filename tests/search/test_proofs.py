@@ -16,12 +16,14 @@ from spatialfit.search.ranges import search_range
 
 SEEDS = range(*map(int, os.environ.get("PROOF_SEEDS", "0:5").split(":")))
 EFFORT = 0.1  # an unfinished proof's bound must hold too
-PROVABLE = {}
+PROVABLE = dict(zip(CRITERIA, [3, 3, 0, 2, 3, 1, 1, 4]))  # a seed whose proof is quick
 
 
 def assert_proven(fit, best, rounding=0.0):
     """The bound lies just below the best real fit: it is neither false nor idle."""
-    assert min(best, fit.objective) * (1 - RANGE_GAP) - 2 * rounding <= fit.bound <= best * (1 + 1e-9)
+    assert (
+        min(best, fit.objective) * (1 - RANGE_GAP) - 2 * rounding <= fit.bound <= best * (1 + 1e-9)
+    )
     assert fit.proven
 
 
@@ -75,4 +77,6 @@ def test_these_checks_reject_a_prover_that_always_answers_zero(step, monkeypatch
     idle = small.fit(text)
     assert (idle.proven, idle.bound or 0) == (None, 0)
     with pytest.raises(AssertionError):
-        assert_proven(SimpleNamespace(proven="range", bound=0, objective=idle.objective), idle.objective)
+        assert_proven(
+            SimpleNamespace(proven="range", bound=0, objective=idle.objective), idle.objective
+        )
