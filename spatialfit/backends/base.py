@@ -136,6 +136,7 @@ class Backend(ABC):
             large to hold, and the best point of an automatic grid is refined afterwards.
         substitutes: Whether a product of factors may be given to it as the equal sum inside a log
             link, where that is convex or has fewer grids. Its values are converted back.
+        takes_strata: Whether it gives each of `Problem.strata` a free intercept.
         grid_budget: About how many columns an automatic grid may have; None for the default.
     """
 
@@ -144,6 +145,7 @@ class Backend(ABC):
     requires: ClassVar[str | None] = None
     exact: ClassVar[bool] = True
     substitutes: ClassVar[bool] = False
+    takes_strata: ClassVar[bool] = False
     grid_budget: int | None = None
 
     def takes(self, criterion: Criterion) -> bool:

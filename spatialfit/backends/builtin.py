@@ -37,6 +37,7 @@ class BuiltinBackend(Backend):
     solves = CONSTRAINTS_ONLY
     description = "branch and bound over a grid or a whole range; needs no licence"
     substitutes = True
+    takes_strata = True
 
     def takes(self, criterion: Criterion) -> bool:
         return bool(criterion.convex_in)

@@ -32,6 +32,7 @@ class LocalBackend(Backend):
     solves = CONSTRAINTS_ONLY
     description = "many local searches; takes any model and proves nothing"
     exact = False
+    takes_strata = True
 
     def takes(self, criterion: Criterion) -> bool:
         return not criterion.varying

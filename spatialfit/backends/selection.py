@@ -31,7 +31,11 @@ def refusal(backend: Backend, separable: Separable) -> str | None:
     """Why a backend cannot take this model, or None if it can."""
     model = separable.problem.model
     if not model.has_plain_errors:
-        return "it fits no random estimates, correlated errors or estimates in the criterion"
+        return (
+            "it fits no random estimates, correlated errors, groups or estimates in the criterion"
+        )
+    if separable.problem.strata is not None and not backend.takes_strata:
+        return "it fits no strata"
     if not backend.takes(model.criterion):
         shape = ", a quadratic objective" if model.criterion.quadratic else ""
         return f"it does not minimize the {model.criterion.wording}{shape}"

@@ -33,7 +33,10 @@ def _cause(separable: Separable, values: Floats) -> tuple[str, str] | None:
     try:
         matrix = separable.design(values)[1][problem.weights > 0]
     except DataError:
-        return "the model is not finite everywhere within its bounds", "Narrow the bounds."
+        return (
+            "the model is not finite everywhere within its bounds",
+            "Narrow the bounds, or add a little to a sum that is under a logarithm.",
+        )
 
     def names(which: Ints | Mask) -> str:
         positions = separable.solved[which]

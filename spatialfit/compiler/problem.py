@@ -97,9 +97,9 @@ class Problem:
     @cached_property
     def misfit(self) -> Misfit:
         """The objective as a function of `predictor`."""
-        return Misfit(
-            self.criterion, self._linked[0], self.response, self.weights, 0.0, self.whiten
-        )
+        strata = None if self.strata is None else Groups(self.strata)
+        link = self._linked[0]
+        return Misfit(self.criterion, link, self.response, self.weights, 0.0, self.whiten, strata)
 
     def evaluator(self, values: Floats) -> Evaluator:
         """Evaluates expressions at the points, for one vector of values."""
@@ -136,6 +136,9 @@ class Problem:
 
     def objective(self, fitted: Floats) -> float:
         """The objective for these fitted means."""
+        if self.strata is not None:
+            with np.errstate(divide="ignore"):
+                return float(self.misfit.total(np.log(fitted)))
         return float(replace(self.misfit, link=IDENTITY).total(fitted))
 
     def objective_at(self, values: Floats) -> float:

@@ -45,6 +45,16 @@ class Groups:
         weights = np.broadcast_to(values, len(self.codes))
         return np.bincount(self.codes, weights).astype(float, copy=False)
 
+    def totals_by_row(self, values: Floats) -> Floats:
+        """For values (..., n), the sum over each row's group, (..., n)."""
+        totals = np.add.reduceat(values.take(self.order, axis=-1), self._starts, axis=-1)
+        return totals.take(self.codes, axis=-1)
+
+    def largest_by_row(self, values: Floats) -> Floats:
+        """The same for the maximum."""
+        largest = np.maximum.reduceat(values.take(self.order, axis=-1), self._starts, axis=-1)
+        return largest.take(self.codes, axis=-1)
+
     def mean(self, values: Floats) -> Floats:
         """The means, (g,), of (n,) values."""
         return self.total(values) / self.sizes

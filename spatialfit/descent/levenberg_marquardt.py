@@ -189,4 +189,4 @@ class _GaussNewtonModel(LocalModel):
         else:
             row_weights, residual = misfit.working(fitted)
         with np.errstate(over="ignore"):
-            return residual, np.clip(jacobian * row_weights[:, None], -_LARGEST, _LARGEST)
+            return residual, misfit.weighted(jacobian.T, row_weights).T.clip(-_LARGEST, _LARGEST)

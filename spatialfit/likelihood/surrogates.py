@@ -40,8 +40,6 @@ from spatialfit.likelihood.unknowns import NO_PARAMETERS
 
 # A working residual is cut to this many standard deviations, by giving its point more weight.
 _LARGEST_RESIDUAL = 4.0
-# Whether the exact backends give each of `Problem.strata` its intercept.
-_BACKENDS_TAKE_STRATA = False
 _Whiten = Callable[[Floats], Floats]  # a linear map after which errors are independent, with sd 1
 
 
@@ -59,7 +57,7 @@ class Surrogates:
         family, self._strata = problem.criterion, None
         if isinstance(family, GroupFamily) and family.relative and not plain.misfit.has_edges:
             self._strata = family.groups
-            plain = _stratified(plain, family.groups)
+            plain = replace(plain, strata=family.groups.codes)
         self.first = separate(plain).keeping()
 
     def held(self, likelihood: Likelihood, values: Floats) -> Separable | None:
@@ -152,23 +150,6 @@ class _StratumWhitener:
     def __call__(self, rows: Matrix) -> Matrix:
         table = (rows if rows.ndim == 2 else rows.reshape(len(rows), -1)) * self._roots
         return (table - self._intercepts.T @ (self._intercepts @ table)).reshape(rows.shape)
-
-
-def _stratified(problem: Problem, strata: Groups) -> Problem:
-    """A Poisson problem with a free intercept for each stratum, or the nearest that can be solved.
-
-    That is its first step of reweighted least squares, from equal means within each stratum.
-    """
-    if _BACKENDS_TAKE_STRATA:
-        return replace(problem, strata=strata.codes)
-    mean = strata.mean(problem.response)[strata.codes]
-    weights = problem.weights * mean
-    return replace(
-        _with_criterion(problem, Squares(), problem.predictor),
-        response=problem.response / np.where(mean > 0, mean, 1.0),
-        weights=weights,
-        whiten=_StratumWhitener(strata, weights),
-    )
 
 
 @dataclass(frozen=True, eq=False)

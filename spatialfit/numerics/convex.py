@@ -122,7 +122,9 @@ def _solve(
         )
 
     def step(x: Floats, sqrt_weights: Floats, residual: Floats) -> Floats:
-        found = feasible.around(x).least_squares(matrix * sqrt_weights[:, None], residual)
+        found = feasible.around(x).least_squares(
+            misfit.weighted(matrix.T, sqrt_weights).T, residual
+        )
         assert found is not None, "standing still is feasible"
         return found
 
@@ -195,8 +197,8 @@ def first_fit(
     guess, soft = misfit.first_guess(), misfit.softened(_SOFTNESS[0])
     sqrt_weights = np.sqrt(misfit.weights) * soft.working(guess)[0].clip(1e-100)
     starts = [
-        feasible.least_squares(matrix * each[:, None], (guess - offset) * each)
-        for each in (sqrt_weights, 1.0 * (misfit.weights > 0))
+        feasible.least_squares(misfit.weighted(matrix.T, each).T, (guess - offset) * each)
+        for each in (sqrt_weights, np.sign(misfit.weights))
     ]
     solved = [x for x in starts if x is not None]
     return min(solved, key=lambda x: float(soft.total(offset + matrix @ x)), default=None)
@@ -249,7 +251,7 @@ def _newton_steps(
             checkpoint()
         sqrt_weights, residual = misfit.working(offset + matrix @ x)
         change = step(x, sqrt_weights, residual)
-        moved = sqrt_weights * (matrix @ change)
+        moved = misfit.weighted(matrix @ change, sqrt_weights)
         predicted_gain = float(moved @ (2 * residual - moved)) + penalty(x) - penalty(x + change)
         enough = _enough(misfit, value)
         # The last step gains less than rounding can show, yet it doubles the slopes' digits.

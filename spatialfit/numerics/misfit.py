@@ -15,6 +15,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.links import Link
+from spatialfit.criteria.sample import Groups
 
 _TINY = 1e-140  # stands for a mean of 0; its inverse can still be squared
 _LAST_DIGIT = 2.0**-53  # the same for a probability of 1
@@ -35,6 +36,9 @@ class Misfit:
 
     For squares with correlated errors, `whiten` takes arrays (points, ...) to rows whose errors
     are independent, and replaces the weights.
+
+    For counts under the log link, `strata` gives each of some groups of points a free intercept.
+    Those are always at their best values, so that the objective is the conditional logit's.
     """
 
     criterion: Criterion
@@ -43,6 +47,7 @@ class Misfit:
     weights: Floats
     softness: float = 0.0
     whiten: Callable[[Floats], Floats] | None = None  # replaces the weights of squares
+    strata: Groups | None = None
 
     @property
     def convex(self) -> bool:
@@ -67,11 +72,32 @@ class Misfit:
         """A predictor near the data at which the loss is finite."""
         return self.link.predictor(self.criterion.first_guess(self.measured, self.weights))
 
+    def with_intercepts(self, predictor: Floats) -> Floats:
+        """The predictor with each stratum's best intercept added, if there are strata."""
+        if self.strata is None:
+            return predictor
+        with np.errstate(all="ignore"):
+            predictor = predictor - self.strata.largest_by_row(predictor)
+            return predictor - np.log(self.strata.totals_by_row(np.exp(predictor)) / self._counts)
+
+    @cached_property
+    def _counts(self) -> Floats:
+        assert self.strata is not None
+        return np.maximum(self.strata.totals_by_row(self.measured), _TINY)
+
+    def weighted(self, columns: Floats, sqrt_weights: Floats) -> Floats:
+        """Columns (..., points) for a least-squares step: weighted, and centred in any strata."""
+        if self.strata is not None:
+            weights = sqrt_weights**2
+            totals = self.strata.totals_by_row(weights) + _TINY**2
+            columns = columns - self.strata.totals_by_row(columns * weights) / totals
+        return columns * sqrt_weights
+
     def losses(self, predictor: Floats) -> Floats:
         """Each point's loss, unweighted."""
         with np.errstate(all="ignore"):
             if not self.has_edges:
-                loss = self.criterion.loss(self.measured, predictor)
+                loss = self.criterion.loss(self.measured, self.with_intercepts(predictor))
             elif self.softness:
                 inner, slope, curvature = self._continued(predictor)
                 beyond = predictor - inner
@@ -100,6 +126,7 @@ class Misfit:
                 inner, slope, curvature = self._continued(predictor)
                 slope = slope + curvature * (predictor - inner)
             else:
+                predictor = self.with_intercepts(predictor)
                 slope, curvature = self.criterion.derivatives(self.measured, predictor)
         slope, curvature = (np.fmax(np.fmin(x, _HUGE), -_HUGE) for x in (slope, curvature))
         return self.weights * slope, self.weights * curvature

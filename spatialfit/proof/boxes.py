@@ -115,14 +115,16 @@ class Box:
         """Cut one axis near a coordinate, or in its middle."""
         axis, ends = axes[which], (float(self.low[which]), float(self.high[which]))
         high, low = self.high.copy(), self.low.copy()
-        high[which], low[which] = axis.cut(*ends, axis.middle(*ends) if near is None else near)
+        near = near if near is not None and math.isfinite(near) else axis.middle(*ends)
+        high[which], low[which] = axis.cut(*ends, near)
         return replace(self, high=high), replace(self, low=low)
 
     def signs(self, amplitude: int) -> tuple[Box, Box]:
         """The two boxes in which an amplitude is at most 0, and at least 0."""
         zeroed = np.arange(len(self.lower)) == amplitude
-        positive = replace(self, lower=np.where(zeroed, 0.0, self.lower))
-        return replace(self, upper=np.where(zeroed, 0.0, self.upper)), positive
+        cut = np.clip(0.0, self.lower, self.upper)
+        positive = replace(self, lower=np.where(zeroed, cut, self.lower))
+        return replace(self, upper=np.where(zeroed, cut, self.upper)), positive
 
     def shares(self, axes: tuple[Axis, ...]) -> Floats:
         """`Axis.share` for each axis."""

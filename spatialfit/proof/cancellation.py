@@ -16,10 +16,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.criteria.sample import Groups
 from spatialfit.numerics.wide import WIDE, without_levels
 from spatialfit.proof import tolerances
 from spatialfit.proof.dependence import redundant_columns
 from spatialfit.proof.design import Design
+from spatialfit.proof.strata import centred, intercept_radius
 from spatialfit.proof.sums import matrix_product, summation_error
 
 
@@ -42,6 +44,27 @@ class Correction:
             return plain
         along = np.abs(matrix_product(vectors, self.directions.swapaxes(1, 2)))
         return (along @ self.sizes[..., None])[..., 0] + summation_error(vectors.shape[2]) * plain
+
+
+def corrected(
+    design: Design, gradient: Floats, slack: Floats, cancel: Mask, strata: Groups | None
+) -> Correction:
+    """One correction for each set of gradients (batch, corners, rows), within their least `slack`.
+
+    It cancels the `design`'s columns that are in `cancel` (batch, k), and the strata's intercepts.
+    """
+    used = np.flatnonzero(cancel.any(axis=0))
+    design, slack = design.take(columns=used), slack.min(axis=1)
+    first = intercept_radius(strata, gradient, slack) if strata else np.zeros((len(slack), 1))
+    each = (design.slopes(corner, first) for corner in gradient.swapaxes(0, 1))
+    slopes = np.max([np.abs(middle) + spread for middle, spread in each], axis=0)
+    live = (gradient != 0).any(axis=1) | (slack > 0)
+    if strata:
+        exact = np.array([~redundant_columns(x, strata) for x in design.values])
+        cancel, design = cancel[:, used] & exact, centred(strata, design, slack)
+        radius = first + _radius(design, slopes, cancel, slack)
+        return Correction(np.where((radius <= slack).all(axis=1, keepdims=True), radius, np.inf))
+    return Correction(correction_radius(design, slopes, cancel[:, used], slack, live))
 
 
 def correction_radius(

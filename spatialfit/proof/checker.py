@@ -21,7 +21,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.proof import dual_bound, tolerances
 from spatialfit.proof.boxes import Axis, Box, values_at
-from spatialfit.proof.cancellation import Correction, correction_radius
+from spatialfit.proof.cancellation import Correction, corrected
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.dependence import redundant_columns
@@ -102,6 +102,8 @@ class Checker:
         """What a certificate proves about each of some boxes."""
         count, corners = len(boxes), 2 ** len(certificate.corner_axes)
         are_intervals = all(self.axes[i].grid is None for i in certificate.corner_axes)
+        if certificate.directions is not None and self.separable.problem.strata is not None:
+            return Verdict(np.zeros(count))  # directions would not keep the strata's sums at 0
         if len(certificate.gradient) != count * corners or not are_intervals:
             return Verdict(np.zeros(count))
         by_corner = partial(np.repeat, repeats=corners, axis=0)
@@ -155,8 +157,9 @@ class Checker:
                     sign * baseline,
                     unbounded=bool(np.isinf(limits).any()),
                 )
-                slopes[term, sign] = self.enclosures[term].least_slope(query)
-                side[:, slot] += sign * slopes[term, sign].least.ravel()
+                with np.errstate(all="ignore"):
+                    slopes[term, sign] = self.enclosures[term].least_slope(query)
+                    side[:, slot] += sign * slopes[term, sign].least.ravel()
         charged = dual_bound.charges(low, high, lower, upper, by_corner(cancel))
         bounds = dual_bound.total(constant, charged).reshape(count, corners).min(axis=1)
         return Verdict(np.where(exists, bounds, 0.0), slopes)
@@ -201,6 +204,7 @@ class Checker:
             return array.reshape(len(boxes), len(array) // len(boxes), array.shape[1])
 
         cancel, gradient = cancel & ~self.redundant, by_box(tangent.gradient)
+        strata = self.separable.problem.misfit.strata
         if (directions := certificate.directions) is not None:
             directions = np.pad(directions, [(0, 0), (0, 0), (0, len(self.constraints.matrix))])
             pieces = {
@@ -210,11 +214,4 @@ class Checker:
             }
             axes = certificate.corner_axes
             return directed_correction(boxes, axes, gradient, directions, cancel, design, pieces)
-        columns = design.take(columns=np.flatnonzero(cancel[0]))
-        middle, spread = columns.slopes(tangent.gradient, np.zeros(1))
-        slopes = by_box(np.abs(middle) + spread).max(axis=1)
-        slack = by_box(tangent.slack).min(axis=1)
-        live = (gradient != 0).any(axis=1) | (slack > 0)
-        return Correction(
-            correction_radius(columns, slopes, np.ones(slopes.shape, bool), slack, live)
-        )
+        return corrected(design, gradient, by_box(tangent.slack), cancel, strata)

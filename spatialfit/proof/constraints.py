@@ -11,6 +11,7 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.numerics.constraints import FEASIBILITY, Constraints
 from spatialfit.proof.boxes import Axis, Box, values_at
 from spatialfit.proof.design import Design
+from spatialfit.proof.sums import summation_error
 from spatialfit.proof.tangents import Tangent
 
 
@@ -75,7 +76,14 @@ class BoxConstraints:
         typical = (design.sizes @ tangent.slack[..., None])[..., 0] @ np.abs(self.matrix.T)
         slack = typical / np.square(self.matrix).sum(axis=1) + np.abs(multipliers)
         extended = tangent.with_constraints(multipliers, *self.limits(start, end), slack)
-        return extended, design.with_constraints(self.matrix)
+        # The limits are rounded sums, and a fit may itself miss them by its last digits.
+        on_axes = np.abs(self.on_axes[self._has_amplitudes])
+        sizes = np.abs(extended.anchor[:, -len(self.matrix) :])
+        sizes = sizes + 2 * np.maximum(np.abs(start), np.abs(end)) @ on_axes.T
+        doubt = summation_error(len(self.axes)) * (np.abs(multipliers) * sizes).sum(axis=1)
+        return replace(extended, value=extended.value - 2 * doubt), design.with_constraints(
+            self.matrix
+        )
 
 
 def _least(row: Floats, lower: Floats, upper: Floats) -> float:

@@ -81,7 +81,10 @@ class Curvature:
         fixed_slots = np.flatnonzero(fixed.sizes[0, :-1].any(axis=1) & ~checker.free[:-1])
         tables = {x: y for x, y in checker.enclosures.items() if isinstance(y, ColumnTable)}
         expected = {*checker.enclosures, *fixed_slots.tolist()}
-        if not problem.model.criterion.quadratic or not expected <= proposed.keys():
+        allowed = {*expected, *np.flatnonzero(~checker.free[:-1]).tolist()}
+        if not problem.model.criterion.quadratic or problem.whiten:
+            return None
+        if not expected <= proposed.keys() <= allowed:
             return None
         if len(tables) < len(checker.enclosures):
             return None
@@ -112,6 +115,7 @@ class Curvature:
             remainders = np.linalg.norm(rest, axis=0) + rounding + errors
             remainders += tolerances.POLYNOMIAL * sizes
             squares = (1 - tolerances.CURVATURE_SHARE) * proposal.coordinates**2 @ proposal.diagonal
+            squares -= _rounding(proposal) * proposal.coordinates**2 @ np.abs(proposal.diagonal)
             squares -= (len(proposed) + 1) * remainders**2 / tolerances.CURVATURE_SHARE
             terms[key] = _VerifiedTerm(proposal, slot, table, remainders, squares)
 
@@ -160,11 +164,19 @@ class Curvature:
             doubt = rounding * length * np.linalg.norm(proposal.directions, axis=0)
             total += 2 * along @ centre + (1 - share) * proposal.diagonal @ centre**2
             total -= 2 * doubt @ np.abs(centre)
-            own = proposal.coordinates[within]
+            sizes = 2 * np.abs(along) + np.abs(proposal.diagonal * centre)
+            own_rounding = _rounding(proposal) + len(parts) * 4 * tolerances.ARITHMETIC
+            total -= own_rounding * sizes @ np.abs(centre)
+            own, doubt = proposal.coordinates[within], doubt + own_rounding * sizes
             spread = np.abs(own) @ doubt + term.remainders[within] * length
             limits = box.lower[term.slot], box.upper[term.slot]
             total += _least_quadratic(term.squares[within], own @ linear, spread, *limits)
         return max(float(total), 0.0) if np.isfinite(total) else 0.0
+
+
+def _rounding(proposal: TermCurvature) -> float:
+    """Of one term's quadratic, relative to its parts. Those are large where the fit is close."""
+    return (len(proposal.diagonal) + 8) * tolerances.ARITHMETIC
 
 
 def _weighted_columns(table: ColumnTable, root: Floats) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.criteria.sample import Groups
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics.wide import without_levels
 
@@ -19,10 +20,14 @@ _CANDIDATE = 1e-12  # a unit column that is this near the span of others
 _INVOLVED = 1e-9  # a coefficient of a unit column that is more than rounding
 
 
-def redundant_columns(columns: Floats) -> Mask:
-    """Which of `columns` (k, rows) are exact combinations of those that are not marked."""
+def redundant_columns(columns: Floats, strata: Groups | None = None) -> Mask:
+    """Which of `columns` (k, rows) are exact combinations of those that are not marked, and of
+    the intercepts of any `strata` of the first rows."""
     from scipy.linalg import qr, solve_triangular
 
+    if strata:
+        columns = columns.copy()
+        columns[:, : len(strata.codes)] -= columns[:, strata.first[strata.codes]]
     redundant: Mask = ~np.asarray(columns.any(axis=1))
     nonzero = np.flatnonzero(~redundant)
     if len(nonzero) < 2 or not np.isfinite(columns).all():

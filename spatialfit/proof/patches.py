@@ -123,6 +123,7 @@ class Patcher:
             coefficients = np.ascontiguousarray(coefficients)
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
             error += (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
+            error += _node_rounding(coefficients, low, high, self.nodes)
             ends = (dict(zip(self.term.axes, side[:, None])) for side in (low, high))
             if (merging := integration_error(self.problem, self.term, *ends)) is not None:
                 merging = merging.ravel()
@@ -285,6 +286,18 @@ def _rectangle_product(
     for gate in (factor for factor in factors if factor.is_gate):
         result = ellipse.switched(ellipse.real.value(gate.expr), result, (0.0, 0.0, 0.0))
     return result
+
+
+def _node_rounding(
+    coefficients: Floats, low: Floats, high: Floats, nodes: tuple[int, ...]
+) -> Floats:
+    """The error (touched,) from nodes that are off by a last digit, by Markov's bound on slopes."""
+    sizes, error = np.abs(coefficients), np.zeros(coefficients.shape[-1])
+    for axis in np.flatnonzero(low < high).tolist():
+        by_degree = sizes.sum(axis=tuple(i for i in range(len(low)) if i != axis))
+        shift = 4 * tolerances.ARITHMETIC * max(-low[axis], high[axis]) / (high - low)[axis]
+        error += shift * np.arange(len(by_degree)) ** 2 @ by_degree
+    return error * math.prod(map(chebyshev.lebesgue, nodes))
 
 
 def can_underflow(term: Term) -> bool:

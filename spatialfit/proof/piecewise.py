@@ -197,7 +197,8 @@ class PiecewiseEnclosure:
         upper = maxima.upper_bound.reshape(count, copies)
         least = np.fmax(np.fmax(-upper.max(axis=1) - errors, plain), -np.inf)
         least -= tolerances.POLYNOMIAL * np.abs(baseline).max(axis=1)
-        by_box = np.full(len(query.boxes), np.inf)
+        by_box = np.full(len(query.boxes), -np.inf)
+        by_box[cover.box] = np.inf
         np.minimum.at(by_box, cover.box, least)
 
         missed = np.flatnonzero(least < target)
@@ -223,6 +224,7 @@ class PiecewiseEnclosure:
         most = np.full((2, len(boxes), flat.shape[1]), -np.inf)
         for side, sign in zip(most, (-1, 1)):
             np.maximum.at(side, cover.box, np.fmin(sign * flat[..., 0] + spread, np.inf))
+        most[np.isinf(most)] = np.inf  # a box that no piece covers is unknown
         return np.array([-most[0], most[1]])
 
     def _keep(self, pieces: list[EnclosurePiece]) -> None:

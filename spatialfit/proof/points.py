@@ -11,9 +11,10 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
+from spatialfit.numerics.misfit import Misfit
 from spatialfit.proof import dual_bound
 from spatialfit.proof.boxes import Box
-from spatialfit.proof.cancellation import Correction, correction_radius
+from spatialfit.proof.cancellation import corrected
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.design import design_on, live_terms
@@ -28,6 +29,7 @@ class PointBlock:
     Attributes:
         values: (batch, axes). Each point's values, in the order of the axes.
         design: The columns at each point. They are NaN where the model is not finite.
+        is_finite: (batch,). Whether it is finite.
         bounds: (batch,). The lower bound that has been verified at each; infinite where it is no
             fit, since the model or its loss is not finite or a constraint is missed.
     """
@@ -38,17 +40,23 @@ class PointBlock:
         self._misfit, self._constraints, self._box = separable.problem.misfit, constraints, box
         self.values = _product([grids[axis.position] for axis in constraints.axes])
         self.design = design_on(separable, live_terms(separable), grids, lenient=True)
-        no_fit = ~np.isfinite(self.design.values.sum(axis=(1, 2)))
-        no_fit |= constraints.missed_on_axes(self.values) | self._out_of_range()
+        self.is_finite = np.isfinite(self.design.values.sum(axis=(1, 2)))
+        no_fit = constraints.missed_on_axes(self.values) | self._out_of_range(self.design.errors)
+        if not self.is_finite.all():
+            no_fit |= is_no_fit(self._misfit, np.isfinite(self.design.values.sum(axis=1)))
         self.bounds = np.where(no_fit, math.inf, 0.0)
+        # Only at a single point is an entry that is exactly 0 told from one that has underflowed.
+        for i in np.flatnonzero(self._out_of_range(0.0) & ~no_fit) if len(no_fit) > 1 else ():
+            point = {axis.position: self.values[i, [j]] for j, axis in enumerate(constraints.axes)}
+            self.bounds[i] = PointBlock(separable, constraints, point, box).bounds[0]
 
-    def _out_of_range(self) -> Mask:
+    def _out_of_range(self, errors: Floats | float) -> Mask:
         """Where no amplitudes give a positive response a mean above 0, so its loss is infinite."""
         misfit, columns = self._misfit, self.design.values
         if not (misfit.has_edges and misfit.criterion.link.lowest == 0):
             return np.zeros(len(columns), dtype=bool)
-        can_rise = (columns > 0) & (self._box.upper > 0)[:, None]
-        can_rise |= (columns < 0) & (self._box.lower < 0)[:, None]
+        can_rise = (columns > -errors) & (self._box.upper > 0)[:, None]
+        can_rise |= (columns < errors) & (self._box.lower < 0)[:, None]
         needs_mean = (misfit.measured > 0) & (misfit.weights > 0)
         return np.asarray((needs_mean & ~can_rise.any(axis=1)).any(axis=1))
 
@@ -63,23 +71,29 @@ class PointBlock:
             )
             cancel = certificate.cancel.copy()
             cancel[:, -1] = False
-            used = np.flatnonzero(cancel.any(axis=0))
-            cancelled = design.take(columns=used)
-            middle, spread = cancelled.slopes(tangent.gradient, np.zeros(1))
-            live = (tangent.gradient != 0) | (tangent.slack > 0)
-            radius = correction_radius(
-                cancelled, np.abs(middle) + spread, cancel[:, used], tangent.slack, live
-            )
+            gradient, slack = tangent.gradient[:, None], tangent.slack[:, None]
+            correction = corrected(design, gradient, slack, cancel, self._misfit.strata)
 
             cancel[:, -1] = True  # the offset is counted in the constant part
             reference = np.where(cancel, certificate.amplitudes, 0.0)
             reference[:, -1] = 1
-            constant = dual_bound.constant_part(tangent, design, reference, Correction(radius))
-            middle, spread = design.slopes(tangent.gradient, radius)
+            constant = dual_bound.constant_part(tangent, design, reference, correction)
+            middle, spread = design.slopes(tangent.gradient, correction.radius)
             charged = dual_bound.charges(
                 middle - spread, middle + spread, self._box.lower, self._box.upper, cancel
             )
         self.bounds[which] = np.maximum(self.bounds[which], dual_bound.total(constant, charged))
+
+
+def is_no_fit(misfit: Misfit, is_finite: Mask) -> Mask:
+    """Whether values are no fit, given at which points (..., points) their columns are finite.
+
+    Under a log or a logit an infinite predictor can still be a mean, and fit a response of 0 or 1.
+    """
+    link = misfit.link
+    at_edge = (misfit.measured == link.lowest) | (misfit.measured == link.highest)
+    is_excused = (bool(link.wrapper) & at_edge) | (misfit.weights == 0)
+    return np.asarray((~is_finite & ~is_excused).any(axis=-1))
 
 
 def grid_parts(separable: Separable) -> tuple[int, Iterator[tuple[Ints, Grids]]]:

@@ -16,6 +16,7 @@ from spatialfit.language.operations import plugin_functions
 from spatialfit.proof.boxes import Axis
 from spatialfit.proof.design import live_terms
 from spatialfit.proof.patches import Patcher
+from spatialfit.proof.points import is_no_fit
 
 # Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
@@ -62,11 +63,17 @@ def range_axes(separable: Separable) -> tuple[tuple[Axis, ...], Separable]:
 
 def _where_finite(separable: Separable, position: int, values: Floats) -> Floats:
     """Leave out the radii that are no fits, as when a sum under a logarithm is still empty."""
+    problem = separable.problem
     for term in separable.terms:
         if term.axes == (position,) and any(piece.outer for piece in term.pieces):
             parts = np.array_split(values, -(-len(values) // _RADII_AT_ONCE))
-            columns = (term_columns(separable.problem, term, {position: x}) for x in parts)
-            values = values[np.concatenate([np.isfinite(x).all(axis=0) for x in columns])]
+            kept = []
+            for part in parts:
+                is_finite = np.ones((len(part), len(problem.points)), dtype=bool)
+                columns = term_columns(problem, term, {position: part})
+                is_finite[:, term.touched] = np.isfinite(columns).T
+                kept.append(part[~is_no_fit(problem.misfit, is_finite)])
+            values = np.concatenate(kept)
     return values
 
 

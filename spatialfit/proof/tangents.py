@@ -13,7 +13,7 @@ A constraint c.b <= u is one more row, with the multiplier l >= 0 for its slope:
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -63,6 +63,9 @@ def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any =
     A point whose proposed slope is 0 is left out. A `reach` (batch, 1) below 1 shortens the steps,
     and so the slack.
     """
+    is_covered = misfit.convex and not (misfit.whiten or misfit.softness)
+    if misfit.strata:  # the intercepts are amplitudes like any other, which `strata` cancels
+        predictor, misfit = misfit.with_intercepts(predictor), replace(misfit, strata=None)
     with np.errstate(all="ignore"):
         if misfit.criterion.prices:
             rows = _piecewise_linear(misfit, proposed)
@@ -71,11 +74,14 @@ def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any =
         else:
             rows = _smooth(misfit, predictor, proposed, reach)
         kept = (proposed != 0) & (misfit.weights > 0) & (np.abs(rows[2]) < _LARGEST_SLOPE)
+        kept &= is_covered
         for array in rows:
             kept &= np.isfinite(array)
         losses, anchor, gradient, slack, step = (np.where(kept, array, 0.0) for array in rows)
     size = np.abs(losses).sum(axis=1)
     noise = np.array([misfit.criterion.noise(misfit.negligible, total) for total in size.tolist()])
+    # A large loss may come from exp(log(mean)), which errs by up to 700 of its own last digits.
+    noise += tolerances.LARGE_LOSS * size
     rounding = tolerances.LOSS * noise + summation_error(losses.shape[1]) * size
     return Tangent(losses.sum(axis=1) - rounding, anchor, gradient, np.maximum(slack, 0.0), step)
 

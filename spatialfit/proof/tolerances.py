@@ -21,6 +21,7 @@ COLUMN = 1e-14
 POLYNOMIAL = 2e-14
 # The objective at a predictor, as a share of `Criterion.noise`, which is a thousand last digits.
 LOSS = 0.05
+LARGE_LOSS = 4e-12  # of the objective itself, which is added to that noise
 # A kernel's value that is smaller than this may have underflowed, and is only known to lie between
 # 0 and it. It is far enough above the smallest double that products with it keep their digits.
 UNDERFLOW = 1e-200

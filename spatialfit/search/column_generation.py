@@ -28,6 +28,7 @@ from spatialfit.search.reduction import Reduced
 
 _MOST_ROUNDS = 60  # a box that needs more is closed sooner by cutting it
 _MOST_REJECTIONS = 3  # by the checker, with no column to show for it
+_RUNAWAY = 1e4  # growth of the amounts in one round
 _STALLED = 1e-15  # a change of the objective this small, relatively, is rounding
 _MARGIN = 0.25  # of the room above the aim; the enclosures' errors may take as much again
 _MOST_ROOM = 0.2  # of the objective: a wider margin would change the solution that it is to bound
@@ -77,8 +78,12 @@ class Relaxation:
         self._tight, constant = set(start.tight), self.reduced.constant
         members = {self._inside(x) for x in start.members if x[2] in self.amplitudes.signs(x[0])}
         bound, previous, margin, iterate = 0.0, math.inf, 0.0, None
+        value = 0.0
         for turn in range(_MOST_ROUNDS):
-            iterate = self._solve_master(self._completed(members), margin, iterate)
+            last, iterate = iterate, self._solve_master(self._completed(members), margin, iterate)
+            if margin and last and iterate.master.amounts.sum() > _RUNAWAY * self._length(last):
+                iterate = last  # two columns are opposite, so no margin can be kept for both
+                break
             value = min(iterate.value + constant, previous)
             aim = self._aim(value, cutoff, thorough)
             stalled = self.reduced.misfit.criterion.quadratic and not margin
@@ -160,11 +165,17 @@ class Relaxation:
         """The margin for each unit of length that costs its share of the room above the aim."""
         if not self._needs_margin or not aim < value < math.inf:
             return 0.0
-        toward = np.linalg.norm(self._toward_data(iterate)) * value / 2
-        length = max(iterate.master.amounts.sum(), toward)
+        length = self._length(iterate)
         return (
             float(_MARGIN * min(value - aim, _MOST_ROOM * value) / (2 * length)) if length else 0.0
         )
+
+    def _length(self, iterate: Iterate) -> float:
+        """The total length of the columns in use, or of the residual if that is more."""
+        toward = np.linalg.norm(self._toward_data(iterate)) * (
+            iterate.value + self.reduced.constant
+        )
+        return float(max(iterate.master.amounts.sum(), toward / 2))
 
     def _toward_data(self, iterate: Iterate) -> Floats:
         """A change of the predictor with a slope of 1, which stays within the criterion's range."""

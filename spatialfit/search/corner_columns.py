@@ -75,14 +75,16 @@ class CornerColumns:
         """The designs (which, k, n)."""
         return self._dense(self._index[which])
 
-    def derivatives(self, which: Ints, slope: Floats, curvature: Floats) -> tuple[Floats, Floats]:
+    def derivatives(
+        self, which: Ints, sqrt_weights: Floats, residual: Floats
+    ) -> tuple[Floats, Floats]:
         """The gradients (which, k) and Hessians (which, k, k) by the amplitudes, from the
-        derivatives (which, n) by the predictor."""
+        results (which, n) of `Misfit.working`."""
         gradients, hessians = [], []
         for part in self._parts(len(which)):
-            designs = self.dense(which[part])
-            gradients.append((designs @ slope[part, :, None])[..., 0])
-            hessians.append((designs * curvature[part, None]) @ designs.swapaxes(1, 2))
+            designs = self._misfit.weighted(self.dense(which[part]), sqrt_weights[part, None])
+            gradients.append(-2 * (designs @ residual[part, :, None])[..., 0])
+            hessians.append(2 * designs @ designs.swapaxes(1, 2))
         return np.concatenate(gradients), np.concatenate(hessians)
 
     def cross_products(self, which: Ints) -> Floats:

@@ -96,8 +96,7 @@ class CornerFits:
             value = misfit.total(predictor)
         for _ in range(_MOST_STEPS):
             checkpoint(300_000 + 120 * predictor.size)
-            root, residual = misfit.working(predictor)
-            gradients, hessians = columns.derivatives(which, -2 * root * residual, 2 * root**2)
+            gradients, hessians = columns.derivatives(which, *misfit.working(predictor))
             step = self._step(x, gradients - margins, hessians)
             change = columns.predictor(which, step)
             gain, reward = -((gradients - margins) * step).sum(axis=1), (margins * step).sum(axis=1)

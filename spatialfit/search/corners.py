@@ -79,8 +79,9 @@ class CornerSearch:
         proof, boxes = self.proof, [self.proof.whole]
         slots = sorted(set(proof.checker.slots.values()))
         unsigned = [x for x in slots if proof.whole.lower[x] < 0 < proof.whole.upper[x]]
-        has_kinks = bool(proof.separable.problem.misfit.criterion.prices)  # it cannot cancel
-        for slot in unsigned if len(unsigned) <= _MOST_SIGNS[has_kinks] else ():
+        misfit = proof.separable.problem.misfit
+        must_split = bool(misfit.criterion.prices or misfit.strata)  # these cannot cancel
+        for slot in unsigned if len(unsigned) <= _MOST_SIGNS[must_split] else ():
             boxes = [half for box in boxes for half in proof.split_sign(box, slot)]
         start = np.tile(np.append(values[proof.separable.solved], 1.0), (2 ** len(self._axes), 1))
         for box in boxes:

@@ -81,6 +81,7 @@ def _screen(proof: Proof, block: PointBlock) -> _Screened:
     problem, tables = proof.separable.problem, block.design.values
     if not problem.model.criterion.quadratic:
         estimates, amplitudes = block.bounds.copy(), np.zeros(tables.shape[:2])[:, :-1]
+        estimates[~block.is_finite] = math.inf
         is_fit = np.isfinite(estimates)
         fits = screening.newton_fits(problem.misfit, tables if is_fit.all() else tables[is_fit])
         estimates[is_fit], amplitudes[is_fit] = fits

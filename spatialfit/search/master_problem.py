@@ -130,7 +130,7 @@ def _by_newton(
 
     def fitted(sqrt_weights: Floats, target: Floats) -> Floats:
         checkpoint(300_000 + whole.size * (10 + width / 4))
-        columns, weighted = matrix * sqrt_weights[:, None], free * sqrt_weights[:, None]
+        columns, weighted = (misfit.weighted(x.T, sqrt_weights).T for x in (matrix, free))
         projector = Projector.of(sqrt_weights, weighted)
         x = _nnls(
             heavy, limits, projector.project(columns.copy()), projector.project(target.copy())
@@ -139,7 +139,7 @@ def _by_newton(
         return np.concatenate([x, rest])
 
     def step(x: Floats, sqrt_weights: Floats, residual: Floats) -> Floats:
-        return fitted(sqrt_weights, residual + sqrt_weights * (whole @ x)) - x
+        return fitted(sqrt_weights, residual + misfit.weighted(whole @ x, sqrt_weights)) - x
 
     def penalty(x: Floats) -> float:
         return float(np.square(heavy @ x[:width] - limits).sum())

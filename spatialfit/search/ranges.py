@@ -38,13 +38,17 @@ def search_range(
         record.offer(better.values, better.objective)
 
     monitor.report("enclosing", 0)
-    # A term that is not finite for some pairs of listed values leaves the range unproven.
-    with suppress(BudgetSpent, Stopped, DataError), monitor.stoppable(budget=budget):
-        search: Search | CornerSearch = (
-            CornerSearch(proof, record, improve)
-            if suits_corners(proof)
-            else Search(proof, record, True, improve)
-        )
-        search.begin_at(values)
-        search.run(monitor, "proving the range")
+    try:
+        with suppress(BudgetSpent, Stopped), monitor.stoppable(budget=budget):
+            search: Search | CornerSearch = (
+                CornerSearch(proof, record, improve)
+                if suits_corners(proof)
+                else Search(proof, record, True, improve)
+            )
+            search.begin_at(values)
+            search.run(monitor, "proving the range")
+    except DataError:  # a term is not finite at some listed values, most likely the least radius
+        lowest, axes = values.copy(), list(separable.automatic)
+        lowest[axes] = separable.problem.parameters.lower[axes]
+        record.unverified.append(lowest)
     return record

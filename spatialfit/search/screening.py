@@ -38,13 +38,14 @@ def newton_fits(misfit: Misfit, tables: Floats) -> tuple[Floats, Floats]:
     guess, open_ = misfit.first_guess(), np.arange(len(tables))
     sqrt_weights = misfit.working(guess)[0]
     with np.errstate(all="ignore"):
-        amplitudes = _step(tables[:, :-1], sqrt_weights, sqrt_weights * (guess - tables[:, -1]))[0]
+        target = sqrt_weights * (guess - tables[:, -1])
+        amplitudes = _step(misfit, tables[:, :-1], sqrt_weights, target)[0]
         predictor = tables[:, -1] + (amplitudes[:, None] @ tables[:, :-1])[:, 0]
         value = misfit.total(predictor)
         for _ in range(_STEPS):
             checkpoint()
             columns = tables[open_, :-1]
-            step, predicted_gain = _step(columns, *misfit.working(predictor))
+            step, predicted_gain = _step(misfit, columns, *misfit.working(predictor))
             change = (step[:, None] @ columns)[:, 0]
             settled = (predicted_gain <= _SETTLED * value) & np.isfinite(value)
             if misfit.link.wrapper:
@@ -67,9 +68,11 @@ def newton_fits(misfit: Misfit, tables: Floats) -> tuple[Floats, Floats]:
     return objectives, amplitudes
 
 
-def _step(columns: Floats, sqrt_weights: Floats, residual: Floats) -> tuple[Floats, Floats]:
+def _step(
+    misfit: Misfit, columns: Floats, sqrt_weights: Floats, residual: Floats
+) -> tuple[Floats, Floats]:
     """For each design, Newton's step (batch, k) and the gain that it predicts."""
-    weighted = columns * np.atleast_2d(sqrt_weights)[:, None, :]
+    weighted = misfit.weighted(columns, np.atleast_2d(sqrt_weights)[:, None, :])
     factors = triangles(np.concatenate([weighted, residual[:, None, :]], axis=1))
     return back_substitute(factors), np.square(factors[:, :-1, -1]).sum(axis=1)
 

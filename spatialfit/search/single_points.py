@@ -24,6 +24,7 @@ from spatialfit.proof.points import PointBlock
 from spatialfit.search.record import Record
 
 _ACTIVE = 1e-9  # relative: a constraint, or a kink of the loss, that the solution lies on
+_ON_BOUND = 1e-13  # a change of the fit, relative to its length, that is only rounding
 _FLAT = 1e-9  # a slope, relative to the sizes of its terms, that is 0 but for rounding
 _SATURATED = 1e-17  # a point's gradient, relative to the largest
 _NEGLIGIBLE = 1e-13  # a share of a column's slope that can be left out
@@ -44,10 +45,15 @@ def settle_point(proof: Proof, record: Record, box: Box, block: PointBlock, inde
     values = proof.separable.problem.parameters.neutral()
     values[[axis.position for axis in proof.axes]] = block.values[index]
 
+    if not block.is_finite[index]:
+        record.unverified.append(values)
+        return math.inf
+
     x, objective = minimise(misfit, offset, matrix, feasible, deep=True), math.inf
     if x is None:
         block.check(which, _infeasibility(feasible, len(offset), record.value))
     else:
+        x = _onto_bounds(x, feasible, _ON_BOUND * np.linalg.norm(matrix @ x) / lengths(matrix))
         predictor = offset + matrix @ x
         objective = float(misfit.total(predictor))
         if objective < record.value:
@@ -77,6 +83,12 @@ def offer_point(proof: Proof, record: Record, values: Floats) -> float:
         return math.inf
     record.offer(*fit)
     return fit[1]
+
+
+def _onto_bounds(x: Floats, feasible: FeasibleSet, near: Floats) -> Floats:
+    """The amplitudes, with those that rounding has left `near` a bound put on it."""
+    x = np.where(x - feasible.lower <= near, feasible.lower, x)
+    return np.where(feasible.upper - x <= near, feasible.upper, x)
 
 
 def _certificate(
