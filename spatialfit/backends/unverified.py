@@ -9,8 +9,10 @@ from spatialfit.compiler.separable import Separable
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, some
 from spatialfit.numerics.least_squares import lengths
+from spatialfit.proof.design import slot_of
 
 _TINY_COLUMN = 1e-100  # it would need an amplitude that no change of units explains
+_CANCELLED = 1e-12  # of the size of a column's parts: what is left is only their rounding
 _DEPENDENT = 1e-6  # a singular value of unit columns, whose rounding then shows in a bound
 _UNEVEN = 1e-7  # of a column's largest entry: what most of its others are below
 
@@ -52,6 +54,15 @@ def _cause(separable: Separable, values: Floats) -> tuple[str, str] | None:
             f"the term of {names(tiny)} is too small to compute for some of the values allowed",
             "Centre or rescale what is in it (year - 2000 for year), narrow the bounds of its "
             "estimates, or give its amplitude bounds.",
+        )
+    point = {position: values[[position]] for position in separable.grids}
+    parts = np.zeros(len(largest) + 1)
+    for term in separable.terms:
+        parts[slot_of(separable, term)] += np.abs(separable.columns(term, point)).max()
+    if (cancelled := largest < _CANCELLED * parts[:-1]).any():
+        return (
+            f"the parts of the term of {names(cancelled)} cancel for some of the values allowed",
+            "Give that amplitude bounds, or narrow the others so that the parts always differ.",
         )
     used = np.flatnonzero(largest > 0)
     if len(used) > 1:

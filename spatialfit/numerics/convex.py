@@ -181,7 +181,8 @@ def down_the_tails(
                 break
         else:
             break
-        x = _newton_steps(misfit, offset, matrix, x, step, penalty, _MOST_STEPS[False])[0]
+        for _ in range(2):  # the last small step of one run may itself leave the tail behind
+            x = _newton_steps(misfit, offset, matrix, x, step, penalty, _MOST_STEPS[False])[0]
     return x
 
 

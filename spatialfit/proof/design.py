@@ -107,12 +107,6 @@ def design_on(
             errors = errors + np.zeros_like(values)
         values[where] += columns
         errors[where] += error
-        if slot in filled:
-            # Parts that cancel in every row, as two equal kernels do, are taken to be the same.
-            largest = np.abs(columns).max(axis=-1, initial=0)
-            is_void = ~values[..., slot, :].any(axis=-1) & (largest > tolerances.UNDERFLOW**0.5)
-            errors = errors + np.zeros_like(values) if is_void.any() else errors
-            errors[..., slot, :] *= ~is_void[..., None] if is_void.any() else 1
         filled.add(slot)
     return Design(values.reshape(-1, *shape), errors.reshape(-1, *shape))
 

@@ -131,7 +131,7 @@ class Proof:
         """Go through the whole grid in blocks, for the caller to offer certificates to each.
 
         Yields the indexes (batch, axes), the block, and what `prepare` made of it on a thread.
-        The bound rises only if the iteration is finished.
+        The bounds rise only if the iteration is finished.
         """
 
         def build(part: tuple[Ints, Grids]) -> tuple[Ints, PointBlock, _Result]:
@@ -144,7 +144,8 @@ class Proof:
             yield indexes, block, prepared
             least = min(least, float(block.bounds.min()))
         if not self._over_range:
-            self._raise(self.whole, least)
+            for box in self.bounds:
+                self._raise(box, least)
 
     def use_curvature(self, proposed: Mapping[Term | int, TermCurvature]) -> bool:
         """Verify a split of the squares' curvature, for `check_combination`. False if it fails."""

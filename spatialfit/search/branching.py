@@ -48,7 +48,8 @@ class Search:
 
     Unless `checked`, it sets boxes aside by its own estimates. That finds the best fit sooner, and
     leaves the proof's bound at 0. It goes on in that way too if the checker keeps refusing.
-    `improve` is given each new best set of values, and may offer the record a better one.
+    `improve` is given each new best set of values, and may offer the record a better one. The
+    search ends early once the checker has refused `most_refusals` boxes that should have closed.
     """
 
     def __init__(
@@ -57,6 +58,7 @@ class Search:
         record: Record,
         checked: bool,
         improve: Callable[[Floats], None] = lambda values: None,
+        most_refusals: float = math.inf,
     ) -> None:
         self.proof, self.record, self.checked, self.improve = proof, record, checked, improve
         self.reduced = reduce_problem(proof)
@@ -65,6 +67,7 @@ class Search:
         self._tried: set[bytes] = set()
         self._order = itertools.count(0, -1)
         self._nodes, self._open_bound = 0, 0.0
+        self.refusals, self._most_refusals = 0, most_refusals
         self._queue = [_Node(0.0, 0, 0.0, proof.whole, RelaxedSolution(0.0, 0.0, [], np.empty(0)))]
 
     def begin_at(self, values: Floats) -> None:
@@ -82,6 +85,8 @@ class Search:
         record, queue = self.record, self._queue
         while queue and record.nodes < most_nodes:
             monitor.report(task, record.nodes, note=record.progress(self._open_bound))
+            if self.refusals >= self._most_refusals:
+                return False
             if len(record.unverified) >= _MOST_UNVERIFIED:
                 if self.reduced.enclosed:
                     return False
@@ -137,6 +142,7 @@ class Search:
         if bound >= record.cutoff:
             return []
         if relaxed.rejected:  # can even one point of it be verified?
+            self.refusals += 1
             settle_point(self.proof, record, box, self.proof.block_at(rounding.point, box), 0)
         halves = rounding.branch(could_close=relaxed.value >= record.cutoff)
         if halves is None:

@@ -82,6 +82,7 @@ class Relaxation:
         for turn in range(_MOST_ROUNDS):
             last, iterate = iterate, self._solve_master(self._completed(members), margin, iterate)
             if margin and last and iterate.master.amounts.sum() > _RUNAWAY * self._length(last):
+                self._rejections += 1
                 iterate = last  # two columns are opposite, so no margin can be kept for both
                 break
             value = min(iterate.value + constant, previous)

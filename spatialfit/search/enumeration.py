@@ -45,7 +45,7 @@ class _ScreenedGrid:
 
 def enumerate_grid(proof: Proof, record: Record, monitor: Monitor, checked: bool) -> None:
     """Find the grid's best point. If `checked`, also raise the proof's bound as far as can be."""
-    total = proof.separable.work.points
+    total = record.nodes + proof.separable.work.points
     monitor.report("grid points", record.nodes, total)
     with monitor.stoppable():
         for indexes, block, screened in _blocks(proof, checked):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Literal
 
 from spatialfit.arrays import Floats
@@ -14,6 +15,7 @@ from spatialfit.monitor import Monitor
 from spatialfit.numerics.wide import WIDE
 from spatialfit.proof.ledger import Proof
 from spatialfit.search.branching import Search
+from spatialfit.search.enumeration import enumerate_grid
 from spatialfit.search.record import Record
 
 Method = Literal["enumerate", "branch"]
@@ -21,6 +23,7 @@ _QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes woul
 _LONGEST_TABLE = 10**6  # columns of one low-rank term that a node can look through in time
 # Nodes before a short local search: as long as it takes, or fewer if a time limit is near.
 _PATIENCE, _HURRIED, _NEAR_SECONDS = 800, 150, 30
+_REFUSALS = 10  # take about as long as a quick enumeration
 _LONG_WAIT = 5e9  # arithmetic before a search has seen all of its grid once: some seconds
 
 
@@ -58,16 +61,27 @@ def head_start(separable: Separable, record: Record, method: str, monitor: Monit
 def branch_on_grid(
     proof: Proof, record: Record, monitor: Monitor, start: Floats, most_nodes: float, checked: bool
 ) -> bool:
-    """Search until no box is open (True) or `most_nodes` are spent (False)."""
+    """Search until no box is open (True) or `most_nodes` are spent (False).
+
+    Where columns of two terms coincide, the checker refuses every box that holds both. A grid that
+    is small enough is then enumerated instead.
+    """
     monitor.report("building columns", 0)
+    work = proof.separable.work.enumeration
+    most_refusals = _REFUSALS * (1 + work / _QUICK) if work < 10 * ENUMERATION_WORK else math.inf
     with monitor.stoppable():
-        search = Search(proof, record, checked)
+        search = Search(proof, record, checked, most_refusals=most_refusals)
     search.begin_at(start)
     patience = _HURRIED if monitor.remaining < _NEAR_SECONDS else _PATIENCE
     with monitor.stoppable():
-        if search.run(monitor, "nodes", min(most_nodes, patience)):
-            return True
-    if found := good_start(proof.original, monitor):
-        search.evaluate(proof.original.nearest(found[0]).astype(float))
-    with monitor.stoppable():
-        return search.run(monitor, "nodes", most_nodes)
+        is_done = search.run(monitor, "nodes", min(most_nodes, patience))
+    if not is_done and search.refusals < most_refusals:
+        if found := good_start(proof.original, monitor):
+            search.evaluate(proof.original.nearest(found[0]).astype(float))
+        with monitor.stoppable():
+            is_done = search.run(monitor, "nodes", most_nodes)
+    if search.refusals >= most_refusals or (record.unverified and most_refusals < math.inf):
+        record.unverified.clear()
+        enumerate_grid(proof, record, monitor, checked)
+        return True
+    return is_done
