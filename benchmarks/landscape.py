@@ -225,7 +225,7 @@ def with_report(tables, folder):
     model = spatialfit.loads(TWO_BANDS)
 
     def report(_):
-        fit = model.fit(tables).with_uncertainty(bootstrap=100)
+        fit = model.fit(tables).with_uncertainty(bootstrap=100, jobs=1)
         fit.report(folder / "report.html")
         return fit.objective
 

@@ -31,7 +31,7 @@ _BATCH = 200_000  # pairs that are listed at a time
 
 
 @dataclass(frozen=True, eq=False)
-class _Cells:
+class _TileView:
     """A tile as one neighbourhood sees it. `measure` is 0 at cells that it does not use."""
 
     scan: RasterScan
@@ -40,7 +40,7 @@ class _Cells:
     classes: Ints
 
     @classmethod
-    def of(cls, scan: RasterScan, tile: Tile) -> _Cells:
+    def of(cls, scan: RasterScan, tile: Tile) -> _TileView:
         density = Rows.of(tile.cells).value(scan.query.over.density or e.ONE)
         kept, measure = tile.candidates.objects.kept, np.zeros(len(tile.cells))
         with np.errstate(all="ignore"):
@@ -48,7 +48,7 @@ class _Cells:
         summands = [total.summand for total in scan.query.sums]
         return cls(scan, tile, measure, object_classes(tile.cells, summands))
 
-    def is_like(self, other: _Cells) -> bool:
+    def is_like(self, other: _TileView) -> bool:
         """Whether both get the same nodes, as the weights of two means often do."""
         arrays = (self.measure, other.measure), (self.classes, other.classes)
         return all(np.array_equal(*pair) for pair in arrays)
@@ -66,7 +66,7 @@ def merge_tiles(scans: Sequence[RasterScan], panels: Panels) -> Iterator[list[tu
     """For each tile, the nodes of each of the scans, which must have one radius."""
     counts = np.zeros(len(scans), np.intp)
     for tiles in scans[0].tiles_for(scans):
-        views = [_Cells.of(scan, tile) for scan, tile in zip(scans, tiles)]
+        views = [_TileView.of(scan, tile) for scan, tile in zip(scans, tiles)]
         nodes = _by_stencil(views, panels)
         if nodes is None:
             nodes = [_by_pairs(view, panels, count) for view, count in zip(views, counts.tolist())]
@@ -75,7 +75,7 @@ def merge_tiles(scans: Sequence[RasterScan], panels: Panels) -> Iterator[list[tu
         yield list(zip(nodes, tiles))
 
 
-def _by_pairs(cells: _Cells, panels: Panels, earlier_nodes: int) -> Pairs:
+def _by_pairs(cells: _TileView, panels: Panels, earlier_nodes: int) -> Pairs:
     query, merger = cells.scan.query, PairMerger(panels, cells.classes)
     all_finite = np.isfinite(cells.measure).all()
     for pairs in cells.scan.pairs(cells.tile, cells.measure != 0):
@@ -86,7 +86,7 @@ def _by_pairs(cells: _Cells, panels: Panels, earlier_nodes: int) -> Pairs:
     return merger.nodes()
 
 
-def _by_stencil(views: Sequence[_Cells], panels: Panels) -> list[Pairs] | None:
+def _by_stencil(views: Sequence[_TileView], panels: Panels) -> list[Pairs] | None:
     """The nodes of each view; None if a stencil cannot give them, or would be slower."""
     scan, tile = views[0].scan, views[0].tile
     if not (panels.orders.any() and all(view.scan.depends_on_distance_alone for view in views)):
@@ -96,7 +96,7 @@ def _by_stencil(views: Sequence[_Cells], panels: Panels) -> list[Pairs] | None:
     if not _LEAST_STENCIL <= stencil.size <= _MOST_WASTE * in_tile:
         return None
     like = [next(x for x in views if x is view or x.is_like(view)) for view in views]
-    owners: list[_Cells] = []
+    owners: list[_TileView] = []
     layers: list[Floats] = []
     for view in dict.fromkeys(like):
         if (own := view.layers()) is None:
@@ -130,7 +130,7 @@ class _StencilMerging:
             if panels.orders[panel]
         }
 
-    def nodes(self, cells: _Cells, layers: list[int]) -> Pairs:
+    def nodes(self, cells: _TileView, layers: list[int]) -> Pairs:
         """The nodes of some of the layers, which together are the `cells`."""
         merger, everyone = (
             PairMerger(self._panels, cells.classes),
@@ -154,7 +154,7 @@ class _StencilMerging:
                 check_pair_count(merger.node_count, cells.scan.query.span, FEWER_PAIRS)
         return merger.nodes()
 
-    def _listed(self, cells: _Cells, ring: Ring, layer: Ints, point: Ints) -> Iterator[Pairs]:
+    def _listed(self, cells: _TileView, ring: Ring, layer: Ints, point: Ints) -> Iterator[Pairs]:
         """The pairs of each `point[i]` with the cells of `layer[i]` in a ring."""
         length = max(1, _BATCH // len(ring.steps))
         for start in range(0, len(point), length):
@@ -164,7 +164,7 @@ class _StencilMerging:
             own = np.repeat(point[batch], inside.sum(axis=1))
             yield self._pairs(cells, own, places[inside], distance[inside])
 
-    def _pairs(self, cells: _Cells, point: Ints, place: Ints, distance: Floats) -> Pairs:
+    def _pairs(self, cells: _TileView, point: Ints, place: Ints, distance: Floats) -> Pairs:
         scan, tile, item = cells.scan, cells.tile, self._stencil.cell_of(place)
         pairs = Pairs.between(scan.query.points, tile.points[point], tile.cells, item, distance)
         return replace(pairs, slack=scan.slack, measure=cells.measure[item])
