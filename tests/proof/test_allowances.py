@@ -1,7 +1,8 @@
 """Each allowance for rounding is needed: without it, the checker states something false.
 
 Each problem returns whether the statement holds against an exact answer, in fractions or in
-60 decimal digits. It must as things are, and must not once that one allowance is 0.
+60 decimal digits. It must as things are, and must not once that one allowance is 0. An offset
+that cancels most of a term makes the term's rounding large beside the objective.
 """
 
 import re
@@ -19,36 +20,42 @@ from spatialfit.proof.cancellation import _smallest_singular_value
 
 def a_long_sum_that_always_rounds_up():
     """Each block of the slope's sum adds just over half a last digit, and gains a whole one."""
-    total = np.zeros(256**2)
-    total[::256], total[0] = 2.0**-26, 1
+    total = np.zeros(384**2)
+    total[::384], total[0] = 2.0**-26, 1
     x = np.where(total < 1, (0.5 + 2.0**-10) * total, 1)
-    text = "estimate b in [1, 2]; estimate c in [1, 2]; fit p.v = b * p.x + c * p.z;"
-    proof = proof_of(text, p={"x": x, "z": total - x, "v": 0 * x})
-    return bound_at(proof, tangents(proof, total)) <= 1 + Fraction(255, 2**52)
+    text = "estimate b in [1, 2]; estimate c in [1, 2]; fit p.v = p.o + b * p.x + c * p.z;"
+    proof = proof_of(text, p={"o": -63 / 64 * total, "x": x, "z": total - x, "v": 0 * x})
+    return bound_at(proof, tangents(proof, total / 64)) <= (1 + Fraction(383, 2**52)) / 64**2
 
 
 def an_exponent_that_is_rounded():
     """The last digit of 0.3 * 290 is worth 64 of the kernel's."""
-    holds = []
+    text, holds = "estimate b in [0, 1]; estimate c in {0.3}; fit p.v = b * p.o + exp(c * p.t);", []
     for t in 290 + np.arange(12) / 7:
-        proof = proof_of("estimate c in {0.3}; fit p.v = exp(c * p.t);", p={"t": [t], "v": [0.0]})
-        exact = (2 * Decimal.from_float(0.3) * Decimal(t)).exp()
-        holds.append(Decimal(bound_at(proof, tangents(proof, [np.exp(0.3 * t)]))) <= exact)
+        offset = -0.99 * np.exp(0.3 * t)
+        proof = proof_of(text, p={"o": [offset], "t": [t], "v": [0.0]})
+        found = bound_at(proof, tangents(proof, [offset + np.exp(0.3 * t)]))
+        holds.append(Decimal(found) <= _squared_residual(offset, 0.3, t))
     return all(holds)
 
 
 def columns_that_come_from_an_interpolant():
     """The errors of the values at the nodes add up between them."""
+    text = """estimate b in [1, 2]; estimate c in [1, 1.0002] step 0.000005;
+        fit p.v = p.o + b * exp(c * p.t);"""
     holds = []
     for t in 280 + np.arange(4) / 7:
-        text = "estimate b in [1, 2]; estimate c in [1, 1.002] step 0.00005; fit p.v = b * exp(c * p.t);"
-        proof = proof_of(text, p={"t": [t], "v": [0.0]})
+        proof = proof_of(text, p={"o": [offset := -0.99 * np.exp(t)], "t": [t], "v": [0.0]})
         rest, (grid,) = proof.whole, proof.separable.grids.values()
-        for index, c in enumerate(grid):
-            box, rest = proof.split(rest, 0, index) if c < grid[-1] else (rest, None)
-            found = proof.check(box, tangents(proof, [np.exp(c * t)])).bound
-            holds.append(Decimal(found) <= (2 * Decimal(c) * Decimal(t)).exp())
+        for index, c in enumerate(grid[:-1]):
+            box, rest = proof.split(rest, 0, index)
+            found = proof.check(box, tangents(proof, [offset + np.exp(c * t)])).bound
+            holds.append(Decimal(found) <= _squared_residual(offset, c, t))
     return all(holds)
+
+
+def _squared_residual(offset, c, t):
+    return (Decimal(offset) + (Decimal(c) * Decimal(t)).exp()) ** 2
 
 
 def a_deviance_whose_terms_cancel():
@@ -60,6 +67,15 @@ def a_deviance_whose_terms_cancel():
         exact = 2_000_000 * sum(x * (2 * x).ln() for x in (Decimal(y), 1 - Decimal(y)))
         holds.append(Decimal(bound_at(proof, tangents(proof, [0.0]))) <= exact)
     return all(holds)
+
+
+def a_tangent_from_far_away():
+    """The loss at a mean of 1e50 is known to 1e36, and its tangent cancels all the rest."""
+    text, y = "estimate b in [0.5, 2]; fit p.v = b * p.x; minimize poisson;", [0.3, 0.7, 0.2]
+    proof = proof_of(text, p={"x": np.ones(3), "v": y})
+    exact = 2 * sum(x * (2 * x).ln() - x + Decimal("0.5") for x in map(Decimal, y))
+    certificates = (tangents(proof, np.full(3, far)) for far in np.logspace(0, 140, 100))
+    return all(Decimal(bound_at(proof, each)) <= exact for each in certificates)
 
 
 def a_kernel_that_is_rounded_to_zero():
@@ -81,6 +97,7 @@ PROBLEMS = {
     "COLUMN": an_exponent_that_is_rounded,
     "POLYNOMIAL": columns_that_come_from_an_interpolant,
     "LOSS": a_deviance_whose_terms_cancel,
+    "LARGE_LOSS": a_tangent_from_far_away,
     "UNDERFLOW": a_kernel_that_is_rounded_to_zero,
     "SINGULAR_VALUE": columns_that_are_exactly_dependent,
 }

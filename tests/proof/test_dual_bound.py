@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
-from scipy.special import kl_div
 from support.certificates import bound_at, box_of, proof_of, tangents
 from support.random_models import INF, least_squares
 
@@ -198,11 +197,3 @@ def test_columns_that_vary_are_cancelled_along_directions_only_while_they_are_in
         assert checked(3.5, 3.52, wrong) == 0
     assert checked(3, 4, inverse) <= 1
     assert checked(1.99, 2.02, np.linalg.pinv(design(2.02))) == 0
-
-
-def test_a_tangent_from_far_away_is_not_made_false_by_its_rounding():
-    text = "estimate b in [0.5, 2]; fit p.v = b * p.x; minimize poisson;"
-    proof = proof_of(text, p={"x": np.ones(3), "v": (y := np.array([0.3, 0.7, 0.2]))})
-    best = 2 * kl_div(y, 0.5).sum()
-    for far in np.logspace(0, 140, 300):
-        assert bound_at(proof, tangents(proof, np.full(3, far))) <= best
