@@ -48,11 +48,16 @@ def product(factors: Sequence[Factor], evaluator: Evaluator, *others: Floats) ->
     return result
 
 
-def term_columns(problem: Problem, term: Term, grids: Grids) -> Floats:
-    """The term's columns at its touched points: (touched, values of each of its axes...)."""
+def term_columns(
+    problem: Problem, term: Term, grids: Grids, known: Mapping[Piece, Floats] | None = None
+) -> Floats:
+    """The term's columns at its touched points: (touched, values of each of its axes...).
+
+    `known` may give some pieces' sums at all the points, without their outer factors.
+    """
     place = np.zeros(len(problem.points), dtype=np.intp)
     place[term.touched] = np.arange(len(term.touched))
-    adder = _PairSum(problem, term.axes, grids, place, len(term.touched))
+    adder = _PairSum(problem, term.axes, grids, place, term.touched, known or {})
     with np.errstate(all="ignore"):
         first, *rest = map(adder.piece, term.pieces)
         shape = (len(term.touched), *(len(grids[axis]) for axis in term.axes))
@@ -99,13 +104,19 @@ def _is_radius(group: Sequence[Factor]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class _PairSum:
-    """Adds values up by point, into an array of `count` rows. Point i goes to row `place[i]`."""
+    """Adds values up by point, into a row for each of some `points`. Point i goes to row
+    `place[i]`."""
 
     problem: Problem
     axes: Sequence[int]
     grids: Grids
     place: Ints
-    count: int
+    points: Ints
+    known: Mapping[Piece, Floats]
+
+    @property
+    def count(self) -> int:
+        return len(self.points)
 
     def piece(self, piece: Piece) -> Floats:
         """One piece's columns, (count, axes...). An axis that it does not use has length 1."""
@@ -117,7 +128,8 @@ class _PairSum:
             on_grid(self.problem, self.problem.points.take(own), self.axes, self.grids),
             self.place[own],
         )
-        everywhere = replace(self, place=np.arange(len(self.place)), count=len(self.place))
+        every = np.arange(len(self.place))
+        everywhere = replace(self, place=every, points=every)
         for inner, terms in piece.sums.items():
             parts = (everywhere.piece(part)[own] for term in terms for part in term.pieces)
             here.assuming(inner, sum(parts, np.zeros([1] * total.ndim)))
@@ -128,6 +140,8 @@ class _PairSum:
 
     def _total(self, piece: Piece) -> Floats:
         """The same without the piece's outer factors."""
+        if piece in self.known:
+            return self.known[piece][self.points]
         if all(len(self.grids[axis]) == 1 for axis in self.axes):
             values = self._product_table(piece.factors, piece.rows)[:, 0]
             return add_up(self._row(piece.rows), values, self.count).reshape(

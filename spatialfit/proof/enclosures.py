@@ -15,6 +15,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.terms import Factor
 from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
 from spatialfit.language import intervals, rectangles
@@ -31,19 +32,28 @@ _ONE: Rectangle = (np.float64(1), np.float64(1), 0.0)
 class CellIntervals(Fold[Interval]):
     """Intervals (rows,) while each parameter lies between its entries of `low` and `high`.
 
-    `uniform` promises that all the rows have the same levels. Use it under `np.errstate`.
+    `uniform` promises that all the rows have the same levels. With `distances` (2, rows), a row
+    stands for any distance between those. Use it under `np.errstate`.
     """
 
     def __init__(
-        self, problem: Problem, rows: Rows, low: Floats, high: Floats, uniform: bool = False
+        self,
+        problem: Problem,
+        rows: Rows,
+        low: Floats,
+        high: Floats,
+        uniform: bool = False,
+        distances: Floats | None = None,
     ) -> None:
         super().__init__()
         self.problem, self.rows, self.low, self.high = problem, rows, low, high
-        self._uniform = uniform
+        self._uniform, self._is_binned = uniform, distances is not None
+        if distances is not None:
+            self.known[e.Distance()] = distances[0], distances[1]
         self._inner: dict[e.Neighbourhood, tuple[CellIntervals, Ints]] = {}
 
     def is_leaf(self, expr: e.Call | e.If) -> bool:
-        return expr.is_data
+        return expr.is_data and not (self._is_binned and e.Distance() in expr.walk())
 
     def leaf(self, expr: e.Expr) -> Interval:
         if expr.is_data:
@@ -256,6 +266,25 @@ class EllipseRectangles(Fold[Rectangle]):
             if np.all(value[0] >= 0)
             else (low, high, np.where(value[0] >= 0, height, np.inf))
         )
+
+
+def interval_product(factors: Sequence[Factor], cell: CellIntervals, *others: Interval) -> Interval:
+    parts = [*(cell.value(x.expr) for x in factors if not x.is_gate), *others] or [(1.0, 1.0)]
+    result = parts[0] if len(parts) == 1 else combine("*", parts)
+    for gate in (factor for factor in factors if factor.is_gate):
+        result = intervals.choose(cell.value(gate.expr), result, (0.0, 0.0))
+    return result
+
+
+def rectangle_product(
+    factors: Sequence[Factor], ellipse: EllipseRectangles, *others: Rectangle
+) -> Rectangle:
+    parts: list[Any] = [*(ellipse.value(x.expr) for x in factors if not x.is_gate), *others]
+    parts.sort(key=rectangles.is_real, reverse=True)  # real factors multiply most cheaply
+    result = rectangles.apply("*", parts) if len(parts) > 1 else (parts or [(1.0, 1.0, 0.0)])[0]
+    for gate in (factor for factor in factors if factor.is_gate):
+        result = ellipse.switched(ellipse.real.value(gate.expr), result, (0.0, 0.0, 0.0))
+    return result
 
 
 def _narrower(a: Rectangle, b: Rectangle) -> Rectangle:

@@ -47,12 +47,14 @@ _TOTAL = e.Ref("")  # stands for a piece's own sum among its outer factors
 _GROUPED: WeakKeyDictionary[Piece, GroupedRows] = WeakKeyDictionary()
 
 
-def integration_error(problem: Problem, term: Term, low: Grids, high: Grids) -> Floats | None:
+def integration_error(
+    problem: Problem, term: Term, low: Grids, high: Grids, factor: float = 1.0
+) -> Floats | None:
     """An upper bound on |the term's column on merged pairs - the same on the unmerged data|.
 
     It holds on each product of the cells from `low[axis][i]` to `high[axis][i]`, along the term's
     axes. The result is (touched, cells of each axis...), and infinite where nothing is known. It
-    is None if the term has no merged pairs.
+    is None if the term has no merged pairs. Each sum's own error is first multiplied by `factor`.
     """
     pieces = [piece for piece in term.pieces if any(map(_rule_of, _with_inner(piece)))]
     if not all(x.rule.is_complete for x in problem.dataset.pairs.values() if x.rule):
@@ -69,7 +71,7 @@ def integration_error(problem: Problem, term: Term, low: Grids, high: Grids) -> 
     with np.errstate(all="ignore"):
         for start in range(0, error.shape[1] if parts else 1, step):
             block = (slice(None), slice(start, start + step))[: error.ndim]
-            cells = _Cells(problem, _on_own_axes(parts, block[-1]))
+            cells = _Cells(problem, _on_own_axes(parts, block[-1]), factor)
             for piece in pieces:
                 error[block] += cells.piece(piece).error[term.touched]
     worst = np.fmin(error, np.inf).reshape(shape).max(axis=tuple(range(2, len(shape), 2)))
@@ -119,13 +121,14 @@ class _Cells:
 
     problem: Problem
     ends: Mapping[int, Interval]
+    factor: float
 
     def piece(self, piece: Piece, within: Iterable[str] | None = None) -> Perturbed:
         """One piece. If it is part of an outer factor, it stands `within` these functions there."""
         if piece not in _GROUPED:
             _GROUPED[piece] = GroupedRows(piece.rows, _product(piece.factors))
         grouped, rule = _GROUPED[piece], _rule_of(piece)
-        error = self._error(grouped, rule)
+        error = self.factor * self._error(grouped, rule)
         if not piece.outer and within is None:
             return Perturbed(-np.inf, np.inf, error)
         # A rough enclosure serves for a factor, and for a divisor whose terms have one sign.

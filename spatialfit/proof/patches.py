@@ -12,26 +12,24 @@ Along several axes these errors add, each times the Lebesgue constants of the ax
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import evaluation_cost, term_columns
 from spatialfit.compiler.problem import Problem
-from spatialfit.compiler.terms import Factor, Piece, Term
+from spatialfit.compiler.terms import Piece, Term
 from spatialfit.language import expressions as e
-from spatialfit.language import intervals, rectangles
-from spatialfit.language.intervals import Interval
-from spatialfit.language.rectangles import Rectangle
+from spatialfit.language import rectangles
 from spatialfit.monitor import checkpoint
 from spatialfit.numerics import chebyshev
 from spatialfit.proof import enclosures, tolerances
 from spatialfit.proof.enclosures import CellIntervals, EllipseRectangles
 from spatialfit.proof.integration import integration_error
+from spatialfit.proof.radial_sums import ERROR_FACTOR, radial_sums
+from spatialfit.proof.whole_sums import WholeSum
 
 # The ellipses that are tried would give these many digits of a function of size 1. A narrow one
 # avoids a nearby pole; a wide one pays for the growth of an exponential.
@@ -63,7 +61,7 @@ class Patch:
 
 @dataclass(frozen=True, eq=False)
 class _RowBounds:
-    """For each of a piece's rows; or of its points, if it has outer factors.
+    """For each of a piece's rows; or of its points, if it is a `WholeSum`.
 
     `coefficients` (nodes of each axis..., touched) interpolate the rows that are smooth.
     """
@@ -109,11 +107,14 @@ class Patcher:
                 middles = np.where(rows.is_smooth, 0, (rows.least + rows.most) / 2)
                 table = np.vstack([middles, rows.error, rows.least, rows.most, rows.error_by_axis])
                 sums += enclosures.totals(rows.points, table, count)
+                is_alive = (rows.least != 0) | (rows.most != 0)
                 if rows.coefficients is not None:
                     coefficients += rows.coefficients
-                for smooth in _kept(piece, rows, rows.is_smooth & (not piece.outer)):
+                    alive += [piece] if is_alive.any() else []
+                    continue
+                for smooth in _kept(piece, rows.is_smooth):
                     coefficients += self._interpolant(smooth, low, high)
-                alive += _kept(piece, rows, (rows.least != 0) | (rows.most != 0))
+                alive += _kept(piece, is_alive)
             (middles, error, least, most), by_axis = sums[:4, touched], sums[4:, touched]
             coefficients[(0,) * len(self.counts)] += middles
             for axis, kept in enumerate(self.counts):
@@ -124,8 +125,10 @@ class Patcher:
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
             error += (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
             error += _node_rounding(coefficients, low, high, self.nodes)
-            ends = (dict(zip(self.term.axes, side[:, None])) for side in (low, high))
-            if (merging := integration_error(self.problem, self.term, *ends)) is not None:
+            start, end = (dict(zip(self.term.axes, side[:, None])) for side in (low, high))
+            if (
+                merging := integration_error(self.problem, self.term, start, end, ERROR_FACTOR)
+            ) is not None:
                 merging = merging.ravel()
                 error, least, most = error + merging, least - merging, most + merging
             error += tolerances.UNDERFLOW * ((least != 0) | (most != 0))
@@ -148,8 +151,11 @@ class Patcher:
             axis: (a + b) / 2 + (b - a) / 2 * chebyshev.nodes(n)
             for axis, a, b, n in zip(part.axes, low, high, counts)
         }
-        checkpoint(200_000 + evaluation_cost(part, grids) + 30 * math.prod(counts) * len(touched))
-        values = term_columns(self.problem, part, grids)
+        radial = radial_sums(self.problem, piece)
+        work = math.prod(counts) * (30 * len(touched) + len(radial) * (5000 + 20 * len(touched)))
+        checkpoint(200_000 + work + (0 if radial else evaluation_cost(part, grids)))
+        known = {x: each.values(self.problem, part.axes, grids) for x, each in radial.items()}
+        values = term_columns(self.problem, part, grids, known)
         # Along a side of no width the column is a constant, with zeros for the higher degrees.
         matrices = [
             chebyshev.from_values(n) if n == whole else np.eye(whole, 1)
@@ -163,15 +169,21 @@ class Patcher:
         return coefficients
 
     def _row_bounds(self, piece: Piece, start: Floats, end: Floats) -> _RowBounds:
-        entries = replace(self.term, pieces=(piece,)).entries
+        radial = radial_sums(self.problem, piece)
+        entries = (
+            sum(len(x.bins) + 500 for x in radial.values())
+            or replace(self.term, pieces=(piece,)).entries
+        )
         checkpoint(300_000 * (1 + len(start)) + 400 * len(start) * entries)
         low, high = self.problem.parameters.neutral(), self.problem.parameters.neutral()
         low[list(self.term.axes)], high[list(self.term.axes)] = start, end
         on_rows = CellIntervals(self.problem, piece.rows, low, high, uniform=True)
-        points, real, outer = piece.points, _interval_product(piece.factors, on_rows), None
-        if piece.outer:
-            outer = _OuterFactors(piece, on_rows, self._interpolant(piece, start, end), self.term)
-            points, real = outer.points, outer.interval(real)
+        whole = None
+        if piece.outer or radial:
+            interpolant = self._interpolant(piece, start, end)
+            whole = WholeSum(self.problem, self.term, piece, (low, high), interpolant, radial)
+        points = whole.points if whole else piece.points
+        real = whole.interval() if whole else enclosures.interval_product(piece.factors, on_rows)
         least, most = (np.broadcast_to(side, len(points)) for side in real)
         spread = np.fmin((most - least) / 2, np.inf)
 
@@ -179,8 +191,11 @@ class Patcher:
         for i in np.flatnonzero(start < end).tolist():
             position, nodes = self.term.axes[i], self.nodes[i]
             rho = 10 ** (_DIGITS / nodes) if nodes > 1 else np.ones((1, 1))
-            value = _rectangle_product(piece.factors, EllipseRectangles(on_rows, position, rho))
-            height = outer.height(value, i, rho) if outer else value[2]
+            if whole:
+                height = whole.height(i, rho)
+            else:
+                ellipses = EllipseRectangles(on_rows, position, rho)
+                height = enclosures.rectangle_product(piece.factors, ellipses)[2]
             # With one node the value must not depend on the axis at all, so that its height is 0.
             factor = growth * chebyshev.ellipse_error(nodes, rho) if nodes > 1 else np.inf
             by_axis[i] = rectangles.scaled(np.fmin(height + 0 * rho, np.inf), factor).min(axis=0)
@@ -191,101 +206,8 @@ class Patcher:
             (missed > 0) & (missed < np.inf), by_axis[:-1] * error / missed, 0.0
         )
         by_axis[-1] = np.where(missed < np.inf, 0.0, error)
-        coefficients = outer.coefficients_at(is_smooth) if outer else None
+        coefficients = whole.coefficients_at(is_smooth) if whole else None
         return _RowBounds(points, least, most, error, is_smooth, by_axis, coefficients)
-
-
-class _OuterFactors:
-    """The factors that multiply a piece's total at each of its `points`, as a fraction N / D.
-
-    A divisor that is a sum, as in a mean, soon has a rectangle that holds 0. But for the
-    interpolant R, the function N - R D is analytic wherever N and D are, and is 0 at the nodes. So
-    it is its own error of interpolation, and the error of R is at most that over the least |D|.
-    """
-
-    def __init__(
-        self, piece: Piece, on_rows: CellIntervals, coefficients: Floats, term: Term
-    ) -> None:
-        self.points, self._owners = np.unique(piece.points, return_inverse=True)
-        problem, self._piece, self._axes = on_rows.problem, piece, term.axes
-        self._cell = CellIntervals(
-            problem, problem.points.take(self.points), on_rows.low, on_rows.high, True
-        )
-        self._coefficients, self._columns = coefficients, np.searchsorted(term.touched, self.points)
-        fractions = [(x.expr, e.ONE) if x.is_gate else _as_fraction(x.expr) for x in piece.outer]
-        self._numerator = [replace(x, expr=top) for x, (top, _) in zip(piece.outer, fractions)]
-        self._denominator = _product([bottom for _, bottom in fractions])
-
-    def interval(self, each: Interval) -> Interval:
-        """The piece's interval (points,), from that of each row."""
-        total = enclosures.interval_totals(self._owners, each, len(self.points))
-        return _interval_product(self._piece.outer, self._cell, total)
-
-    def height(self, each: Rectangle, axis: int, rho: Floats) -> Any:
-        """What takes the place of H along an axis, from each row's rectangle on its ellipses."""
-        ellipse = EllipseRectangles(self._cell, self._axes[axis], rho)
-        total = enclosures.rectangle_totals(self._owners, each, len(self.points))
-        height = _rectangle_product(self._numerator, ellipse, total)[2]
-        if self._denominator == e.ONE:
-            return height
-        sizes = np.abs(np.moveaxis(self._coefficients, axis, 0)[..., self._columns])
-        sizes = sizes.reshape(len(sizes), -1, len(self.points)).sum(axis=1)
-        sizes += tolerances.POLYNOMIAL / len(sizes) * sizes.sum(axis=0)  # R is known to rounding
-        powers = rho ** np.arange(len(sizes))
-        real_part, imaginary_part = (
-            (powers + 1 / powers) / 2 @ sizes,
-            (powers - 1 / powers) / 2 @ sizes,
-        )
-        divisor = ellipse.value(self._denominator)
-        height = height + real_part * divisor[2] + imaginary_part * rectangles.magnitude(divisor)
-        nearest = intervals.apply("abs", [self._cell.value(self._denominator)])[0]
-        return np.where(nearest > 0, height / nearest, np.inf)
-
-    def coefficients_at(self, is_smooth: Mask) -> Floats:
-        """The interpolant, which is 0 at the points that are not smooth."""
-        self._coefficients[..., self._columns[~is_smooth]] = 0
-        return self._coefficients
-
-
-def _as_fraction(expr: e.Expr) -> tuple[e.Expr, e.Expr]:
-    """A numerator and a denominator, such that products and quotients of sums are in neither's
-    divisors."""
-    match expr if expr.has_sum else None:
-        case e.Call("*", args):
-            tops, bottoms = zip(*map(_as_fraction, args))
-            return _product(tops), _product(bottoms)
-        case e.Call("/", (top, bottom)) if bottom.has_sum:
-            (a, b), (c, d) = _as_fraction(top), _as_fraction(bottom)
-            return _product([a, d]), _product([b, c])
-        case e.Call("^", (base, e.Number(power))) if power in (2, 3):
-            top, bottom = _as_fraction(base)
-            return _product([top] * int(power)), _product([bottom] * int(power))
-    return expr, e.ONE
-
-
-def _product(factors: Sequence[e.Expr]) -> e.Expr:
-    return e.chain("*", [factor for factor in factors if factor != e.ONE], e.ONE)
-
-
-def _interval_product(
-    factors: Sequence[Factor], cell: CellIntervals, *others: Interval
-) -> Interval:
-    parts = [*(cell.value(x.expr) for x in factors if not x.is_gate), *others] or [(1.0, 1.0)]
-    result = parts[0] if len(parts) == 1 else enclosures.combine("*", parts)
-    for gate in (factor for factor in factors if factor.is_gate):
-        result = intervals.choose(cell.value(gate.expr), result, (0.0, 0.0))
-    return result
-
-
-def _rectangle_product(
-    factors: Sequence[Factor], ellipse: EllipseRectangles, *others: Rectangle
-) -> Rectangle:
-    parts: list[Any] = [*(ellipse.value(x.expr) for x in factors if not x.is_gate), *others]
-    parts.sort(key=rectangles.is_real, reverse=True)  # real factors multiply most cheaply
-    result = rectangles.apply("*", parts) if len(parts) > 1 else (parts or [(1.0, 1.0, 0.0)])[0]
-    for gate in (factor for factor in factors if factor.is_gate):
-        result = ellipse.switched(ellipse.real.value(gate.expr), result, (0.0, 0.0, 0.0))
-    return result
 
 
 def _node_rounding(
@@ -307,9 +229,8 @@ def can_underflow(term: Term) -> bool:
     return any(isinstance(x, e.Call) and x.function in enclosures.UNDERFLOWING for x in nodes)
 
 
-def _kept(piece: Piece, bounds: _RowBounds, kept: Mask) -> list[Piece]:
+def _kept(piece: Piece, kept: Mask) -> list[Piece]:
     """The piece with only some rows; nothing if there are none."""
     if kept.all():
         return [piece]
-    rows = np.isin(piece.points, bounds.points[kept]) if piece.outer else kept
-    return [replace(piece, rows=piece.rows.take(rows))] if rows.any() else []
+    return [replace(piece, rows=piece.rows.take(kept))] if kept.any() else []

@@ -17,6 +17,7 @@ from spatialfit.proof.boxes import Axis
 from spatialfit.proof.design import live_terms
 from spatialfit.proof.patches import Patcher
 from spatialfit.proof.points import is_no_fit
+from spatialfit.proof.radial_sums import radial_sums
 
 # Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
@@ -88,7 +89,8 @@ def range_patchers(separable: Separable, axes: tuple[Axis, ...]) -> dict[Term, P
             smooth = [axis.first < axis.last and not axis.is_stepwise for axis in own]
             count = _NODES[min(sum(smooth), len(_NODES) - 1)]
             counts = tuple(count if is_smooth else 1 for is_smooth in smooth)
-            patchers[term] = Patcher(
-                separable.problem, term, counts, _EXTRA_NODES[min(sum(smooth), len(_NODES) - 1)]
-            )
+            extra = _EXTRA_NODES[min(sum(smooth), len(_NODES) - 1)]
+            if all(radial_sums(separable.problem, piece) for piece in term.pieces):
+                extra = count // 2 + 2  # its nodes cost little
+            patchers[term] = Patcher(separable.problem, term, counts, extra)
     return patchers
