@@ -1,4 +1,4 @@
-"""Step 2: a correction that cancels the slopes exists within the stated radius, or none is stated."""
+"""Step 2: a correction that cancels the slopes exists within whatever radius is stated."""
 
 import numpy as np
 import pytest
