@@ -19,7 +19,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Mask
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
-from spatialfit.proof import dual_bound, tolerances
+from spatialfit.proof import dual_bound
 from spatialfit.proof.boxes import Axis, Box, values_at
 from spatialfit.proof.cancellation import Correction, corrected
 from spatialfit.proof.certificate import Certificate
@@ -30,7 +30,7 @@ from spatialfit.proof.patches import Patcher
 from spatialfit.proof.piecewise import PiecewiseEnclosure
 from spatialfit.proof.slopes import SlopeBound, SlopeQuery
 from spatialfit.proof.tables import ColumnTable
-from spatialfit.proof.tangents import Tangent, tangent_at
+from spatialfit.proof.tangents import Tangent, shortened, tangent_at
 from spatialfit.proof.varying_cancellation import directed_correction
 
 
@@ -123,11 +123,7 @@ class Checker:
             tangent, whole = tangents(1.0)
             correction = self._correction(boxes, certificate, tangent, whole, cancel)
             radius = by_corner(correction.radius)
-            if correction.directions is not None:
-                # This correction is far more than rounding, so it pays to shorten the steps.
-                needed = np.where(radius > 0, radius / tangent.slack, 0).max(axis=1, keepdims=True)
-                shorter = tangents(np.fmin(2 * needed + tolerances.SHORTEST_STEP, 1.0))[0]
-                tangent = shorter if np.array_equal(shorter.gradient, tangent.gradient) else tangent
+            tangent = shortened(tangent, radius, lambda reach: tangents(reach)[0])
             exists = (radius <= tangent.slack).reshape(count, -1).all(axis=1)
             if not exists.any():
                 return Verdict(np.zeros(count))

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
+from spatialfit.language import expressions as e
 from spatialfit.proof import tolerances
 from spatialfit.proof.integration import integration_error
 from spatialfit.proof.patches import Patcher, can_underflow
@@ -23,30 +24,37 @@ class Design:
     """A batch of design matrices, (batch, k, rows): a row for each amplitude, the offset last.
 
     A true entry is within `COLUMN` of its own size, plus `errors`, of the one in `values`. A
-    batch of 1 in either array stands for any batch.
+    batch of 1 in either array stands for any batch. A column that `is_data` (k,) was not computed,
+    and so needs no `COLUMN`.
     """
 
     values: Floats
     errors: Floats
+    is_data: Mask | None = None
 
     @cached_property
     def sizes(self) -> Floats:
         return np.abs(self.values)
 
+    @property
+    def _rounding(self) -> Floats:
+        return np.where(False if self.is_data is None else self.is_data, 0.0, tolerances.COLUMN)
+
     def slopes(self, gradient: Floats, radius: Floats) -> tuple[Floats, Floats]:
         """The middles and half-widths (batch, k) of the columns' products with any vector that
         is within `radius` of `gradient` (batch, rows)."""
-        relative = tolerances.COLUMN + summation_error(gradient.shape[1])
-        size = np.abs(gradient)
-        spread = self.sizes @ (relative * size + radius)[..., None]
-        spread = spread + self.errors @ (size + radius)[..., None]
-        return inner_products(self.values, gradient), spread[..., 0]
+        relative, size = self._rounding + summation_error(gradient.shape[1]), np.abs(gradient)
+        spread = relative * (self.sizes @ size[..., None])[..., 0]
+        spread += (self.errors @ (size + radius)[..., None])[..., 0]
+        if radius.any():
+            spread += (self.sizes @ (radius + np.zeros_like(size))[..., None])[..., 0]
+        return inner_products(self.values, gradient), spread
 
     def predictor(self, amplitudes: Floats) -> tuple[Floats, Floats]:
         """The middles and half-widths (batch, rows) of the predictor at `amplitudes` (batch, k)."""
-        relative = tolerances.COLUMN + summation_error(amplitudes.shape[1])
+        relative = self._rounding + summation_error(amplitudes.shape[1])
         size = np.abs(amplitudes)[:, None]
-        spread = relative * (size @ self.sizes) + size @ self.errors
+        spread = (relative * size) @ self.sizes + size @ self.errors
         return inner_products(self.values.swapaxes(1, 2), amplitudes), spread[:, 0]
 
     def take(
@@ -54,12 +62,14 @@ class Design:
     ) -> Design:
         """Some matrices of the batch, and some of their columns."""
         arrays = self.values, self.errors
-        return Design(*((x if len(x) == 1 else x[batch])[:, columns] for x in arrays))
+        values, errors = ((x if len(x) == 1 else x[batch])[:, columns] for x in arrays)
+        return Design(values, errors, None if self.is_data is None else self.is_data[columns])
 
     def plus(self, other: Design) -> Design:
         """The sum. Entries that cancel keep the errors of their parts."""
         cancelled = 2 * tolerances.COLUMN * np.minimum(self.sizes, other.sizes)
-        return Design(self.values + other.values, self.errors + other.errors + cancelled)
+        is_data = None if self.is_data is None else self.is_data & ~other.values.any(axis=(0, 2))
+        return Design(self.values + other.values, self.errors + other.errors + cancelled, is_data)
 
     def with_constraints(self, matrix: Floats) -> Design:
         """With the rows of `matrix` (m, k) after those of the points."""
@@ -69,7 +79,7 @@ class Design:
             np.concatenate([own, np.broadcast_to(rows, (len(own), *rows.shape))], axis=2)
             for own, rows in ((self.values, matrix.T), (self.errors, 0 * matrix.T))
         )
-        return Design(values, errors)
+        return Design(values, errors, self.is_data)
 
 
 def slot_of(separable: Separable, term: Term) -> int:
@@ -95,8 +105,10 @@ def design_on(
     shape = (len(separable.solved) + 1, len(separable.problem.points))
     values = np.zeros((*(len(grids[axis]) for axis in varying), *shape))
     errors, filled = np.zeros((*[1] * len(varying), *shape)), set()
+    is_data = np.zeros(shape[0], dtype=bool)
     for term in terms:
         slot = slot_of(separable, term)
+        is_data[slot] = slot not in filled and _is_data(term)
         where = (..., slot, slice(None) if len(term.touched) == shape[1] else term.touched)
         columns = separable.touched_rows(term, grids, lenient)
         error = column_errors(separable, term, grids, columns)
@@ -108,7 +120,15 @@ def design_on(
         values[where] += columns
         errors[where] += error
         filled.add(slot)
-    return Design(values.reshape(-1, *shape), errors.reshape(-1, *shape))
+    return Design(values.reshape(-1, *shape), errors.reshape(-1, *shape), is_data)
+
+
+def _is_data(term: Term) -> bool:
+    """Whether the term's column is a column of the points' table, or ones."""
+    piece, *others = term.pieces
+    factors = [x.expr for x in piece.factors + piece.outer if x.expr != e.ONE]
+    is_plain = len(factors) < 2 and all(isinstance(x, e.Column) for x in factors)
+    return is_plain and not others and piece.rows.distance is None
 
 
 def _along(varying: list[int], term: Term, array: Floats) -> Floats:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +18,8 @@ from spatialfit.proof.boxes import Box
 from spatialfit.proof.cancellation import corrected
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
-from spatialfit.proof.design import design_on, live_terms
-from spatialfit.proof.tangents import tangent_at
+from spatialfit.proof.design import Design, design_on, live_terms
+from spatialfit.proof.tangents import Tangent, shortened, tangent_at
 
 _BLOCK_NUMBERS = 3_900_000  # just under the 32 MB above which each array costs a system call
 
@@ -64,15 +65,19 @@ class PointBlock:
         """Raise the `bounds` of the points `which` to what their certificates prove."""
         everything = np.array_equal(which, np.arange(len(self.bounds)))
         design, values = self.design if everything else self.design.take(which), self.values[which]
-        tangent = tangent_at(self._misfit, certificate.predictor, certificate.gradient)
+        own, misfit = design, self._misfit
+
+        def tangents(reach: Any) -> tuple[Tangent, Design]:
+            tangent = tangent_at(misfit, certificate.predictor, certificate.gradient, reach)
+            return self._constraints.added_to(tangent, own, certificate.multipliers, values, values)
+
         with np.errstate(all="ignore"):
-            tangent, design = self._constraints.added_to(
-                tangent, design, certificate.multipliers, values, values
-            )
+            tangent, design = tangents(1.0)
             cancel = certificate.cancel.copy()
             cancel[:, -1] = False
             gradient, slack = tangent.gradient[:, None], tangent.slack[:, None]
-            correction = corrected(design, gradient, slack, cancel, self._misfit.strata)
+            correction = corrected(design, gradient, slack, cancel, misfit.strata)
+            tangent = shortened(tangent, correction.radius, lambda reach: tangents(reach)[0])
 
             cancel[:, -1] = True  # the offset is counted in the constant part
             reference = np.where(cancel, certificate.amplitudes, 0.0)

@@ -13,6 +13,7 @@ A constraint c.b <= u is one more row, with the multiplier l >= 0 for its slope:
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,6 +85,22 @@ def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any =
     noise += tolerances.LARGE_LOSS * size
     rounding = tolerances.LOSS * noise + summation_error(losses.shape[1]) * size
     return Tangent(losses.sum(axis=1) - rounding, anchor, gradient, np.maximum(slack, 0.0), step)
+
+
+def shortened(tangent: Tangent, radius: Floats, anew: Callable[[Floats], Tangent]) -> Tangent:
+    """The same tangent with steps no longer than a correction of this `radius` needs.
+
+    `anew` makes it for a given reach. That is only done where the steps' cost would show.
+    """
+    cost = np.where(np.isfinite(radius), radius * tangent.step, 0.0).sum(axis=1)
+    if not (cost > tolerances.GRID_GAP / 100 * np.abs(tangent.value)).any():
+        return tangent
+    needed = np.where(radius > 0, radius / tangent.slack, 0.0)
+    needed = np.where(tangent.step > 0, needed, 0.0).max(axis=1, keepdims=True)
+    shorter = anew(np.fmin(2 * needed + tolerances.SHORTEST_STEP, 1.0))
+    is_same = np.array_equal(shorter.gradient, tangent.gradient)
+    fits = (radius <= shorter.slack) == (radius <= tangent.slack)
+    return shorter if is_same and fits.all() else tangent
 
 
 # Each of these returns the weighted losses, the anchors, the slopes, the slacks and the steps.

@@ -32,6 +32,7 @@ _ROUNDS = 3  # of widening the margins; a box that needs more is closed sooner b
 _LEAST_MARGIN = 1e-9  # of the gradient's length: well above rounding, and far below the gap
 _SAFETY = 1.25, 2.5  # margin over sag: the least, and the most where there is room for it
 _NEAR_LIMIT = 0.25  # of an amplitude's bound: from here a margin would cost as much as paying
+_WORTH_A_BOUND = 5  # the factor by which a bound that closes nothing must narrow a box's gap
 _DEAREST = 1e100  # stands for the price of an unbounded amplitude
 _NOTICEABLE = 0.3  # of a box's cost, for the enclosures' errors to be worth reducing
 
@@ -86,11 +87,16 @@ class CornerBatch:
         self._sizes = np.maximum(sizes, 1e-12 * longest + 1e-140)
 
     def close(self, cutoff: float) -> None:
-        """Raise the boxes' bounds to the cutoff, where that can be done."""
-        open_ = np.flatnonzero(self.objectives.min(axis=1) > cutoff)
+        """Raise the boxes' bounds to the cutoff, where that can be done.
+
+        A box that stays open is still given a bound, if that would leave a far smaller gap.
+        """
+        gaps = cutoff - np.array([self.proof.bounds[box] for box in self.boxes])
+        aims, least = np.full(len(gaps), cutoff), self.objectives.min(axis=1)
+        open_ = np.flatnonzero(cutoff - least < gaps / _WORTH_A_BOUND)
         margins = np.zeros((len(self.boxes), self._shape[2]))
         tangents = self._tangents(open_)
-        for _ in range(_ROUNDS):
+        for turn in range(_ROUNDS):
             if not len(open_):
                 break
             sags = self._sags(open_, tangents[1])
@@ -102,23 +108,35 @@ class CornerBatch:
                 self._plan_cancelling(open_, tangents[0], needed, paid, room)
             with np.errstate(all="ignore"):
                 costs = self._costs(open_, needed, paid)
-                safety = np.fmin((room / costs).min(axis=1), np.inf)
-            self._blame(open_, sags, tangents[1], costs, room, safety < _SAFETY[0])
-            is_hopeful = safety >= _SAFETY[0]
-            safety = (safety[is_hopeful, None] / 2).clip(*_SAFETY)
+                failed = np.asarray(~(room >= _SAFETY[0] * costs).all(axis=1))
+                self._blame(open_, sags, tangents[1], costs, room, failed)
+                lower = (self.objectives[open_] - 2 * _SAFETY[1] * costs).min(axis=1)
+                settles = failed & (cutoff - lower < gaps[open_] / _WORTH_A_BOUND) & (turn == 0)
+                aims[open_[settles]] = lower[settles]
+                safety = ((self.objectives[open_] - aims[open_, None]) / costs).min(axis=1)
+            is_hopeful = settles | ~failed
+            safety = np.fmin(safety[is_hopeful, None] / 2, np.inf).clip(*_SAFETY)
             open_, paid = open_[is_hopeful], safety * paid[is_hopeful]
-            if not len(open_):
-                break
             margins[open_] = safety * needed[is_hopeful]
-            by_corner = (self._sign * margins[open_])[:, None] * self._sizes[open_]
-            self.fits.solve(self._flat(open_), by_corner.reshape(-1, self._shape[2]))
-            values = self.fits.values.reshape(self._shape[:2])[open_]
-            left = (values - self._costs(open_, margins[open_], paid, solved=True)).min(axis=1)
-            open_, paid = open_[left > cutoff], paid[left > cutoff]
-            if len(open_):
-                tangents = self._tangents(open_)
-                is_open = self._offer(open_, *tangents, margins[open_] + paid) < cutoff
-                open_, tangents = open_[is_open], (tangents[0][is_open], tangents[1][is_open])
+            open_, tangents = self._try(open_, margins[open_], paid, aims)
+
+    def _try(
+        self, boxes: Ints, margins: Floats, paid: Floats, aims: Floats
+    ) -> tuple[Ints, tuple[Floats, Floats]]:
+        """Solve with the margins and ask the checker. Returns the boxes that wider margins might
+        yet close, and their tangents."""
+        if len(boxes):
+            by_corner = (self._sign * margins)[:, None] * self._sizes[boxes]
+            self.fits.solve(self._flat(boxes), by_corner.reshape(-1, self._shape[2]))
+            values = self.fits.values.reshape(self._shape[:2])[boxes]
+            left = (values - self._costs(boxes, margins, paid, solved=True)).min(axis=1)
+            boxes, sags = boxes[left > aims[boxes]], (margins + paid)[left > aims[boxes]]
+        predictor, gradient = self._tangents(boxes)
+        if not len(boxes):
+            return boxes, (predictor, gradient)
+        again = self._offer(boxes, predictor, gradient, sags) < aims[boxes]
+        again &= ~self._cancel[boxes][:, self._varies].any(axis=1)
+        return boxes[again], (predictor[again], gradient[again])
 
     @cached_property
     def differences(self) -> Floats:
@@ -230,7 +248,13 @@ class CornerBatch:
             prices,
         )
         cost, across = costs.max(axis=1) + 1e-300, np.zeros(len(boxes))
-        enough = _NOTICEABLE * np.maximum(room.min(axis=1), cost) / len(sags) ** 0.5
+        enough = _NOTICEABLE * np.where(cost < _DEAREST, cost, room.max(axis=1)) / len(sags)
+        # Finer pieces are of no use to a box that its sags would keep open in any case.
+        with np.errstate(invalid="ignore", over="ignore"):
+            slots = self.proof.checker.slots
+            sagging = sum(prices[:, slots[x]] * np.maximum(y.down, y.up) for x, y in sags.items())
+        is_blind = ~(cost < _DEAREST)
+        failed = failed & (is_blind | (sagging < room.min(axis=1)))
         for term, slot, _ in self._enclosures():
             sag, owner = sags[term], sags[term].cover.box
             across += prices[:, slot] * sag.across
@@ -241,7 +265,7 @@ class CornerBatch:
                 pieces = self.coarse.setdefault(term, (set(), weights))[0]
                 pieces.update(sag.cover.indexes[sag.cover.piece[is_coarse]].tolist())
                 self.waiting[boxes[owner[is_coarse]]] = True
-        self.across[boxes] = across / cost
+        self.across[boxes] = across / (sagging + 1e-300)
 
     def _offer(self, which: Ints, predictor: Floats, gradient: Floats, sags: Floats) -> Floats:
         """The bounds that the checker gives these boxes, whose `sags` (boxes, k) are provided
