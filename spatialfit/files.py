@@ -1,13 +1,19 @@
 """Write output so that a failure never leaves half a file or destroys the previous one."""
 
+import errno
 import json
 import os
 import secrets
+import time
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from spatialfit.errors import UsageError
+
+CLOSE_THE_FILE = "If it is open in Excel or another program, close it and try again."
+_WINDOWS_IN_USE = (5, 32, 33)  # access denied, sharing violation, lock violation
+_RETRY_SECONDS = (0.05, 0.15, 0.3, 0.5)
 
 
 @contextmanager
@@ -15,10 +21,31 @@ def _writing(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise UsageError(
-            f"cannot write {path}: {error.strerror or error}",
-            remedy="Choose a place you can write to, with enough free space.",
-        ) from error
+        if not isinstance(error, PermissionError) and error.errno != errno.EBUSY:
+            remedy = "Choose a place you can write to, with enough free space."
+        elif os.path.isfile(path):  # noqa: PTH113 (Path.is_file can raise PermissionError)
+            remedy = f"{CLOSE_THE_FILE} Otherwise choose a place you can write to."
+        else:
+            remedy = "Choose a place you can write to."
+        message = f"cannot write {path}: {error.strerror or error}"
+        raise UsageError(message, remedy=remedy) from error
+
+
+def _move(source: Path, target: Path) -> None:
+    """Rename `source` over `target`.
+
+    Windows refuses while either is open, and a virus scanner opens each new file for a moment,
+    so there it is tried again for a second.
+    """
+    for seconds in _RETRY_SECONDS:
+        try:
+            source.replace(target)
+            return
+        except PermissionError as error:
+            if getattr(error, "winerror", None) not in _WINDOWS_IN_USE:
+                raise
+        time.sleep(seconds)
+    source.replace(target)
 
 
 def _beside(target: Path) -> Path:
@@ -34,7 +61,7 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
         with _writing(path):
             target.parent.mkdir(parents=True, exist_ok=True)
             yield scratch
-            scratch.replace(target)
+            _move(scratch, target)
     finally:
         with suppress(OSError):
             scratch.unlink()
@@ -61,12 +88,12 @@ def replace_set(contents: Mapping[Path, bytes], stale: Iterable[Path]) -> None:
         for source, target in moves:
             begun += 1
             with _writing(source if begun <= len(leaving) else target):
-                source.replace(target)
+                _move(source, target)
     except BaseException:
         for source, target in reversed(moves[:begun]):
             with suppress(OSError):
                 if not source.exists():
-                    target.replace(source)
+                    _move(target, source)
         raise
     else:
         spare = [aside for _, aside in leaving]

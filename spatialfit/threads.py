@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import sys
 import threading
 import time
 from collections import deque
@@ -68,6 +69,15 @@ def supervise(
     return future
 
 
+def end_highs_threads() -> None:
+    """End the workers that HiGHS has started for this thread, if there are any.
+
+    On Windows, a thread that ends while it still has them can deadlock.
+    """
+    if highs := getattr(sys.modules.get("highspy"), "Highs", None):
+        highs.resetGlobalScheduler(False)
+
+
 class _Cancelled(BaseException):
     """No library's `except Exception` can swallow it."""
 
@@ -102,6 +112,8 @@ class CancellableThread(threading.Thread, Generic[_Result]):
         except BaseException as error:
             if not self.future.done():
                 self.future.set_exception(error)
+        finally:
+            end_highs_threads()
 
     def cancel(self) -> None:
         """Raise an exception in the thread, once, as soon as it next runs Python code."""

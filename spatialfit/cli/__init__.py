@@ -8,11 +8,9 @@ from __future__ import annotations
 
 import errno
 import gc
-import io
 import os
 import sys
 from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import click
@@ -30,6 +28,7 @@ from spatialfit.cli import (
     simulate,
 )
 from spatialfit.errors import SpatialfitError
+from spatialfit.streams import prepare_streams
 from spatialfit.version import __version__
 
 _STDOUT_ERRORS = (errno.ENOSPC, errno.EFBIG, errno.EBADF, errno.EIO)  # full, closed or broken
@@ -81,11 +80,7 @@ def _unexpected_error_message(error: BaseException) -> str:
 def main() -> None:
     """Fit spatial influence models, with proof that the fit is the best."""
     gc.set_threshold(200_000)  # imports and tables make many objects and almost no garbage
-    if sys.stdout is None:  # closed by the shell; the files are still worth writing
-        sys.stdout = Path(os.devnull).open("w")  # noqa: SIM115
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a label may be beyond the terminal's encoding
-            stream.reconfigure(errors="backslashreplace")
+    prepare_streams()
 
 
 for _module in (fit, check, new, forms, simulate, compile, decode, backends, compare, predict):

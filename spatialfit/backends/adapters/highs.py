@@ -13,6 +13,7 @@ from spatialfit.backends.mixed_integer import SolverBackend
 from spatialfit.backends.solver_calls import Answer, Limit, Limits
 from spatialfit.errors import SolverError
 from spatialfit.mip.program import Program
+from spatialfit.threads import end_highs_threads
 
 LIMITS: dict[str, Limit] = {
     "kTimeLimit": "time",
@@ -57,14 +58,17 @@ class HighsBackend(SolverBackend):
 
 
 def with_new_threads(solve: Callable[[], object]) -> object:
-    """Call `solve` after ending the threads of HiGHS.
+    """Call `solve` with threads of its own, and end them afterwards.
 
     HiGHS keeps its first solve's threads, and fails if a later one asks for another number.
     """
     import highspy
 
     highspy.Highs.resetGlobalScheduler(True)
-    return solve()
+    try:
+        return solve()
+    finally:
+        end_highs_threads()
 
 
 def read_outcome(solver: Any) -> Answer:

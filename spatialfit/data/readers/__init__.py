@@ -13,6 +13,7 @@ from spatialfit.data.readers.summaries import without_summaries
 from spatialfit.data.readers.systems import with_stated_system
 from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import DataError
+from spatialfit.files import CLOSE_THE_FILE
 from spatialfit.language.labels import spelling
 
 R_SUFFIXES = (".rds", ".rdata", ".rda")
@@ -81,7 +82,9 @@ def _read_file(path: Path, request: Request) -> Sheet:
         raise DataError(
             f"cannot read {path}: {getattr(error, 'strerror', None) or error}",
             request.span,
-            "A path in a model is relative to the model file; "
+            f"{CLOSE_THE_FILE} Otherwise check that you may read it."
+            if isinstance(error, PermissionError)
+            else "A path in a model is relative to the model file; "
             f"--data {request.table}=FILE names another.",
         ) from error
     suffix = (path.suffix or path.name).lower()  # R calls a workspace just ".RData"
