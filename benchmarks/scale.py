@@ -2,13 +2,13 @@
 
 import json
 import re
-import resource
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 
 import spatialfit
 from benchmarks import peers
@@ -36,6 +36,10 @@ def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak too
         return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 

@@ -1,7 +1,14 @@
+import os
 import shutil
 
 import pytest
 from support.small import FOLDER
+
+
+@pytest.fixture(scope="session", autouse=True)
+def no_encoding_warnings_in_subprocesses():
+    """They lack pytest's filters, and would print other libraries' warnings on stderr."""
+    os.environ.pop("PYTHONWARNDEFAULTENCODING", None)
 
 
 @pytest.fixture

@@ -1,4 +1,3 @@
-import os
 import signal
 
 import numpy as np
@@ -76,7 +75,7 @@ def test_ctrl_c_gives_the_best_so_far(monkeypatch, backend):
 
     def press_once(*_, **__):
         if not sent:
-            sent.append(os.kill(os.getpid(), signal.SIGINT))
+            sent.append(signal.raise_signal(signal.SIGINT))
 
     monkeypatch.setattr(Monitor, "report", press_once)
     fit = small.fit(backend=backend)

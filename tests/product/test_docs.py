@@ -91,7 +91,9 @@ def test_the_worked_study_ends_at_its_truth(clone, monkeypatch):
 
 def test_the_demo_recovers_its_truth_with_no_warning(clone, monkeypatch, capsys):
     demo = clone / "examples" / "demo"
-    result = run(re.search(r"(?m)^demo:.*\n(.*)", (small.ROOT / "Makefile").read_text())[1])
+    result = run(
+        shlex.join(["spatialfit", *runpy.run_path(str(small.ROOT / "tasks.py"))["DEMO_FIT"]])
+    )
     fit = json.loads((clone / "out" / "demo" / "fit.json").read_text())
     assert (fit["proven"], fit["warnings"], result.stderr) == ("range", [], "")
     truth = runpy.run_path(str(demo / "simulate.py"))["TRUTH"]
