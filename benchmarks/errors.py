@@ -102,7 +102,9 @@ def race(peer, step):
         for name, table in tables.items():
             table.to_csv(Path(folder) / f"{name}.csv", index=False)
         command = ["Rscript", HERE / "errors.R", folder, peer, str(step)]
-        theirs, likelihood = map(float, subprocess.check_output(command, text=True).split())
+        theirs, likelihood = map(
+            float, subprocess.check_output(command, text=True, encoding="utf-8").split()
+        )
     if fit["log_likelihood"] < likelihood - 0.01:
         raise SystemExit(f"{peer} reached {likelihood}, and we only {fit['log_likelihood']}")
     detail = (

@@ -87,7 +87,9 @@ def shortfalls(family):
         for table, path in zip(tables, paths):
             table.to_csv(path, index=False)
         command = ["Rscript", HERE / "optima.R", family, *paths]
-        theirs = np.array(subprocess.check_output(command, text=True).split(), dtype=float)
+        theirs = np.array(
+            subprocess.check_output(command, text=True, encoding="utf-8").split(), dtype=float
+        )
         ours = [spatialfit.loads(model).fit(d=path).to_dict()["log_likelihood"] for path in paths]
     assert np.isfinite(theirs).all(), f"R failed on a data set of {family}"
     return theirs - ours

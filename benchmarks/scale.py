@@ -35,7 +35,7 @@ def simulated(objects):
 def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, getrusage would count the parent's peak too
-        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1])
+        return 1024 * int(re.search(r"VmHWM:\s*(\d+)", status.read_text(encoding="utf-8"))[1])
     if sys.platform == "win32":
         return psutil.Process().memory_info().peak_wset
     import resource

@@ -102,7 +102,9 @@ def stages(tables):
 
 def whole_command():
     def python(*words):
-        return subprocess.run([sys.executable, *words], capture_output=True, text=True, check=True)
+        return subprocess.run(
+            [sys.executable, *words], capture_output=True, text=True, check=True, encoding="utf-8"
+        )
 
     compileall.compile_dir(Path(spatialfit.__file__).parent, quiet=1)  # as pip does on install
     fit = ("-m", "spatialfit", "fit", str(TEST1), "--set", "c.step=0.01")

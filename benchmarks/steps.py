@@ -53,7 +53,9 @@ def run(options):
     with tempfile.TemporaryDirectory() as folder:
         for name, table in tables.items():
             table.to_csv(Path(folder) / f"{name}.csv", index=False)
-        printed = subprocess.check_output(["Rscript", HERE / "steps.R", folder], text=True)
+        printed = subprocess.check_output(
+            ["Rscript", HERE / "steps.R", folder], text=True, encoding="utf-8"
+        )
     theirs, likelihood = map(float, printed.split())
     if fit["log_likelihood"] < likelihood - 0.01:
         raise SystemExit(f"clogit reached {likelihood}, and we only {fit['log_likelihood']}")

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import spatialfit
 
 HERE = Path(__file__).parent
-PUBLISHED = json.loads((HERE / "published.json").read_text())
+PUBLISHED = json.loads((HERE / "published.json").read_text(encoding="utf-8"))
 MODEL1, MODEL2 = (
     spatialfit.load(HERE.parent / name / "model.sfit") for name in ("model1", "model2")
 )

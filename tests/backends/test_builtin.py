@@ -46,8 +46,8 @@ def test_bounded_least_squares_equals_trying_every_active_set(seed):
 )
 def test_the_papers_noise_free_models_are_recovered(name, truth):
     folder = small.ROOT / "examples" / name
-    text = (folder / "model.sfit").read_text()
-    assert text == (small.ROOT / "models" / f"{name}.sfit").read_text()
+    text = (folder / "model.sfit").read_text(encoding="utf-8")
+    assert text == (small.ROOT / "models" / f"{name}.sfit").read_text(encoding="utf-8")
     fit = spatialfit.loads(text.replace("plots.humus", "plots.noise_free"), folder=folder).fit()
     assert fit.status == "optimal"
     assert fit.objective < 1e-18

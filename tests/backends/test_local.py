@@ -9,7 +9,7 @@ from support import small
 import spatialfit
 
 AUTOMATIC = small.TEXT.replace(" step 1", "")
-GROWTH = (small.ROOT / "models" / "growth.sfit").read_text()
+GROWTH = (small.ROOT / "models" / "growth.sfit").read_text(encoding="utf-8")
 TRUTH = {"gmax": 5, "best_size": 25, "breadth": 0.9, "C": 0.15, "alpha": 1.5, "beta": 0.8}
 
 

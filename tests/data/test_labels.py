@@ -124,7 +124,7 @@ def test_what_we_write_reads_back(tmp_path):
     frame = trees("+N", "=P").assign(**{"-note": "-"})
     first = spatialfit.loads("points d; estimate a per d.type; fit d.x = a;").fit(d=frame)
     first.save(tmp_path, figures=False)
-    assert "'+N" in (tmp_path / "fitted.csv").read_text()
+    assert "'+N" in (tmp_path / "fitted.csv").read_text(encoding="utf-8")
     assert small.fit(trees=tmp_path / "fitted.csv").estimates["scale"] == {"+N": 7, "=P": 3}
 
 
@@ -153,9 +153,9 @@ def test_stored_level_names_with_odd_spaces_still_predict_and_decode(project, na
     fit.save("out", figures=False)
     model.compile("job.lp")
     for path in (project / "out/fit.json", project / "job.lp.names.json"):
-        document = json.loads(path.read_text())
+        document = json.loads(path.read_text(encoding="utf-8"))
         document["model"]["text"] = small.TEXT
-        path.write_text(json.dumps(document))
+        path.write_text(json.dumps(document), encoding="utf-8")
     saved = spatialfit.load_fit("out")
     assert set(saved.estimates["b"]) == set(names)
     predicted = saved.predict()
@@ -171,5 +171,5 @@ def test_stored_level_names_with_odd_spaces_still_predict_and_decode(project, na
         if all(wanted[meanings[name][0]] == value for name, value in point.items())
     ]
     lines = [f"# Objective value = {fit.objective}", *(f"{w} 1" for w in chosen)]
-    (project / "job.sol").write_text("\n".join(lines))
+    (project / "job.sol").write_text("\n".join(lines), encoding="utf-8")
     assert spatialfit.decode("job.lp", "job.sol").objective == pytest.approx(small.optimum())

@@ -33,7 +33,7 @@ def statistic(name, how, rows=ROWS):
 def save(folder, rows, suffix="csv", merged=()):
     path = folder / f"p.{suffix}"
     if suffix == "csv":
-        path.write_text("\n".join(",".join(map(str, row)) for row in rows))
+        path.write_text("\n".join(",".join(map(str, row)) for row in rows), encoding="utf-8")
         return path
     book = openpyxl.Workbook()
     for row in rows:

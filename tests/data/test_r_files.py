@@ -63,7 +63,7 @@ saveRDS(plots, "sf.rds")
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("r")
-    (folder / "make.R").write_text("FOLDER <- commandArgs(TRUE)" + SCRIPT)
+    (folder / "make.R").write_text("FOLDER <- commandArgs(TRUE)" + SCRIPT, encoding="utf-8")
     subprocess.run(["Rscript", "make.R", small.FOLDER], cwd=folder, check=True)
     return folder
 

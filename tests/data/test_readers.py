@@ -207,7 +207,7 @@ def test_model_files_from_windows_and_word_processors(project, encoding):
 
 
 def read(tmp_path, text, settings=""):
-    (tmp_path / "p.csv").write_text(text)
+    (tmp_path / "p.csv").write_text(text, encoding="utf-8")
     model = spatialfit.loads(f'points p from "p.csv" {settings}; fit p.v = 0;', folder=tmp_path)
     return model.fit().fitted.measured.tolist()
 

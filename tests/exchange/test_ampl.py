@@ -18,7 +18,7 @@ HAS_AMPL = AmplBackend().unusable() is None
 
 def declared(owner):
     """The methods of one of amplpy's classes, by its type stubs."""
-    stub = ast.parse(Path(amplpy.__file__).with_suffix(".pyi").read_text())
+    stub = ast.parse(Path(amplpy.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
     body = next(n.body for n in stub.body if isinstance(n, ast.ClassDef) and n.name == owner)
     return {node.name for node in body if isinstance(node, ast.FunctionDef)}
 

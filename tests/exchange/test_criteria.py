@@ -46,8 +46,8 @@ def test_a_deviances_model_file_has_the_fits_objective_at_the_fits_estimates(
         fit {fitted}; minimize {criterion};""")
     fit = model.fit()
     mod, dat, run, _ = model.compile(tmp_path / "a.mod")
-    assert "option solver scip;" in run.read_text()
-    rows, objective = mod.read_text().split("minimize misfit:")
+    assert "option solver scip;" in run.read_text(encoding="utf-8")
+    rows, objective = mod.read_text(encoding="utf-8").split("minimize misfit:")
     held = {"base": fit.estimates["base"]}
     held |= {f"{n}['{k}']": x for n in ("b", "scale") for k, x in fit.estimates[n].items()}
     rows += "".join(
@@ -56,9 +56,9 @@ def test_a_deviances_model_file_has_the_fits_objective_at_the_fits_estimates(
     )
     printed = tmp_path / "printed"
     ending = f"solve; printf '%.15g', {objective.strip().rstrip(';')} > '{printed}';\n"
-    mod.write_text(f"{rows} minimize nothing: one; {ending}")
+    mod.write_text(f"{rows} minimize nothing: one; {ending}", encoding="utf-8")
     readers.mathprog(mod, dat)
-    assert float(printed.read_text()) == pytest.approx(fit.objective)
+    assert float(printed.read_text(encoding="utf-8")) == pytest.approx(fit.objective)
 
 
 @pytest.mark.parametrize("name", ["a.lp", "a.mps.gz"])
@@ -73,12 +73,14 @@ def test_a_format_that_cannot_hold_a_deviance_names_the_one_that_can(tmp_path, n
 
 @pytest.mark.parametrize("suffix", ["lp", "mps", "mod"])
 def test_derived_bounds_keep_the_optimum_and_are_named(project, suffix):
-    (project / "model.sfit").write_text(UNBOUNDED)
+    (project / "model.sfit").write_text(UNBOUNDED, encoding="utf-8")
     said = small.run("compile", "model.sfit", "-o", f"a.{suffix}").stderr
     assert re.search(r"derived from the data: b\[1\] in \[.*b\[2\] in \[", said)
     path, best = project / f"a.{suffix}", pytest.approx(small.optimum("absolute"))
-    assert "derived from the data" in path.read_text()
-    variables = json.loads((project / f"a.{suffix}.names.json").read_text())["variables"].values()
+    assert "derived from the data" in path.read_text(encoding="utf-8")
+    variables = json.loads((project / f"a.{suffix}.names.json").read_text(encoding="utf-8"))[
+        "variables"
+    ].values()
     assert [x["estimate"] for x in variables if "derived_bounds" in x] == ["b", "b"]
     if suffix == "mod":
         assert readers.mathprog(path, project / "a.dat")[0] == best

@@ -116,13 +116,15 @@ def test_users_words_stay_harmless(tmp_path, labels):
     model, best = small.load(text), pytest.approx(small.optimum("absolute"))
     mod, dat, run, names = model.compile(tmp_path / "it's.mod", trees=trees)
     assert readers.mathprog(mod, dat)[0] == best
-    assert "model 'it''s.mod';" in run.read_text()
+    assert "model 'it''s.mod';" in run.read_text(encoding="utf-8")
     levels = {
-        x["levels"][0] for x in json.loads(names.read_text())["variables"].values() if x["levels"]
+        x["levels"][0]
+        for x in json.loads(names.read_text(encoding="utf-8"))["variables"].values()
+        if x["levels"]
     }
     assert levels == {" ".join(label.split()) for label in labels}
     lp = model.compile(tmp_path / "a.lp", trees=trees)[0]
-    assert lp.read_text().isascii()
+    assert lp.read_text(encoding="utf-8").isascii()
     assert readers.glpk_file(lp) == best
 
 
@@ -132,12 +134,16 @@ def test_the_mod_holds_no_data_and_the_run_file_prints_the_estimates(tmp_path):
     other = small.load(small.ABSOLUTE).compile(
         tmp_path / "other" / "fit.mod", plots=small.plots()[:30]
     )
-    assert mod.read_text() == other[0].read_text()
-    assert "# Line 6: estimate b per trees.type in [-10, 10]" in mod.read_text()
-    assert "integrality=0" in run.read_text()
-    printing = [line for line in run.read_text().splitlines() if line.startswith("printf")]
+    assert mod.read_text(encoding="utf-8") == other[0].read_text(encoding="utf-8")
+    assert "# Line 6: estimate b per trees.type in [-10, 10]" in mod.read_text(encoding="utf-8")
+    assert "integrality=0" in run.read_text(encoding="utf-8")
+    printing = [
+        line for line in run.read_text(encoding="utf-8").splitlines() if line.startswith("printf")
+    ]
     assert len(printing) == 4
-    mod.write_text(mod.read_text() + "solve;\n" + "\n".join(printing) + "\n")
+    mod.write_text(
+        mod.read_text(encoding="utf-8") + "solve;\n" + "\n".join(printing) + "\n", encoding="utf-8"
+    )
     values, fit = readers.mathprog(mod, dat)[1], small.fit(small.ABSOLUTE)
     assert values["est_b['1']"] == pytest.approx(fit.estimates["b"]["1"])
     assert values["est_scale['2']"] == pytest.approx(fit.estimates["scale"]["2"])
@@ -155,7 +161,7 @@ def test_same_input_same_bytes_also_compressed(project, suffix):
 
 def test_numbers_are_written_at_full_precision(tmp_path, monkeypatch):
     monkeypatch.setattr(mps, "write", writer := Mock(wraps=mps.write))
-    lines = small.load().compile(tmp_path / "a.mps")[0].read_text().splitlines()
+    lines = small.load().compile(tmp_path / "a.mps")[0].read_text(encoding="utf-8").splitlines()
     program = writer.call_args.args[0]
     written = [
         float(line.split()[2])
@@ -167,12 +173,12 @@ def test_numbers_are_written_at_full_precision(tmp_path, monkeypatch):
 
 
 def test_a_failed_compile_keeps_the_earlier_file(project):
-    (project / "a.lp").write_text("precious")
+    (project / "a.lp").write_text("precious", encoding="utf-8")
     small.edit("model.sfit", " in [-10, 10]", "")
     small.edit("model.sfit", "exp(-distance / scale)", "(distance <= 20 * scale)")
     small.edit("model.sfit", "= base +", "= sum(trees within 20: base) +")
     assert "'b' (model.sfit:6:1)" in small.run("compile", "model.sfit", "-o", "a.lp", code=2).stderr
-    assert (project / "a.lp").read_text() == "precious"
+    assert (project / "a.lp").read_text(encoding="utf-8") == "precious"
     assert ".mps" in small.run("compile", "model.sfit", "-o", "a.txt", code=2).stderr
 
 
@@ -189,7 +195,7 @@ def test_a_failed_compile_keeps_the_earlier_file(project):
     ],
 )
 def test_decode(project, solve, name, status):
-    (project / "model.sfit").write_text(small.ABSOLUTE)
+    (project / "model.sfit").write_text(small.ABSOLUTE, encoding="utf-8")
     small.run("compile", "model.sfit", "-o", "out/a.mps", "--set", "scale.max=8")
     bound = solve(project / "out" / "a.mps", project / name)
     (project / "model.sfit").unlink()

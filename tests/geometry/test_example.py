@@ -19,7 +19,8 @@ def example(tmp_path, monkeypatch):
 
 def test_the_example_recovers_its_truth(example):
     truth = re.findall(
-        r"(\w+) = ([\d.]+\d)", (example / "model.sfit").read_text().split("objects")[0]
+        r"(\w+) = ([\d.]+\d)",
+        (example / "model.sfit").read_text(encoding="utf-8").split("objects")[0],
     )
     fit = spatialfit.load("model.sfit").fit()
     assert fit.status == "optimal" and len(truth) == 6 and not fit.warnings
@@ -28,10 +29,10 @@ def test_the_example_recovers_its_truth(example):
 
 
 def test_the_manuals_examples_run(example):
-    page = (small.ROOT / "docs" / "landscapes.md").read_text()
+    page = (small.ROOT / "docs" / "landscapes.md").read_text(encoding="utf-8")
     for kind, name, text in re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page):
         if kind == "sfit":
-            (example / name).write_text(text)
+            (example / name).write_text(text, encoding="utf-8")
             assert small.run_json("fit", name)["status"] == "optimal"
         else:
             for line in text.splitlines():

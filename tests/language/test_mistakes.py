@@ -69,16 +69,18 @@ def test_one_mistake_is_not_reported_again_where_its_name_is_used():
 
 def test_imports_give_forms_and_constants_once(tmp_path):
     (tmp_path / "lib").mkdir()
-    (tmp_path / "lib" / "a.sfit").write_text('import "b.sfit"; form f(x) = k * x; estimate z;')
-    (tmp_path / "lib" / "b.sfit").write_text("const k = 3;")
+    (tmp_path / "lib" / "a.sfit").write_text(
+        'import "b.sfit"; form f(x) = k * x; estimate z;', encoding="utf-8"
+    )
+    (tmp_path / "lib" / "b.sfit").write_text("const k = 3;", encoding="utf-8")
     text = 'import "lib/a.sfit"; import "lib/b.sfit"; points p; fit p.y = f(2);'
     fit = spatialfit.loads(text, folder=tmp_path).fit(p={"y": [0]})
     assert (fit.objective, fit.estimates) == (36, {})
 
 
 def test_import_cycle_is_refused(tmp_path):
-    (tmp_path / "a.sfit").write_text('import "b.sfit"; points p; fit p.y = 1;')
-    (tmp_path / "b.sfit").write_text('import "./a.sfit";')
+    (tmp_path / "a.sfit").write_text('import "b.sfit"; points p; fit p.y = 1;', encoding="utf-8")
+    (tmp_path / "b.sfit").write_text('import "./a.sfit";', encoding="utf-8")
     with pytest.raises(spatialfit.ModelError, match=r"cycle: a\.sfit -> b\.sfit -> a\.sfit"):
         spatialfit.load(tmp_path / "a.sfit")
 
@@ -112,7 +114,9 @@ def test_a_model_at_the_nesting_limit_still_fits():
 
 
 def test_fuzzed_models_give_only_clean_errors():
-    sources = [path.read_text() for path in sorted((small.ROOT / "models").glob("*.sfit"))]
+    sources = [
+        path.read_text(encoding="utf-8") for path in sorted((small.ROOT / "models").glob("*.sfit"))
+    ]
     pieces = [re.findall(r"#.*|\w+|\s+|.", text) for text in (*sources, *[small.TEXT] * 9)]
     words = sorted({word for text in pieces for word in text} | set("\"'{}[]\0é“\\") | {"1e999"})
     rng, accepted = random.Random(4), 0

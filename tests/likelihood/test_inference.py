@@ -270,7 +270,9 @@ def test_a_saved_fit_predicts_and_simulates(tmp_path):
     )
     assert predicted.predicted.values == pytest.approx(mean)
     assert any("elsewhere" in text for text in predicted.attrs["warnings"])
-    assert json.loads((tmp_path / "fit.json").read_text())["random"] == result.random
+    assert (
+        json.loads((tmp_path / "fit.json").read_text(encoding="utf-8"))["random"] == result.random
+    )
 
 
 def test_check_says_what_the_errors_need():
@@ -293,9 +295,9 @@ def test_other_processes_give_identical_results():
 
 
 def test_the_manuals_examples_run(project):
-    page = (small.ROOT / "docs" / "errors.md").read_text()
+    page = (small.ROOT / "docs" / "errors.md").read_text(encoding="utf-8")
     for name, text in re.findall(r"(?ms)^```sfit (\S+)\n(.*?)^```", page):
-        (project / name).write_text(text)
+        (project / name).write_text(text, encoding="utf-8")
     (commands,) = re.findall(r"(?ms)^```sh\n(.*?)^```", page)
     shown = [small.run(*shlex.split(line)[1:]).stdout for line in commands.splitlines()]
     assert "sd(site)" in shown[3]

@@ -60,7 +60,7 @@ def sites(tmp_path, monkeypatch):
     v = by_classes(xy, cover(), {"1": 0.01, "3": -0.02}, 30) + rng.normal(0, 0.1, len(xy))
     frame = pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "v": v})
     frame.to_csv("sites.csv", index=False)
-    (tmp_path / "model.sfit").write_text(CLASSES)
+    (tmp_path / "model.sfit").write_text(CLASSES, encoding="utf-8")
     return frame
 
 
@@ -132,7 +132,7 @@ fit sites.v = integral(fields within 200: b * gaussian(distance, 30));"""
 
 def test_a_changed_raster_or_layer_is_noticed(sites, tmp_path):
     saved()
-    record = json.loads((tmp_path / "out" / "fit.json").read_text())["data"]["land"]
+    record = json.loads((tmp_path / "out" / "fit.json").read_text(encoding="utf-8"))["data"]["land"]
     assert (record["rows"], record["columns"]) == SHAPE
     sites[:3].to_csv("few.csv", index=False)
     assert "changed" not in small.run("predict", "out", "--points", "few.csv").stderr
@@ -141,7 +141,7 @@ def test_a_changed_raster_or_layer_is_noticed(sites, tmp_path):
     write("land.tif", values)
     assert "land.tif has changed" in small.run("predict", "out").stderr
     fields()
-    (tmp_path / "model.sfit").write_text(FIELDS)
+    (tmp_path / "model.sfit").write_text(FIELDS, encoding="utf-8")
     saved()
     assert "changed" not in small.run("predict", "out").stderr
     fields(shift=1)
@@ -162,7 +162,7 @@ def test_check_measures_the_classes_around_a_point(sites, tmp_path):
         for k in (1, 3)
     }
     boxes = fields()
-    (tmp_path / "model.sfit").write_text(FIELDS)
+    (tmp_path / "model.sfit").write_text(FIELDS, encoding="utf-8")
     reported = amounts()
     discs = shapely.buffer(shapely.points(xy), reported["radii"], quad_segs=2000)
     for crop, box in zip(["rape", "rye"], boxes):

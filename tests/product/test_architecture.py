@@ -50,7 +50,7 @@ def rank(module):
 def modules():
     for path in sorted(PACKAGE.rglob("*.py")):
         parts = path.relative_to(ROOT).with_suffix("").parts
-        yield ".".join(parts), ".".join(parts[:-1]), path.read_text()
+        yield ".".join(parts), ".".join(parts[:-1]), path.read_text(encoding="utf-8")
 
 
 def ours(text, package):

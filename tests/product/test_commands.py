@@ -80,7 +80,7 @@ def test_users_mistakes_exit_2_and_change_nothing(project, words, message):
 def test_windows_paths_work_for_every_file_and_are_protected(project):
     (project / "in").mkdir()
     (project / "plots.csv").rename("in/plots.csv")
-    (project / "in" / "edge.csv").write_text("x,y\n0,0\n100,0\n100,100\n0,100\n")
+    (project / "in" / "edge.csv").write_text("x,y\n0,0\n100,0\n100,100\n0,100\n", encoding="utf-8")
     small.edit("model.sfit", '"plots.csv"', r'"in\plots.csv" inside "in\edge.csv"')
     assert small.run_json("fit", "model.sfit")["points"] == 60
     for name in ("in/plots.csv", "in/edge.csv"):
@@ -96,16 +96,16 @@ def test_a_bug_exits_1_without_a_traceback(project, monkeypatch):
 def test_a_failed_write_keeps_the_old_file(tmp_path):
     from spatialfit.files import atomic_path
 
-    (tmp_path / "a").write_text("old")
+    (tmp_path / "a").write_text("old", encoding="utf-8")
     with pytest.raises(spatialfit.UsageError), atomic_path(tmp_path / "a") as scratch:
-        scratch.write_text("half")
+        scratch.write_text("half", encoding="utf-8")
         raise OSError("the disk is full")
-    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+    assert [path.read_text(encoding="utf-8") for path in tmp_path.iterdir()] == ["old"]
 
 
 def test_help_imports_no_numerical_library():
     command = [sys.executable, "-X", "importtime", "-m", "spatialfit", "fit", "--help"]
-    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    done = subprocess.run(command, capture_output=True, text=True, check=True, encoding="utf-8")
     imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
     assert "click" in imported
     assert not imported & {"numpy", "scipy", "pandas", "lark", "matplotlib", "jinja2"}
@@ -198,9 +198,9 @@ def test_simulate_on_the_users_tables(project):
     ],
 )
 def test_simulate_on_a_random_surface_prints_a_command_that_recovers_it(project, old, new):
-    (project / "model.sfit").write_text(small.TEXT.replace(old, new))
+    (project / "model.sfit").write_text(small.TEXT.replace(old, new), encoding="utf-8")
     (project / "truth.json").write_text(
-        json.dumps({"base": 1, "b": {"fir": 1, "oak": -1}, "scale": 4})
+        json.dumps({"base": 1, "b": {"fir": 1, "oak": -1}, "scale": 4}), encoding="utf-8"
     )
     size = ("--objects", 600, "--points", 50, "--width", 100, "--height", 100)
     printed = small.run(

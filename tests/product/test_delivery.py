@@ -27,7 +27,11 @@ def contents(folder):
 
 def command(*words, **how):
     return subprocess.run(
-        [sys.executable, "-m", "spatialfit", *words], stderr=subprocess.PIPE, text=True, **how
+        [sys.executable, "-m", "spatialfit", *words],
+        stderr=subprocess.PIPE,
+        text=True,
+        **how,
+        encoding="utf-8",
     )
 
 
@@ -51,7 +55,9 @@ def test_out_replaces_our_files_as_a_set_and_no_others(project):
         (project / "out" / name).write_bytes(content)
     assert "map.png is not from spatialfit" in small.run(*SAVE).stderr
     assert "influence.png" in contents("out")
-    (project / "model.sfit").write_text('points p from "plots.csv"; estimate a; fit p.value = a;')
+    (project / "model.sfit").write_text(
+        'points p from "plots.csv"; estimate a; fit p.value = a;', encoding="utf-8"
+    )
     small.run(*SAVE, "--no-figures")
     assert contents("out").items() >= theirs.items()
     assert contents("out").keys() - theirs.keys() == {"fit.json", "estimates.csv", "fitted.csv"}
@@ -80,7 +86,7 @@ def test_saving_never_mixes_two_fits(project, monkeypatch, step, fault):
 @posix
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a full device")
 def test_a_full_stdout_loses_nothing(project):
-    with Path("/dev/full").open("w") as full:
+    with Path("/dev/full").open("w", encoding="utf-8") as full:
         done = command(*SAVE, "--no-figures", stdout=full)
     assert (done.returncode, done.stderr[:30]) == (1, "error: cannot print the result")
     assert json.loads(contents("out")["fit.json"])["objective"] == pytest.approx(small.optimum())
@@ -91,13 +97,13 @@ def test_a_geotiff_that_cannot_be_written_keeps_the_old_one(project):
     import resource
 
     small.run(*SAVE, "--no-figures")
-    (project / "map.tif").write_text("old")
+    (project / "map.tif").write_text("old", encoding="utf-8")
     done = command(
         *("predict", "out", "--grid", "1.5", "-o", "map.tif"),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)),
     )
     assert (done.returncode, "cannot write map.tif" in done.stderr) == (2, True)
-    assert [path.read_text() for path in project.glob("*.tif")] == ["old"]
+    assert [path.read_text(encoding="utf-8") for path in project.glob("*.tif")] == ["old"]
 
 
 def test_a_workbook_named_with_its_sheet_is_not_overwritten(project):

@@ -13,12 +13,13 @@ DOCS = small.ROOT / "docs"
 EXAMPLES = small.ROOT / "examples"
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?")
 RECIPES = re.findall(
-    r"(?ms)^```sfit (\S+)\n(.*?)^```\n\nTruth: (.*?)\n\n", (DOCS / "recipes.md").read_text()
+    r"(?ms)^```sfit (\S+)\n(.*?)^```\n\nTruth: (.*?)\n\n",
+    (DOCS / "recipes.md").read_text(encoding="utf-8"),
 )
 
 
 def blocks(page):
-    return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page.read_text())
+    return re.findall(r"(?ms)^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(encoding="utf-8"))
 
 
 def matches(shown, line):
@@ -47,11 +48,15 @@ def follow(page, folder):
     assert blocks(page)
     for kind, name, text in blocks(page):
         if kind == "sfit":
-            (folder / name).write_text(text)
-            if "\nfit " in text and f" {name}" not in page.read_text().replace(f"sfit {name}", ""):
+            (folder / name).write_text(text, encoding="utf-8")
+            if "\nfit " in text and f" {name}" not in page.read_text(encoding="utf-8").replace(
+                f"sfit {name}", ""
+            ):
                 assert small.run_json("fit", name)["status"] in ("optimal", "refined")
         elif kind == "csv":
-            assert set(text.splitlines()) <= set((folder / name).read_text().splitlines())
+            assert set(text.splitlines()) <= set(
+                (folder / name).read_text(encoding="utf-8").splitlines()
+            )
         elif kind == "sh":
             output = "".join(run(line).output for line in text.splitlines())
         elif kind == "text":
@@ -84,7 +89,7 @@ def test_the_worked_study_ends_at_its_truth(clone, monkeypatch):
     monkeypatch.chdir(study)
     follow(DOCS / "tutorial.md", study)
     made = runpy.run_path("simulate.py")
-    fit = json.loads((study / "result" / "fit.json").read_text())
+    fit = json.loads((study / "result" / "fit.json").read_text(encoding="utf-8"))
     assert_intervals_hold(fit, {"base": made["BASE"], "b": made["EFFECT"], "scale": made["SCALE"]})
     assert all("left out" in warning for warning in fit["warnings"])
 
@@ -94,12 +99,12 @@ def test_the_demo_recovers_its_truth_with_no_warning(clone, monkeypatch, capsys)
     result = run(
         shlex.join(["spatialfit", *runpy.run_path(str(small.ROOT / "tasks.py"))["DEMO_FIT"]])
     )
-    fit = json.loads((clone / "out" / "demo" / "fit.json").read_text())
+    fit = json.loads((clone / "out" / "demo" / "fit.json").read_text(encoding="utf-8"))
     assert (fit["proven"], fit["warnings"], result.stderr) == ("range", [], "")
     truth = runpy.run_path(str(demo / "simulate.py"))["TRUTH"]
     assert_intervals_hold(fit, truth)
     assert fit["estimates"] == pytest.approx(truth, rel=0.05)
-    assert "Proven best fit" in (clone / "out" / "demo" / "report.html").read_text()
+    assert "Proven best fit" in (clone / "out" / "demo" / "report.html").read_text(encoding="utf-8")
 
     monkeypatch.syspath_prepend(demo)
     runpy.run_path(str(demo / "local_search.py"))
@@ -109,12 +114,15 @@ def test_the_demo_recovers_its_truth_with_no_warning(clone, monkeypatch, capsys)
     assert worse > 1.1 * best
 
     model, _, *outputs = (text for _, _, text in blocks(small.ROOT / "README.md"))
-    assert model in (demo / "model.sfit").read_text()
+    assert model in (demo / "model.sfit").read_text(encoding="utf-8")
     assert_shown("".join(outputs), result.stdout + local)
 
 
 def test_every_recipe_is_on_its_page():
-    files = {path.name: path.read_text() for path in (EXAMPLES / "recipes").glob("*.sfit")}
+    files = {
+        path.name: path.read_text(encoding="utf-8")
+        for path in (EXAMPLES / "recipes").glob("*.sfit")
+    }
     assert {name: text for name, text, _ in RECIPES} == files
 
 
@@ -137,7 +145,7 @@ def test_a_recipe_recovers_its_truth(name, truth):
 def test_the_scripts_make_the_data(name, tmp_path):
     runpy.run_path(str(EXAMPLES / name / "simulate.py"))["main"](tmp_path)
     made, kept = (
-        {path.name: path.read_text() for path in folder.glob("*.csv")}
+        {path.name: path.read_text(encoding="utf-8") for path in folder.glob("*.csv")}
         for folder in (tmp_path, EXAMPLES / name)
     )
     assert made == kept
@@ -145,19 +153,19 @@ def test_the_scripts_make_the_data(name, tmp_path):
 
 def test_the_papers_model_is_fitted_and_exported(clone):
     model, commands, shown = (text for _, _, text in blocks(EXAMPLES / "README.md"))
-    assert model in (EXAMPLES / "model1" / "model.sfit").read_text()
+    assert model in (EXAMPLES / "model1" / "model.sfit").read_text(encoding="utf-8")
     assert_shown(shown, "".join(run(line).stdout for line in commands.splitlines()))
-    assert "minimize" in (clone / "model1.mod").read_text()
+    assert "minimize" in (clone / "model1.mod").read_text(encoding="utf-8")
 
 
 def test_links_lead_somewhere():
     for page in (small.ROOT / "README.md", EXAMPLES / "README.md", *DOCS.glob("*.md")):
-        prose = re.sub(r"(?s)```.*?```", "", page.read_text())
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text(encoding="utf-8"))
         for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
             path = page.parent / target if target else page
             assert path.exists(), target
             if anchor:
-                headings = re.findall(r"(?m)^#+ (.*)", path.read_text().lower())
+                headings = re.findall(r"(?m)^#+ (.*)", path.read_text(encoding="utf-8").lower())
                 assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
 
 

@@ -22,7 +22,9 @@ def run_r(tmp_path, script):
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     (tmp_path / "my temp").mkdir()
     env = os.environ | {"PATH": path, "TMPDIR": str(tmp_path / "my temp")}
-    done = subprocess.run(["Rscript", "run.R"], cwd=folder, env=env, capture_output=True, text=True)
+    done = subprocess.run(
+        ["Rscript", "run.R"], cwd=folder, env=env, capture_output=True, text=True, encoding="utf-8"
+    )
     assert done.returncode == 0, done.stderr
     assert not list(folder.glob("model?*.sfit"))
     return done
@@ -99,7 +101,7 @@ def test_errors_are_rs(tmp_path):
 
 
 def test_the_manual_runs(tmp_path):
-    page = (small.ROOT / "docs" / "from-r.md").read_text()
+    page = (small.ROOT / "docs" / "from-r.md").read_text(encoding="utf-8")
     example = re.search(r"(?s)```r\n(.*?)```", page)[1]
     shadow = re.search(r"(?s)```sfit shadow.sfit\n(.*?)```", page)[1]
     run_r(

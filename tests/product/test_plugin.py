@@ -35,6 +35,7 @@ def command(tmp_path_factory):
             env=environment,
             capture_output=True,
             text=True,
+            encoding="utf-8",
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout
@@ -50,7 +51,7 @@ def test_a_package_adds_a_backend_a_form_a_function_and_a_writer(command, projec
     small.plots().assign(value=(2.5 * k0(d / 6.3) * (d <= 20)).sum(axis=1)).to_csv("plots.csv")
     text = """estimate b in [0, 9]; estimate s in [1, 20];
         fit plots.value = sum(trees within 20: b * diffusion(distance, s));"""
-    (project / "model.sfit").write_text(small.TABLES + text)
+    (project / "model.sfit").write_text(small.TABLES + text, encoding="utf-8")
     result = json.loads(command("fit", "model.sfit", "--json"))
     assert result["estimates"] == pytest.approx({"b": 2.5, "s": 6.3})
     assert result["proven"] is None
@@ -61,7 +62,9 @@ def test_a_package_adds_a_backend_a_form_a_function_and_a_writer(command, projec
 
 
 def test_a_package_adds_a_criterion_that_is_proven_over_a_range(command, project):
-    (project / "model.sfit").write_text(small.TEXT.replace(" step 1", "") + "minimize huber(0.3);")
+    (project / "model.sfit").write_text(
+        small.TEXT.replace(" step 1", "") + "minimize huber(0.3);", encoding="utf-8"
+    )
     result = json.loads(command("fit", "model.sfit", "--json"))
 
     def residual(x):

@@ -27,7 +27,7 @@ def stands():
 def test_the_report_opens_in_words_and_states_its_methods(tmp_path):
     fit = small.fit()
     fit.report(tmp_path / "r.html")
-    page = (tmp_path / "r.html").read_text()
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
     what, proof, reach = re.findall("<p>(.*)</p>", page.partition("<h2>")[0])
     assert "predicts value at 60 points" in what
     assert proof.startswith("Proven best fit")

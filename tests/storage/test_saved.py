@@ -28,10 +28,12 @@ def codes(frame):
 
 @pytest.fixture
 def saved(project):
-    (project / "lib.sfit").write_text("form fade(d, s) = exp(-d / s); const reach = 5;")
+    (project / "lib.sfit").write_text(
+        "form fade(d, s) = exp(-d / s); const reach = 5;", encoding="utf-8"
+    )
     text = small.TEXT.replace("exp(-distance / scale)", "fade(distance, scale)")
     (project / "model.sfit").write_text(
-        text.replace("within 20", "within reach") + 'import "lib.sfit";'
+        text.replace("within 20", "within reach") + 'import "lib.sfit";', encoding="utf-8"
     )
     small.run("fit", "model.sfit", "--set", "reach=20", "--out", "out", "--no-figures")
     for name in ("model.sfit", "lib.sfit"):
@@ -40,7 +42,10 @@ def saved(project):
 
 
 def test_out_holds_the_result_and_its_tables(saved):
-    result, fitted = json.loads((saved / "fit.json").read_text()), pd.read_csv(saved / "fitted.csv")
+    result, fitted = (
+        json.loads((saved / "fit.json").read_text(encoding="utf-8")),
+        pd.read_csv(saved / "fitted.csv"),
+    )
     assert (fitted.residual**2).sum() == pytest.approx(result["objective"]) == small.optimum()
     assert list(fitted.measured) == list(fitted.value) == list(small.plots().value)
     estimates = pd.read_csv(saved / "estimates.csv", dtype={"level": str}).set_index(
@@ -142,7 +147,7 @@ def test_a_name_map_of_format_1_still_decodes():
     ("text", "words"), [("[", "not a saved fit"), ("{}", "lacks"), ('{"format": 2}', "Upgrade")]
 )
 def test_a_damaged_or_later_fit_is_refused(tmp_path, text, words):
-    (tmp_path / "fit.json").write_text(text)
+    (tmp_path / "fit.json").write_text(text, encoding="utf-8")
     assert words in small.run("predict", tmp_path, code=2).stderr
 
 
@@ -163,7 +168,7 @@ def test_the_report_is_offline_and_labels_stay_text(project):
     labels = {1: "<script>alert($x_$)</script>", 2: "=cmd|' /C calc'!A0"}
     small.trees().assign(type=lambda t: t.type.map(labels)).to_csv("trees.csv", index=False)
     small.run("fit", "model.sfit", "--report", "report.html", "--bootstrap", 10, "--out", "out")
-    page = Page((project / "report.html").read_text())
+    page = Page((project / "report.html").read_text(encoding="utf-8"))
     sources = [attrs["src"] for _, attrs in page.tags if "src" in attrs or "href" in attrs]
     shown = {attrs["id"] for tag, attrs in page.tags if tag == "figure"}
     assert shown == {path.stem for path in (project / "out").glob("*.png")} >= {"map", "profiles"}
@@ -201,7 +206,7 @@ def test_figures_in_the_api():
     ],
 )
 def test_estimates_of_the_wrong_shape_are_refused(saved, change, words):
-    document = json.loads((saved / "fit.json").read_text())
+    document = json.loads((saved / "fit.json").read_text(encoding="utf-8"))
     document["estimates"] |= change
-    (saved / "fit.json").write_text(json.dumps(document))
+    (saved / "fit.json").write_text(json.dumps(document), encoding="utf-8")
     assert words in small.run("predict", saved, code=2).stderr

@@ -74,7 +74,7 @@ def cbc(path, solution):
 
     command = [cbcbox.cbc_bin_path(), str(path), "-solve", "-solution", str(solution)]
     subprocess.run(command, check=True, capture_output=True)
-    return float(solution.read_text().splitlines()[0].split()[-1])
+    return float(solution.read_text(encoding="utf-8").splitlines()[0].split()[-1])
 
 
 def _solved(problem):
@@ -124,10 +124,10 @@ def mathprog_squares(model, data, scratch):
     """Translate all but the square in the objective, put that back, and solve with CPLEX."""
     import cplex
 
-    text, square = model.read_text(), "residual[j]^2"
+    text, square = model.read_text(encoding="utf-8"), "residual[j]^2"
     assert text.count(square) == 1
     # Its linear twin makes GLPK compute each square's coefficient from the data.
-    scratch.write_text(text.replace(square, "residual[j]"))
+    scratch.write_text(text.replace(square, "residual[j]"), encoding="utf-8")
     problem = translate(scratch, data)[0]
     glpk.glp_write_mps(problem, glpk.GLP_MPS_FILE, None, str(scratch.with_suffix(".mps")))
     solver = cplex.Cplex()

@@ -15,7 +15,7 @@ from support.random_models import INF, least_absolute, least_squares
 
 ROOT = Path(__file__).parents[2]
 FOLDER = ROOT / "examples" / "small"
-TEXT = (FOLDER / "model.sfit").read_text()
+TEXT = (FOLDER / "model.sfit").read_text(encoding="utf-8")
 TABLES = 'objects trees from "trees.csv"; points plots from "plots.csv";\n'
 ABSOLUTE = TEXT + "minimize absolute;"
 
@@ -67,6 +67,6 @@ def run_json(*words):
 
 
 def edit(path, old, new):
-    text = Path(path).read_text()
+    text = Path(path).read_text(encoding="utf-8")
     assert old in text
-    Path(path).write_text(text.replace(old, new, 1))
+    Path(path).write_text(text.replace(old, new, 1), encoding="utf-8")
