@@ -5,6 +5,7 @@ Given a `solution` path, it writes that solver's solution file there.
 """
 
 import subprocess
+import warnings
 
 import numpy as np
 import pytest
@@ -35,7 +36,9 @@ def scip(path, solution=None):
     model.readProblem(str(path))
     model.optimize()
     if solution:
-        model.writeBestSol(str(solution))
+        # Compiled code opens the file, so Python lays its missing encoding on the caller.
+        with warnings.catch_warnings(action="ignore", category=EncodingWarning):
+            model.writeBestSol(str(solution))
     return model.getObjVal()
 
 
