@@ -19,8 +19,8 @@ Steps 3 and 4 use Brent's methods, from SciPy. The crossings are roots of `heigh
 since that is linear on each side of the estimate if P is quadratic.
 
 A parameter that is only defined on a list of values skips steps 1 and 3, and bisects the list. If
-that list is a radius's steps, the true radius may lie between them, so each piece extends to the
-first step that is rejected. A radius with no steps has a jagged profile, and its pieces are joined.
+that list is a radius's steps, the true radius may lie between them, so each step stands for
+the values nearest to it. A radius with no steps has a jagged profile, and its pieces are joined.
 """
 
 from __future__ import annotations
@@ -123,8 +123,7 @@ class _Profiler:
         if self.discrete and self.declared.step:
             grid = np.array(self.declared.grid())
             outwards = np.searchsorted(grid, ends) + np.resize([-1, 1], len(ends))
-            ends = grid[outwards.clip(0, len(grid) - 1)].tolist()
-            ends = [end for end in ends if ends.count(end) == 1] or ends  # pieces that now touch
+            ends = ((grid[outwards.clip(0, len(grid) - 1)] + ends) / 2).tolist()
         return tuple(zip(ends[::2], ends[1::2]))
 
     def _ends(self) -> list[float]:
