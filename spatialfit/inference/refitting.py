@@ -64,6 +64,7 @@ _CONFIRMING_EFFORT = 0.25  # of the usual budget of a proof, since a fit has man
 # A grid point that is worse by D, in twice the log-likelihood, is better in a share of about
 # Phi(-sqrt(D) / 2) of the resamples. This makes that 1 in 1,300.
 _HOPELESS = 40.0
+_MOST_ENUMERATED = 500  # grid points, up to which batched solves are quicker than branching
 _GRID_GAP = 1e-3  # for a grid point that only starts a descent
 
 
@@ -232,6 +233,10 @@ class _PlainRefitter(Refitter):
         settings = Settings(Monitor(self.time_limit), thorough=False, start=start)
         if not self._is_smooth or start is None or self.problem.constraints:
             return self._search(separable, settings)
+        misfit = self.problem.misfit
+        in_batches = not (misfit.criterion.prices or misfit.has_edges)
+        if in_batches and separable.work.points <= _MOST_ENUMERATED:
+            settings = replace(settings, options={"method": "enumerate"})
         on_grid = self._search(with_listed_grids(separable), replace(settings, gap=_GRID_GAP))
         steps = np.abs(separable.nearest(on_grid.values) - separable.nearest(start))
         starts = [on_grid.values, start] if steps.max() > 1 else [on_grid.values]

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from support import small
 from support.effects import HEAD, SCALE, SUM, TreeSurvey, codes
 
 import spatialfit
@@ -139,3 +140,14 @@ def test_repeated_visits_are_advised_a_random_effect_until_they_have_one():
     assert "per plots.site random" in " ".join(survey.fit(text + ";", v).warnings)
     mended = survey.fit(text + " + u; estimate u per plots.site random;", v)
     assert "visits" not in " ".join(mended.warnings)
+
+
+def test_the_command_shares_a_test_among_processes_with_the_same_result(tmp_path):
+    survey = TreeSurvey()
+    survey.trees.to_csv(tmp_path / "trees.csv", index=False)
+    survey.plots.assign(v=survey.noise).to_csv(tmp_path / "plots.csv", index=False)
+    (tmp_path / "m.sfit").write_text(RADIUS, encoding="utf-8")
+    data = [f"--data={name}={tmp_path / name}.csv" for name in ("trees", "plots")]
+    result = small.run_json("fit", tmp_path / "m.sfit", *data, "--jobs", 2, "--test")
+    alone = with_tests(survey.fit(RADIUS, survey.noise), True)
+    assert result["tests"]["b"] == pytest.approx(alone.tests["b"])
