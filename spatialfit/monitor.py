@@ -183,6 +183,12 @@ def checkpoint(cost: float = 0.0) -> None:
         scope.monitor.check(scope.grace)
 
 
+def work_spent() -> float:
+    """The costs that have been passed to `checkpoint` in the innermost `Monitor.stoppable`."""
+    scope = _SCOPE.get()
+    return 0.0 if scope is None else scope.spent
+
+
 def current_monitor() -> Monitor:
     """The monitor of the innermost `Monitor.stoppable` block, or one that never stops."""
     scope = _SCOPE.get()

@@ -17,12 +17,13 @@ from spatialfit.descent.feasibility import feasible_point, infeasible
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError
-from spatialfit.monitor import Monitor, Stopped
+from spatialfit.monitor import Stopped
 from spatialfit.proof.audit import audit
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.ranges import obstacle_to_proof
 from spatialfit.proof.tolerances import GRID_GAP, RANGE_GAP
 from spatialfit.search.enumeration import enumerate_grid
+from spatialfit.search.forecast import Forecast, percent
 from spatialfit.search.grid import best_method, branch_on_grid, head_start
 from spatialfit.search.ranges import search_range
 from spatialfit.search.record import Record
@@ -30,6 +31,7 @@ from spatialfit.search.record import Record
 # An automatic grid is only a start, so its search is not worth more than some seconds. A node
 # costs five times as much under a criterion other than squares.
 _AUTOMATIC_NODES = {True: 4000, False: 800}
+_FORESEEABLE = 100  # times the effort that was spent; an extrapolation beyond it says nothing
 _AMPLE_SECONDS = 30  # a few times what the usual budget of a range proof takes
 
 
@@ -100,7 +102,7 @@ class BuiltinBackend(Backend):
         limited = monitor.remaining < _AMPLE_SECONDS * effort
         fit, gap = refine(separable, solution, settings, limited), max(settings.gap or 0, RANGE_GAP)
         proof = Proof(separable, over_range=True)
-        record = search_range(proof, fit.values, effort, gap, monitor)
+        record, forecast = search_range(proof, fit.values, effort, gap, monitor)
         if proof.lower_bound < record.cutoff and not (limited or monitor.stop):
             values = refine(separable, solution, settings, widely=True).values
             record.offer(values, separable.problem.objective_at(values))
@@ -117,9 +119,7 @@ class BuiltinBackend(Backend):
                 fit, warnings=(*fit.warnings, why_unverified(separable, record.unverified))
             )
         else:
-            fit = replace(
-                fit, warnings=(*fit.warnings, _unfinished(proof, record, effort, monitor))
-            )
+            fit = replace(fit, warnings=(*fit.warnings, _unfinished(proof, record, forecast)))
         return _audited(proof, fit, record.value)
 
 
@@ -150,16 +150,24 @@ def _audited(proof: Proof, solution: Solution, objective: float) -> Solution:
     )
 
 
-def _unfinished(proof: Proof, record: Record, effort: float, monitor: Monitor) -> Diagnostic:
-    gap = 1 - proof.lower_bound / record.value
-    left = (
-        f"an objective up to {100 * gap:.2g}% lower is not ruled out"
-        if gap < 0.99
-        else "it has ruled nothing out yet"
+def _unfinished(proof: Proof, record: Record, forecast: Forecast) -> Diagnostic:
+    gap, needed = 1 - proof.lower_bound / record.value, forecast.effort_needed()
+    message = (
+        f"the proof over the whole range is unfinished: {percent(forecast.ruled_out())} of the "
+        "range is ruled out"
     )
-    step = "a longer --time-limit" if monitor.stop else f"--option effort={10 * effort:g}"
-    message = f"the proof over the whole range is unfinished: {left}"
-    return Diagnostic("proof-unfinished", message, f"To go on, give {step}.")
+    if gap < 0.99:
+        message += f", and in the rest an objective up to {100 * gap:.2g}% lower is not"
+    effort = float(f"{max(needed, 3 * forecast.effort):.1g}")
+    remedy = f"To go on, give --option effort={effort:g}, which is roughly what it needs."
+    if forecast.monitor.stop:
+        remedy = "To go on, give a longer --time-limit."
+    elif needed > _FORESEEABLE * forecast.effort:
+        remedy = (
+            f"It may need more than --option effort={_FORESEEABLE * forecast.effort:g}. Narrower "
+            "bounds shorten it, and effort=0 skips it."
+        )
+    return Diagnostic("proof-unfinished", message, remedy)
 
 
 def _effort(settings: Settings) -> float:

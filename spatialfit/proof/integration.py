@@ -71,7 +71,7 @@ def integration_error(
     with np.errstate(all="ignore"):
         for start in range(0, error.shape[1] if parts else 1, step):
             block = (slice(None), slice(start, start + step))[: error.ndim]
-            cells = _Cells(problem, _on_own_axes(parts, block[-1]), factor)
+            cells = _CellSums(problem, _on_own_axes(parts, block[-1]), factor)
             for piece in pieces:
                 error[block] += cells.piece(piece).error[term.touched]
     worst = np.fmin(error, np.inf).reshape(shape).max(axis=tuple(range(2, len(shape), 2)))
@@ -116,7 +116,7 @@ def _on_own_axes(parts: Mapping[int, Interval], block: slice) -> dict[int, Inter
 
 
 @dataclass(frozen=True, eq=False)
-class _Cells:
+class _CellSums:
     """Sums at all the points, (points, ...), while each parameter lies between its two `ends`."""
 
     problem: Problem

@@ -94,6 +94,10 @@ class Proof:
             self._replace(box, *filter(None, [narrowed]))
         return narrowed
 
+    def reunite(self) -> None:
+        """Go back to the one box of all values, with the least bound, for another search."""
+        self.bounds = {self.whole: self.lower_bound}
+
     def _replace(self, box: Box, *parts: Box) -> None:
         self.bounds.update(dict.fromkeys(parts, self.bounds[box]))
         del self.bounds[box]

@@ -80,11 +80,22 @@ class Search:
             for index, column_set in enumerate(self.reduced.column_sets)
         ]
 
-    def run(self, monitor: Monitor, task: str, most_nodes: float = math.inf) -> bool:
-        """Search until no box is open (True), or for now until the record has `most_nodes`."""
+    def run(
+        self,
+        monitor: Monitor,
+        report: Callable[[], None] | None = None,
+        most_nodes: float = math.inf,
+    ) -> bool:
+        """Search until no box is open (True), or for now until the record has `most_nodes`.
+
+        `report` may draw the progress line in place of the usual count of nodes.
+        """
         record, queue = self.record, self._queue
         while queue and record.nodes < most_nodes:
-            monitor.report(task, record.nodes, note=record.progress(self._open_bound))
+            if report:
+                report()
+            else:
+                monitor.report("nodes", record.nodes, note=record.progress(self._open_bound))
             if self.refusals >= self._most_refusals:
                 return False
             if len(record.unverified) >= _MOST_UNVERIFIED:

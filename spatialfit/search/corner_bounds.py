@@ -33,6 +33,7 @@ _LEAST_MARGIN = 1e-9  # of the gradient's length: well above rounding, and far b
 _SAFETY = 1.25, 2.5  # margin over sag: the least, and the most where there is room for it
 _NEAR_LIMIT = 0.25  # of an amplitude's bound: from here a margin would cost as much as paying
 _WORTH_A_BOUND = 5  # the factor by which a bound that closes nothing must narrow a box's gap
+_TINY = 1e-3  # of each range: what seems to be such a box's sag is mostly its pieces' error
 _DEAREST = 1e100  # stands for the price of an unbounded amplitude
 _NOTICEABLE = 0.3  # of a box's cost, for the enclosures' errors to be worth reducing
 
@@ -92,8 +93,8 @@ class CornerBatch:
         A box that stays open is still given a bound, if that would leave a far smaller gap.
         """
         gaps = cutoff - np.array([self.proof.bounds[box] for box in self.boxes])
-        aims, least = np.full(len(gaps), cutoff), self.objectives.min(axis=1)
-        open_ = np.flatnonzero(cutoff - least < gaps / _WORTH_A_BOUND)
+        aims = np.full(len(gaps), cutoff)
+        open_ = np.flatnonzero(np.isfinite(self.objectives).all(axis=1))
         margins = np.zeros((len(self.boxes), self._shape[2]))
         tangents = self._tangents(open_)
         for turn in range(_ROUNDS):
@@ -105,7 +106,8 @@ class CornerBatch:
             needed = np.maximum(needed, margins[open_]) * self._has_margin[open_]
             room = self.objectives[open_] - cutoff
             if self._wanted[open_][:, self._varies].any():
-                self._plan_cancelling(open_, tangents[0], needed, paid, room)
+                lowest = room + gaps[open_, None] / _WORTH_A_BOUND
+                self._plan_cancelling(open_, tangents[0], needed, paid, lowest)
             with np.errstate(all="ignore"):
                 costs = self._costs(open_, needed, paid)
                 failed = np.asarray(~(room >= _SAFETY[0] * costs).all(axis=1))
@@ -253,8 +255,9 @@ class CornerBatch:
         with np.errstate(invalid="ignore", over="ignore"):
             slots = self.proof.checker.slots
             sagging = sum(prices[:, slots[x]] * np.maximum(y.down, y.up) for x, y in sags.items())
+        is_tiny = np.array([self.boxes[i].shares(self.proof.axes).max() < _TINY for i in boxes])
         is_blind = ~(cost < _DEAREST)
-        failed = failed & (is_blind | (sagging < room.min(axis=1)))
+        failed = failed & (is_blind | (sagging < np.abs(room.min(axis=1))) | is_tiny)
         for term, slot, _ in self._enclosures():
             sag, owner = sags[term], sags[term].cover.box
             across += prices[:, slot] * sag.across
@@ -281,9 +284,10 @@ class CornerBatch:
             target = -0.95 * is_absolute * sags[:, slot] * self._sizes[which, 0, slot]
             target /= sharing[slot]
             targets[term, 1] = targets[term, -1] = target
-        is_directed = self._cancel[which][:, self._varies].any() and set(which) <= set(
-            self._directions
-        )
+        directions = None
+        if self._cancel[which][:, self._varies].any():
+            none = np.zeros((self._shape[2], gradient.shape[2]))
+            directions = np.array([self._directions.get(i, none) for i in which.tolist()])
         certificate = Certificate(
             predictor.reshape(len(flat), -1),
             gradient.reshape(len(flat), -1),
@@ -293,7 +297,7 @@ class CornerBatch:
             self.corner_axes,
             targets,
             baselines,
-            np.array([self._directions[i] for i in which.tolist()]) if is_directed else None,
+            directions,
         )
         return self.proof.check_all([self.boxes[i] for i in which], certificate).bounds
 

@@ -2,13 +2,14 @@
 
 One tangent for a whole box lets each term choose its own value of a shared axis, so that bound is
 off by the box's width. A tangent at each corner is off only by its square. Boxes are taken many at
-a time, the most promising first.
+a time, the largest first.
 """
 
 from __future__ import annotations
 
 import heapq
 import itertools
+import sys
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,7 +17,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spatialfit.arrays import Floats
-from spatialfit.monitor import Monitor
 from spatialfit.proof.boxes import Box, values_at
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.piecewise import PiecewiseEnclosure
@@ -31,14 +31,15 @@ _MOST_AXES = 4  # with corners; the boxes that are needed grow about tenfold wit
 _BATCH_NUMBERS = 600_000  # in one array of a batch's predictors
 _MOST_BOXES = 128  # in a batch; more would save no time, and delay the news of a better fit
 _MOST_SIGNS = {False: 3, True: 8}  # to split at once, by whether there is no other way
+_MOST_ON_ONE_AXIS = 300  # boxes for each choice of signs; a few dozen are usual
 _MOST_UNVERIFIED = 20  # boxes too small to cut; a proof is then given up
 
 
 @dataclass(order=True)
 class _OpenBox:
-    """`priority` is its parent's best objective, and `start` (corners, k) that one's amplitudes."""
+    """`depth` counts the cuts that made it. `start` (corners, k) has its parent's amplitudes."""
 
-    priority: float
+    depth: int
     order: int
     box: Box = field(compare=False)
     start: Floats = field(compare=False)
@@ -49,6 +50,8 @@ def suits_corners(proof: Proof) -> bool:
     checker, corner_axes = proof.checker, _corner_axes(proof)
     users = Counter(place for places in checker.places.values() for place in places.tolist())
     are_pieces = all(isinstance(x, PiecewiseEnclosure) for x in checker.enclosures.values())
+    if len(corner_axes) == 1 and not is_batched(proof):
+        return False  # on one axis, column generation's many boxes cost less than these corners
     return are_pieces and len(corner_axes) <= _MOST_AXES and any(users[i] > 1 for i in corner_axes)
 
 
@@ -85,13 +88,15 @@ class CornerSearch:
             boxes = [half for box in boxes for half in proof.split_sign(box, slot)]
         start = np.tile(np.append(values[proof.separable.solved], 1.0), (2 ** len(self._axes), 1))
         for box in boxes:
-            self._push(0.0, box, start)
+            self._push(0, box, start)
 
-    def run(self, monitor: Monitor, task: str) -> None:
-        """Search until no box is open."""
+    def run(self, report: Callable[[], None]) -> None:
+        """Search until no box is open; or with a single axis, until that is plainly overdue."""
         record = self.record
-        while self._queue and len(record.unverified) < _MOST_UNVERIFIED:
-            monitor.report(task, record.nodes, note=record.progress(self.proof.lower_bound))
+        most = record.nodes + _MOST_ON_ONE_AXIS * len(self._queue)
+        most = most if len(self.proof.axes) == 1 else sys.maxsize
+        while self._queue and len(record.unverified) < _MOST_UNVERIFIED and record.nodes < most:
+            report()
             taken = self._take()
             record.nodes += len(taken)
             boxes, starts = [x.box for x in taken], np.array([x.start for x in taken])
@@ -102,10 +107,11 @@ class CornerSearch:
             divided = [self._dividers[x].divide(np.array(sorted(i)), w) for x, (i, w) in each]
             for index, box in enumerate(boxes):
                 if self.proof.bounds[box] < record.cutoff:
-                    self._branch(batch, index, wait=any(divided) and batch.waiting[index])
+                    wait = any(divided) and batch.waiting[index]
+                    self._branch(batch, index, taken[index].depth, wait)
 
     def _take(self) -> list[_OpenBox]:
-        """The most promising boxes that have the same bounds on their amplitudes."""
+        """The largest boxes that have the same bounds on their amplitudes."""
         queue = self._queue
         others: list[_OpenBox] = []
         taken = [heapq.heappop(queue)]
@@ -117,9 +123,9 @@ class CornerSearch:
             heapq.heappush(queue, each)
         return taken
 
-    def _push(self, priority: float, box: Box, start: Floats) -> None:
+    def _push(self, depth: int, box: Box, start: Floats) -> None:
         if narrowed := self.proof.narrow(box):
-            heapq.heappush(self._queue, _OpenBox(priority, next(self._order), narrowed, start))
+            heapq.heappush(self._queue, _OpenBox(depth, next(self._order), narrowed, start))
 
     def _offer_best(self, batch: CornerBatch) -> None:
         objectives, record = np.fmin(batch.objectives.ravel(), np.inf), self.record
@@ -129,17 +135,16 @@ class CornerSearch:
             if record.cutoff < before and record.best is not None:
                 self.improve(record.best)
 
-    def _branch(self, batch: CornerBatch, index: int, wait: bool) -> None:
+    def _branch(self, batch: CornerBatch, index: int, depth: int, wait: bool) -> None:
         """Queue a box's halves; or with `wait`, the box itself, as its enclosures are now finer."""
         box, start = batch.boxes[index], np.nan_to_num(batch.amplitudes[index])
-        priority = float(np.fmin(batch.objectives[index], np.inf).min())
         if wait:
-            self._push(priority, box, start)
+            self._push(depth, box, start)
         elif (axis := self._axis_to_cut(batch, index)) is None:
             self.record.unverified.append(self._values(box.low))
         else:
             for half in self.proof.split(box, axis):
-                self._push(priority, half, start)
+                self._push(depth + 1, half, start)
 
     def _axis_to_cut(self, batch: CornerBatch, index: int) -> int | None:
         """The axis along which the fits differ most; one without corners if that costs more."""

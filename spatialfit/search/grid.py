@@ -74,12 +74,12 @@ def branch_on_grid(
     search.begin_at(start)
     patience = _HURRIED if monitor.remaining < _NEAR_SECONDS else _PATIENCE
     with monitor.stoppable():
-        is_done = search.run(monitor, "nodes", min(most_nodes, patience))
+        is_done = search.run(monitor, most_nodes=min(most_nodes, patience))
     if not is_done and search.refusals < most_refusals:
         if found := good_start(proof.original, monitor):
             search.evaluate(proof.original.nearest(found[0]).astype(float))
         with monitor.stoppable():
-            is_done = search.run(monitor, "nodes", most_nodes)
+            is_done = search.run(monitor, most_nodes=most_nodes)
     if search.refusals >= most_refusals or (record.unverified and most_refusals < math.inf):
         record.unverified.clear()
         enumerate_grid(proof, record, monitor, checked)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from spatialfit.arrays import Floats
@@ -12,6 +13,7 @@ from spatialfit.monitor import BudgetSpent, Monitor, Stopped, checkpoint
 from spatialfit.proof.ledger import Proof
 from spatialfit.search.branching import Search
 from spatialfit.search.corners import CornerSearch, suits_corners
+from spatialfit.search.forecast import Forecast
 from spatialfit.search.record import Record
 
 _BUDGET = 1.3e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
@@ -20,15 +22,16 @@ _BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each te
 
 def search_range(
     proof: Proof, values: Floats, effort: float, gap: float, monitor: Monitor
-) -> Record:
+) -> tuple[Record, Forecast]:
     """Search on from a fit. It is proven if the proof's bound reaches the record's cutoff."""
     separable = proof.original
     record = Record(separable, gap)
     record.offer(values, separable.problem.objective_at(values))
-    if not record.cutoff:
-        return record
     entries = sum(term.entries for term in separable.terms)
-    budget = effort * max(_BUDGET, _BUDGET_AN_ENTRY * entries)
+    usual = max(_BUDGET, _BUDGET_AN_ENTRY * entries)
+    forecast = Forecast(proof, record, monitor, usual, effort)
+    if not record.cutoff:
+        return record, forecast
     objective = CriterionObjective(separable, monitor)
     local_search = CriterionSearch(objective)
 
@@ -39,16 +42,31 @@ def search_range(
 
     monitor.report("enclosing", 0)
     try:
-        with suppress(BudgetSpent, Stopped), monitor.stoppable(budget=budget):
-            search: Search | CornerSearch = (
-                CornerSearch(proof, record, improve)
-                if suits_corners(proof)
-                else Search(proof, record, True, improve)
-            )
-            search.begin_at(values)
-            search.run(monitor, "proving the range")
+        with suppress(BudgetSpent, Stopped), monitor.stoppable(budget=effort * usual):
+            _search(proof, record, values, improve, forecast)
     except DataError:  # a term is not finite at some listed values, most likely the least radius
         lowest, axes = values.copy(), list(separable.automatic)
         lowest[axes] = separable.problem.parameters.lower[axes]
         record.unverified.append(lowest)
-    return record
+    return record, forecast
+
+
+def _search(
+    proof: Proof,
+    record: Record,
+    values: Floats,
+    improve: Callable[[Floats], None],
+    forecast: Forecast,
+) -> None:
+    """By corners where terms share axes; and by column generation otherwise, or if that fails."""
+    if suits_corners(proof):
+        corners = CornerSearch(proof, record, improve)
+        corners.begin_at(values)
+        corners.run(forecast.report)
+        if proof.lower_bound >= record.cutoff:
+            return
+        proof.reunite()
+        record.unverified.clear()
+    search = Search(proof, record, True, improve)
+    search.begin_at(values)
+    search.run(forecast.monitor, forecast.report)

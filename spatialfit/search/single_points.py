@@ -17,14 +17,17 @@ from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import FeasibleSet, minimise
 from spatialfit.numerics.least_squares import bounded_least_squares, lengths
 from spatialfit.numerics.misfit import Misfit
+from spatialfit.numerics.wide import WIDE
 from spatialfit.proof.boxes import Box
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.points import PointBlock
+from spatialfit.search.projector import Projector
 from spatialfit.search.record import Record
 
 _ACTIVE = 1e-9  # relative: a constraint, or a kink of the loss, that the solution lies on
 _ON_BOUND = 1e-13  # a change of the fit, relative to its length, that is only rounding
+_POLISH = 1e-6  # of the predictor: a larger step is no matter of rounding
 _FLAT = 1e-9  # a slope, relative to the sizes of its terms, that is 0 but for rounding
 _SATURATED = 1e-17  # a point's gradient, relative to the largest
 _NEGLIGIBLE = 1e-13  # a share of a column's slope that can be left out
@@ -58,10 +61,13 @@ def settle_point(proof: Proof, record: Record, box: Box, block: PointBlock, inde
         objective = float(misfit.total(predictor))
         if objective < record.value:
             offer_point(proof, record, values)
+        is_inside = (feasible.lower < x) & (x < feasible.upper)
+        if not (misfit.criterion.prices or misfit.has_edges or len(constraints)):
+            predictor = _polished(misfit, predictor, matrix[:, is_inside])
         gradient, multipliers = optimality(misfit, predictor, matrix, x, feasible)
         slopes = gradient @ matrix + multipliers @ constraints.matrix
         sizes = np.abs(gradient) @ np.abs(matrix) + np.abs(multipliers) @ np.abs(constraints.matrix)
-        is_flat = (np.abs(slopes) <= _FLAT * sizes) | ((feasible.lower < x) & (x < feasible.upper))
+        is_flat = (np.abs(slopes) <= _FLAT * sizes) | is_inside
         is_unbounded = np.isinf(feasible.upper - feasible.lower)
         for cancel in (is_flat, is_flat & is_unbounded):
             if block.bounds[index] < min(record.cutoff, objective * (1 - _FLAT)):
@@ -83,6 +89,23 @@ def offer_point(proof: Proof, record: Record, values: Floats) -> float:
         return math.inf
     record.offer(*fit)
     return fit[1]
+
+
+def _polished(misfit: Misfit, predictor: Floats, columns: Floats) -> Floats:
+    """After one more Newton step along these columns, taken without going by their amplitudes.
+
+    Large amplitudes that nearly cancel, as with raw coordinates, leave a predictor few digits.
+    """
+    if columns.shape[1] > WIDE:
+        return predictor
+    sqrt_weights, residual = misfit.working(predictor)
+    weighted = misfit.weighted(columns.T, sqrt_weights).T
+    if not np.isfinite(weighted.sum() + residual.sum()):
+        return predictor
+    step = residual - Projector.of(sqrt_weights, weighted).project(residual.copy())
+    change = step / np.where(sqrt_weights > 0, sqrt_weights, np.inf)
+    is_small = np.abs(change).max() <= _POLISH * np.abs(predictor).max()
+    return predictor + change if is_small else predictor
 
 
 def _onto_bounds(x: Floats, feasible: FeasibleSet, near: Floats) -> Floats:
