@@ -28,7 +28,9 @@ def make_figure(result: FitResult, name: str) -> PanelFigure | None:
         "map": lambda: map_figures.residual_map(problem, expected),
         "surface": lambda: map_figures.surface(problem, result.estimates),
         "agreement": lambda: error_figures.agreement(problem, expected),
-        "residuals": lambda: error_figures.residuals(result.quantile_residuals, expected),
+        "residuals": lambda: error_figures.residuals(
+            result.fitted_model, result.quantile_residuals
+        ),
         "variogram": lambda: error_figures.variogram(problem, result.variogram),
         "random": lambda: error_figures.random_effects(random_effect_rows(result)),
     }

@@ -155,7 +155,8 @@ class Fit:
     def quantile_residuals(self) -> Floats | None:
         """One residual for each row of `fitted`: standard normal if the model's errors are right.
 
-        A point of weight 0 has NaN. It is None if the model fits exactly, or if its criterion
+        A point of weight 0 has NaN. Under a criterion with `by`, a group has one residual, in its
+        first row, and NaN in the others. It is None if the model fits exactly, or if its criterion
         gives no distribution to take quantiles of.
         """
         return self._result.quantile_residuals
@@ -192,7 +193,7 @@ class Fit:
 
     @property
     def aicc(self) -> float | None:
-        """`aic` corrected for small samples; None without it, or with too few points."""
+        """`aic` corrected for the number of points, or of groups; None if they are too few."""
         return self._result.statistics.aicc
 
     @property
@@ -204,7 +205,8 @@ class Fit:
     def fitted(self) -> pd.DataFrame:
         """The points that were used: `row`, their own columns, `measured`, `fitted`, `residual`.
 
-        Then comes each sum's or mean's fitted value, under a name such as `mean_land`.
+        Then comes each sum's or mean's fitted value, under a name such as `mean_land`. A grouped
+        or censored response also has `expected`, from which its residual is then taken.
         """
         import pandas as pd
 

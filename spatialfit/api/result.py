@@ -265,11 +265,11 @@ class FitResult:
 
     @cached_property
     def quantile_residuals(self) -> Floats | None:
-        """(points,), with NaN at a point of weight 0. None for a fit that has no residual."""
+        """(points,) at the first row of each unit that is used, else NaN. None if there is none."""
         if self.fitted_model.is_exact:
             return None
         residuals = self.fitted_model.quantile_residuals()
-        return None if residuals is None else np.where(self.problem.weights > 0, residuals, np.nan)
+        return None if residuals is None else self.fitted_model.units.at_first_rows(residuals)
 
     @cached_property
     def moran(self) -> Moran | None:

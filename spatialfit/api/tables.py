@@ -19,6 +19,8 @@ from spatialfit.report.summary import EstimateRow
 from spatialfit.storage.nesting import json_safe
 from spatialfit.storage.spreadsheet import Columns, beside_points
 
+_SIDES = {-1: "below", 0: "no", 1: "above"}
+
 
 def csv_tables(result: FitResult) -> dict[str, Columns]:
     """The tables of a saved fit, by file name."""
@@ -56,11 +58,14 @@ def random_effect_rows(result: FitResult) -> list[EstimateRow]:
 def fitted_columns(result: FitResult) -> Columns:
     """The points that were used, with `measured`, `fitted`, `residual` and each sum's value."""
     measured, fitted = result.problem.response, result.outcome.fitted
-    added = {
-        "measured": measured.tolist(),
-        "fitted": fitted.tolist(),
-        "residual": (measured - fitted).tolist(),
-    }
+    added: dict[str, Sequence[Any]] = {"measured": measured.tolist(), "fitted": fitted.tolist()}
+    expected, limits = fitted, result.problem.detection_limits
+    if limits or result.problem.groups is not None:  # the right side is not what gets recorded
+        expected = result.fitted_model.distribution.expected
+        added["expected"] = expected.tolist()
+    added["residual"] = (measured - expected).tolist()
+    if limits:
+        added["censored"] = [_SIDES[side] for side in limits.sides(measured).tolist()]
     added |= {covariate.name: covariate.values.tolist() for covariate in result.covariates}
     return beside_points(result.problem.dataset.points, added)
 

@@ -86,6 +86,7 @@ class Criterion(ABC):
         reported_as_glm: Whether its exact fits are reported under the backend name "glm", and not
             "builtin". The search is the same.
         censored: Whether a response may be a limit, such as `<0.35`.
+        relative: Whether only the differences of the predictor within a group of rows matter.
         arguments: The values in its brackets, in the order of `takes`.
     """
 
@@ -101,6 +102,7 @@ class Criterion(ABC):
     quadratic: ClassVar[bool] = False
     reported_as_glm: ClassVar[bool] = False
     censored: ClassVar[bool] = False
+    relative: ClassVar[bool] = False
 
     def __init__(self, *arguments: Any) -> None:
         """Keep the arguments. `argument_rules` checks them.

@@ -4,6 +4,9 @@ A response at one of its row's limits stands for any value beyond it, so its lik
 tail's probability Phi(z). Here z = side * (predictor - limit) / sd, and the side is -1 below a
 lower limit and 1 above an upper one. With the inverse Mills ratio r = phi(z) / Phi(z), the loss
 -2 log Phi(z) has the derivatives -2 r and 2 r (z + r) by z. This is the Tobit model.
+
+The `expected` response is that of the value as it is recorded, in which anything beyond a limit is
+that limit. So measured and expected values can be compared in every row.
 """
 
 from __future__ import annotations
@@ -21,6 +24,8 @@ from spatialfit.criteria.normal import Normal
 from spatialfit.criteria.sample import DetectionLimits, Sample
 
 _NO_LIMITS = DetectionLimits(np.array(-np.inf), np.array(np.inf))
+_FAR = 35.0  # standard deviations: the tail beyond is negligible, but does not round to 0
+_LEAST_VARIANCE = 1e-12  # of the residual of a row that is all but sure to be censored
 
 
 class _Censored(Family):
@@ -48,6 +53,14 @@ class _Censored(Family):
             "that is a limit, as every response is, so nothing can be estimated",
             remedy="Some values must have been measured.",
         )
+
+    def _expected_at_limits(self, a: Floats, b: Floats) -> Floats:
+        """Each limit times the chance of recording it, if they are at the normal scores a and b."""
+        from scipy.special import ndtr
+
+        ends = self.limits.lower, self.limits.upper
+        lower, upper = (np.where(np.isfinite(end), end, 0) for end in ends)
+        return np.asarray(lower * ndtr(a) + upper * ndtr(-b))
 
     def held(self, measured: Floats) -> ConvexEquivalent | None:
         return None if self.limits.sides(measured).any() else super().held(measured)
@@ -89,8 +102,30 @@ class CensoredNormal(_Censored, Normal):
         return [np.where(side, 2 * r * z / self.arguments[0], if_measured)]
 
     def independent_residuals(self, measured: Floats, mean: Floats) -> Floats:
-        """The standardised errors, with its expected value for one that is censored."""
-        return np.asarray(-self.derivatives(measured, mean)[0] * self.arguments[0] / 2)
+        """Each standardised error, or if censored its expected value, over the sd of that."""
+        from scipy.special import ndtr
+
+        errors = -self.derivatives(measured, mean)[0] * self.arguments[0] / 2
+        a, b = self.standard_limits(mean)
+        variance = ndtr(b) - ndtr(a)
+        for z in (a, -b):
+            variance += _density(z) * (z + _density(z) / ndtr(z))
+        return np.asarray(errors / np.sqrt(variance.clip(_LEAST_VARIANCE)))
+
+    def standard_limits(self, mean: Floats) -> tuple[Floats, Floats]:
+        """The lower and the upper limits, in standard deviations from the mean. Both are finite."""
+        lower, upper = (
+            np.clip((end - mean) / self.arguments[0], -_FAR, _FAR)
+            for end in (self.limits.lower, self.limits.upper)
+        )
+        return lower, upper
+
+    def expected(self, mean: Floats) -> Floats:
+        from scipy.special import ndtr
+
+        a, b = self.standard_limits(mean)
+        inside = mean * (ndtr(b) - ndtr(a)) + self.arguments[0] * (_density(a) - _density(b))
+        return np.asarray(inside + self._expected_at_limits(a, b))
 
 
 class CensoredLognormal(_Censored, Lognormal):
@@ -111,6 +146,18 @@ class CensoredLognormal(_Censored, Lognormal):
 
     def independent_residuals(self, measured: Floats, mean: Floats) -> Floats:
         return self._on_log_scale.independent_residuals(np.log(measured), np.log(mean))
+
+    def expected(self, mean: Floats) -> Floats:
+        from scipy.special import ndtr
+
+        sd, (a, b) = self.arguments[0], self._on_log_scale.standard_limits(np.log(mean))
+        inside = super().expected(mean) * (ndtr(b - sd) - ndtr(a - sd))
+        return np.asarray(inside + self._expected_at_limits(a, b))
+
+
+def _density(z: Floats) -> Floats:
+    """The standard normal density, phi."""
+    return np.asarray(np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
 
 
 CENSORED_FORMS: dict[type[Criterion], type[Criterion]] = {

@@ -24,12 +24,15 @@ from spatialfit.criteria.grouped import GroupDerivatives, GroupFamily
 from spatialfit.criteria.links import LOG
 from spatialfit.criteria.poisson import Poisson
 
+_EVEN = 1e-20  # a variance of log chances that is only rounding
+
 
 class ConditionalLogit(GroupFamily):
     name = "conditional_logit"
     link = LOG
     kind = "choice"
     group_word = "stratum"
+    state = "relative weight"
     relative = True
 
     def response_rules(self, measured: Floats, weights: Floats) -> Iterator[Rule]:
@@ -99,6 +102,15 @@ class ConditionalLogit(GroupFamily):
     def summaries(self, measured: Floats, mean: Floats) -> Floats:
         """The chance of the place that was chosen, since a stratum's total is fixed."""
         return self.groups.total(measured * self._chances(mean))
+
+    def independent_residuals(self, measured: Floats, mean: Floats) -> Floats:
+        """The log chance of the place that was chosen, less its mean, over its sd."""
+        groups, chances = self.groups, self._chances(mean)
+        logs = np.log(np.where(chances > 0, chances, 1))
+        logs -= groups.total(chances * logs)[groups.codes]
+        variance = self._choices * groups.total(chances * logs**2)
+        variance[variance < _EVEN] = np.nan
+        return np.asarray(groups.total(measured * logs) / np.sqrt(variance))
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

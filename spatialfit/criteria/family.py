@@ -103,14 +103,15 @@ class Family(Criterion):
         return []
 
     def independent_residuals(self, measured: Floats, mean: Floats) -> Floats | None:
-        """Compute residuals of mean 0 that are uncorrelated, where Pearson's are not.
+        """Compute standardised residuals, where Pearson's are correlated or undefined.
 
         Args:
             measured: The response at each point.
             mean: The right side of `fit` at each point.
 
         Returns:
-            One for each point, with a variance of about 1; None, the default, for Pearson's.
+            One of mean 0 and variance 1 for each point, or for each group if the family has
+            groups. None, the default, stands for Pearson's.
         """
         return None
 

@@ -47,17 +47,17 @@ class GroupDerivatives:
 class GroupFamily(Family):
     """A distribution of the responses in a group of rows.
 
-    A subclass writes `group_losses`, `group_derivatives` and `draw`. Its `expected` and `variance`
-    are those of a single row.
+    A subclass writes `group_losses`, `group_derivatives`, `independent_residuals` and `draw`. Its
+    `expected` and `variance` are those of a single row. Unless it is `relative`, the predictor
+    belongs to the group, and must be the same in all its rows.
 
     Attributes:
         group_word: What messages call a group, such as "site".
-        relative: Whether only the differences of the predictor within a group matter. If not, the
-            predictor belongs to the group, and must be the same in all its rows.
+        state: What the right side of `fit` is called, such as "occupancy".
     """
 
     group_word: ClassVar[str] = "group"
-    relative: ClassVar[bool] = False
+    state: ClassVar[str] = "state"
 
     @property
     def groups(self) -> Groups:
@@ -72,6 +72,10 @@ class GroupFamily(Family):
     @abstractmethod
     def group_derivatives(self, measured: Floats, predictor: Floats) -> GroupDerivatives:
         """`group_losses`, with their first and second derivatives."""
+
+    @abstractmethod
+    def independent_residuals(self, measured: Floats, mean: Floats) -> Floats:
+        """A residual of mean 0 and variance 1 for each group, (g,); NaN if it cannot vary."""
 
     def loss(self, measured: Floats, predictor: Floats) -> Floats:
         return self.groups.shares(self.group_losses(measured, predictor))

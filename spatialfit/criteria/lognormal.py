@@ -55,7 +55,8 @@ class Lognormal(Family):
         return np.asarray(mean * np.exp(self.arguments[0] ** 2 / 2))
 
     def variance(self, mean: Floats) -> Floats:
-        return np.asarray(self.expected(mean) ** 2 * np.expm1(self.arguments[0] ** 2))
+        log_variance = self.arguments[0] ** 2
+        return np.asarray(mean**2 * np.exp(log_variance) * np.expm1(log_variance))
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

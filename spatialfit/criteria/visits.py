@@ -45,14 +45,12 @@ class RepeatedVisits(GroupFamily):
     """A subclass gives the distribution of N.
 
     Attributes:
-        state: What the right side of `fit` is called: "occupancy" or "abundance".
         hidden: The plain criterion whose distribution N has. A single visit has it too, with the
             mean m p.
     """
 
     takes: ClassVar[tuple[str, ...]] = ("detection",)
     group_word = "site"
-    state: ClassVar[str]
     hidden: ClassVar[Criterion]
 
     @abstractmethod
@@ -104,16 +102,11 @@ class RepeatedVisits(GroupFamily):
         return self.hidden.variance(self.expected(mean))
 
     def independent_residuals(self, measured: Floats, mean: Floats) -> Floats:
-        """Pearson's residuals, without the correlation that a shared N gives a site's visits.
-
-        Over the binomial sds, the residuals u have the covariance I + s s'. Its inverse square
-        root is I - s s' / (r (1 + r)), where r^2 = 1 + s's.
-        """
-        groups, p = self.groups, np.clip(self.arguments[0], _TINY, 1 - _EDGE)
-        sd = np.sqrt(np.maximum(mean, _TINY) * p * (1 - p))
-        u, s = (measured - mean * p) / sd, np.sqrt(self.hidden.variance(mean)) * p / sd
-        r = np.sqrt(1 + groups.total(s**2))
-        return np.asarray(u - s * (groups.total(s * u) / (r * (1 + r)))[groups.codes])
+        """Pearson's residual of each site's total, whose variance includes that of N."""
+        groups, p = self.groups, self.arguments[0]
+        given_number = groups.total(mean * p * (1 - p))
+        of_number = groups.mean(self.hidden.variance(mean)) * groups.total(p) ** 2
+        return np.asarray(groups.total(measured - mean * p) / np.sqrt(given_number + of_number))
 
     def draw(
         self, mean: Floats, weights: Floats, dispersion: float, rng: np.random.Generator

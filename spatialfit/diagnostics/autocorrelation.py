@@ -6,6 +6,8 @@ For n centred residuals z, and weights w_ij that are 1 where point j is a neighb
 
 Its variance is that under random permutation of the residuals, which does not assume that they are
 normal. The formula, with its sums S1 and S2, is Cliff and Ord's.
+
+Under a criterion with groups of rows, each group is one point here, at the centre of its rows.
 """
 
 from __future__ import annotations
@@ -49,14 +51,15 @@ def morans_i(fitted_model: FittedModel) -> Moran | None:
     The result is None if the points have no coordinates, are too few, or leave no residuals.
     """
     problem = fitted_model.problem
-    places, used = problem.dataset.places, problem.weights > 0
-    n = int(used.sum())
+    places, units = problem.dataset.places, fitted_model.units
+    used, n = units.used, units.count
     if places is None or n < _MIN_POINTS or fitted_model.is_exact:
         return None
     residuals = fitted_model.distribution.independent(problem.response)[used]
     z = np.nan_to_num(residuals).clip(-_HUGE, _HUGE)
     z -= z.mean()
-    w = _neighbour_weights(places.cartesian()[used], problem.dataset.plots.codes[used])
+    plots = problem.dataset.plots.codes[units.first]
+    w = _neighbour_weights(units.centres(places.cartesian())[used], plots[used])
     if not w.nnz or not z.any():
         return None
     z /= np.abs(z).max()  # so that fourth powers stay finite
@@ -111,10 +114,11 @@ def variogram(fitted_model: FittedModel) -> Variogram | None:
 
     problem, places = fitted_model.problem, fitted_model.problem.dataset.places
     residuals = fitted_model.distribution.standardised(problem.response)
-    used = np.flatnonzero((problem.weights > 0) & (np.abs(residuals) < _HUGE))
+    units = fitted_model.units
+    used = np.flatnonzero(units.used & (np.abs(residuals) < _HUGE))
     if places is None or len(used) < _MIN_POINTS or fitted_model.is_exact:
         return None
-    xy, codes = places.cartesian(), problem.dataset.plots.codes[used]
+    xy, codes = units.centres(places.cartesian()), problem.dataset.plots.codes[units.first[used]]
     order = np.argsort(codes, kind="stable")
     plots = np.split(used[order], np.flatnonzero(np.diff(codes[order])) + 1)
     max_lag = _MAX_LAG * max(float(np.linalg.norm(np.ptp(xy[plot], axis=0))) for plot in plots)

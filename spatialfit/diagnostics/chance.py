@@ -48,7 +48,8 @@ def check_chance(
         yield Diagnostic(
             "not-tested",
             f"no test was made of {parameter_names(parameters, untested)}: at 0 the model is "
-            "undefined or breaks a constraint, or its criterion cannot draw responses",
+            "undefined or breaks a constraint, its criterion cannot draw responses, or the sum is "
+            "in the criterion's brackets",
         )
     effects, shapes = np.zeros((2, len(parameters)), dtype=bool)
     for shape, users in amplitudes.users.items():

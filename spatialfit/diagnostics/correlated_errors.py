@@ -61,8 +61,9 @@ def _autocorrelation_remedy(problem: Problem) -> str:
         options.append(minimize_statement(model, f"{model.criterion} correlated exponential"))
     per_columns = {column.name for estimate in model.estimates.values() for column in estimate.per}
     has_plot_effect = per_columns >= set(dataset.plot_columns)
-    piecewise_linear = bool(model.criterion.prices)  # such a loss takes no random estimates
-    if len(np.unique(dataset.plots.codes)) > 2 and not has_plot_effect and not piecewise_linear:
+    # A piecewise linear loss takes no random estimates, and an intercept cancels within strata.
+    takes_effect = not (model.criterion.prices or model.criterion.relative)
+    if len(np.unique(dataset.plots.codes)) > 2 and not has_plot_effect and takes_effect:
         name = unused_name(model, "plot_effect")
         per = ", ".join(f"{model.points.name}.{column}" for column in dataset.plot_columns)
         options.append(f"estimate {name} per {per} random; and add {name} to the model.")

@@ -11,17 +11,13 @@ from spatialfit.diagnostics.wording import parameter_names
 from spatialfit.errors import counted, some
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.standard_errors import Covariance
-from spatialfit.inference.statistics import count_observations
 
 
 def check_informed(fitted_model: FittedModel) -> Iterator[Diagnostic]:
-    """Warn of estimates in the prediction on which no point depends, at any values."""
-    parameters, in_prediction = (
-        fitted_model.parameters,
-        fitted_model.problem.model.prediction.estimates,
-    )
+    """Warn of estimates of the model on which no point depends, at any values."""
+    parameters, in_model = fitted_model.parameters, fitted_model.problem.model.modelled.estimates
     estimates = [item.estimate for item in parameters.items]
-    needed = np.array([x.name in in_prediction and not x.random for x in estimates], dtype=bool)
+    needed = np.array([x.name in in_model and not x.random for x in estimates], dtype=bool)
     if (uninformed := needed & ~parameters.informed).any():
         yield Diagnostic(
             "not-informed",
@@ -71,11 +67,11 @@ def check_identifiable(fitted_model: FittedModel, covariance: Covariance) -> Ite
 
 
 def check_enough_points(fitted_model: FittedModel) -> Iterator[Diagnostic]:
-    """Warn if there are no more points than estimates."""
-    points, estimates = count_observations(fitted_model.problem), fitted_model.estimated
-    if points <= estimates:
+    """Warn if there are no more points, or groups of them, than estimates."""
+    units, estimates = fitted_model.units, fitted_model.estimated
+    if units.count <= estimates:
         yield Diagnostic(
             "too-few-points",
-            f"{counted(points, 'point')} cannot settle {counted(estimates, 'estimate')}",
+            f"{counted(units.count, units.noun)} cannot settle {counted(estimates, 'estimate')}",
             "Make some of them constants, or pool their levels.",
         )

@@ -32,8 +32,19 @@ def check_counts(fitted_model: FittedModel, identifiable: int) -> Iterator[Diagn
     criterion = fitted_model.distribution.criterion
     if criterion.kind != "count":
         return
+    model = fitted_model.problem.model
+    if model.group:
+        if message := _overdispersion(fitted_model, identifiable):
+            name = unused_name(model, "clump")
+            remedy = (
+                f"Write: estimate {name} per {show(model.group)} random; and add {name} inside "
+                "exp(...). Or fit with --blocks."
+            )
+            yield Diagnostic("overdispersed", message, remedy)
     # Only a built-in family that lacks an argument is judged, since the remedy adds that argument.
-    if criterion.takes in ((), ("p",)) and (message := _overdispersion(fitted_model, identifiable)):
+    elif criterion.takes in ((), ("p",)) and (
+        message := _overdispersion(fitted_model, identifiable)
+    ):
         yield Diagnostic("overdispersed", message, _add_argument(fitted_model, "size"))
     elif criterion.takes in ((), ("size",)) and (message := _extra_zeros(fitted_model)):
         yield Diagnostic("extra-zeros", message, _add_argument(fitted_model, "p"))
@@ -46,8 +57,9 @@ def check_proportions(fitted_model: FittedModel, identifiable: int) -> Iterator[
     problem, distribution = fitted_model.problem, fitted_model.distribution
     criterion = distribution.criterion
     # A single trial cannot vary more than its mean implies, so only groups of trials are judged.
+    # The weights of a criterion with `by` are no trials: they repeat its groups of rows.
     groups = problem.weights > 1
-    if criterion.kind != "proportion" or not groups.any():
+    if criterion.kind != "proportion" or problem.model.group or not groups.any():
         return
     freedom = groups.sum() * (1 - identifiable / count_observations(problem))
     residuals = distribution.standardised(problem.response)[groups]
@@ -78,7 +90,8 @@ def _overdispersion(fitted_model: FittedModel, identifiable: int) -> str | None:
     if problem.model.has_plain_errors:
         name, statistic = "the deviance", fitted_model.outcome.objective
     else:
-        residuals = fitted_model.distribution.standardised(problem.response)[problem.weights > 0]
+        used = fitted_model.units.used
+        residuals = fitted_model.distribution.standardised(problem.response)[used]
         name = "Pearson's statistic"
         statistic = np.nansum(residuals.clip(-_MAX_RESIDUAL, _MAX_RESIDUAL) ** 2)
     significant = problem.model.has_plain_errors or chdtrc(freedom, statistic) < _COUNT_SIGNIFICANCE

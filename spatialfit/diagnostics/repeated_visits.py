@@ -13,7 +13,6 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.diagnostics.wording import TOO_NARROW, unused_name
 from spatialfit.inference.fitted_model import FittedModel
-from spatialfit.inference.statistics import criterion_groups
 from spatialfit.language.expressions import Column
 from spatialfit.language.printing import show
 
@@ -81,7 +80,7 @@ def _codes(rows: NDArray[Any]) -> Ints:
 def _shared_places(problem: Problem) -> Ints | None:
     """(points,) a number for each row's place; None unless many rows share one, unmodelled."""
     dataset = problem.dataset
-    if dataset.places is None or criterion_groups(problem) is not None:
+    if dataset.places is None or problem.groups is not None:
         return None
     places = _codes(np.column_stack([dataset.plots.codes, dataset.places.xy]))
     return places if 2 < places.max() + 1 <= _MOST_PLACES * len(places) else None

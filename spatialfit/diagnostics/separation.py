@@ -20,6 +20,8 @@ def check_separation(fitted_model: FittedModel) -> Iterator[Diagnostic]:
     if problem.model.criterion.kind == "measurement":
         return
     link, means = problem.misfit.link, fitted_model.outcome.fitted
+    if problem.criterion.relative:  # a relative weight may have any size, but its chance may not
+        means = fitted_model.distribution.expected
     extreme = (means < link.lowest + _MARGIN) | (means > link.highest - _MARGIN)
     if extreme.any():
         yield Diagnostic(

@@ -59,6 +59,13 @@ class ModelAmplitudes:
         return np.array([name in names for name in self._names], dtype=bool)
 
     @cached_property
+    def in_arguments(self) -> Ints:
+        """The positions of the estimated amplitudes of sums that only the criterion uses."""
+        model = self._problem.model
+        found = _amplitude_names(model.modelled) - _arguments_of_curves(model.modelled)
+        return np.flatnonzero(self.named(found - model.prediction.estimates) & self._estimated)
+
+    @cached_property
     def users(self) -> dict[int, list[int]]:
         """For each estimated shape, the amplitudes through which it acts. All are positions."""
         parameters = self._problem.parameters

@@ -1,9 +1,9 @@
-"""The nonparametric bootstrap, of single points, of random groups or of spatial blocks.
+"""The nonparametric bootstrap, of single points, of groups or of spatial blocks.
 
 Those units are drawn with replacement. A resample is the same points, each weighted by how often
 its unit was drawn, so it has the fit's columns. A group that is drawn twice counts as two groups,
-each with a random effect of its own. Under correlated errors, the weight goes to a point's
-decorrelated residual.
+each with a random effect of its own. No unit splits a group of the criterion, such as the visits
+to a site. Under correlated errors, the weight goes to a point's decorrelated residual.
 """
 
 from __future__ import annotations
@@ -18,6 +18,7 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.inference.blocks import levels_at_points, random_groups, spatial_blocks
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitter import Refitter
+from spatialfit.inference.units import IndependentUnits
 
 _NO_UNIT = -1  # as an index, it picks the spare last count of `_resample`, which is 0
 
@@ -82,7 +83,7 @@ def bootstrap(
     """Draw and fit `count` resamples. Each depends only on `seed` and its own number.
 
     `blocks` is the number of spatial blocks, or 0 to choose it. If it is None, the units are the
-    groups of a random estimate, or without one the points.
+    groups of a random estimate, or without one the points or the criterion's groups.
     """
     problem = refitter.problem
     if blocks is not None:
@@ -90,7 +91,8 @@ def bootstrap(
     elif (groups := random_groups(problem)) is not None:
         unit, labels = "groups", groups
     else:
-        unit, labels = "points", np.arange(len(problem.weights))
+        independent = IndependentUnits.of(problem)
+        unit, labels = f"{independent.noun}s", independent.codes
 
     used = problem.weights > 0
     point_units = np.full(len(used), _NO_UNIT)

@@ -18,7 +18,8 @@ from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.null_models import ComparedModel, null_models
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitting import refitter_for
-from spatialfit.inference.statistics import is_change_point
+from spatialfit.inference.statistics import count_observations, is_change_point
+from spatialfit.inference.units import IndependentUnits
 from spatialfit.inference.validation import ValidationScores, cross_validate
 from spatialfit.language.printing import show
 from spatialfit.storage.nesting import json_safe
@@ -40,7 +41,7 @@ class ComparisonRow:
         weight: Its Akaike weight. Those of all the models add up to 1.
         cv_rmse: The root mean squared error at points that the fit did not see.
         cv_loss: The criterion's own loss at those points, for each unit of weight.
-        cv_log_score: Their mean log-likelihood. Higher is better.
+        cv_log_score: Their mean log-likelihood, or that of their groups. Higher is better.
         added: Whether it is a model without its sums, which the comparison added.
     """
 
@@ -111,7 +112,7 @@ def compare_models(
     entries = dict(sorted(entries.items()))
     fitted_models = {name: entry.fitted_model for name, entry in entries.items()}
     diagnostics = [*_check_statuses(fitted_models), *_check_likelihoods(fitted_models)]
-    diagnostics += _check_radii(fitted_models)
+    diagnostics += [*_check_radii(fitted_models), *_check_sample_sizes(fitted_models)]
     added = null_models(entries)
     entries |= added
     fitted_models |= {name: entry.fitted_model for name, entry in added.items()}
@@ -168,6 +169,10 @@ def _difference(first: Problem, second: Problem) -> str | None:
         return f"fit different responses, {responses}"
     if len({_response_kind(first), _response_kind(second)} - {None}) > 1:
         return "treat the response as different kinds of measurement or count"
+    if _strata(first) != _strata(second):
+        return "do not model choices within the same strata"
+    if _censoring(first) != _censoring(second):
+        return "differ in which responses are limits"
     if _weights_in_data(first) != _weights_in_data(second):
         return "give the weights different values or meanings"
     return None
@@ -189,6 +194,22 @@ def _response_kind(problem: Problem) -> str | None:
     criterion = problem.model.criterion
     written_out = isinstance(criterion, Family) and not criterion.sees_predictor
     return None if written_out else criterion.kind
+
+
+def _strata(problem: Problem) -> bytes | None:
+    """The groups on whose totals the likelihood is conditional, whatever their labels; or None."""
+    if not problem.criterion.relative:
+        return None
+    units = IndependentUnits.of(problem)
+    return units.first[units.codes].tobytes()
+
+
+def _censoring(problem: Problem) -> bytes | None:
+    """Which responses are limits, and on which side; None if none is."""
+    if problem.detection_limits is None:
+        return None
+    sides = problem.detection_limits.sides(problem.response)
+    return sides.tobytes() if sides.any() else None
 
 
 def _weights_in_data(problem: Problem) -> tuple[bool, bytes] | None:
@@ -224,6 +245,18 @@ def _check_radii(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagnosti
             f"AICc flatters {some(names)}: it counts a searched radius or threshold as one "
             "parameter, but such a search fits noise as well as several would",
             "To ask whether there is an effect at all, fit with --test.",
+        )
+
+
+def _check_sample_sizes(fitted_models: Mapping[str, FittedModel]) -> Iterator[Diagnostic]:
+    sizes = {name: count_observations(fit.problem) for name, fit in fitted_models.items()}
+    if len(set(sizes.values())) > 1:
+        listed = "; ".join(f"{size:,} for {name}" for name, size in sizes.items())
+        yield Diagnostic(
+            "sample-sizes-differ",
+            f"the models group the rows differently, so AICc takes different sample sizes "
+            f"({listed}) and slightly favours the largest",
+            "If the ranking is close, go by the CV log score.",
         )
 
 

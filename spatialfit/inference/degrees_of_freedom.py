@@ -57,7 +57,8 @@ def satterthwaite(likelihood: Likelihood, values: Floats) -> Freedom | None:
     effects = model.effect_columns
     effects = effects if isinstance(effects, np.ndarray) else effects.toarray()
     with np.errstate(all="ignore"):
-        columns = np.hstack([Differentiator(problem).linearise(model.values, free)[1], effects])
+        jacobian = Differentiator(problem).linearise(model.values, free, model.means)[1]
+        columns = np.hstack([jacobian, effects])
         try:
             gram = columns.T @ model.conditional(columns)
         except NoDraws:

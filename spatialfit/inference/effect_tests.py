@@ -96,7 +96,8 @@ def run_effect_tests(refitter: Refitter, count: int, seed: int, workers: Workers
             tests[tested] = tests[tested][0], tests[tested][1] + larger
     made = {key: EffectTest(x, (m + 1) / (count + 1), count) for key, (x, m) in tests.items()}
     each = {position: made[position,] for position in everything if (position,) in made}
-    return EffectTests(each, made.get(everything), [p for p in everything if p not in each])
+    untested = [p for p in everything if p not in each] + tester.amplitudes.in_arguments.tolist()
+    return EffectTests(each, made.get(everything), untested)
 
 
 @dataclass(frozen=True, eq=False)

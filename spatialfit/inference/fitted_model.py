@@ -25,6 +25,7 @@ from spatialfit.inference.statistics import (
     fit_statistics,
     is_change_point,
 )
+from spatialfit.inference.units import IndependentUnits
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome
 from spatialfit.likelihood.unknowns import Unknowns
@@ -92,8 +93,13 @@ class FittedModel:
             dispersion = self.outcome.objective / count_observations(problem)
         return Distribution(criterion, self.outcome.fitted, problem.weights, dispersion)
 
+    @cached_property
+    def units(self) -> IndependentUnits:
+        """The rows, or the criterion's groups of rows."""
+        return IndependentUnits.of(self.problem)
+
     def quantile_residuals(self) -> Floats | None:
-        """(points,) standard normal if the model is right; None if its errors give none."""
+        """One for each independent unit: standard normal if the model is right. Or None."""
         return self.distribution.quantile_residuals(self.problem.response)
 
     def information(self) -> Information:

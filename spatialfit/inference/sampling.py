@@ -12,7 +12,7 @@ from spatialfit.criteria.links import IDENTITY
 from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.intervals import Profile
 from spatialfit.inference.standard_errors import MAX_LISTED, Covariance
-from spatialfit.inference.statistics import count_observations, criterion_groups, is_estimated
+from spatialfit.inference.statistics import count_observations, is_estimated
 from spatialfit.inference.uncertainty import Uncertainty
 from spatialfit.prediction.intervals import Alternative, Sampling
 from spatialfit.storage.nesting import nested
@@ -68,7 +68,7 @@ def sampling_of(
         dispersion=fitted_model.dispersion(covariance.estimated),
         spreads={effect.estimate.name: float(values[effect.spread]) for effect in effects},
         on_link=problem.misfit.link != IDENTITY,
-        by_group=criterion_groups(problem) is not None,
+        by_group=problem.criterion.relative,
         alternatives=alternatives,
         held=held,
         generalised=generalised if is_partial else None,

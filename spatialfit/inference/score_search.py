@@ -118,7 +118,7 @@ class ScoreSearch:
         """(n, positions) derivatives of the means; 0 where the model is not finite."""
         checkpoint()
         with np.errstate(all="ignore"):
-            columns = self._differentiator.linearise(values, positions)[1]
+            columns = self._differentiator.linearise(values, positions, self._null.means)[1]
         return np.where(np.abs(columns) < 1e150, columns, 0.0)
 
     def _with_idle_partners(self, tested: Sequence[int]) -> tuple[Floats, Ints, Floats]:

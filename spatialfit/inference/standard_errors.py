@@ -179,7 +179,7 @@ def parameter_notes(
 
 def _differentiable(information: Information) -> Ints:
     """The positions of the estimated parameters by which the fit has a derivative."""
-    abrupt = abrupt_estimates(information.problem.model.prediction)
+    abrupt = abrupt_estimates(information.problem.model.modelled)
     estimates = [item.estimate for item in information.parameters.items]
     smooth = np.array([x.name not in abrupt and x.choices is None for x in estimates], dtype=bool)
     return np.flatnonzero(smooth & is_estimated(information.parameters))

@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.arrays import Floats, Mask
 from spatialfit.compiler.linearity import abrupt_estimates
 from spatialfit.compiler.parameters import Parameters
 from spatialfit.compiler.problem import Problem
+from spatialfit.inference.units import IndependentUnits
 from spatialfit.language.model import Estimate
 from spatialfit.numerics.constraints import Constraints
 
@@ -33,14 +34,8 @@ class Statistics:
 
 
 def count_observations(problem: Problem) -> int:
-    """The number of points whose weight is not 0."""
-    return int(np.count_nonzero(problem.weights))
-
-
-def criterion_groups(problem: Problem) -> Ints | None:
-    """(points,) each row's group, if the criterion's rows are independent only between groups."""
-    groups: Ints | None = getattr(problem, "groups", None)
-    return groups
+    """The sample size: the number of points, or of a criterion's groups, whose weight is not 0."""
+    return IndependentUnits.of(problem).count
 
 
 def is_estimated(parameters: Parameters) -> Mask:
@@ -52,7 +47,7 @@ def is_estimated(parameters: Parameters) -> Mask:
 def is_change_point(problem: Problem, estimate: Estimate) -> bool:
     """Whether an estimate is a radius or a threshold, at which the model jumps."""
     name = estimate.name
-    return name in abrupt_estimates(problem.model.prediction) or name in problem.dataset.stepwise
+    return name in abrupt_estimates(problem.model.modelled) or name in problem.dataset.stepwise
 
 
 def count_estimated(parameters: Parameters, constraints: Constraints) -> int:

@@ -9,12 +9,15 @@ v. With the means taken as linear in v, as Laplace's approximation does, the eff
 
 That is exact for normal errors. This file is the one place where a test meets the criterion. It
 asks only for draws and derivatives, so it serves any criterion that has both.
+
+Where the means are relative weights, which may overflow, their logs take their place throughout.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -23,7 +26,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints
 from spatialfit.compiler.problem import Problem
 from spatialfit.criteria.family import Family
-from spatialfit.inference.statistics import criterion_groups
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.language import expressions as e
 from spatialfit.likelihood.distribution import Distribution, distribution
 from spatialfit.likelihood.factorization import factor_precision
@@ -47,12 +50,15 @@ class WorkingModel:
 
     Attributes:
         values: The model's parameters, with any random effects at their modes.
+        means: The expression by whose values the scores are derivatives.
         effect_columns: (n, q), dense or sparse: Z, before it is scaled by `spreads`, (q,).
     """
 
     def __init__(self, problem: Problem, values: Floats, responses: Distribution) -> None:
         self.problem, self.values = problem, values[: len(problem.parameters)]
         self._distribution = responses
+        self._in_logs = problem.criterion.relative and not problem.misfit.has_edges
+        self.means = problem.predictor if self._in_logs else problem.model.prediction
         self._derivatives: _Derivatives = self._criterion_derivatives
         self._is_written = False
         self.effect_columns: Any = np.zeros((len(problem.weights), 0))
@@ -69,7 +75,7 @@ class WorkingModel:
             self._is_written = True
             self._derivatives = _written_derivatives(likelihood, values, self._distribution.mean)
         with np.errstate(all="ignore"):
-            mean = likelihood.forward_mode.at(values, NO_PARAMETERS).value(problem.model.prediction)
+            mean = likelihood.forward_mode.at(values, NO_PARAMETERS).value(self.means)
         if parts := [
             part.random_jacobian(values) * np.reshape(rate, (-1, 1))
             for part, rate in mean.gradient.items()
@@ -176,8 +182,13 @@ class WorkingModel:
         criterion, mean = self._distribution.criterion, self._distribution.mean
         with np.errstate(all="ignore"):
             slope, curvature = criterion.derivatives(response, criterion.link.predictor(mean))
-            rate = criterion.link.rates(mean)[0]
-            return _finite(-slope * rate / 2), _finite(curvature * rate**2 / 2)
+            return _finite(-slope * self._rates / 2), _finite(curvature * self._rates**2 / 2)
+
+    @cached_property
+    def _rates(self) -> Floats | float:
+        """The derivative of the criterion's predictor by the `means`."""
+        fitted = self._distribution
+        return 1.0 if self._in_logs else fitted.criterion.link.rates(fitted.mean)[0]
 
     @cached_property
     def _written_scores(self) -> Floats:
@@ -208,9 +219,11 @@ class WorkingModel:
             return diags_array(_finite(information / fitted.dispersion) * inside).tocsr()
         if self._is_written:  # such a density may have a kink in place of any curvature
             return diags_array(weights * self._written_scores.var(axis=1)).tocsr()
+        if isinstance(fitted.criterion, GroupFamily) and fitted.criterion.relative:
+            return self._information_in_strata(fitted.criterion)
         rng = np.random.default_rng(0)
         pilot = (self._derivatives(self._draw(rng)) for _ in range(_PILOT_DRAWS))
-        groups = criterion_groups(self.problem)
+        groups = self.problem.groups
         if groups is None:
             curvature = sum(curvature for _, curvature in pilot) / _PILOT_DRAWS
             return diags_array(weights * np.maximum(curvature, 0)).tocsr()
@@ -218,6 +231,33 @@ class WorkingModel:
         first, second = (members @ members.T).nonzero()
         products = sum(score[first] * score[second] for score, _ in pilot) / _PILOT_DRAWS
         return csr_array((weights[first] * products, (first, second)))
+
+    def _information_in_strata(self, criterion: GroupFamily) -> _CoupledInformation:
+        """W from the Hessian, which is the same whatever was chosen. A stratum may be large."""
+        from scipy.sparse import csr_array, diags_array
+
+        problem, codes = self.problem, criterion.groups.codes
+        with np.errstate(all="ignore"):
+            predictor = criterion.link.predictor(self._distribution.mean)
+            found = criterion.group_derivatives(problem.response, predictor)
+            factors = np.sqrt(problem.weights / 2) * self._rates
+            own, coupling = found.blocks[0, 0] * factors**2, found.coupling[0] * factors
+        by_stratum = csr_array((_finite(coupling), (np.arange(len(codes)), codes)))
+        return _CoupledInformation(diags_array(_finite(own)).tocsr(), by_stratum)
+
+
+@dataclass(frozen=True, eq=False)
+class _CoupledInformation:
+    """W = D - C C', for a sparse diagonal D, (n, n), and a sparse C, (n, groups)."""
+
+    own: Any
+    coupling: Any
+
+    def __matmul__(self, columns: Any) -> Any:
+        return self.own @ columns - self.coupling @ (self.coupling.T @ columns)
+
+    def diagonal(self) -> Floats:
+        return np.asarray(self.own.diagonal() - self.coupling.power(2).sum(axis=1))
 
 
 def _written_derivatives(likelihood: Likelihood, values: Floats, mean: Floats) -> _Derivatives:

@@ -3,12 +3,11 @@
 It gives densities, random draws and residuals, among them Dunn and Smyth's randomised quantile
 residuals. A named criterion has formulas for its density and its draws. For a density that the
 model writes out with `log_density`, they come from `written_density`. Every array has one entry
-for each point, unless it is said to be for groups.
+for each point, unless it is said to be for units: the criterion's groups, or else the points.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -18,7 +17,6 @@ from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion
 from spatialfit.criteria.family import Family
 from spatialfit.criteria.grouped import GroupFamily
-from spatialfit.criteria.sample import Groups
 from spatialfit.likelihood.correlated import CorrelatedErrors
 from spatialfit.likelihood.correlation import CorrelationFactor
 from spatialfit.likelihood.forward_mode import Taylor
@@ -60,9 +58,14 @@ class Distribution:
         return self.criterion.kind
 
     @property
-    def groups(self) -> Groups | None:
-        """The groups of rows that are independent; None if the rows themselves are."""
-        return self.criterion.groups if isinstance(self.criterion, GroupFamily) else None
+    def expected_summaries(self) -> Floats:
+        """For each unit, the expected value of what its quantile residual ranks."""
+        return self._summaries(self.expected)
+
+    def _summaries(self, responses: Floats) -> Floats:
+        if isinstance(self.criterion, GroupFamily):
+            return self.criterion.summaries(responses, self.mean)
+        return responses
 
     @cached_property
     def _precisions(self) -> Floats:
@@ -70,21 +73,30 @@ class Distribution:
         repeats = self.criterion.varying or self.weights == 0
         return np.where(repeats, 1.0, self.weights)
 
-    def standardised(self, measured: Floats) -> Floats:
-        """Pearson's residuals over the root of the dispersion, still correlated."""
+    @property
+    def inverse_sds(self) -> Floats:
+        """One over the standard deviation of each response, before any censoring."""
         with np.errstate(all="ignore"):
-            precision = self.criterion.information(self.mean, self._precisions) / self.dispersion
-            return np.asarray((measured - self.expected) * np.sqrt(precision))
+            information = self.criterion.information(self.mean, self._precisions)
+            return np.asarray(np.sqrt(information / self.dispersion))
+
+    def standardised(self, measured: Floats) -> Floats:
+        """For each unit, a residual of mean 0 and variance 1, still correlated in space.
+
+        It is Pearson's over the root of the dispersion, unless the family has one of its own.
+        """
+        with np.errstate(all="ignore"):
+            if isinstance(self.criterion, Family):
+                own = self.criterion.independent_residuals(measured, self.mean)
+                if own is not None:
+                    return own
+            return np.asarray((measured - self.expected) * self.inverse_sds)
 
     def independent(self, measured: Floats) -> Floats:
         """Standardised residuals, with the correlation that the model explains taken out."""
-        if self.factor is not None:
-            return np.asarray(self.factor.whiten(measured - self.mean) / self.dispersion**0.5)
-        own = None
-        if isinstance(self.criterion, Family):
-            with np.errstate(all="ignore"):
-                own = self.criterion.independent_residuals(measured, self.mean)
-        return self.standardised(measured) if own is None else own
+        if self.factor is None:
+            return self.standardised(measured)
+        return np.asarray(self.factor.whiten(measured - self.mean) / self.dispersion**0.5)
 
     def log_densities(self, measured: Floats) -> Floats | None:
         """Each point's log density, ignoring any correlation; None if the criterion has none.
@@ -106,7 +118,11 @@ class Distribution:
         return self.mean + self.factor.colour(rng.normal(0, self.dispersion**0.5, len(self.mean)))
 
     def quantile_residuals(self, measured: Floats) -> Floats | None:
-        """Residuals that are standard normal if the model is right; None with no distribution."""
+        """For each unit, a residual that is standard normal if the model is right.
+
+        A site is ranked by its total, and a stratum by the chance of the place that was chosen.
+        The result is None if the criterion names no distribution.
+        """
         from scipy.special import ndtri
 
         if self.criterion.quadratic:
@@ -116,41 +132,13 @@ class Distribution:
         probabilities = self._randomised_cdf(measured, np.random.default_rng(0))
         return None if probabilities is None else np.asarray(ndtri(probabilities))
 
-    def group_log_densities(self, measured: Floats) -> Floats | None:
-        """The log density of each independent unit: each of the `groups`, or else each point."""
-        by_point = self.log_densities(measured)
-        return by_point if by_point is None or not self.groups else self.groups.total(by_point)
-
-    def group_quantile_residuals(self, measured: Floats) -> Floats | None:
-        """As `quantile_residuals`, with one for each independent unit.
-
-        A site is ranked by its total, and a stratum by the chance of the place that was chosen.
-        """
-        from scipy.special import ndtri
-
-        criterion = self.criterion
-        if not isinstance(criterion, GroupFamily):
-            return self.quantile_residuals(measured)
-        ranks = self._ranks(
-            measured, np.random.default_rng(0), lambda y: criterion.summaries(y, self.mean), 0.0
-        )
-        return None if ranks is None else np.asarray(ndtri(ranks))
-
     def _randomised_cdf(self, measured: Floats, rng: np.random.Generator) -> Floats | None:
+        """The share of simulations below each unit's summary, with ties broken at random."""
         # A count that was saved as a rate has been rounded, so a near miss is a tie.
-        slack = 0.0 if self.kind == "measurement" else 1e-3 / self._precisions
-        return self._ranks(measured, rng, np.asarray, slack)
-
-    def _ranks(
-        self,
-        measured: Floats,
-        rng: np.random.Generator,
-        statistic: Callable[[Floats], Floats],
-        slack: Floats | float,
-    ) -> Floats | None:
-        """The share of simulations below each measured statistic, with ties broken at random."""
+        is_exact = self.kind == "measurement" or isinstance(self.criterion, GroupFamily)
+        slack = 0.0 if is_exact else 1e-3 / self._precisions
         count = int(np.clip(_TOTAL_DRAWS / len(measured), _FEWEST_DRAWS, _MOST_DRAWS))
-        observed = statistic(measured)
+        observed = self._summaries(measured)
         below, ties = np.zeros((2, len(observed)))
         for _ in range(count):
             try:
@@ -159,7 +147,7 @@ class Distribution:
                 return None
             if drawn is None:
                 return None
-            simulated = statistic(drawn)
+            simulated = self._summaries(drawn)
             below += simulated < observed - slack
             ties += np.abs(simulated - observed) <= slack
         return np.asarray((below + rng.random(len(observed)) * (ties + 1)) / (count + 1))

@@ -166,7 +166,7 @@ def check_spread(likelihood: Likelihood, values: Floats) -> None:
     # Where 0 is the end of the response's range, it has a probability, which cannot pass 1.
     size_at_zero = sizes.mean() if criterion.link.lowest < 0 else 0.0
     least = _LEAST_SPREAD * np.where(sizes > 0, sizes, size_at_zero)
-    below_least = (fitted.standardised(fitted.expected + least) > 1) & (fitted.weights > 0)
+    below_least = (least * fitted.inverse_sds > 1) & (fitted.weights > 0)
     if below_least.any():
         raise _zero_spread(likelihood, below_least)
 

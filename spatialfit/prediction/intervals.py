@@ -23,6 +23,8 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.criteria.base import Criterion
+from spatialfit.criteria.grouped import GroupFamily
+from spatialfit.criteria.sample import Groups, Sample
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError, some
 from spatialfit.language import expressions as e
@@ -61,7 +63,7 @@ class Sampling:
         dispersion: As `Criterion.draw` takes it; None if the data cannot tell.
         spreads: The standard deviation of each random estimate.
         on_link: Whether the right side of `fit` is the inverse of the criterion's link.
-        by_group: Whether the criterion is over groups of rows, so that no row can be drawn alone.
+        by_group: Whether a response depends on the rest of its group, and cannot be drawn alone.
         alternatives: Fits across the profiles of the parameters that have no standard error.
         held: The names of those that have no profile either, and so are taken as known.
         generalised: (k, k) a covariance that also covers parameters which are not identifiable one
@@ -195,6 +197,9 @@ def _of_responses(
         criterion = model.criterion
         if arguments:
             criterion = type(criterion)(*(argument[rows] for argument in arguments))
+        if isinstance(criterion, GroupFamily):  # each draw is one visit to a site of its own
+            alone = Sample(np.zeros(len(rows)), Groups(np.arange(len(rows))))
+            criterion = criterion.for_sample(alone)
         means = sampling.shifted(model, centre[rows], change)
         drawn = _draw(criterion, means, weights[rows], dispersion, rng).reshape(-1, count)
         tails = [(1 - level) / 2, (1 + level) / 2]

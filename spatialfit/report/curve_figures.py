@@ -25,7 +25,7 @@ from spatialfit.report.panels import (
     PanelFigure,
     text,
 )
-from spatialfit.report.wording import distance_label, effect_label, response_name
+from spatialfit.report.wording import distance_label, effect_label, prediction_name, response_name
 
 _AxisRange = tuple[float, float]
 _MOST_PROFILES = 60  # twelve rows of panels; the table has every interval
@@ -126,10 +126,16 @@ def response(problem: Problem, curves: Sequence[ResponseCurve]) -> PanelFigure |
     shown = used[:: math.ceil(len(used) * len(curves) / MOST_MARKS)]
     for curve in curves:
         name, values = curve.covariate.name, curve.covariate.values
-        axes = figure.add_panel(name, f"Fitted value of {name}", response_name(problem))
+        axes = figure.add_panel(name, f"Fitted value of {name}", prediction_name(problem))
         axes.plot(values[shown], problem.response[shown], ".", color=INK, ms=4, mew=0, alpha=0.45)
         limits = axes.get_ylim()  # a band may run far beyond the data
         axes.plot(curve.value, curve.predicted, color=COLOURS[0])
+        if problem.model.group:
+            limits = axes.get_ylim()
+            figure.note = (
+                f"The line is the {prediction_name(problem)}, while the dots are "
+                f"{response_name(problem)} in each row, so they need not lie around it."
+            )
         axes.fill_between(curve.value, curve.lower, curve.upper, color=COLOURS[0], alpha=0.2, lw=0)
         axes.set_ylim(limits)
     return figure

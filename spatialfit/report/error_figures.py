@@ -12,6 +12,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 from spatialfit.diagnostics.autocorrelation import Variogram
+from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.report.panels import COLOURS, FAINT, INK, LARGE, MOST_MARKS, PanelFigure, text
 from spatialfit.report.summary import EstimateRow
 from spatialfit.report.wording import distance_label, response_name
@@ -28,11 +29,13 @@ def agreement(problem: Problem, expected: Floats) -> PanelFigure:
     axes.scatter(expected[shown], problem.response[shown], s=10, color=COLOURS[0], alpha=0.5, lw=0)
     middle = float(expected[np.isfinite(expected)].mean())
     axes.axline((middle, middle), slope=1, color=INK, linewidth=0.8)
+    if problem.detection_limits:
+        figure.note = "A value beyond a limit counts as that limit, on both axes."
     return figure
 
 
-def residuals(quantile_residuals: Floats | None, expected: Floats) -> PanelFigure | None:
-    """A normal Q-Q plot of the residuals, and them against `expected`; None if there are none."""
+def residuals(fitted_model: FittedModel, quantile_residuals: Floats | None) -> PanelFigure | None:
+    """A normal Q-Q plot of the residuals, and them against the prediction; None without any."""
     from scipy.special import betaincinv, ndtri
 
     if quantile_residuals is None:
@@ -55,7 +58,10 @@ def residuals(quantile_residuals: Floats | None, expected: Floats) -> PanelFigur
 
     axes = figure.add_panel("", "Predicted", "Quantile residual")
     axes.axhline(0, color=INK, linewidth=0.8)
-    shown = finite[ranks - 1]
+    shown, units = finite[ranks - 1], fitted_model.units
+    expected = fitted_model.distribution.expected_summaries[units.codes]
+    if units.noun != "point":
+        figure.note = f"Each dot is one {units.noun} of rows."
     axes.scatter(
         expected[shown], quantile_residuals[shown], s=10, color=COLOURS[0], alpha=0.5, lw=0
     )

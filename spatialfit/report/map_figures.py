@@ -21,7 +21,7 @@ from spatialfit.compiler.problem import Problem
 from spatialfit.report.backdrop import Backdrop
 from spatialfit.report.panels import INK, LARGE, MOST_MARKS, PanelFigure, PanelSize, text
 from spatialfit.report.surface import MOST_PLOTS, MappedPlot, mapped_plots, predicted_surfaces
-from spatialfit.report.wording import distance_text, response_name, unit_suffix
+from spatialfit.report.wording import distance_text, prediction_name, unit_suffix
 
 _MOST_LARGE_MAPS = 3  # with their key, two rows; more plots get small maps
 _SMALL_MAP = PanelSize(1.85, 2.1, (0.08, 0.3, 0.08, 0.22), 7.5)  # it states no coordinates
@@ -75,7 +75,7 @@ def surface(problem: Problem, estimates: Mapping[str, Any]) -> PanelFigure | Non
         axes.imshow(
             image, extent=extent, norm=scale, interpolation="bilinear", aspect=axes.get_aspect()
         )
-    _add_key(figure, ScalarMappable(scale), f"Predicted {response_name(problem)}")
+    _add_key(figure, ScalarMappable(scale), f"Predicted {prediction_name(problem)}")
     if held := ", ".join(f"{name} = {value}" for name, value in surfaces.held.items()):
         figure.note = f"The map is for a point with {held}. {figure.note}"
     return figure

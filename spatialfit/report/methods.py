@@ -12,10 +12,17 @@ from spatialfit.inference.fitted_model import FittedModel
 from spatialfit.inference.reach import EffectReach
 from spatialfit.inference.statistics import is_change_point
 from spatialfit.inference.uncertainty import Uncertainty
+from spatialfit.language.expressions import Expr
 from spatialfit.language.model import Estimate
 from spatialfit.language.printing import show
 from spatialfit.report import summary
-from spatialfit.report.wording import data_phrase, listed, response_name, unit_suffix
+from spatialfit.report.wording import (
+    data_phrase,
+    listed,
+    prediction_name,
+    response_name,
+    unit_suffix,
+)
 from spatialfit.version import __version__
 
 
@@ -29,10 +36,11 @@ def methods_paragraph(
     method = f"minimising the {criterion.wording}"
     if not model.has_plain_errors:
         family = "normal" if criterion.quadratic else str(criterion).replace("_", " ")
-        method = f"maximum likelihood ({family} errors)"
-    formula = show(model.prediction).replace(repr(math.pi), "pi")
+        method = f"maximum likelihood ({family} {'model' if model.group else 'errors'})"
     sentences = [
-        f"We modelled {response_name(problem)} at {data_phrase(problem)}, as {formula}.",
+        f"We modelled {prediction_name(problem)} at {data_phrase(problem)}, "
+        f"as {_formula(model.prediction)}.",
+        *_response_sentences(problem),
         *_data_sentences(problem),
         f"Parameters were estimated by {method}{weighted}, with spatialfit {__version__}.",
         *_estimate_sentences(problem),
@@ -46,6 +54,27 @@ def methods_paragraph(
             f"total size arise{', for evenly spread neighbours' if evenly else ''}."
         )
     return " ".join(sentences)
+
+
+def _formula(expr: Expr) -> str:
+    return show(expr).replace(repr(math.pi), "pi")
+
+
+def _response_sentences(problem: Problem) -> Iterator[str]:
+    """How a grouped or a censored response was treated."""
+    model, limits = problem.model, problem.detection_limits
+    if model.group:
+        yield (
+            f"The response was {response_name(problem)}, and the rows with the same "
+            f"{model.group.name} were one independent unit, also for the sample size."
+        )
+        for word, argument in zip(model.criterion.takes, model.arguments):
+            yield f"We modelled {word} as {_formula(argument)}."
+    if limits and (count := int((limits.sides(problem.response) != 0).sum())):
+        yield (
+            f"For {counted(count, 'censored response')}, we used the probability of lying beyond "
+            "the limit."
+        )
 
 
 def _data_sentences(problem: Problem) -> Iterator[str]:

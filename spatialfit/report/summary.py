@@ -112,6 +112,7 @@ def key_numbers(
     return [
         ("Objective", f"{number(outcome.objective, 8)} ({objective_name})"),
         ("Points", f"{len(problem.points):,}{left_out}"),
+        *([] if problem.groups is None else [("Groups", f"{problem.groups.max() + 1:,}")]),
         ("R²", number(statistics.r_squared, 4)),
         ("RMSE", number(statistics.rmse, 4)),
         ("AICc", number(statistics.aicc)),

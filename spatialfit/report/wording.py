@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from spatialfit.compiler.problem import Problem
+from spatialfit.criteria.grouped import GroupFamily
 from spatialfit.errors import counted
 from spatialfit.inference.effects import Effect
 from spatialfit.language.printing import show
@@ -41,12 +42,18 @@ def effect_label(problem: Problem, effect: Effect) -> str:
         amount = _METRIC_AMOUNTS[effect.unit]
     else:
         amount = f"unit {effect.unit}"
-    return f"Effect of {amount} on {response_name(problem)}"
+    return f"Effect of {amount} on {prediction_name(problem)}"
 
 
 def response_name(problem: Problem) -> str:
     """The left side of `fit`, without the name of the points' table: 'log(flux)'."""
     return show(problem.model.response).replace(f"{problem.model.points.name}.", "")
+
+
+def prediction_name(problem: Problem) -> str:
+    """What the right side of `fit` gives: the response, or a group's state such as 'occupancy'."""
+    criterion = problem.criterion
+    return criterion.state if isinstance(criterion, GroupFamily) else response_name(problem)
 
 
 def listed(items: Sequence[str]) -> str:
@@ -58,6 +65,8 @@ def data_phrase(problem: Problem) -> str:
     """What was fitted, as in "60 points in 3 plots, from the 200 objects of 'trees'"."""
     dataset = problem.dataset
     points = counted(len(problem.points), "point")
+    if problem.model.group and problem.groups is not None:
+        points += f" ({counted(problem.groups.max() + 1, 'group')} by {problem.model.group.name})"
     if (plots := len(set(dataset.plots.codes.tolist()))) > 1:
         points += f" in {plots:,} plots"
     tables = []

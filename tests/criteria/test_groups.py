@@ -72,7 +72,10 @@ def test_draws_have_the_stated_moments(family, measured, inputs):
     assert drawn.reshape(-1, 8).mean(0) == pytest.approx(criterion.expected(mean)[:8], abs=0.04)
     assert drawn.reshape(-1, 8).var(0) == pytest.approx(criterion.variance(mean)[:8], rel=0.06)
     if (residuals := criterion.independent_residuals(drawn, mean)) is not None:
-        assert np.cov(residuals.reshape(-1, 8).T) == pytest.approx(np.eye(8), abs=0.06)
+        varying = np.isfinite(residuals[: len(residuals) // copies])  # not a stratum of one row
+        by_copy = residuals.reshape(copies, -1)[:, varying]
+        assert by_copy.mean(0) == pytest.approx(0, abs=0.03)
+        assert np.cov(by_copy.T) == pytest.approx(np.eye(varying.sum()), abs=0.06)
 
 
 def test_beta_and_censored_losses_and_their_derivatives():

@@ -120,12 +120,12 @@ def test_simulated_responses_have_normal_residuals_and_their_own_densities(text,
     drawn = model.simulate(truth, v=LIMITED, seed=1)["v"]
     assert {x for x in drawn.level if isinstance(x, str)} <= {"<0.8", "> 6", ">6.0"}
     problem = problem_of(model, {"v": drawn})
-    residuals = distribution(Likelihood(problem), values).group_quantile_residuals(problem.response)
+    residuals = distribution(Likelihood(problem), values).quantile_residuals(problem.response)
     assert len(residuals) == (80 if " by " in text else len(V))
     assert stats.kstest(residuals, "norm").pvalue > 0.01
     problem = problem_of(model, {"v": LIMITED})
-    found = distribution(Likelihood(problem), values).group_log_densities(problem.response)
-    assert (found if " by " in text else MEMBER @ found) == pytest.approx(by_site(values))
+    found = distribution(Likelihood(problem), values).log_densities(problem.response)
+    assert MEMBER @ found == pytest.approx(by_site(values))
 
 
 def test_a_random_surface_has_sites_whose_visits_share_their_place():
