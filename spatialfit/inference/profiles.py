@@ -19,8 +19,8 @@ Steps 3 and 4 use Brent's methods, from SciPy. The crossings are roots of `heigh
 since that is linear on each side of the estimate if P is quadratic.
 
 A parameter that is only defined on a list of values skips steps 1 and 3, and bisects the list. If
-that list is a radius's steps, the true radius may lie between them, so each step stands for
-the values nearest to it. A radius with no steps has a jagged profile, and its pieces are joined.
+that list is a radius's steps, the true radius may lie between them, so `between_steps` goes on
+from there. A radius with no steps has a jagged profile, and its pieces are joined.
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.grids import spread
+from spatialfit.inference.between_steps import between_steps
 from spatialfit.inference.intervals import Profile
 from spatialfit.inference.parallel import Workers
 from spatialfit.inference.refitter import Refit, Refitter
@@ -103,10 +104,18 @@ class _Profiler:
         if not self.discrete:
             self._search_valleys()
         ends, proven = self._confirmed_ends()
+        pieces = tuple(zip(ends[::2], ends[1::2]))
+        if self.discrete and self.declared.step:
+            # An integral up to such a radius is prepared only for its steps.
+            is_defined = self.declared.name not in self.refitter.problem.dataset.stepwise
+            profile = (lambda value: self._refit(value).objective) if is_defined else None
+            pieces = between_steps(
+                pieces, self.declared.grid(), self.centre, profile, self.threshold
+            )
 
         samples = sorted(self.refits)
         return Profile(
-            pieces=self._pieces(ends),
+            pieces=pieces,
             at_lower_bound=self._inside(samples[0]),
             at_upper_bound=self._inside(samples[-1]),
             proven=proven,
@@ -117,14 +126,6 @@ class _Profiler:
             fits=np.array([self.refits[value].values for value in samples]),
             threshold=self.threshold,
         )
-
-    def _pieces(self, ends: list[float]) -> tuple[tuple[float, float], ...]:
-        """The pieces between these ends, with the values between a radius's steps."""
-        if self.discrete and self.declared.step:
-            grid = np.array(self.declared.grid())
-            outwards = np.searchsorted(grid, ends) + np.resize([-1, 1], len(ends))
-            ends = ((grid[outwards.clip(0, len(grid) - 1)] + ends) / 2).tolist()
-        return tuple(zip(ends[::2], ends[1::2]))
 
     def _ends(self) -> list[float]:
         """The lower and the upper end of each piece in turn, as the samples now show them."""

@@ -112,9 +112,9 @@ def test_compare_adds_the_model_without_its_sums_once():
 
 def test_a_radius_interval_has_hansens_threshold_and_the_values_between_steps():
     survey = TreeSurvey()
-    fit = survey.fit(RADIUS, survey.noise / 10 + (survey.distances <= 8).sum(axis=1))
+    fit = survey.fit(RADIUS, survey.noise / 10 + (survey.distances <= 8.4).sum(axis=1))
     fit = fit.with_uncertainty(jobs=1)
-    assert fit.intervals["r"]["pieces"] == [[7.5, 8.5]]
+    assert 7.9 < fit.intervals["r"]["lower"] < 8.4 < fit.intervals["r"]["upper"] < 9.1
     rise = result_of(fit).uncertainty.intervals[2].threshold / fit.objective - 1
     assert 57 * rise == pytest.approx(stats.f.isf(stats.chi2.sf(7.3523, 1), 1, 57), rel=1e-4)
 

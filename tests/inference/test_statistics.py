@@ -102,12 +102,12 @@ def test_an_interval_ends_where_the_constraints_leave_no_fit():
     assert [intervals["a"]["lower"], intervals["b"]["upper"]] == pytest.approx([0, 4], abs=1e-3)
 
 
-def test_a_radius_has_an_interval_on_its_grid():
+def test_a_radius_has_an_interval_between_its_steps():
     text = "estimate base; estimate b per trees.type; estimate r in [2, 20] step 0.5;"
     fit = small.fit(f"{small.TABLES}{text} fit plots.value = base + sum(trees within r: b);")
     interval = fit.with_uncertainty().intervals["r"]
     assert 2 < interval["lower"] <= fit.estimates["r"] <= interval["upper"] < 20
-    assert interval["lower"] % 0.5 == interval["upper"] % 0.5 == 0
+    assert interval["lower"] < interval["upper"]
 
 
 def test_local_profiles_say_so_and_agree_with_exact_ones():
