@@ -49,7 +49,7 @@ def jumps(problem: Problem, position: int) -> Jumps | None:
     """
     parameters, name = problem.parameters, problem.parameters[position].estimate.name
     lower, upper = parameters.lower[position], parameters.upper[position]
-    uses = list(_uses(problem, problem.model.prediction, problem.points, name))
+    uses = list(_uses(problem, problem.model.modelled, problem.points, name))
     far = float(max(-lower, upper)) or 1.0  # a rate over a shorter step would lose digits
     ends = (0.0, far)
     found, widths, sides = [], [], set[object]()

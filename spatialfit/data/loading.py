@@ -45,7 +45,13 @@ def expressions(model: Model) -> list[e.Expr]:
 
 def point_expressions(model: Model) -> list[e.Expr]:
     """The expressions that must have a value at every point that is used."""
-    return [model.response, model.prediction, model.weights or e.ONE, *model.arguments]
+    return [
+        model.response,
+        model.prediction,
+        model.weights or e.ONE,
+        *model.arguments,
+        *model.group_labels,
+    ]
 
 
 def named_columns(model: Model, spec: TableSpec) -> dict[str, Span | None]:

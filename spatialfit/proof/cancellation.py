@@ -30,12 +30,14 @@ class Correction:
     """What is known of a batch of corrections d: that |d| <= `radius` (batch, rows).
 
     If there are `directions` (batch, j, rows), d is also a combination of those, with
-    coefficients no larger than `sizes` (batch, j).
+    coefficients no larger than `sizes` (batch, j). The corrected gradient adds up to 0 over each of
+    any `strata`.
     """
 
     radius: Floats
     directions: Floats | None = None
     sizes: Floats | None = None
+    strata: Groups | None = None
 
     def largest_product(self, vectors: Floats) -> Floats:
         """A bound on |d.v| (batch, m) for `vectors` (batch, m, rows)."""
@@ -63,7 +65,8 @@ def corrected(
         exact = np.array([~redundant_columns(x, strata) for x in design.values])
         cancel, design = cancel[:, used] & exact, centred(strata, design, slack)
         radius = first + _radius(design, slopes, cancel, slack)
-        return Correction(np.where((radius <= slack).all(axis=1, keepdims=True), radius, np.inf))
+        fits = (radius <= slack).all(axis=1, keepdims=True)
+        return Correction(np.where(fits, radius, np.inf), strata=strata)
     return Correction(correction_radius(design, slopes, cancel[:, used], slack, live))
 
 

@@ -15,6 +15,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.proof import tolerances
 from spatialfit.proof.cancellation import Correction
 from spatialfit.proof.design import Design
 from spatialfit.proof.sums import inner_products, summation_error
@@ -30,6 +31,9 @@ def constant_part(
     """
     fit, error = design.predictor(reference)
     distance, size = fit - tangent.anchor, np.abs(tangent.gradient)
+    if strata := correction.strata:  # x0 may have any intercepts, so take those that are near p
+        error = error + tolerances.ARITHMETIC * np.abs(distance)
+        distance[:, : len(strata.codes)] -= distance[:, strata.first[strata.codes]]
     count, rows = correction.radius.shape
     radius = np.repeat(correction.radius, len(size) // count, axis=0)
     linear = inner_products(distance[:, None], tangent.gradient)[:, 0]

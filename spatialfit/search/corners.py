@@ -50,8 +50,6 @@ def suits_corners(proof: Proof) -> bool:
     checker, corner_axes = proof.checker, _corner_axes(proof)
     users = Counter(place for places in checker.places.values() for place in places.tolist())
     are_pieces = all(isinstance(x, PiecewiseEnclosure) for x in checker.enclosures.values())
-    if len(corner_axes) == 1 and not is_batched(proof):
-        return False  # on one axis, column generation's many boxes cost less than these corners
     return are_pieces and len(corner_axes) <= _MOST_AXES and any(users[i] > 1 for i in corner_axes)
 
 

@@ -150,7 +150,7 @@ def test_processes_and_a_dask_cluster_give_identical_results():
 
 
 def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
-    (project / "linear.sfit").write_text(LINEAR)
+    (project / "linear.sfit").write_text(LINEAR, encoding="utf-8")
     rows = small.run_json("compare", "linear.sfit", "model.sfit", "--folds", 4)["models"]
     best, other = (row for row in rows if not row["added"])
     assert (best["model"], best["delta_aicc"]) == ("model.sfit", 0)
@@ -178,7 +178,7 @@ def test_compare_ranks_by_aicc_and_cross_validates_in_blocks(project):
     ],
 )
 def test_compare_refuses_other_points_or_responses(project, old, new, words):
-    (project / "other.sfit").write_text(small.TEXT.replace(old, new))
+    (project / "other.sfit").write_text(small.TEXT.replace(old, new), encoding="utf-8")
     assert words in small.run("compare", "model.sfit", "other.sfit", code=2).stderr
 
 
