@@ -8,7 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 PARTS = (
-    "speed", "proofs", "solvers", "scale", "writing", "growth", "landscape", "coverage", "errors",
+    "speed", "proofs", "solvers", "scale", "writing", "growth", "landscape", "coverage",
+    "false_positives", "errors",
 )  # fmt: skip
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -28,3 +28,5 @@ def run(options):
     for species in PUBLISHED:
         work = proof("rainier_growth_tweedie", forest(options.rainier), species=species)
         yield in_local_runs(f"Rainier growth, tweedie(1.5), {species}", work, 300, rounds=1)
+        work = proof("rainier_crowding_range", forest(options.rainier), species=species)
+        yield in_local_runs(f"Rainier crowding, whole range, {species}", work, 25, rounds=1)

@@ -72,7 +72,7 @@ def run(options):
     model = spatialfit.load(HERE / "models" / "rainier_crowding.sfit")
 
     def report(_):
-        fit = model.fit(tables).with_uncertainty(bootstrap=100)
+        fit = model.fit(tables).with_uncertainty(bootstrap=100, test=999)
         with tempfile.TemporaryDirectory() as folder:
             fit.report(Path(folder) / "report.html")
         return fit.objective

@@ -1,5 +1,7 @@
-"""All that a lower bound rests on. It imports no search. docs/method.md gives the argument.
+"""The checker: all that a lower bound of the built-in backend rests on.
 
-`boxes` are the parts of the parameter space. `discs`, `enclosures`, `patches` and `piecewise`
-enclose a term's columns over a box. `dual_bound` turns any dual vector into a lower bound.
+`ledger.Proof` is the way in. A search divides its boxes and offers a `certificate` for each, which
+`checker` or `points` verifies in four steps: `tangents`, `cancellation`, `slopes` and `dual_bound`.
+`tolerances` has the allowances for rounding. docs/method.md maps each step to its files and tests,
+and lists what is assumed.
 """

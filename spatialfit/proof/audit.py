@@ -28,7 +28,8 @@ def audit(proof: Proof, objective: float) -> tuple[Floats | None, float] | None:
     """None if the proof stands; otherwise a fit's objective that refutes it, with any new values.
 
     `objective` is that of the best fit known. Half the points are drawn from the boxes with the
-    lowest bounds, where a fault is likeliest to show, and half from all the boxes.
+    lowest bounds, where a fault is likeliest to show, and half from all the boxes. An
+    enumerated grid is one box, and gets two points. A model with no axes has only its best fit.
     """
     problem = proof.original.problem
 

@@ -25,7 +25,7 @@ from spatialfit.proof.tangents import Tangent
 def constant_part(
     tangent: Tangent, design: Design, reference: Floats, correction: Correction
 ) -> Floats:
-    """The first three terms (batch,), for `reference` amplitudes (batch, k) with the offset's 1.
+    """All but the last sum (batch,), for `reference` amplitudes (batch, k) with the offset's 1.
 
     One correction may serve several tangents in a row: those of a box's corners.
     """

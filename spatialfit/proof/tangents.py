@@ -118,7 +118,10 @@ def _piecewise_linear(misfit: Misfit, proposed: Floats) -> _Rows:
 
 
 def _quadratic(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) -> _Rows:
-    """Any slope will do, at the price of the square of its distance from the true one."""
+    """Any slope will do, at the price of the square of its distance from the true one.
+
+    That price is charged twice over, which pays for the correction's cross term.
+    """
     weights, residual = misfit.weights, predictor - misfit.measured
     mismatch = proposed - 2 * weights * residual
     losses = weights * residual**2 - mismatch**2 / (2 * weights)
@@ -140,7 +143,7 @@ def _smooth(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) -> 
     else:
         step = reach * _typical_residual(misfit, predictor)
     below, gradient, above = (misfit.derivatives(predictor + side * step)[0] for side in (-1, 0, 1))
-    slack = np.minimum(gradient - below, above - gradient) / 2
+    slack = np.minimum(gradient - below, above - gradient) / 2  # the other half is for rounding
     losses = misfit.weights * misfit.losses(predictor)
     on_edge = (at_lowest & (proposed < gradient)) | (at_highest & (proposed > gradient))
     return (

@@ -1,4 +1,6 @@
-"""Every tolerance that a proof rests on, with its reason. No other file of `proof` has one.
+"""Every tolerance that a proof rests on, with its reason.
+
+The constants in other files of `proof` are theorems' factors, or only choose what to try.
 
 Each *allowance* lowers a bound by what rounding could have added to it.
 tests/proof/test_allowances.py has, for each, a problem whose bound is false without it.
