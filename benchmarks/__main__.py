@@ -9,6 +9,7 @@ from pathlib import Path
 
 PARTS = (
     "speed", "proofs", "solvers", "scale", "writing", "growth", "landscape", "coverage", "errors",
+    "maps",
 )  # fmt: skip
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

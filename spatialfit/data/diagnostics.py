@@ -42,7 +42,8 @@ def check_cells(model: Model, tables: Mapping[str, Table]) -> Iterator[Diagnosti
         if isinstance(node, e.SameLabel) and isinstance(node.other, e.Column)
     ]
     for spec in table_specs(model)[1:]:
-        for by in spec.by_columns:
+        is_raster = isinstance(tables[spec.name].sheet, RasterSheet)  # then `by` chooses the file
+        for by in () if is_raster else spec.by_columns:
             joined.append((e.Column(spec.name, by), e.Column(model.points.name, by)))
     label_columns += [column for pair in joined for column in pair]
     for column in dict.fromkeys(label_columns):

@@ -8,15 +8,25 @@ from typing import Any
 from spatialfit.data.censored import read_limits
 from spatialfit.data.date_uses import check_dates
 from spatialfit.data.readers import read_sheet
+from spatialfit.data.readers.file_series import FileSeries
 from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.readers.raster_formats import is_raster, may_be_raster
 from spatialfit.data.readers.raster_layout import read_raster
+from spatialfit.data.readers.raster_series import read_series
 from spatialfit.data.readers.request import Request
 from spatialfit.data.readers.wkt import with_text_geometry
 from spatialfit.data.roles import ColumnRoles, roles_in
 from spatialfit.data.sheet import Sheet
 from spatialfit.data.table import Table
-from spatialfit.errors import DataError, Span, SpatialfitError, UsageError, raise_all, suggest
+from spatialfit.errors import (
+    DataError,
+    ModelError,
+    Span,
+    SpatialfitError,
+    UsageError,
+    raise_all,
+    suggest,
+)
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Model, TableSpec
 
@@ -109,20 +119,31 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
         columns += spec.place.columns
     factors, roles = _factors(model, spec), _roles(model, spec)
     request = Request(spec.name, columns, spec.span, spec.settings, factors, roles)
+    files = FileSeries.find(source, spec.by_columns, spec.span)
+    if files:
+        source = next(iter(files.files.values()))
+
+    def read_table(source: Any, request: Request) -> Sheet:
+        sheet = read_sheet(source, request)
+        is_unplaced = needs_places(model, spec) and spec.place.span is None
+        return with_text_geometry(sheet, spec.place.columns, spec.span) if is_unplaced else sheet
+
     if not is_raster(source):
         try:
-            sheet = read_sheet(source, request)
-            is_unplaced = needs_places(model, spec) and spec.place.span is None
-            return (
-                with_text_geometry(sheet, spec.place.columns, spec.span) if is_unplaced else sheet
-            )
+            return files.stacked(request, read_table) if files else read_table(source, request)
         except DataError:
             if not may_be_raster(source):
                 raise
     if spec is model.points:
         remedy = "Give a table of points. To predict at a raster's cells, use predict --grid."
         raise DataError(f"the points '{spec.name}' cannot be a raster", spec.span, remedy)
-    return read_raster(source, request)
+    if not spec.by_columns:
+        return read_raster(source, request)
+    if not files and spec.name in supplied and f"{{{spec.by_columns[0]}}}" in (spec.path or ""):
+        single = read_raster(source, request)
+        if len(single.raster.band_names) == 1:  # one map in the place of all, as for a scenario
+            return single
+    return read_series(source, files, spec.by_columns, request)
 
 
 def _roles(model: Model, spec: TableSpec) -> ColumnRoles:
@@ -151,10 +172,20 @@ def _factors(model: Model, spec: TableSpec) -> list[str]:
     return [c.name for c in columns if isinstance(c, e.Column) and c.table == spec.name]
 
 
-def _column_errors(model: Model, spec: TableSpec, table: Table) -> list[DataError]:
-    """An error for each needed column that the table lacks or has twice."""
-    errors = []
-    for column, span in named_columns(model, spec).items():
+def _column_errors(model: Model, spec: TableSpec, table: Table) -> list[SpatialfitError]:
+    """An error for each needed column that the table lacks or has twice, or cannot give."""
+    errors: list[SpatialfitError] = []
+    columns = named_columns(model, spec)
+    if isinstance(table.sheet, RasterSheet):  # `by` chooses its file or band
+        columns = {name: span for name, span in columns.items() if name not in spec.by_columns}
+    else:
+        message = f"is for rasters, and {table.origin} is not one"
+        for edge in table.sheet.roles.edges:
+            remedy = "For the edges of polygons, give their outlines as a layer of lines."
+            errors.append(ModelError(f"edge() {message}", edge.span, remedy))
+        if "cells" in spec.settings:
+            errors.append(ModelError(f"'cells' {message}", spec.settings["cells"][1], "Remove it."))
+    for column, span in columns.items():
         try:
             table.position(column, span)
         except DataError as error:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from spatialfit.data.no_data import as_code
-from spatialfit.data.readers.raster import RasterSheet
+from spatialfit.data.readers.raster import RasterFile, RasterSheet
 from spatialfit.data.roles import COMPARISONS
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
@@ -25,15 +25,16 @@ _NO_CLASS = re.compile(r"(?i)no.?data|missing|fill.*|background|n/?a")
 def check_raster(model: Model, cells: Table) -> Iterator[Diagnostic]:
     """All the warnings about a raster whose cells near the points have been read."""
     assert isinstance(cells.sheet, RasterSheet)
-    yield from _check_no_data(model, cells, cells.sheet)
+    for raster in cells.sheet.raster.read_with or [cells.sheet.raster]:
+        yield from _check_no_data(model, cells, raster)
     for column in dict.fromkeys(_amounts(model.prediction)):
         if column.table == cells.name:
             yield from _check_amount(column, cells.sheet, cells.position(column.name))
 
 
-def _check_no_data(model: Model, cells: Table, sheet: RasterSheet) -> Iterator[Diagnostic]:
+def _check_no_data(model: Model, cells: Table, raster: RasterFile) -> Iterator[Diagnostic]:
     """A usual NoData value that lies apart from a band's other values, and that the model uses."""
-    raster, spec = sheet.raster, model.objects[cells.name]
+    spec = model.objects[cells.name]
     kept, declared = (spec.settings.get(key, ("",))[0].split("|") for key in ("keep", "missing"))
     for band, extremes in raster.extremes.items():
         names = raster.classes[band].names if band in raster.classes else {}
@@ -42,22 +43,22 @@ def _check_no_data(model: Model, cells: Table, sheet: RasterSheet) -> Iterator[D
             for value in extremes.outlying()
             if (code := as_code(value)) and code not in kept
             if _NO_CLASS.fullmatch(names.get(label(value), "nodata"))
-            if _is_used(model, cells, sheet, band, value)
+            if _is_used(model, cells, raster, band, value)
         ]
         if codes:
             others = f"{extremes.low:.6g} to {extremes.high:.6g}"
             listed = quoted("|".join(dict.fromkeys(filter(None, [*declared, *codes]))))
             yield Diagnostic(
                 "possible-missing-code",
-                f"{sheet.origin}: band {band} holds {some(codes)} near the points, which counts as "
-                "data" + (f"; its other values are {others}" if np.isfinite(extremes.low) else ""),
+                f"{raster.origin}: band {raster.stored_bands.get(band, band)} holds {some(codes)} "
+                "near the points, which counts as data"
+                + (f"; its other values are {others}" if np.isfinite(extremes.low) else ""),
                 f"If that marks NoData, add: with missing = {listed}",
             )
 
 
-def _is_used(model: Model, cells: Table, sheet: RasterSheet, band: int, stored: float) -> bool:
+def _is_used(model: Model, cells: Table, raster: RasterFile, band: int, stored: float) -> bool:
     """Whether some sum reads the band, and its `where` would keep a cell with this stored value."""
-    raster = sheet.raster
     scale, offset = raster.scaling[band]
     bands = {other: np.full(1, np.nan) for other in raster.wanted}
     bands[band][0] = stored * scale + offset

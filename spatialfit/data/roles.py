@@ -21,11 +21,13 @@ class ColumnRoles:
         compared: Those whose exact values matter: they are compared, or choose a level.
         operands: Those that are compared or subtracted, and so may hold dates.
         levels: For a column, the levels that a saved fit or the model's text already names.
+        edges: The model's uses of `edge(...)`, which are computed as a raster is read.
     """
 
     compared: frozenset[str] = frozenset()
     operands: frozenset[str] = frozenset()
     levels: Mapping[str, frozenset[str]] = field(default_factory=dict)
+    edges: frozenset[e.EdgeDensity] = frozenset()
 
     def needs_decimals(self, key: str) -> bool:
         """Whether to read a float32 0.7 as 0.7: not if a saved level has all its digits."""
@@ -58,4 +60,5 @@ def roles_in(
         compared=below([*tests, *(node for node in nodes if isinstance(node, e.Ref | e.Lookup))]),
         operands=below([*tests, *(call for call in calls if call.function == "+")]),
         levels={key: frozenset(names) for key, names in known.items()},
+        edges=frozenset(x for x in nodes if isinstance(x, e.EdgeDensity) and table in x.inputs),
     )

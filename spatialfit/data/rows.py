@@ -13,6 +13,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.cells import Labels
 from spatialfit.data.dates import looks_like_date
+from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.table import Table
 from spatialfit.language import expressions as e
 from spatialfit.language.dates import iso_days
@@ -133,6 +134,13 @@ class Rows(Fold[Floats]):
                 return np.array([*numbers, np.nan])[self.codes(column)]  # the code -1 takes NaN
             case e.SameLabel(column, other):
                 return self._same(column, other)
+            case e.EdgeDensity():
+                (name,) = expr.inputs
+                sheet = self.tables[name].sheet
+                assert isinstance(sheet, RasterSheet)
+                if expr not in sheet.edges:  # cells that were not read with their neighbours
+                    return np.array(np.nan)
+                return sheet.edges[expr][self._in_sheet(name)]
             case e.Within(radius):
                 return self.within(self.value(radius))
         assert expr.is_data, "only data expressions have a value here"

@@ -12,6 +12,7 @@ from spatialfit.data.missing_values import MissingValues
 from spatialfit.data.table import Table
 from spatialfit.errors import DataError
 from spatialfit.geometry.places import Places
+from spatialfit.geometry.sites import mended
 from spatialfit.language.model import Place, TableSpec
 from spatialfit.language.printing import word
 
@@ -26,6 +27,7 @@ _LARGEST = 1e15  # beyond it a coordinate has no decimals left
 def locate(spec: TableSpec, table: Table, gaps: MissingValues) -> tuple[Places, Ints]:
     """The place of every row, and the rows of the points that have none (their place is NaN).
 
+    That of a polygon or a line is its centroid.
     Raises DataError for an object that has no place, and for impossible coordinates.
     """
     span = spec.place.span or spec.span
@@ -149,7 +151,7 @@ def _from_polar(spec: TableSpec, table: Table, length: Floats, degrees: Floats) 
 
 
 def _point_geometry(table: Table, spec: TableSpec) -> Floats:
-    """The coordinates of a GIS layer of points, with NaN for a row that has no shape."""
+    """The coordinates of a GIS layer's points or centroids; NaN for a row that has no shape."""
     import shapely
 
     assert table.sheet.geometry is not None
@@ -158,6 +160,14 @@ def _point_geometry(table: Table, spec: TableSpec) -> Floats:
     single = is_multipoint & (shapely.get_num_geometries(shapes) == 1)
     shapes = np.where(single, shapely.get_geometry(shapes, 0), shapes)
     shapes[shapely.is_empty(shapes)] = None
+    dimensions = shapely.get_dimensions(shapes)
+    if Places.empty(table.sheet.crs).geodesic:
+        box = shapely.bounds(shapes)
+        cause = "this shape crosses the antimeridian"
+        remedy = "Give the layer in a projection, or with longitudes from 0 to 360."
+        _refuse(spec, table, (dimensions > 0) & (box[:, 2] - box[:, 0] > 180), cause, remedy)
+    shapes[dimensions == 2] = mended(shapes[dimensions == 2])
+    shapes[dimensions > 0] = shapely.centroid(shapes[dimensions > 0])
     if (wrong := shapely.get_type_id(shapes) > shapely.GeometryType.POINT).any():
         remedy = "Convert the layer to single points, or name the columns that hold them with 'at'."
         _refuse(spec, table, wrong, f"a {shapes[wrong][0].geom_type} is no point", remedy)

@@ -148,7 +148,7 @@ def load_dataset(
         warnings=tuple(dict.fromkeys([*warnings, *gaps.warnings()])),
         layers=layers,
         omissions=tuple(selection.omissions),
-        plot_columns=plot_columns(model),
+        plot_columns=plot_columns(model, tables),
         tolerance=max((result.tolerance for result in results.values()), default=0.0),
         stepwise=frozenset(context.stepwise),
         in_rings=tuple(over for over, result in results.items() if result.in_rings),

@@ -115,6 +115,13 @@ def nth_distance(pairs: Pairs, n: int) -> Floats:
     return distances
 
 
+def keep_nearest(pairs: Pairs, n: int) -> Pairs:
+    """The n nearest pairs of each point, and any that tie with the last."""
+    # Both distances of a tie are rounded, so the slack is allowed on each side.
+    cutoff = nth_distance(pairs, n)[pairs.point] + pairs.slack
+    return pairs.take(pairs.least_distance() <= cutoff)
+
+
 def most_pairs() -> int:
     """How many pairs this machine's memory holds."""
     return memory_bytes() // _BYTES_A_PAIR

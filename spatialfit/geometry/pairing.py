@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from spatialfit.errors import ModelError
 from spatialfit.geometry.kinds.base import Layer
-from spatialfit.geometry.neighbours import nth_distance
+from spatialfit.geometry.neighbours import keep_nearest
 from spatialfit.geometry.query import PairingContext, PairingResult, Query
 from spatialfit.language import expressions as e
 
@@ -44,9 +44,7 @@ def _pair(layer: Layer, query: Query) -> PairingResult:
     result = layer.pair(query)
     pairs = result.pairs
     if over.nearest is not None:
-        # Ties are kept. Both of their distances are rounded, so the slack is allowed on each side.
-        cutoff = nth_distance(pairs, over.nearest)[pairs.point] + pairs.slack
-        pairs = pairs.take(pairs.least_distance() <= cutoff)
+        pairs = keep_nearest(pairs, over.nearest)
     if over.density is not None:
         pairs = replace(pairs, measure=query.density(pairs))
     return replace(result, pairs=pairs)

@@ -13,6 +13,9 @@ from spatialfit.data.offline import local_grids_only
 from spatialfit.errors import DataError
 
 _EQUATORIAL_RADIUS = 6_378_137.0  # metres: the largest geocentric coordinate
+SQUARED_ECCENTRICITY = 0.00669437999014  # of WGS 84
+_MEAN_RADIUS = 6_371_000.0  # metres
+SHORT_CHORD = 5000.0  # metres; up to here one radius for the earth gives the arc to 1e-9
 _PROBE = 100.0  # metres: the step by which a projection is differentiated
 _SAMPLE = 50  # places, at which a projection or a transformation is examined
 
@@ -97,7 +100,22 @@ class Places:
         """
         if not self.geodesic:
             return self.xy if self.unit == 1 else self.xy * self.unit
-        return _transform("EPSG:4979", "EPSG:4978", *self._lonlat.T, np.zeros(len(self.xy)))
+        return self._geocentric.T
+
+    @cached_property
+    def _sines(self) -> Floats:
+        """(4, places). The sine and cosine of the longitude, and then of the latitude."""
+        lon, lat = np.radians(self._lonlat.T)
+        with np.errstate(invalid="ignore"):
+            return np.array([np.sin(lon), np.cos(lon), np.sin(lat), np.cos(lat)])
+
+    @cached_property
+    def _geocentric(self) -> Floats:
+        """(3, places)."""
+        sin_lon, cos_lon, sin_lat, cos_lat = self._sines
+        normal = _EQUATORIAL_RADIUS / np.sqrt(1 - SQUARED_ECCENTRICITY * sin_lat**2)
+        from_axis, height = normal * cos_lat, normal * (1 - SQUARED_ECCENTRICITY) * sin_lat
+        return np.array([from_axis * cos_lon, from_axis * sin_lon, height])
 
     def rounding(self) -> float:
         """How far the rounding of decimal coordinates can change a distance."""
@@ -168,9 +186,19 @@ class Places:
         """
         if not self.geodesic:
             return (others.xy[other_rows] - self.xy[rows]) * self.unit
-        solved = _geodesics("inv", *self._lonlat[rows].T, *others._lonlat[other_rows].T)
-        azimuth, length = np.radians(solved[:, 0]), solved[:, 2]
-        return np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)])
+        # Nearby, the chord's shadow on the tangent plane needs only a little stretching.
+        x, y, z = others._geocentric.take(other_rows, axis=1) - self._geocentric.take(rows, axis=1)
+        sin_lon, cos_lon, sin_lat, cos_lat = self._sines.take(rows, axis=1)
+        east, north = cos_lon * y - sin_lon * x, cos_lat * z - sin_lat * (cos_lon * x + sin_lon * y)
+        squares = x * x + y * y + z * z
+        stretch = 1 + squares / (6 * _MEAN_RADIUS**2)  # an arc over its sine
+        offsets = np.column_stack([east * stretch, north * stretch])
+        if len(far := np.flatnonzero(squares > SHORT_CHORD**2)):
+            starts, ends = self._lonlat[rows[far]], others._lonlat[other_rows[far]]
+            azimuth, _, length = _geodesics("inv", *starts.T, *ends.T).T
+            azimuth = np.radians(azimuth)
+            offsets[far] = np.column_stack([length * np.sin(azimuth), length * np.cos(azimuth)])
+        return offsets
 
     def circles(self, radii: Floats, corners: int) -> Places:
         """For each place in turn, that many `corners` evenly spaced at its radius around it."""
@@ -182,6 +210,11 @@ class Places:
         start = np.repeat(self._lonlat, corners, axis=0)
         ends = _geodesics("fwd", *start.T, np.degrees(angle), length)
         return Places.in_system(ends[:, :2], "EPSG:4326")
+
+
+def arc_of(chord: Floats) -> Floats:
+    """The length of the geodesic over a chord that is no longer than `SHORT_CHORD`."""
+    return chord * (1 + (chord / _MEAN_RADIUS) ** 2 / 24)
 
 
 def _call_pyproj(function: Any, *columns: Floats) -> Floats:

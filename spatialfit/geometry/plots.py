@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from spatialfit.arrays import Ints
 from spatialfit.data.cells import Labels
 from spatialfit.data.loading import table_specs
+from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.table import Table
 from spatialfit.geometry.indexing import combine_codes
 from spatialfit.language.model import Model
 
 
-def plot_columns(model: Model) -> tuple[str, ...]:
-    """The columns that divide the points into plots, each with coordinates of its own."""
-    mapped = (spec for spec in table_specs(model)[1:] if spec.place.kind != "distance")
+def plot_columns(model: Model, tables: Mapping[str, Table]) -> tuple[str, ...]:
+    """The columns that divide the points into plots, each with coordinates of its own.
+
+    Those that choose a raster's file or band do not.
+    """
+    mapped = (
+        spec
+        for spec in table_specs(model)[1:]
+        if spec.place.kind != "distance" and not isinstance(tables[spec.name].sheet, RasterSheet)
+    )
     return tuple(dict.fromkeys(column for spec in mapped for column in spec.by_columns))
 
 

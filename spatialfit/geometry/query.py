@@ -15,6 +15,7 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.missing_values import MissingValues
+from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
@@ -24,6 +25,7 @@ from spatialfit.geometry.places import Places
 from spatialfit.geometry.plots import shared_plots
 from spatialfit.geometry.radii import largest_radius
 from spatialfit.geometry.reconciling import to_system_of
+from spatialfit.geometry.sites import SiteShapes
 from spatialfit.language import expressions as e
 from spatialfit.language.model import Estimate, Model, TableSpec
 from spatialfit.language.printing import show
@@ -108,6 +110,11 @@ class PairingContext:
                 )
         return estimates
 
+    @cached_property
+    def site_shapes(self) -> SiteShapes | None:
+        """The points' shapes, if they are polygons or lines."""
+        return self.places and SiteShapes.of(self.model.points, self.points, self.places)
+
 
 @dataclass(frozen=True, eq=False)
 class Query:
@@ -160,13 +167,34 @@ class Query:
         """The conditions after `where` that depend on more than the object."""
         return [test for test in self._conditions if not test.inputs <= {self.over.table}]
 
+    @cached_property
+    def sector_conditions(self) -> list[e.Expr]:
+        """Those of them that test the direction, and besides it at most the point."""
+        return [
+            test
+            for test in self.pair_conditions
+            if test.inputs - {self.points.name} == {e.PAIR} and e.Distance() not in test.walk()
+        ]
+
+    @cached_property
+    def point_conditions(self) -> list[e.Expr]:
+        """Those of them that depend on the point alone."""
+        return [test for test in self.pair_conditions if test.inputs == {self.points.name}]
+
+    @cached_property
+    def wanted_points(self) -> Mask:
+        """Which points pass the `point_conditions`. The others have no pairs."""
+        return self.passes(Rows.of(self.points), self.point_conditions)
+
     @property
     def _conditions(self) -> list[e.Expr]:
         return e.operands("and", self.over.where) if self.over.where else []
 
     def candidates(self, table: Table) -> CandidateObjects:
         """The objects of `table` that pass the conditions which depend on the object alone."""
-        gaps, by_columns = self.context.gaps, self.spec.by_columns
+        gaps = self.context.gaps
+        # For a raster, `by` chooses a file or a band, and is no column of the cells.
+        by_columns = () if isinstance(table.sheet, RasterSheet) else self.spec.by_columns
         conditions = [test for test in self._conditions if test not in self.pair_conditions]
         passes, _ = evaluate_condition(e.chain("and", conditions, e.ONE), Rows.of(table), gaps)
         rows = np.flatnonzero(passes)
@@ -199,12 +227,14 @@ class Query:
 
     def passing(self, pairs: Pairs, conditions: Sequence[e.Expr]) -> Pairs:
         """The pairs that pass all these conditions."""
-        if not conditions:
-            return pairs
+        return pairs.take(self.passes(pairs, conditions)) if conditions else pairs
+
+    def passes(self, rows: Rows, conditions: Sequence[e.Expr]) -> Mask:
+        """Which of some pairs or points pass all these conditions."""
         condition = e.chain("and", conditions, e.ONE)
-        passes, incomplete = evaluate_condition(condition, pairs, self.context.gaps)
+        passes, incomplete = evaluate_condition(condition, rows, self.context.gaps)
         self.context.incomplete_points.append(incomplete)
-        return pairs.take(passes)
+        return passes
 
     def density(self, pairs: Pairs) -> Floats:
         """The factor that each pair's object contributes to its measure.

@@ -217,6 +217,17 @@ class Missing(Expr):
 
 
 @dataclass(frozen=True, eq=False)
+class EdgeDensity(Expr):
+    """`edge(of)`: half the length of a cell's sides across which `of` changes, over its area."""
+
+    of: Expr
+
+    @property
+    def children(self) -> tuple[Expr, ...]:
+        return (self.of,)
+
+
+@dataclass(frozen=True, eq=False)
 class Call(Expr):
     """An operator or function of `operations`, applied to `args`.
 

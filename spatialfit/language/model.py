@@ -53,7 +53,7 @@ class TableSpec:
         path: The file after `from`; None if the table must be supplied when fitting.
         settings: Each `with KEY = VALUE`, as the value and its span by key.
         by_columns: The columns after `by`. An object is paired only with points that have the
-            same labels in them.
+            same labels in them. For a raster they choose each point's file or band.
         where: The condition that a row must meet.
         stored_levels: The (column, level) pairs for which a saved fit has estimates.
     """
@@ -67,6 +67,11 @@ class TableSpec:
     where: Expr | None
     span: Span
     stored_levels: frozenset[tuple[str, str]] = frozenset()
+
+    @property
+    def cells_are_areas(self) -> bool:
+        """Whether a raster's cells count as squares, and not at their centres."""
+        return "cells" in self.settings and self.settings["cells"][0] == "area"
 
 
 @dataclass(frozen=True)

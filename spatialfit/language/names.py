@@ -15,8 +15,10 @@ from spatialfit.errors import ModelError, Span, counted, suggest
 from spatialfit.language import expressions as e
 from spatialfit.language import limits, operations, syntax, totals
 from spatialfit.language.builder import check_nesting
+from spatialfit.language.cases import point_cases
 from spatialfit.language.operands import (
     check_argument_count,
+    edge_density,
     require_numeric,
     select_level,
     simplified_call,
@@ -203,15 +205,22 @@ class Names:
             part and self.numeric(part, arguments)
             for part in (total.radius, total.count, total.condition, total.weight)
         )
-        tests = e.operands("and", condition) if condition else []
-        # Tests of the data select the pairs once. Tests of estimates must stay in the body.
-        where = _conjunction([test for test in tests if not test.refs])
-        estimated_condition = _conjunction([test for test in tests if test.refs])
-        nearest = _nearest_count(total, count, estimated_condition) if count else None
-        over = e.Neighbourhood(total.table, radius, where, nearest, word)
-        return totals.as_sums(
-            over, estimated_condition, self.numeric(total.body, arguments), weight, span
-        )
+        body = self.numeric(total.body, arguments)
+        result: e.Expr | None = None
+        for case in reversed(point_cases(total.table, (condition, body, weight))):
+            own_condition, own_body, own_weight = case.parts
+            assert own_body is not None
+            tests = [*case.tests, *(e.operands("and", own_condition) if own_condition else [])]
+            # Tests of the data select the pairs once. Tests of estimates must stay in the body.
+            where = _conjunction([test for test in tests if not test.refs])
+            estimated = _conjunction([test for test in tests if test.refs])
+            nearest = _nearest_count(total, count, estimated) if count else None
+            over = e.Neighbourhood(total.table, radius, where, nearest, word)
+            own = totals.as_sums(over, estimated, own_body, own_weight, span)
+            applies = e.chain("and", case.tests, e.ONE)
+            result = own if result is None else e.If(applies, own, result, span=span)
+        assert result is not None
+        return result
 
     def _resolve_name(self, use: syntax.Name, arguments: _Arguments) -> e.Expr:
         """Look a name up: in a form's arguments, then the definitions, then the built-in names."""
@@ -274,7 +283,7 @@ class Names:
         """Resolve `name(args)`.
 
         The first to have the name wins: the model's forms, `missing`, `operations.FUNCTIONS`, the
-        libraries' forms, plugins' functions, and last `operations.OVERRIDABLE`.
+        libraries' forms, plugins' functions, and last `edge` and `operations.OVERRIDABLE`.
         """
         form = self.definitions.get(name)
         if isinstance(form, syntax.FormStatement):
@@ -295,6 +304,8 @@ class Names:
             plugins = operations.plugin_functions()
             if name in operations.OVERRIDABLE and name in plugins:
                 name = operations.PLUGIN_PREFIX + name
+            elif name == "edge" and name not in plugins:
+                return edge_density(args, span)
             elif name in ("mean", "integral") and name not in plugins:
                 remedy = f"Write {name}(TABLE within R: EXPRESSION)."
                 raise ModelError(f"'{name}' needs a table to run over", span, remedy)
@@ -303,6 +314,7 @@ class Names:
                     *self._names_of_kind(syntax.FormStatement),
                     *operations.FUNCTIONS,
                     "missing",
+                    "edge",
                     *forms,
                 ]
                 raise self._unknown(

@@ -65,3 +65,14 @@ def simplified_call(function: str, args: list[e.Expr], span: Span | None) -> e.E
     # A result that is not finite stays a call, and is no error yet: its branch may not be taken.
     finite = math.isfinite(value)
     return e.Number(value, span=span) if finite else e.Call(function, tuple(args), span=span)
+
+
+def edge_density(args: list[e.Expr], span: Span | None) -> e.Expr:
+    """`edge(args)`. Raises ModelError unless the one argument depends on one table alone."""
+    check_argument_count("edge", len(args), 1, 1, span)
+    of = require_numeric(args[0])
+    is_nested = any(isinstance(node, e.EdgeDensity) for node in of.walk())
+    if is_nested or not of.is_data or len(of.inputs) != 1 or e.PAIR in of.inputs:
+        message = "edge() takes an expression of a raster's bands alone"
+        raise ModelError(message, span, "Write, for example, edge(land.value == 2).")
+    return e.EdgeDensity(of, span=span)

@@ -83,6 +83,8 @@ class _Printer(Fold[_Printed]):
                 return _Printed(indexed(name, levels))
             case e.Missing(column):
                 return _Printed(f"missing({show(column)})")
+            case e.EdgeDensity(of):
+                return _Printed(f"edge({show(of)})")
             case e.SameLabel(column, other):
                 return _Printed(f"{show(column)} == {show(other)}", _COMPARISON)
             case e.Within(radius):

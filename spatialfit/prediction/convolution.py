@@ -70,6 +70,8 @@ def convolve(
     Returns None if the sum is no convolution on this map, or is too large for one.
     """
     over, transform = total.over, grid.raster.transform
+    if grid.spec.by_columns or grid.spec.cells_are_areas:
+        return None
     coordinates = {e.Column(point.name, name) for name in model.points.place.columns}
     radius_varies = over.radius is not None and over.table in over.radius.inputs
     if over.nearest or radius_varies or coordinates & set(total.walk()):
@@ -86,6 +88,7 @@ def convolve(
     map_corner = replace(system, xy=target.transform[None, :, 2])
     if system.differs_from(map_system) or in_ground_metres(map_corner, "", []).geodesic:
         return None  # distances are not those of the raster's plane
+    grid = replace(grid, system=system)
     convolution = _Convolution(model, total, grid, point, estimates, system.unit)
     return convolution.on_map(target, shift[::-1].astype(np.intp))
 

@@ -16,9 +16,9 @@ from typing import Any
 
 from spatialfit.compiler.problem import Problem
 from spatialfit.data.loading import BOUNDARY, named_columns, table_specs
+from spatialfit.data.readers.file_series import existing_files
 from spatialfit.data.table import Table
 from spatialfit.errors import UsageError
-from spatialfit.files import file_of
 from spatialfit.geometry.kinds import layer_of
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.kinds.points import PointLayer
@@ -180,7 +180,7 @@ def restore_files(document: Mapping[str, Any], folder: Path) -> dict[str, Path]:
     for name, record in document["data"].items():
         saved = (record.get("relative_path"), record.get("path"))
         paths = [folder / path for path in saved if path]
-        existing = [path for path in paths if file_of(path).exists()]
+        existing = [path for path in paths if existing_files(path)]
         if paths:
             files[name] = (existing or paths)[0]
     return files

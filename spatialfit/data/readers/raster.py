@@ -25,6 +25,7 @@ from spatialfit.data.readers.raster_formats import check_mosaic, open_dataset
 from spatialfit.data.roles import ColumnRoles
 from spatialfit.data.sheet import Sheet, heading_key
 from spatialfit.errors import UsageError
+from spatialfit.language.expressions import EdgeDensity
 
 _HASHED_SIDE = 512  # cells; a checksum reads a raster in squares of this side
 _HASHED_SQUARES = 64  # and no more of them than this, which takes a fraction of a second
@@ -51,6 +52,9 @@ class RasterFile:
         roles: How the model uses the columns.
         extremes: For each band, the extreme stored values among the cells read so far.
         scaling: For each band read so far, its scale and offset.
+        stored_bands: In a series, the number that a band has in this file, where that differs.
+        first_id: In a series, what is added to a cell's number to tell it from other rasters'.
+        read_with: In a series, all the rasters that the points use.
     """
 
     origin: str
@@ -69,6 +73,9 @@ class RasterFile:
     roles: ColumnRoles = field(default_factory=ColumnRoles)
     extremes: dict[int, Extremes] = field(default_factory=lambda: defaultdict(Extremes))
     scaling: dict[int, tuple[float, float]] = field(default_factory=dict)
+    stored_bands: Mapping[int, int] = field(default_factory=dict)
+    first_id: int = 0
+    read_with: tuple[RasterFile, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         name = getattr(self.source, "name", self.source)  # an open data set cannot be pickled
@@ -110,16 +117,18 @@ class RasterFile:
         compared = {b for name, b in self.headings if self.roles.needs_decimals(heading_key(name))}
         for band in self.wanted:
             options = {"window": (window[:2], window[2:]), "out_shape": shape}
+            index = self.stored_bands.get(band, band)
             with self.guard():
-                stored = dataset.read(band, **options)
+                stored = dataset.read(index, **options)
                 absent = ~np.isfinite(stored)
                 if self.masked:
-                    absent |= dataset.read_masks(band, **options) == 0
+                    absent |= dataset.read_masks(index, **options) == 0
             # GDAL ignores the NoData value where there is a mask. Codes are unscaled.
-            declared = dataset.nodatavals[band - 1]
+            declared = dataset.nodatavals[index - 1]
             absent |= matches_codes(stored, self.codes + (() if declared is None else (declared,)))
             self.extremes[band].add(stored[~absent] if absent.any() else stored)
-            scale, offset = self.scaling[band] = dataset.scales[band - 1], dataset.offsets[band - 1]
+            scale, offset = dataset.scales[index - 1], dataset.offsets[index - 1]
+            self.scaling[band] = scale, offset
             if band in compared:
                 values = scaled_decimals(stored, scale, offset)
             else:
@@ -165,10 +174,19 @@ class RasterSheet(Sheet):
     """Some of a raster's cells as the rows of a table. Each of `bands` has shape (rows,).
 
     In `columns`, an attribute is stood in for by its band, through whose codes it is looked up.
+    `edges` has the values of each `edge(...)`. `first_ids` has each cell's `RasterFile.first_id`,
+    if the cells may be from several rasters.
     """
 
     raster: RasterFile
     bands: Mapping[int, Floats]
+    edges: Mapping[EdgeDensity, Floats] = field(default_factory=dict)
+    first_ids: Ints | None = None
+
+    def ids(self, rows: Ints) -> Ints:
+        """A number for each of these cells, which no other cell of the series has."""
+        first = self.raster.first_id if self.first_ids is None else self.first_ids[rows]
+        return np.asarray(self.row_names[rows] + first)
 
     def _attribute(self, position: int) -> tuple[Sheet, int, Ints] | None:
         """For a column of an attribute table: that table, the column in it, and each cell's row."""

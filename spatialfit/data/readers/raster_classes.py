@@ -21,6 +21,7 @@ from spatialfit.arrays import Floats, Ints
 from spatialfit.data.cells import MissingRules, looks_numeric
 from spatialfit.data.readers.request import Request
 from spatialfit.data.sheet import Sheet, heading_key
+from spatialfit.errors import DataError
 from spatialfit.language.encoding import decode
 from spatialfit.language.labels import label
 
@@ -77,6 +78,40 @@ def read_classes(dataset: Any, request: Request) -> dict[int, ClassTable]:
             if band in found
         }
     return {band: table for band, table in tables.items() if table.attributes.header}
+
+
+def joined_classes(
+    model: ClassTable, tables: Mapping[str, ClassTable], request: Request
+) -> ClassTable:
+    """One table with the columns of `model`, and the codes of all the `tables`, given by file.
+
+    Raises DataError if two give a code different names, or differ in a column that is used.
+    """
+    codes = np.unique(np.concatenate([table.codes for table in tables.values()]))
+    columns = []
+    for position, heading in enumerate(model.attributes.header):
+        key, is_name = heading_key(heading), position == model.name_column
+        found: dict[float, tuple[Any, str]] = {}
+        for origin, table in tables.items():
+            keys = list(map(heading_key, table.attributes.header))
+            own = keys.index(key) if key in keys else table.name_column if is_name else None
+            cells = [] if own is None else table.attributes.cells(own).tolist()
+            for code, cell in zip(table.codes.tolist(), cells):
+                if cell is None or cell != cell or cell == "":  # only NaN differs from itself
+                    continue
+                earlier, file = found.setdefault(code, (cell, origin))
+                if label(earlier) != label(cell) and (is_name or key in request.column_keys):
+                    raise DataError(
+                        f"code {label(code)} is '{earlier}' in {file}, but '{cell}' in {origin}",
+                        request.span,
+                        "Reclassify the maps so that they have one legend.",
+                    )
+        columns.append([*(found.get(code, (None,))[0] for code in codes.tolist()), None])
+    rows = np.arange(len(codes) + 1)
+    sheet = replace(
+        model.attributes, columns=columns, row_names=rows, number_cache={}, label_cache={}
+    )
+    return ClassTable(codes, sheet, model.name_column)
 
 
 def _as_vrt(dataset: Any) -> bytes:

@@ -19,7 +19,7 @@ from spatialfit.errors import DataError, ModelError, Span, suggest
 
 _SETTINGS = (
     "sheet", "layer", "frame", "encoding", "separator", "decimal", "dates", "missing", "keep",
-    "crs",
+    "crs", "cells",
 )  # fmt: skip
 
 
@@ -61,6 +61,10 @@ class Request:
             if key == "dates" and value not in ("dmy", "mdy"):
                 remedy = 'Write "dmy" if the day comes first, or "mdy" if the month does.'
                 raise ModelError(f"'{value}' is no order of dates", span, remedy)
+            if key == "cells" and value not in ("area", "centre", "center"):
+                raise ModelError(
+                    f"'{value}' is no way to count cells", span, 'Write "area" or "centre".'
+                )
             if key == "separator" and (value == '"' or (len(value) != 1 and value != "tab")):
                 remedy = 'Give one character, such as ";" or " ", or "tab".'
                 raise ModelError(f"'{value}' is no separator", span, remedy)

@@ -19,6 +19,7 @@ from spatialfit.geometry.query import CandidateObjects
 from spatialfit.geometry.repair import Shapes
 
 _MUCH_NO_DATA = 0.2  # of a point's reach; scattered cloud or a river takes less
+_FEW_CELLS = 30  # in a radius of about three cells; a buffer's area is then often 10% out
 _SLIVER = 0.01  # of the smaller polygon; neighbours that were drawn by hand overlap by less
 _TOLERATED_OVERHANG = 0.1  # of a radius: a reach that ends this far outside misses 2% of its disc
 
@@ -103,6 +104,18 @@ def check_no_data(points: Table, shares: Floats, origin: str) -> Iterator[Diagno
             f"{counted(int(much.sum()), 'point')}, and in up to {shares.max():.0%} "
             f"({points.origin}, {points.rows_text(much)}). Those cells add nothing to an "
             "integral, and a mean is of the rest",
+        )
+
+
+def check_coarse_cells(radius: float, cell_area: float, origin: str) -> Iterator[Diagnostic]:
+    """Warn if a radius holds so few cells that their centres stand badly for the ground in it."""
+    if (count := np.pi * radius**2 / cell_area) < _FEW_CELLS:
+        yield Diagnostic(
+            "coarse-cells",
+            f"the cells of {origin} are {np.sqrt(cell_area):.4g} wide, so a radius of {radius:g} "
+            f"holds about {count:.2g} of them. Each counts wholly or not at all, by its centre, "
+            "which adds noise and can weaken an effect",
+            'To count the part of each cell that is within reach, add: with cells = "area"',
         )
 
 

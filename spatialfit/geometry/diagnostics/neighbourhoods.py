@@ -30,7 +30,7 @@ def check_neighbourhood(
             f"{some(plots)}, which leaves {counted(int(alone.sum()), 'point')} without neighbours",
             "Check that both tables spell these labels alike.",
         )
-    if not len(pairs) and query.over.density is None:
+    if not len(pairs) and query.over.density is None and query.wanted_points.any():
         yield Diagnostic(
             "nothing-in-reach",
             f"{query.span}: no object of {objects.origin} is within reach of any point",

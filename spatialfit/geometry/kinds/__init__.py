@@ -2,6 +2,7 @@
 
 from spatialfit.data.table import Table
 from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.kinds.cell_squares import CellSquareLayer
 from spatialfit.geometry.kinds.cells import RasterLayer
 from spatialfit.geometry.kinds.distances import DistanceLayer
 from spatialfit.geometry.kinds.lines import LineLayer
@@ -9,7 +10,14 @@ from spatialfit.geometry.kinds.points import PointLayer
 from spatialfit.geometry.kinds.polygons import PolygonLayer
 from spatialfit.language.model import TableSpec
 
-KINDS: tuple[type[Layer], ...] = (RasterLayer, DistanceLayer, PolygonLayer, LineLayer, PointLayer)
+KINDS: tuple[type[Layer], ...] = (
+    CellSquareLayer,
+    RasterLayer,
+    DistanceLayer,
+    PolygonLayer,
+    LineLayer,
+    PointLayer,
+)
 
 
 def layer_of(spec: TableSpec, table: Table) -> Layer:

@@ -12,21 +12,27 @@ from itertools import starmap
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats
 from spatialfit.data.readers.raster import RasterFile, RasterSheet
+from spatialfit.data.readers.raster_series import SeriesSheet
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
+from spatialfit.errors import DataError
+from spatialfit.geometry.diagnostics.landscapes import check_coarse_cells
 from spatialfit.geometry.kinds.base import Layer
+from spatialfit.geometry.kinds.nearest_cells import nearest_cells
 from spatialfit.geometry.neighbours import check_pair_count
 from spatialfit.geometry.pairs import Pairs, concatenate_pairs
 from spatialfit.geometry.places import Places
+from spatialfit.geometry.plots import plots_of
 from spatialfit.geometry.quadrature.integration import QuadratureBuilder
 from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
 from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
-from spatialfit.geometry.query import PairingResult, Query
+from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
+from spatialfit.geometry.raster.copies import detach_from_tile, join_pairs, on_one_table
 from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.raster.merging import FEWER_PAIRS, merge_tiles
-from spatialfit.geometry.raster.scan import RasterScan, Tile
+from spatialfit.geometry.raster.scan import RasterScan
 from spatialfit.language import expressions as e
 from spatialfit.language.model import TableSpec
 
@@ -46,48 +52,102 @@ class RasterLayer(Layer):
         assert isinstance(self.table.sheet, RasterSheet)
         return self.table.sheet.raster
 
+    def scans(self, query: Query) -> list[RasterScan]:
+        """A scan of each raster that some point needs: one, unless `by` chooses among several."""
+        sheet, points, wanted = self.table.sheet, query.points, query.wanted_points
+        grids, codes = [self.cell_grid()], np.zeros(len(points), np.intp)
+        if isinstance(sheet, SeriesSheet):
+            plots = plots_of(points, self.spec.by_columns).codes
+            used, first = np.unique(plots[wanted], return_index=True)
+            labels = [points.take(wanted).labels(column) for column in self.spec.by_columns]
+            keys = [tuple(x.names[x.codes[row]] for x in labels) for row in first]
+            rasters = sheet.series.rasters(keys)
+            grids = [CellGrid(self.spec, self.table, x, Places.empty(x.crs)) for x in rasters]
+            codes = np.searchsorted(used, plots)
+        masks = (wanted & (codes == code) for code in range(len(grids)))
+        return [RasterScan(grid, query, mask) for grid, mask in zip(grids, masks) if mask.any()]
+
+    def no_pairs(self, query: Query) -> PairingResult:
+        """The result for a query that no point passes."""
+        rows, empty = np.empty(0, np.intp), np.empty(0)
+        pairs = Pairs.between(query.points, rows, self.table, rows, empty, direction=empty)
+        return PairingResult(pairs, CandidateObjects(self.table, None, None, empty, rows))
+
+    def result(
+        self, query: Query, scans: Sequence[RasterScan], pairs: Pairs, tolerance: float
+    ) -> PairingResult:
+        """Wrap up the pairs of some scans, and warn. Raises DataError if no cell was usable."""
+        if not len(cells := pairs.objects):
+            raise DataError(
+                f"{cells.origin} has no cell near the points that has data and is kept",
+                query.span,
+                "Check the coordinates and the raster's NoData value.",
+            )
+        for scan in scans:
+            query.context.warnings.extend(scan.warnings())
+        radius = max(scan.radii.max() for scan in scans) if query.over.radius else np.inf
+        radii, rows = np.full(len(cells), radius), np.arange(len(cells))
+        return PairingResult(pairs, CandidateObjects(cells, None, None, radii, rows), tolerance)
+
     def pair(self, query: Query) -> PairingResult:
-        scan = RasterScan(self.cell_grid(), query)
+        if not (scans := self.scans(query)):
+            return self.no_pairs(query)
+        if query.over.nearest is not None:
+            found, limited = zip(*(nearest_cells(scan, query.over.nearest) for scan in scans))
+            return self.result(query, limited, join_pairs(found), 0.0)
         by_tile, count = [], 0
-        for tile in scan.tiles():
-            batches = []
-            for pairs in scan.pairs(tile, np.ones(len(tile.cells), dtype=bool)):
-                batches.append(pairs)
-                count += len(pairs)
-                check_pair_count(count, query.span, FEWER_PAIRS)
-            by_tile.append(_detach_from_tile(concatenate_pairs(batches), tile))
-        return scan.result(_join_tiles(by_tile), tolerance=0.0)
+        for scan in scans:
+            scan.check_work()
+            for tile in scan.tiles():
+                batches = []
+                for pairs in scan.pairs(tile, np.ones(len(tile.cells), dtype=bool)):
+                    batches.append(pairs)
+                    count += len(pairs)
+                    check_pair_count(count, query.span, FEWER_PAIRS)
+                by_tile.append(detach_from_tile(concatenate_pairs(batches), tile))
+        return self.result(query, scans, join_pairs(by_tile), 0.0)
 
     def integrate(self, query: Query) -> PairingResult:
         return next(self.integrate_all([query]))
 
     def integrate_all(self, queries: Sequence[Query]) -> Iterator[PairingResult]:
-        """Those that have the same radius and panels are merged in one reading of the raster."""
+        """Those with the same points, radius and panels are merged in one reading of the raster."""
         known_panels: dict[Hashable, Panels | None] = {}
-        scans = [RasterScan(self.cell_grid(), query) for query in queries]
-        waiting = {scan: _builder(scan, known_panels) for scan in scans}
-        ready: dict[RasterScan, Pairs] = {}
+        scans = {query: self.scans(query) for query in queries}
+        waiting = {query: _builder(own, known_panels) for query, own in scans.items() if own}
+        ready: dict[Query, Pairs] = {}
 
-        def merge(scan: RasterScan, panels: Panels) -> Pairs:
-            if scan not in ready:
-                alike = [
+        def merge(query: Query, panels: Panels) -> Pairs:
+            if query not in ready:
+                alike = [query] + [
                     other
                     for other, builder in waiting.items()
                     if builder.first_panels is panels
-                    and other.query.over.radius == scan.query.over.radius
+                    and other.over.radius == query.over.radius
+                    and other.point_conditions == query.point_conditions
                     and other not in ready
                 ]
-                ready.update(zip([scan, *alike], _merge_cells([scan, *alike], panels)))
-            return ready.pop(scan)
+                by_raster = [_merge_cells(own, panels) for own in zip(*(scans[x] for x in alike))]
+                ready.update(zip(alike, map(_by_point, zip(*by_raster))))
+            return ready.pop(query)
 
-        for scan in scans:
-            nodes, error, _ = waiting.pop(scan).build(partial(merge, scan))
-            yield scan.result(nodes, error)
+        for query, own in scans.items():
+            if not own:
+                yield self.no_pairs(query)
+                continue
+            nodes, error, _ = waiting.pop(query).build(partial(merge, query))
+            for scan in own:
+                if scan.has_radius and "cells" not in self.spec.settings:
+                    area, origin = scan.typical_cell_area(), self._raster.origin
+                    query.context.warnings.extend(
+                        check_coarse_cells(scan.radii.max(), area, origin)
+                    )
+            yield self.result(query, own, nodes, error)
 
     def unify_tables(
         self, pairs: Mapping[e.Neighbourhood, Pairs]
     ) -> tuple[Table, Mapping[e.Neighbourhood, Pairs]]:
-        table, renumbered = _on_one_table(list(pairs.values()))
+        table, renumbered = on_one_table(list(pairs.values()))
         return table, dict(zip(pairs, renumbered))
 
     def system(self) -> Places:
@@ -100,7 +160,8 @@ class RasterLayer(Layer):
         return self.noun
 
     def checksum(self, columns: Sequence[str]) -> str:
-        return self._raster.checksum()
+        sheet = self.table.sheet
+        return (sheet.series if isinstance(sheet, SeriesSheet) else self._raster).checksum()
 
     def saved_facts(self) -> dict[str, object]:
         raster = self._raster
@@ -115,71 +176,42 @@ class RasterLayer(Layer):
         return CellGrid(self.spec, self.table, self._raster, self.system())
 
 
-def _builder(scan: RasterScan, known_panels: dict[Hashable, Panels | None]) -> QuadratureBuilder:
+def _builder(
+    scans: Sequence[RasterScan], known_panels: dict[Hashable, Panels | None]
+) -> QuadratureBuilder:
+    """The builder for the scans of one query."""
+
     def object_values(expr: e.Expr) -> Floats:
-        cells = (Rows.of(tile.candidates.objects) for tile in scan.tiles())
+        cells = (Rows.of(tile.candidates.objects) for scan in scans for tile in scan.tiles())
         return np.concatenate([np.unique(rows.value(expr)) for rows in cells])
 
+    for scan in scans:
+        scan.check_work()
+    slack = max(scan.slack for scan in scans)
     domain = IntegrationDomain(
-        end=float(scan.radii.max()) * (1 + 1e-11) + 4 * scan.slack + 1e-100,
+        end=max(float(scan.radii.max()) for scan in scans) * (1 + 1e-11) + 4 * slack + 1e-100,
         dimension=RasterLayer.dimension,
-        cell_area=scan.typical_cell_area(),
-        slack=scan.slack,
+        cell_area=min(scan.typical_cell_area() for scan in scans),
+        slack=slack,
     )
-    return QuadratureBuilder(scan.query, domain, object_values, known_panels)
+    return QuadratureBuilder(scans[0].query, domain, object_values, known_panels)
 
 
 def _merge_cells(scans: Sequence[RasterScan], panels: Panels) -> Iterator[Pairs]:
-    """Read the raster once, and merge each scan's cells into quadrature nodes on these panels."""
-    tiles = [list(starmap(_detach_from_tile, found)) for found in merge_tiles(scans, panels)]
+    """Read one raster once, and merge each scan's cells into quadrature nodes on these panels."""
+    tiles = [list(starmap(detach_from_tile, found)) for found in merge_tiles(scans, panels)]
     for scan, by_tile in zip(scans, zip(*tiles)):
         if len(by_tile) == 1:
             yield by_tile[0]
             continue
         # A point that reaches into several tiles has nodes from each, and those are merged again.
-        nodes, summands = _join_tiles(by_tile), [total.summand for total in scan.query.sums]
+        nodes, summands = _by_point(by_tile), [total.summand for total in scan.query.sums]
         merger = PairMerger(panels, object_classes(nodes.objects, summands))
-        merger.add(nodes.take(np.argsort(nodes.point, kind="stable")), interpolated=True)
+        merger.add(nodes, interpolated=True)
         yield merger.nodes()
 
 
-def _detach_from_tile(pairs: Pairs, tile: Tile) -> Pairs:
-    """The pairs with a copy of just the cells that they refer to, so that the tile can be freed.
-
-    Each band's lowest cell is copied too. It may be an undeclared code for NoData, such as -9999,
-    which the checks of a table's cells warn of.
-    """
-    assert isinstance(tile.cells.sheet, RasterSheet)
-    used = np.zeros(len(tile.cells), dtype=bool)
-    used[pairs.item] = True
-    if len(kept := tile.objects.kept):
-        for values in tile.cells.sheet.bands.values():
-            used[kept[np.nan_to_num(values[kept], nan=np.inf).argmin()]] = True
-    table, _ = _copy_cells([tile.cells.take(used)])
-    return pairs.with_objects(table, (np.cumsum(used) - 1)[pairs.item])
-
-
-def _copy_cells(tables: Sequence[Table]) -> tuple[Table, Ints]:
-    """A new table of the distinct cells in `tables`, and the new row of each old one in turn."""
-    sheets = [table.sheet for table in tables if isinstance(table.sheet, RasterSheet)]
-    listed = np.concatenate([table.sheet.row_names[table.kept] for table in tables])
-    numbers, first, new_rows = np.unique(listed, return_index=True, return_inverse=True)
-    bands = {}
-    for band in sheets[0].bands:
-        values = [sheet.bands[band][table.kept] for sheet, table in zip(sheets, tables)]
-        bands[band] = np.concatenate(values)[first]
-    return Table.whole(tables[0].name, sheets[0].raster.sheet(numbers, bands)), new_rows
-
-
-def _on_one_table(parts: Sequence[Pairs]) -> tuple[Table, list[Pairs]]:
-    """One table of the cells of all these lists of pairs, and each list as rows of it."""
-    table, new_rows = _copy_cells([part.objects for part in parts])
-    starts = np.cumsum([0, *(len(part.objects) for part in parts)])
-    return table, [
-        part.with_objects(table, new_rows[start + part.item]) for part, start in zip(parts, starts)
-    ]
-
-
-def _join_tiles(by_tile: Sequence[Pairs]) -> Pairs:
-    _, renumbered = _on_one_table(by_tile)
-    return concatenate_pairs(renumbered)
+def _by_point(parts: Sequence[Pairs]) -> Pairs:
+    """Lists of nodes as one, in which those of a point stand together."""
+    nodes = join_pairs(parts)
+    return nodes if len(parts) == 1 else nodes.take(np.argsort(nodes.point, kind="stable"))

@@ -32,52 +32,57 @@ class PointLayer(Layer):
         places, _ = locate(self.spec, candidates.objects, query.context.gaps)
         places = query.to_points_system(places, self.table.origin)
         candidates = replace(candidates, places=places)
-        index = NeighbourIndex(query.places, places, candidates.groups, query.span)
-        if query.over.nearest is None or not len(candidates.objects):
-            pairs = self._selected(query, candidates, *index.within(candidates.radii))
-        else:
-            pairs = self._including_nearest(query, candidates, index, query.over.nearest)
-        return PairingResult(pairs, candidates)
+        return PairingResult(pair_places(query, self.table, candidates), candidates)
 
-    def _selected(
-        self,
-        query: Query,
-        candidates: CandidateObjects,
-        point: Ints,
-        candidate: Ints,
-        chord: Floats,
-    ) -> Pairs:
-        """Give the index's matches their true distances, and keep those that pass the query."""
-        points, objects = query.places, candidates.places
-        assert objects is not None
-        distance, direction = chord, None
-        if points.geodesic or query.needs_direction:
-            offsets = points.offsets(point, objects, candidate)
-            distance = np.hypot(*offsets.T) if points.geodesic else chord
-            direction = direction_of(offsets) if query.needs_direction else None
-        slack = max(points.rounding(), objects.rounding())
-        rows = candidates.rows[candidate]
-        pairs = Pairs.between(
-            query.points, point, self.table, rows, distance, slack, direction=direction
-        )
-        return query.select(pairs, candidates.radii[candidate])
 
-    def _including_nearest(
-        self, query: Query, candidates: CandidateObjects, index: NeighbourIndex, wanted: int
-    ) -> Pairs:
-        """Pairs that include the `wanted` nearest of each point, among those that pass the query.
+def pair_places(
+    query: Query, table: Table, candidates: CandidateObjects, points: Ints | None = None
+) -> Pairs:
+    """Pair the query's points with `candidates` that have places, and are rows of `table`.
 
-        A point is searched again, for more objects, while one not yet seen could be among them.
-        """
-        count = 2 * wanted + 2
-        radius = float(candidates.radii.max())
-        pending = np.arange(len(query.points))
-        finished = []
-        while len(pending):
-            point, candidate, chord, nearest_unseen = index.closest(pending, count, radius)
-            pairs = self._selected(query, candidates, point, candidate, chord)
-            cutoff = nth_distance(pairs, wanted)[pending] * _ARC_OVER_CHORD + 4 * pairs.slack
-            pending = pending[np.isfinite(nearest_unseen) & (cutoff >= nearest_unseen)]
-            finished.append(pairs.take(~np.isin(pairs.point, pending)))
-            count *= 4
-        return concatenate_pairs(finished)
+    A search for the nearest can be limited to some `points`. It returns a few more than those.
+    """
+    assert candidates.places is not None
+    sites = query.context.site_shapes
+    extent = float(sites.extents.max()) if sites else 0.0
+    index = NeighbourIndex(query.places, candidates.places, candidates.groups, query.span)
+    radii = np.where(candidates.radii < 0, -1, candidates.radii + extent)
+    wanted = query.over.nearest
+    if wanted is None or not len(candidates.objects):
+        return _selected(query, table, candidates, *index.within(radii))
+
+    # A point is searched again, for more objects, while one not yet seen could be among them.
+    pending = np.flatnonzero(query.wanted_points) if points is None else points
+    count, finished = 2 * wanted + 2, list[Pairs]()
+    while len(pending) or not finished:
+        point, candidate, chord, nearest_unseen = index.closest(pending, count, float(radii.max()))
+        pairs = _selected(query, table, candidates, point, candidate, chord)
+        cutoff = nth_distance(pairs, wanted)[pending] + (sites.extents[pending] if sites else 0)
+        cutoff = cutoff * _ARC_OVER_CHORD + 4 * pairs.slack
+        pending = pending[np.isfinite(nearest_unseen) & (cutoff >= nearest_unseen)]
+        finished.append(pairs.take(~np.isin(pairs.point, pending)))
+        count *= 4
+    return concatenate_pairs(finished)
+
+
+def _selected(
+    query: Query,
+    table: Table,
+    candidates: CandidateObjects,
+    point: Ints,
+    candidate: Ints,
+    chord: Floats,
+) -> Pairs:
+    """Give the index's matches their true distances, and keep those that pass the query."""
+    points, objects, sites = query.places, candidates.places, query.context.site_shapes
+    assert objects is not None
+    slack = max(points.rounding(), objects.rounding())
+    distance, direction = chord, None
+    if points.geodesic or query.needs_direction or sites:
+        offsets = points.offsets(point, objects, candidate)
+        offsets = sites.from_edge(point, offsets, slack) if sites else offsets
+        distance = np.hypot(*offsets.T) if points.geodesic or sites else chord
+        direction = direction_of(offsets) if query.needs_direction else None
+    rows = candidates.rows[candidate]
+    pairs = Pairs.between(query.points, point, table, rows, distance, slack, direction=direction)
+    return query.select(pairs, candidates.radii[candidate])

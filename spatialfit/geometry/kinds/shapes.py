@@ -9,7 +9,7 @@ from __future__ import annotations
 import hashlib
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,13 +18,14 @@ from spatialfit.data.loading import uses_geometry
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.errors import DataError
+from spatialfit.errors import DataError, ModelError
 from spatialfit.geometry.coordinates import check_degrees
 from spatialfit.geometry.diagnostics.landscapes import shapes_out_of_reach
-from spatialfit.geometry.edges import EdgePieces, Edges
-from spatialfit.geometry.indexing import combine_codes, expand_ranges, run_starts
+from spatialfit.geometry.edges import EdgePieces
+from spatialfit.geometry.indexing import combine_codes, run_starts
 from spatialfit.geometry.kinds.base import Drawing, Layer
-from spatialfit.geometry.neighbours import NeighbourIndex, check_pair_count
+from spatialfit.geometry.neighbours import check_pair_count
+from spatialfit.geometry.outlines import NearbyShapes, Outlines, batches
 from spatialfit.geometry.pairs import Pairs, direction_of, varies_with_pair
 from spatialfit.geometry.places import Places
 from spatialfit.geometry.quadrature.integration import QuadratureBuilder
@@ -32,47 +33,11 @@ from spatialfit.geometry.quadrature.merging import PairMerger, object_classes
 from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
 from spatialfit.geometry.repair import Shapes, parts_of
+from spatialfit.geometry.sectors import Sector
 from spatialfit.language.model import TableSpec
 
-_BATCH = 10_000  # edges, whose quadrature nodes then stay in the processor's cache
 _SEGMENT = 100.0  # metres; an edge this short stays within a millimetre when it is reprojected
 _METRES_A_DEGREE = 111_000.0
-
-
-@dataclass(frozen=True, eq=False)
-class Outlines:
-    """The vertices of some shapes, in the points' reference system.
-
-    Attributes:
-        vertices: Those of all the shapes, one after another.
-        starts: (shapes + 1,). Shape i has the vertices from `starts[i]` up to `starts[i + 1]`.
-        signs: (vertices,). `Edges.sign` of the edge to the next vertex; 0 where a path ends.
-    """
-
-    vertices: Places
-    starts: Ints
-    signs: Floats
-
-    @property
-    def vertex_counts(self) -> Ints:
-        return np.diff(self.starts)
-
-    def edges(self, places: Places, point: Ints, shape: Ints) -> Edges:
-        """The edges of each `shape[i]` as seen from the place `point[i]`. None has length 0."""
-        pair, vertex = expand_ranges(self.starts[shape], self.starts[shape + 1])
-        offsets = places.offsets(point[pair], self.vertices, vertex)
-        has_length = (offsets[1:] != offsets[:-1]).any(axis=1)
-        start = np.flatnonzero((self.signs[vertex][:-1] != 0) & has_length)
-        return Edges(pair[start], offsets[start], offsets[start + 1], self.signs[vertex[start]])
-
-    def spans(self, shapes: Ints) -> Floats:
-        """How far each of these shapes extends from its first vertex."""
-        first = self.starts[shapes]
-        owner, vertex = expand_ranges(first, self.starts[shapes + 1])
-        offsets = self.vertices.offsets(first[owner], self.vertices, vertex)
-        spans = np.zeros(len(shapes))
-        np.maximum.at(spans, owner, np.hypot(*offsets.T))
-        return spans
 
 
 class ShapeLayer(Layer):
@@ -107,6 +72,10 @@ class ShapeLayer(Layer):
         """Any warnings about an integral. `shapes` are the candidates', and `radii` the pairs'."""
         return iter(())
 
+    def candidates(self, query: Query) -> CandidateObjects:
+        """The shapes that the query may pair."""
+        return query.candidates(self.table)
+
     def parts(self, shapes: Shapes) -> tuple[Shapes, Ints]:
         """The single lines or polygons, and the index of the shape that each is of.
 
@@ -130,17 +99,20 @@ class ShapeLayer(Layer):
         return bool(shapely.get_dimensions(shapes).max() == cls.dimension)
 
     def pair(self, query: Query) -> PairingResult:
-        candidates = query.candidates(self.table)
-        outlines = self._outlines(query, self._checked_shapes(query, candidates.objects))
-        pairs, _ = self._nearby(query, candidates, outlines)
-        radii = candidates.radii[candidates.position_of(pairs.item)]
-        return PairingResult(query.select(pairs, radii), candidates)
+        candidates = self.candidates(query)
+        pairs, nearby = self._nearby(
+            query, candidates, self.checked_shapes(query, candidates.objects)
+        )
+        return PairingResult(query.select(pairs, candidates.radii[nearby.shape]), candidates)
 
     def integrate(self, query: Query) -> PairingResult:
-        candidates = query.candidates(self.table)
-        shapes = self._checked_shapes(query, candidates.objects)
-        outlines = self._outlines(query, shapes)
-        pairs, radii = self._overlapping_reach(query, candidates, outlines)
+        candidates = self.candidates(query)
+        shapes = self.checked_shapes(query, candidates.objects)
+        pairs, nearby = self._nearby(query, candidates, shapes)
+        radii = query.pair_radii(pairs, candidates.radii[nearby.shape])
+        radii = np.minimum(radii, nearby.farthest * 1.001)
+        match = _overlapping_reach(query, pairs, radii)
+        pairs, radii, sector = pairs.take(match), radii[match], Sector.of(query)
         density = query.density(pairs)
         query.context.warnings.extend(self.check_integral(query, candidates, shapes, pairs, radii))
         nonzero = density != 0
@@ -155,17 +127,20 @@ class ShapeLayer(Layer):
         group = combine_codes([pairs.point, classes[pairs.item], is_negative])
         order = np.argsort(group, kind="stable")
         pairs, radii, group = pairs.take(order), radii[order], group[order]
-        shape = candidates.position_of(pairs.item)
+        match = match[nonzero][order]
         group_bounds = np.r_[run_starts(group), len(pairs)]
-        edge_counts = np.add.reduceat(outlines.vertex_counts[shape], group_bounds[:-1])
+        edge_counts = np.add.reduceat(nearby.vertex_counts(match), group_bounds[:-1])
 
         def merge(panels: Panels) -> Pairs:
             merger = PairMerger(panels, classes)
-            for groups in _batches(edge_counts + len(panels.orders)):
+            merger.add(pairs.take(slice(0)))  # a sector may leave nothing else
+            for groups in batches(edge_counts + len(panels.orders)):
                 batch = slice(group_bounds[groups.start], group_bounds[groups.stop])
-                edges = outlines.edges(query.places, pairs.point[batch], shape[batch])
-                pieces = edges.cut(panels, radii[batch])
-                self.add_pieces(merger, pairs.take(batch), group[batch] - groups.start, pieces)
+                own, edges = pairs.take(batch), nearby.edges(query.places, match[batch])
+                edges = sector.clip(edges, own) if sector else edges
+                if len(edges.pair):
+                    pieces = edges.cut(panels, radii[batch])
+                    self.add_pieces(merger, own, group[batch] - groups.start, pieces)
                 check_pair_count(merger.node_count, query.span)
             return merger.nodes()
 
@@ -200,7 +175,7 @@ class ShapeLayer(Layer):
         )
         return Drawing(np.asarray(shapes), filled=self.dimension == 2, paths=oriented_paths)
 
-    def _checked_shapes(self, query: Query, objects: Table) -> Shapes:
+    def checked_shapes(self, query: Query, objects: Table) -> Shapes:
         """The objects' shapes, repaired. Raises DataError for one that cannot be used."""
         import shapely
 
@@ -232,68 +207,51 @@ class ShapeLayer(Layer):
         source = self.system()
         paths, owner, signs = self.paths(shapes)
         if query.places.geodesic or source.differs_from(query.places):
-            metres_a_unit = _METRES_A_DEGREE if source.geodesic else source.unit
+            in_degrees = source.crs is not None and source.crs.is_geographic
+            metres_a_unit = _METRES_A_DEGREE if in_degrees else source.unit
             paths = shapely.segmentize(paths, _SEGMENT / metres_a_unit)
         xy, path = shapely.get_coordinates(paths, return_index=True)
         signs = np.where(np.diff(path, append=-1) == 0, signs[path], 0.0)
         vertices = query.to_points_system(replace(source, xy=xy), self.table.origin)
-        return Outlines(vertices, np.searchsorted(owner[path], np.arange(len(shapes) + 1)), signs)
+        return Outlines(vertices, np.searchsorted(path, np.arange(len(paths) + 1)), signs, owner)
 
     def _nearby(
-        self, query: Query, candidates: CandidateObjects, outlines: Outlines
-    ) -> tuple[Pairs, Floats]:
-        """Pair points with shapes at their least distance, which is 0 inside a polygon.
+        self, query: Query, candidates: CandidateObjects, shapes: Shapes
+    ) -> tuple[Pairs, NearbyShapes]:
+        """Pair points with the candidates' `shapes` at their least distance, 0 inside a polygon.
 
-        The pairs include all within the radius, and some beyond it. The second result bounds the
-        distance of each pair's farthest vertex.
+        There is a pair for each match: all within the radius, and some beyond it.
         """
-        places, vertices = query.places, outlines.vertices
-        # Index each shape by its first vertex, and widen its radius by its span.
-        present = np.flatnonzero(outlines.vertex_counts)  # repair empties a polygon with no area
-        spans = outlines.spans(present)
-        groups = candidates.groups and (candidates.groups[0], candidates.groups[1][present])
-        radii = np.where(candidates.radii[present] < 0, -1, candidates.radii[present] + spans)
-        index = NeighbourIndex(places, vertices.take(outlines.starts[present]), groups, query.span)
-        point, match, _ = index.within(radii)
-        shape = present[match]
-
-        offsets = np.zeros((len(point), 2))
-        for batch in _batches(outlines.vertex_counts[shape]):
-            to_edge, winding = outlines.edges(places, point[batch], shape[batch]).nearest()
-            inside = (winding >= np.pi) & (self.dimension == 2)
-            offsets[batch] = np.where(inside[:, None], 0.0, to_edge)
-        distance = np.hypot(*offsets.T)
+        if query.context.site_shapes is not None:
+            raise ModelError(
+                f"{query.points.origin} holds polygons or lines, whose distances to {self.noun} "
+                "cannot be measured",
+                query.span,
+                "Give the objects as points or as a raster's cell centres, or name a place for "
+                "each site with 'at (X, Y)'.",
+            )
+        places, outlines = query.places, self._outlines(query, shapes)
+        nearby = outlines.near(query, candidates, filled=self.dimension == 2)
         pairs = Pairs.between(
             query.points,
-            point,
+            nearby.point,
             self.table,
-            candidates.rows[shape],
-            distance,
-            slack=max(places.rounding(), vertices.rounding()),
-            direction=direction_of(offsets) if query.needs_direction else None,
+            candidates.rows[nearby.shape],
+            np.hypot(*nearby.offsets.T),
+            slack=max(places.rounding(), outlines.vertices.rounding()),
+            direction=direction_of(nearby.offsets) if query.needs_direction else None,
         )
-        if len(present) and not (distance <= candidates.radii[shape]).any():
-            query.context.warnings.append(shapes_out_of_reach(self.table.origin, places, vertices))
-        return pairs, distance + 2 * spans[match]
-
-    def _overlapping_reach(
-        self, query: Query, candidates: CandidateObjects, outlines: Outlines
-    ) -> tuple[Pairs, Floats]:
-        """The pairs whose shape is partly within the radius, and a finite radius for each.
-
-        Conditions on distance or direction differ across a shape, so they are not applied here.
-        """
-        pairs, farthest = self._nearby(query, candidates, outlines)
-        radii = query.pair_radii(pairs, candidates.radii[candidates.position_of(pairs.item)])
-        radii = np.minimum(radii, farthest.max(initial=0) * 1.001)
-        # The radii ride in `measure`, so that they are filtered along with their pairs.
-        pairs = replace(pairs, measure=radii).take(pairs.lengths < radii)
-        conditions = [test for test in query.pair_conditions if not varies_with_pair(test)]
-        pairs = query.passing(pairs, conditions)
-        return replace(pairs, measure=None), pairs.amounts
+        if len(outlines.shape) and not (pairs.lengths <= candidates.radii[nearby.shape]).any():
+            warning = shapes_out_of_reach(self.table.origin, places, outlines.vertices)
+            query.context.warnings.append(warning)
+        return pairs, nearby
 
 
-def _batches(costs: Ints) -> Iterator[slice]:
-    """Cut a list into consecutive slices whose costs add up to about `_BATCH`."""
-    starts = run_starts((np.cumsum(costs) - costs) // _BATCH).tolist()
-    return map(slice, starts, [*starts[1:], len(costs)])
+def _overlapping_reach(query: Query, pairs: Pairs, radii: Floats) -> Ints:
+    """The positions of the pairs that pass the query and whose shape is partly within the radius.
+
+    Conditions on distance or direction differ across a shape, so they are not applied here.
+    """
+    near = np.flatnonzero(pairs.lengths < radii)
+    conditions = [test for test in query.pair_conditions if not varies_with_pair(test)]
+    return near[query.passes(pairs.take(near), conditions)]

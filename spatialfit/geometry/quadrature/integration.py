@@ -64,8 +64,11 @@ class QuadratureBuilder:
         self._query, self._domain = query, domain
         # A raster's cells are tested before they are merged. A shape has no single distance to
         # test, so its conditions become part of the kernels, and are applied to the nodes last.
+        # A sector is the exception: the shapes are clipped to it.
         conditions = [] if domain.is_raster else query.pair_conditions
-        self._conditions = list(filter(varies_with_pair, conditions))
+        self._conditions = [
+            x for x in conditions if varies_with_pair(x) and x not in query.sector_conditions
+        ]
         self._kernels = kernels = Kernels(query, self._conditions, object_values)
         query.context.stepwise.update(kernels.stepwise_estimates())
         self._can_stay_unmerged = (
@@ -91,8 +94,8 @@ class QuadratureBuilder:
             raise ModelError(
                 "this curve is too narrow, or too abrupt in bearing, to integrate over shapes",
                 query.span,
-                "Use a smooth function of direction, such as cos(bearing - wind), or give the "
-                "landscape as a raster.",
+                "Use a smooth function of direction, such as cos(bearing - wind), put a fixed "
+                "sector after 'where', or give the landscape as a raster.",
             )
         error = min(best.accuracy.anywhere, max(best.accuracy.at_centres, _ACCEPTED))
         if error > _DIVERGENT:

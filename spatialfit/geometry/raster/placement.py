@@ -13,13 +13,14 @@ import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import RasterFile, Window
-from spatialfit.geometry.places import Places
+from spatialfit.geometry.places import SQUARED_ECCENTRICITY, Places
+from spatialfit.geometry.repair import Shapes
 
 _CORNERS = 16  # of the polygon that stands for a circle; its sides come within 2% of the radius
 _WIDENING = 1.05  # for that 2%, and for the bending of those sides by a change of projection
 _HALF_THE_EARTH = 2.01e7  # metres: no two places are farther apart
 _DEGREE_OF_LATITUDE = 110e3  # metres, rounded down
-_SQUARED_ECCENTRICITY = 0.00669437999014  # of WGS 84
+_SIDE_PARTS = 8  # of a cell's side, which bends in another projection
 _SQUARED_POLAR_RADIUS = 6_356_752.314245**2
 
 
@@ -53,6 +54,37 @@ class RasterPlacement:
     def corners(self) -> Places:
         """The raster's four corners, in the points' system."""
         return self.places(*np.meshgrid([0.0, self.raster.rows], [0.0, self.raster.columns]))
+
+    def outlines(self, rows: Ints, columns: Ints) -> Shapes:
+        """These cells as polygons in the points' system."""
+        import shapely
+
+        parts = _SIDE_PARTS if self.system.differs_from(self.points) else 1
+        along = np.arange(4 * parts) / parts
+        down, across = (np.interp(along, range(5), x) for x in ([0, 0, 1, 1, 0], [0, 1, 1, 0, 0]))
+        xy = self.places(rows[:, None] + down, columns[:, None] + across).xy
+        rings = xy.reshape(len(rows), len(along), 2)
+        if self.points.crs is not None and self.points.crs.is_geographic:
+            # A cell on the antimeridian must not go the long way round.
+            rings[..., 0] = np.unwrap(rings[..., 0], period=360)
+        return np.asarray(shapely.polygons(rings))
+
+    def sides(self, window: Window) -> tuple[Floats, Floats]:
+        """The lengths of the sides of a window's cells, in the unit of distance.
+
+        The sides between columns are (rows, columns + 1), and those between rows (rows + 1,
+        columns). On a regular raster each is one number.
+        """
+        if self.is_regular:
+            one_column, one_row = np.hypot(*self.steps_on_the_ground())
+            return one_row, one_column
+        corners = self._corners(window)
+        return tuple(np.linalg.norm(np.diff(corners, axis=axis), axis=-1) for axis in (0, 1))
+
+    def _corners(self, window: Window) -> Floats:
+        """The corners of a window's cells in `Places.cartesian`: (rows + 1, columns + 1, axes)."""
+        rows, columns = np.ogrid[window[0] : window[1] + 1.0, window[2] : window[3] + 1.0]
+        return self.places(rows, columns).cartesian().reshape(rows.size, columns.size, -1)
 
     def _positions(self, places: Places) -> Floats:
         """The inverse of `places`: (places, 2), column first. Not finite where there is none."""
@@ -155,7 +187,7 @@ class RasterPlacement:
             zone = _zone_area(latitude + side / 2) - _zone_area(latitude - side / 2)
             return np.asarray(zone * np.radians(abs(a * e - b * d) / side)).ravel()
         # A quadrilateral's area is half the cross product of its diagonals.
-        corners = self.places(rows, columns).cartesian().reshape(height + 1, width + 1, -1)
+        corners = self._corners(window)
         corners = np.pad(corners, [(0, 0), (0, 0), (0, 3 - corners.shape[2])])
         normal = np.cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])
         return np.asarray(np.linalg.norm(normal, axis=-1) / 2).ravel()
@@ -175,8 +207,8 @@ def enclosing_window(windows: Ints) -> Window:
 def _zone_area(degrees: Floats) -> Floats:
     """The ellipsoid's area between the equator and a latitude, for each radian of longitude."""
     sine = np.sin(np.radians(degrees.clip(-90, 90)))
-    eccentricity = np.sqrt(_SQUARED_ECCENTRICITY)
-    stretched = sine / (1 - _SQUARED_ECCENTRICITY * sine**2)
+    eccentricity = np.sqrt(SQUARED_ECCENTRICITY)
+    stretched = sine / (1 - SQUARED_ECCENTRICITY * sine**2)
     return np.asarray(
         _SQUARED_POLAR_RADIUS / 2 * (stretched + np.arctanh(eccentricity * sine) / eccentricity)
     )

@@ -7,21 +7,24 @@ one that holds every cell within its radius.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from spatialfit.arrays import Ints, Mask
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import Window
 from spatialfit.data.rows import Rows
 from spatialfit.data.table import Table
-from spatialfit.errors import DataError, ModelError
+from spatialfit.diagnostic import Diagnostic
+from spatialfit.errors import DataError, ModelError, counted
 from spatialfit.geometry.diagnostics.coordinates import describe_extents
 from spatialfit.geometry.diagnostics.landscapes import check_map_edge, check_no_data
 from spatialfit.geometry.indexing import expand_ranges, run_starts
 from spatialfit.geometry.pairs import Pairs, direction_of
-from spatialfit.geometry.query import CandidateObjects, PairingResult, Query, evaluate_condition
+from spatialfit.geometry.places import SHORT_CHORD, arc_of
+from spatialfit.geometry.query import CandidateObjects, Query, evaluate_condition
 from spatialfit.geometry.radii import largest_radius
 from spatialfit.geometry.raster.grid import CellGrid
 from spatialfit.geometry.raster.placement import enclosing_window, has_cells
@@ -30,8 +33,7 @@ from spatialfit.language import expressions as e
 
 _TILE = 1024  # cells a side; a tile with all that is computed from it takes about 100 MB
 _BATCH = 80_000  # cells of several points' windows, so that the arrays stay in the cache
-_SHORT_CHORD = 5000.0  # metres; up to here one radius for the earth gives the arc to 1e-9
-_MEAN_EARTH_RADIUS = 6_371_000.0
+_MOST_WITHOUT_RADIUS = 1e9  # visits to cells; more would take minutes
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,21 +62,23 @@ class Tile:
 class RasterScan:
     """Finds the pairs of one neighbourhood with the cells of a grid.
 
-    Call `pairs` on each of the `tiles`, in as many passes as are needed, and then `result`.
+    Call `pairs` on each of the `tiles`, in as many passes as are needed, and then `warnings`.
 
     Attributes:
         query: The neighbourhood's query.
         placement: The raster as seen from the points.
+        wanted: (points,). Which of the query's points are paired with this grid.
         radii: (points,). The largest radius of each, but no more than reaches the farthest cell.
+        has_radius: Whether the model limits them all.
         slack: The most that rounding of the coordinates can add to a distance.
     """
 
-    def __init__(self, grid: CellGrid, query: Query) -> None:
+    def __init__(self, grid: CellGrid, query: Query, wanted: Mask) -> None:
         self._grid, self.query = grid, query
         raster, system, spec, places = grid.raster, grid.system, grid.spec, query.places
-        if spec.by_columns or spec.place.span:
+        if spec.place.span:
             message = f"{raster.origin} is a raster, which has one place for each cell"
-            raise ModelError(message, spec.place.span or spec.span, "Leave out 'at' and 'by'.")
+            raise ModelError(message, spec.place.span, "Leave out 'at'.")
         # Convert one place, only for the errors and warnings about the two reference systems.
         middle = (raster.transform @ [raster.columns / 2, raster.rows / 2, 1])[None]
         probe = places.take(slice(1)).xy_in(system) if system.differs_from(places) else middle
@@ -84,15 +88,65 @@ class RasterScan:
         self.slack = max(places.rounding(), replace(system, xy=middle).rounding()) * 2
         radius = query.over.radius or e.Number(np.inf)
         radii = largest_radius(radius, Rows.of(query.points), query.estimates)
-        self._has_radius = bool(np.isfinite(radii).all())
-        self.radii = np.fmin(radii, self.placement.farthest()).clip(0)
-        self._windows = self.placement.windows(self.radii)
-        # For each point, in the latest pass: the cells in its reach, and those that are NoData.
-        self._cells_in_reach, self._no_data_in_reach = np.zeros((2, len(query.points)))
+        self.has_radius = bool(np.isfinite(radii[wanted]).all())
+        self._sites = query.context.site_shapes
+        farthest = self.placement.farthest() + (self._sites.extents if self._sites else 0)
+        self._set_reach(wanted, np.fmin(radii, farthest).clip(0))
         if not has_cells(self._windows).any():
-            extents = describe_extents(places, self.placement.corners())
+            extents = describe_extents(places.take(wanted), self.placement.corners())
             message = f"no point is within reach of {raster.origin}: {extents}"
             raise DataError(message, query.span, "Check the coordinates and reference systems.")
+
+    def _set_reach(self, wanted: Mask, radii: Floats) -> None:
+        self.wanted, self.radii = wanted, np.where(wanted, radii, 0.0)
+        # From the point's place. For a polygon that is its centroid.
+        self._reaches = self.radii + (self._sites.extents * wanted if self._sites else 0)
+        self._windows = self.placement.windows(self._reaches) * wanted[:, None]
+        # For each point, in the latest pass: the cells in its reach, and those that are NoData.
+        self._cells_in_reach, self._no_data_in_reach = np.zeros((2, len(wanted)))
+
+    def limited(self, wanted: Mask, radii: Floats) -> RasterScan:
+        """The same scan for some of its points, out to no more than these radii."""
+        scan = copy(self)
+        scan._set_reach(wanted, np.minimum(self.radii, radii))
+        return scan
+
+    def window_cells(self) -> int:
+        """The cells in all the points' windows, each counted for every window that holds it."""
+        return int((self._windows[:, 1::2] - self._windows[:, ::2]).prod(axis=1, dtype=float).sum())
+
+    def check_work(self, cells_once: bool = False) -> None:
+        """Raise DataError if, for want of a radius, a pass would visit very many cells.
+
+        `cells_once` means that a cell costs no more for being in the windows of many points.
+        """
+        raster, visits = self._grid.raster, self.window_cells()
+        size = raster.rows * raster.columns
+        if (
+            not self.has_radius
+            and min(visits, size if cells_once else visits) > _MOST_WITHOUT_RADIUS
+        ):
+            raise DataError(
+                f"with no radius, this would search the {size:,} cells of {raster.origin} for "
+                f"{counted(int(self.wanted.sum()), 'point')}, which takes minutes or hours",
+                self.query.span,
+                "Add 'within R', with the distance beyond which cells no longer matter. To use the "
+                f"whole raster all the same, write 'within {np.ceil(self.radii.max()):.0f}'.",
+            )
+
+    def in_windows(self, tile: Tile) -> CandidateObjects:
+        """The tile's candidates that lie in some point's window, as rows of `tile.cells`."""
+        top, bottom, left, right = tile.window
+        covered = np.zeros((bottom - top, right - left), dtype=bool)
+        for top, bottom, left, right in np.unique(tile.point_windows, axis=0).tolist():
+            covered[top:bottom, left:right] = True
+        kept = covered.ravel()[tile.candidates.objects.kept]
+        objects = tile.candidates.objects.take(kept)
+        return CandidateObjects(objects, None, None, tile.candidates.radii[kept], objects.kept)
+
+    def positions(self, cells: Table) -> tuple[Ints, Ints]:
+        """The row and the column of each of these cells."""
+        return np.divmod(cells.sheet.row_names[cells.kept] - 1, self._grid.raster.columns)
 
     def typical_cell_area(self) -> float:
         """The area of a cell near the points."""
@@ -103,7 +157,8 @@ class RasterScan:
     def depends_on_distance_alone(self) -> bool:
         """Whether on a regular grid, one radius says which cells pair with which points."""
         query = self.query
-        is_plain = not (query.pair_conditions or query.needs_direction)
+        has_conditions = query.pair_conditions != query.point_conditions
+        is_plain = not (has_conditions or query.needs_direction or self._sites)
         return self.placement.is_regular and is_plain and not (query.over.radius or e.ONE).inputs
 
     @property
@@ -122,7 +177,7 @@ class RasterScan:
         with self._grid.raster.opened() as dataset:
             for points, windows in self._windows_by_tile():
                 top, _, left, _ = window = enclosing_window(windows)
-                cells = self._grid.read(dataset, window)
+                cells = self._grid.read(dataset, window, self.placement)
                 windows -= np.array([top, top, left, left])
                 yield [scan._tile(window, cells, points, windows) for scan in scans]
 
@@ -143,9 +198,16 @@ class RasterScan:
             self._cells_in_reach[tile.points] += counts[0]
             self._no_data_in_reach[tile.points] += counts[1]
 
+    def count_centres(self, tile: Tile) -> None:
+        """Count them without a stencil, by pairing with none of the cells."""
+        for _ in self.pairs(tile, np.zeros(len(tile.cells), dtype=bool)):
+            pass
+
     def _windows_by_tile(self) -> Iterator[tuple[Ints, Ints]]:
         """For each tile, the points that reach into it and their windows clipped to it."""
         points = np.flatnonzero(has_cells(self._windows))
+        if not len(points):
+            return
         windows = self._windows[points]
         top_left, bottom_right = windows[:, ::2], windows[:, 1::2]
         origin = top_left.min(axis=0)
@@ -178,6 +240,7 @@ class RasterScan:
         point_axes = places.take(tile.points).cartesian().T
         # The test of `near` below settles a radius that is the same for all pairs, on a plane.
         radius_settled = geodesic_cells is None and not (query.over.radius or e.ONE).inputs
+        radius_settled &= self._sites is None
         sizes = windows[:, 1::2] - windows[:, ::2]
         batch_length = max(1, _BATCH // int(sizes.max(axis=0).prod()))
         for start in range(0, len(windows), batch_length):
@@ -190,7 +253,7 @@ class RasterScan:
                 for of_cells, of_points in zip(cell_axes, point_axes)
             ]
             squares = sum((axis**2 for axis in differences[1:]), differences[0] ** 2)
-            near = squares <= (self.radii[points, None, None] * (1 + 1e-13) + self.slack) ** 2
+            near = squares <= (self._reaches[points, None, None] * (1 + 1e-13) + self.slack) ** 2
             self._cells_in_reach[points] += _count_by_point(near)
             if no_data is not None:
                 missing = near & _stack_windows(no_data, corners, size)
@@ -199,16 +262,20 @@ class RasterScan:
             point = np.repeat(points, _count_by_point(near))
             item = _stack_windows(cell_rows, corners, size)[near]
             distance, direction = np.sqrt(squares[near]), None
-            if geodesic_cells is None:
-                if query.needs_direction:
+            is_far = geodesic_cells is not None and distance.max(initial=0) > SHORT_CHORD
+            if is_far or query.needs_direction or self._sites:
+                if geodesic_cells is None:
                     east_north = [np.broadcast_to(axis, near.shape)[near] for axis in differences]
-                    direction = direction_of(np.column_stack(east_north))
-            elif query.needs_direction or distance.max(initial=0) > _SHORT_CHORD:
-                offsets = places.offsets(point, geodesic_cells, item)
-                distance = np.hypot(*offsets.T)
+                    offsets = np.column_stack(east_north)
+                else:
+                    offsets = places.offsets(point, geodesic_cells, item)
+                if self._sites:
+                    offsets = self._sites.from_edge(point, offsets, self.slack)
+                if self._sites or geodesic_cells is not None:
+                    distance = np.hypot(*offsets.T)
                 direction = direction_of(offsets) if query.needs_direction else None
-            else:  # from the chord to the arc
-                distance *= 1 + (distance / _MEAN_EARTH_RADIUS) ** 2 / 24
+            elif geodesic_cells is not None:
+                distance = arc_of(distance)
             pairs = Pairs.between(
                 query.points, point, tile.cells, item, distance, self.slack, direction=direction
             )
@@ -217,26 +284,19 @@ class RasterScan:
             else:
                 yield query.select(pairs, cell_radii[item])
 
-    def result(self, pairs: Pairs, tolerance: float) -> PairingResult:
-        """Wrap up the pairs of the latest pass, and give the warnings about it.
-
-        Raises DataError if it met no usable cell.
-        """
-        query, cells = self.query, pairs.objects
-        if not len(cells):
-            raise DataError(
-                f"{cells.origin} has no cell near the points that has data and is kept",
-                query.span,
-                "Check the coordinates and the raster's NoData value.",
-            )
-        if self._has_radius:
+    def warnings(self) -> Iterator[Diagnostic]:
+        """The warnings about the latest pass."""
+        if not self.has_radius:
+            return
+        points, origin = self.query.points, self._grid.raster.origin
+        if sites := self._sites:
+            off = self._grid.placement(sites.vertices).off_the_map(self.radii[sites.owner])
+            off_the_map = np.bincount(sites.owner, off, len(points)) > 0
+        else:
             off_the_map = self.placement.off_the_map(self.radii)
-            no_data_shares = self._no_data_in_reach / np.maximum(self._cells_in_reach, 1)
-            query.context.warnings.extend(check_map_edge(query.points, off_the_map, cells.origin))
-            query.context.warnings.extend(check_no_data(query.points, no_data_shares, cells.origin))
-        radius = float(self.radii.max()) if query.over.radius is not None else np.inf
-        radii, rows = np.full(len(cells), radius), np.arange(len(cells))
-        return PairingResult(pairs, CandidateObjects(cells, None, None, radii, rows), tolerance)
+        yield from check_map_edge(points, off_the_map & self.wanted, origin)
+        no_data_shares = self._no_data_in_reach / np.maximum(self._cells_in_reach, 1)
+        yield from check_no_data(points, no_data_shares, origin)
 
 
 def _stack_windows(array: np.ndarray, corners: Ints, size: Ints) -> np.ndarray:
