@@ -49,9 +49,9 @@ def seed_fall(rng):
     return parents, traps
 
 
-def forest_cover(sites):
+def forest_cover(sites, file=LANDSCAPE / "cover.tif"):
     """The share of forest around each site, with Gaussian weights."""
-    with rasterio.open(LANDSCAPE / "cover.tif") as raster:
+    with rasterio.open(file) as raster:
         forest = raster.read(1).ravel() == 3
         cells = np.column_stack(raster.xy(*np.indices(raster.shape).reshape(2, -1)))
     to_cell = cdist(sites[["x", "y"]], cells)
@@ -111,6 +111,21 @@ def herds(rng):
     return pd.DataFrame({"herd": herd + 1, "forage": forage, "gain": gain})
 
 
+def two_years(rng, folder):
+    """Surveys before and after the forest in the west is cleared. It writes each year's map."""
+    with rasterio.open(LANDSCAPE / "cover.tif") as raster:
+        before, profile = raster.read(1), raster.profile
+    is_west = np.arange(before.shape[1]) < before.shape[1] / 2
+    years = []
+    for year, cover in {2019: before, 2023: np.where(is_west & (before == 3), 2, before)}.items():
+        file, sites = folder / f"cover_{year}.tif", places(rng, 60, 600, 3000)
+        with rasterio.open(file, "w", **profile) as raster:
+            raster.write(cover, 1)
+        birds = rng.poisson(np.exp(1 + 2 * forest_cover(sites, file)))
+        years.append(sites.assign(year=year, birds=birds))
+    return pd.concat(years)
+
+
 def main(folder):
     rng = np.random.default_rng(1)
     tables = {"trees": stand(rng)}
@@ -119,6 +134,7 @@ def main(folder):
     tables["visits"] = repeated_visits(rng)
     tables["steps"] = movements(rng, tables["parents"])
     tables["animals"] = herds(rng)
+    tables["surveys"] = two_years(rng, folder)
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
 

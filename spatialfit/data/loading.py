@@ -12,7 +12,7 @@ from spatialfit.data.readers.file_series import FileSeries
 from spatialfit.data.readers.raster import RasterSheet
 from spatialfit.data.readers.raster_formats import is_raster, may_be_raster
 from spatialfit.data.readers.raster_layout import read_raster
-from spatialfit.data.readers.raster_series import read_series
+from spatialfit.data.readers.raster_series import one_for_all, read_series
 from spatialfit.data.readers.request import Request
 from spatialfit.data.readers.wkt import with_text_geometry
 from spatialfit.data.roles import ColumnRoles, roles_in
@@ -139,10 +139,8 @@ def read_one(model: Model, spec: TableSpec, supplied: Mapping[str, Any]) -> Shee
         raise DataError(f"the points '{spec.name}' cannot be a raster", spec.span, remedy)
     if not spec.by_columns:
         return read_raster(source, request)
-    if not files and spec.name in supplied and f"{{{spec.by_columns[0]}}}" in (spec.path or ""):
-        single = read_raster(source, request)
-        if len(single.raster.band_names) == 1:  # one map in the place of all, as for a scenario
-            return single
+    if not files and spec.name in supplied and (single := one_for_all(source, request)):
+        return single
     return read_series(source, files, spec.by_columns, request)
 
 

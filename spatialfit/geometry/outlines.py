@@ -70,7 +70,7 @@ class Outlines:
             offsets[batch], winding[batch] = self.edges(places, point[batch], path[batch]).nearest()
         distance = np.hypot(*offsets.T)
         order = np.lexsort((distance, self.shape[path], point))
-        point, path, distance, winding = (x[order] for x in (point, path, distance, winding))
+        point, path, distance, winding = point[order], path[order], distance[order], winding[order]
         first = run_starts(point, self.shape[path])  # the nearest path of each match
         inside = (np.add.reduceat(winding, first) >= np.pi) & filled
         # A ring that lies beyond the radius still counts if it runs around the point.

@@ -113,7 +113,9 @@ class PairingContext:
     @cached_property
     def site_shapes(self) -> SiteShapes | None:
         """The points' shapes, if they are polygons or lines."""
-        return self.places and SiteShapes.of(self.model.points, self.points, self.places)
+        if self.places is None:
+            return None
+        return SiteShapes.of(self.model.points, self.points, self.places)
 
 
 @dataclass(frozen=True, eq=False)

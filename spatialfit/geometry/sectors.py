@@ -92,11 +92,13 @@ class _OverDirections(IntervalEvaluator):
 
 def _borders(test: e.Expr, points: Rows) -> tuple[Ints, Floats]:
     """Each direction at which the test may change, and its point. The points are in order."""
-    point, step, width = np.arange(len(points)), np.zeros(len(points), np.int64), 2 * np.pi
+    point: Ints = np.arange(len(points))
+    step, width = np.zeros_like(point), 2 * np.pi  # an interval starts at step * width
     for _ in range(_BISECTIONS):
         if len(point) > _MOST_UNDECIDED * len(points):
             break
-        point, step, width = np.repeat(point, 2), (2 * step[:, None] + [0, 1]).ravel(), width / 2
+        point, width = np.repeat(point, 2), width / 2
+        step = np.column_stack([2 * step, 2 * step + 1]).ravel()
         with np.errstate(all="ignore"):
             bounds = _OverDirections(points.take(point), (step * width, (step + 1) * width))
             low, high = bounds.value(test)

@@ -74,6 +74,20 @@ class SiteShapes:
         result[np.hypot(*result.T) <= slack] = 0
         return result
 
+    def to_shapes(self, point: Ints, shapes: Shapes, places: Places) -> Floats:
+        """The shortest offset, (pairs, 2), from each `point[i]`'s shape to `shapes[i]`.
+
+        Those are in the reference system of the points, which lie at `places`.
+        """
+        import shapely
+
+        xy, pair = shapely.get_coordinates(shapes, return_index=True)
+        offsets = places.offsets(point[pair], replace(places, xy=xy), np.arange(len(xy)))
+        lines = shapely.shortest_line(self.shapes[point], shapely.set_coordinates(shapes, offsets))
+        ends = shapely.get_coordinates(lines)
+        result = ends[1::2] - ends[::2]
+        return np.where(np.hypot(*result.T)[:, None] <= 2 * places.rounding(), 0.0, result)
+
 
 def mended(polygons: Shapes) -> Shapes:
     """Valid polygons. One that encloses nothing is left as the line that it is."""

@@ -11,6 +11,7 @@ from support.landscapes import NORTH_UP, PairedModel, centres, write_raster
 
 import spatialfit
 from spatialfit.geometry.places import Places
+from spatialfit.geometry.raster.warp import Warp
 
 RNG = np.random.default_rng(24)
 CODES = RNG.integers(1, 4, (16, 18)).repeat(5, 0).repeat(5, 1).astype(float)
@@ -152,6 +153,15 @@ def test_points_are_measured_from_a_sites_edge():
     assert nearest() == pytest.approx(np.sort(np.where(d > 0, d, np.inf))[:, :2].sum(axis=1))
 
 
+@pytest.mark.parametrize("measure", SHAPES)
+def test_shapes_are_measured_from_a_sites_edge_but_not_integrated(measure):
+    d, shapes = shapely.distance(np.array(SITES)[:, None], SHAPES[measure]), frame(SHAPES[measure])
+    model = PairedModel("sum(land within 50: 1 + distance)", shapes, frame(SITES))
+    assert model() == pytest.approx(((1 + d) * (d <= 50)).sum(axis=1))
+    with pytest.raises(spatialfit.ModelError, match="cannot be integrated"):
+        PairedModel("integral(land within 50: 1)", shapes, frame(SITES))
+
+
 def test_a_site_in_degrees_is_measured_on_the_ground():
     site, tree = frame([shapely.box(10, 50, 10.01, 50.01)], 4326), shapely.Point(10.005, 50.02)
     metres = Geod(ellps="WGS84").inv(10.005, 50.01, tree.x, tree.y)[2]
@@ -188,3 +198,41 @@ def test_offsets_on_the_ellipsoid_agree_with_geodesics():
     start, end = (Places.in_system(xy, "EPSG:4326") for xy in (np.c_[lon, lat], ends))
     exact = metres * np.exp(1j * np.radians(azimuth))
     assert (np.abs(start.offsets(rows, end, rows) @ [1j, 1] - exact) < 2e-8 + 2e-9 * metres).all()
+
+
+@pytest.mark.parametrize(
+    ("crs", "transform", "system"),
+    [
+        (3857, Affine(15, 0, 333_000, 0, -15, 6_446_000), 3857),
+        (4326, Affine(1e-4, 0, 3, 0, -1e-4, 50), 4326),
+        (3035, Affine(10, 0, 3_820_000, 0, -10, 3_010_000), 32631),
+    ],
+)
+def test_a_warped_stencil_agrees_with_every_cells_own_distance(
+    tmp_path, monkeypatch, crs, transform, system
+):
+    path = write_raster(tmp_path / "a.tif", CODES, transform, crs=f"EPSG:{crs}")
+    xy = [transform @ position for position in RNG.uniform(25, 55, (6, 2)).tolist()]
+    points, fits, fit = frame(shapely.points(xy), crs).to_crs(system), [], Warp.fit
+    monkeypatch.setattr(Warp, "fit", lambda *args: fits.append(fit(*args)) or fits[-1])
+    right = "integral(land within 200: land.value * exponential(distance, 70))"
+    by_stencil = PairedModel(right, path, points)()
+    assert fits
+    assert None not in fits
+    monkeypatch.setattr(Warp, "fit", lambda *args: None)
+    monkeypatch.setattr("spatialfit.geometry.raster.placement._AREA_TOLERANCE", 0)
+    assert by_stencil == pytest.approx(PairedModel(right, path, points)(), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("clause", "right"), [("", "edge(land.value)"), (AS_AREAS[0], "land.value")]
+)
+def test_a_map_agrees_with_predictions_at_its_cells(land, tmp_path, clause, right):
+    text = (
+        f"objects land {clause}; points p; estimate b; fit p.x = b * mean(land within 45: {right});"
+    )
+    (tmp_path / "m.sfit").write_text(text, "utf-8")
+    fit = spatialfit.load(tmp_path / "m.sfit").fit(land=land, p=POINTS)
+    on_map = fit.predict(grid="land", extent=(300, 300, 340, 340))
+    at_points = fit.predict(p=on_map[["x", "y"]])
+    assert list(on_map["predicted"]) == pytest.approx(list(at_points["predicted"]))

@@ -23,6 +23,7 @@ from spatialfit.data.readers.raster_classes import joined_classes
 from spatialfit.data.readers.raster_layout import read_raster
 from spatialfit.data.readers.request import Request
 from spatialfit.data.sheet import heading_key
+from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import DataError, ModelError, some
 
 _Labels = tuple[str, ...]  # one for each column of `by`
@@ -159,6 +160,17 @@ def read_series(
     sheet = layout.sheet(first.row_names, dict.fromkeys(layout.wanted, np.empty(0)))
     sheet.warnings = first.warnings
     return SeriesSheet(**vars(sheet), series=series)
+
+
+def one_for_all(source: Any, request: Request) -> RasterSheet | None:
+    """A raster given in the place of a whole series, as for a scenario: one band, with no year."""
+    sheet = read_raster(source, request)
+    if len(names := sheet.raster.band_names) > 1 or re.search("[0-9]{4}", names[0]):
+        return None
+    message = f"{sheet.origin} has one band, which is used for all the points whatever 'by' says"
+    remedy = "For a file for each, put the column in braces, as in cover_{year}.tif."
+    sheet.warnings.append(Diagnostic("one-map-for-all", message, remedy))
+    return sheet
 
 
 def _one_band(raster: RasterFile, band: int) -> RasterFile:

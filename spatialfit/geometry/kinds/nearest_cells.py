@@ -42,7 +42,7 @@ def _by_tile(scan: RasterScan, count: int) -> Iterator[Pairs]:
     scan.check_work(cells_once=True)
     for tile in scan.tiles():
         candidates = scan.in_windows(tile)
-        rows, columns = scan.positions(candidates.objects)
-        candidates = replace(candidates, places=scan.placement.places(rows + 0.5, columns + 0.5))
+        rows, columns = np.add(scan.positions(candidates.objects), 0.5)
+        candidates = replace(candidates, places=scan.placement.places(rows, columns))
         pairs = pair_places(scan.query, tile.cells, candidates, tile.points)
         yield detach_from_tile(keep_nearest(replace(pairs, slack=scan.slack), count), tile)

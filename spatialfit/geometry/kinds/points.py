@@ -12,6 +12,7 @@ from spatialfit.geometry.coordinates import locate
 from spatialfit.geometry.kinds.base import Layer
 from spatialfit.geometry.neighbours import NeighbourIndex, nth_distance
 from spatialfit.geometry.pairs import Pairs, concatenate_pairs, direction_of
+from spatialfit.geometry.places import SHORT_CHORD, arc_of
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
 from spatialfit.language.model import TableSpec
 
@@ -78,11 +79,14 @@ def _selected(
     assert objects is not None
     slack = max(points.rounding(), objects.rounding())
     distance, direction = chord, None
-    if points.geodesic or query.needs_direction or sites:
+    is_far = points.geodesic and chord.max(initial=0) > SHORT_CHORD
+    if is_far or query.needs_direction or sites:
         offsets = points.offsets(point, objects, candidate)
         offsets = sites.from_edge(point, offsets, slack) if sites else offsets
         distance = np.hypot(*offsets.T) if points.geodesic or sites else chord
         direction = direction_of(offsets) if query.needs_direction else None
+    elif points.geodesic:
+        distance = arc_of(chord)
     rows = candidates.rows[candidate]
     pairs = Pairs.between(query.points, point, table, rows, distance, slack, direction=direction)
     return query.select(pairs, candidates.radii[candidate])

@@ -34,6 +34,7 @@ from spatialfit.geometry.quadrature.panels import IntegrationDomain, Panels
 from spatialfit.geometry.query import CandidateObjects, PairingResult, Query
 from spatialfit.geometry.repair import Shapes, parts_of
 from spatialfit.geometry.sectors import Sector
+from spatialfit.geometry.sites import SiteShapes
 from spatialfit.language.model import TableSpec
 
 _SEGMENT = 100.0  # metres; an edge this short stays within a millimetre when it is reprojected
@@ -201,15 +202,23 @@ class ShapeLayer(Layer):
             shapes = shapely.set_coordinates(shapely.force_2d(shapes), xy)
         return self.repair(shapes, objects, query.context.warnings)
 
+    def _in_short_segments(self, query: Query, shapes: Shapes) -> Shapes:
+        """The shapes with more vertices, if their edges are not straight as the points see them."""
+        import shapely
+
+        source = self.system()
+        if not (query.places.geodesic or source.differs_from(query.places)):
+            return shapes
+        in_degrees = source.crs is not None and source.crs.is_geographic
+        length = _SEGMENT / (_METRES_A_DEGREE if in_degrees else source.unit)
+        return np.asarray(shapely.segmentize(shapes, length))
+
     def _outlines(self, query: Query, shapes: Shapes) -> Outlines:
         import shapely
 
         source = self.system()
         paths, owner, signs = self.paths(shapes)
-        if query.places.geodesic or source.differs_from(query.places):
-            in_degrees = source.crs is not None and source.crs.is_geographic
-            metres_a_unit = _METRES_A_DEGREE if in_degrees else source.unit
-            paths = shapely.segmentize(paths, _SEGMENT / metres_a_unit)
+        paths = self._in_short_segments(query, paths)
         xy, path = shapely.get_coordinates(paths, return_index=True)
         signs = np.where(np.diff(path, append=-1) == 0, signs[path], 0.0)
         vertices = query.to_points_system(replace(source, xy=xy), self.table.origin)
@@ -222,16 +231,11 @@ class ShapeLayer(Layer):
 
         There is a pair for each match: all within the radius, and some beyond it.
         """
-        if query.context.site_shapes is not None:
-            raise ModelError(
-                f"{query.points.origin} holds polygons or lines, whose distances to {self.noun} "
-                "cannot be measured",
-                query.span,
-                "Give the objects as points or as a raster's cell centres, or name a place for "
-                "each site with 'at (X, Y)'.",
-            )
         places, outlines = query.places, self._outlines(query, shapes)
-        nearby = outlines.near(query, candidates, filled=self.dimension == 2)
+        if (sites := query.context.site_shapes) is None:
+            nearby = outlines.near(query, candidates, filled=self.dimension == 2)
+        else:
+            nearby = self._near_sites(query, candidates, shapes, outlines, sites)
         pairs = Pairs.between(
             query.points,
             nearby.point,
@@ -245,6 +249,37 @@ class ShapeLayer(Layer):
             warning = shapes_out_of_reach(self.table.origin, places, outlines.vertices)
             query.context.warnings.append(warning)
         return pairs, nearby
+
+    def _near_sites(
+        self,
+        query: Query,
+        candidates: CandidateObjects,
+        shapes: Shapes,
+        outlines: Outlines,
+        sites: SiteShapes,
+    ) -> NearbyShapes:
+        """As `Outlines.near`, measured from the points' own shapes. An integral is refused."""
+        import shapely
+
+        if self.integrates(query.over):
+            raise ModelError(
+                f"{query.points.origin} holds polygons or lines, around which {self.noun} cannot "
+                "be integrated",
+                query.span,
+                "Give the landscape as a raster, without 'cells', or name a place for each site "
+                "with 'at (X, Y)'.",
+            )
+        radii = np.where(candidates.radii < 0, -1, candidates.radii + sites.extents.max())
+        nearby = outlines.near(query, replace(candidates, radii=radii), self.dimension == 2)
+        source, offsets = self.system(), np.zeros_like(nearby.offsets)
+        shapes = shapely.transform(
+            self._in_short_segments(query, shapes),
+            lambda xy: query.to_points_system(replace(source, xy=xy), self.table.origin).xy,
+        )
+        for batch in batches(shapely.get_num_coordinates(shapes)[nearby.shape]):
+            own = shapes[nearby.shape[batch]]
+            offsets[batch] = sites.to_shapes(nearby.point[batch], own, query.places)
+        return replace(nearby, offsets=offsets)
 
 
 def _overlapping_reach(query: Query, pairs: Pairs, radii: Floats) -> Ints:

@@ -1,7 +1,7 @@
 """Merge a raster's cells into quadrature nodes, for several neighbourhoods in one reading.
 
-A regular raster goes by `stencil` where that pays. Any other, and whatever the stencil leaves over,
-goes through the list of all pairs of a point and a cell.
+A raster goes by `stencil` where that is possible and pays. Whatever the stencil leaves over goes
+through the list of all pairs of a point and a cell.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from spatialfit.geometry.quadrature.merging import Bands, PairMerger, object_cla
 from spatialfit.geometry.quadrature.panels import Panels
 from spatialfit.geometry.raster.scan import RasterScan, Tile
 from spatialfit.geometry.raster.stencil import Ring, Stencil
+from spatialfit.geometry.raster.warp import Warp
 from spatialfit.language import expressions as e
 
 FEWER_PAIRS = " integral(...) and mean(...) merge a raster's cells, if their curves are smooth."
@@ -91,7 +92,13 @@ def _by_stencil(views: Sequence[_TileView], panels: Panels) -> list[Pairs] | Non
     scan, tile = views[0].scan, views[0].tile
     if not (panels.orders.any() and all(view.scan.depends_on_distance_alone for view in views)):
         return None
-    stencil = Stencil(scan.placement, tile.window, tile.points, scan.reach)
+    is_regular = scan.placement.is_regular
+    warp = None if is_regular else Warp.fit(scan.placement, tile.points, scan.reach)
+    if not (is_regular or warp):
+        return None
+    stencil = Stencil(scan.placement, tile.window, tile.points, scan.reach, warp)
+    if warp and not stencil.holds(tile.point_windows):
+        return None
     in_tile = (tile.point_windows[:, 1::2] - tile.point_windows[:, ::2]).prod(axis=1).mean()
     if not _LEAST_STENCIL <= stencil.size <= _MOST_WASTE * in_tile:
         return None

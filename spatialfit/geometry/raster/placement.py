@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import RasterFile, Window
@@ -20,6 +21,8 @@ _CORNERS = 16  # of the polygon that stands for a circle; its sides come within 
 _WIDENING = 1.05  # for that 2%, and for the bending of those sides by a change of projection
 _HALF_THE_EARTH = 2.01e7  # metres: no two places are farther apart
 _DEGREE_OF_LATITUDE = 110e3  # metres, rounded down
+_AREA_NODES = 6  # each way, between which the areas of a window's cells are interpolated
+_AREA_TOLERANCE = 1e-8  # rounded corners leave the area of a cell of 1 m about this uncertain
 _SIDE_PARTS = 8  # of a cell's side, which bends in another projection
 _SQUARED_POLAR_RADIUS = 6_356_752.314245**2
 
@@ -86,7 +89,7 @@ class RasterPlacement:
         rows, columns = np.ogrid[window[0] : window[1] + 1.0, window[2] : window[3] + 1.0]
         return self.places(rows, columns).cartesian().reshape(rows.size, columns.size, -1)
 
-    def _positions(self, places: Places) -> Floats:
+    def positions(self, places: Places) -> Floats:
         """The inverse of `places`: (places, 2), column first. Not finite where there is none."""
         raster, xy = self.raster, places.xy_in(self.system)
         with np.errstate(invalid="ignore"):
@@ -111,7 +114,7 @@ class RasterPlacement:
 
     def _circles(self, radii: Floats) -> Floats:
         """Positions on a circle around each point: (points, `_CORNERS`, 2), column first."""
-        positions = self._positions(self.points.circles(radii, _CORNERS))
+        positions = self.positions(self.points.circles(radii, _CORNERS))
         return positions.reshape(len(radii), _CORNERS, 2)
 
     def windows(self, radii: Floats) -> Ints:
@@ -186,11 +189,44 @@ class RasterPlacement:
             side = np.hypot(d, e)  # in degrees of latitude
             zone = _zone_area(latitude + side / 2) - _zone_area(latitude - side / 2)
             return np.asarray(zone * np.radians(abs(a * e - b * d) / side)).ravel()
-        # A quadrilateral's area is half the cross product of its diagonals.
+        if min(height, width) > 4 * _AREA_NODES:
+            # Areas change smoothly, so a polynomial through a few usually gives them all.
+            nodes, checks = chebyshev.chebpts1(_AREA_NODES), chebyshev.chebpts2(_AREA_NODES + 1)
+            inverse = np.linalg.inv(chebyshev.chebvander(nodes, _AREA_NODES - 1))
+
+            def exact(x: Floats) -> Floats:
+                shares = (x + 1) / 2
+                return self._areas(
+                    top + shares[:, None] * (height - 1), left + shares * (width - 1)
+                )
+
+            series = inverse @ exact(nodes) @ inverse.T
+            fitted = chebyshev.chebgrid2d(checks, checks, series)
+            is_close = np.allclose(fitted, exact(checks), rtol=_AREA_TOLERANCE, atol=0)
+            if is_close and np.isfinite(fitted).all():
+                down, across = (
+                    chebyshev.chebvander(np.linspace(-1, 1, count), _AREA_NODES - 1)
+                    for count in (height, width)
+                )
+                return np.asarray(down @ series @ across.T).ravel()
         corners = self._corners(window)
-        corners = np.pad(corners, [(0, 0), (0, 0), (0, 3 - corners.shape[2])])
-        normal = np.cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])
-        return np.asarray(np.linalg.norm(normal, axis=-1) / 2).ravel()
+        diagonals = corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:]
+        return _quadrilateral_areas(*diagonals).ravel()
+
+    def _areas(self, rows: Floats, columns: Floats) -> Floats:
+        """The areas of the cells whose first corners are at these positions, which broadcast."""
+        first, last, right, below = (
+            self.places(rows + down, columns + across).cartesian()
+            for down, across in ((0, 0), (1, 1), (0, 1), (1, 0))
+        )
+        return _quadrilateral_areas(last - first, below - right).reshape(rows.size, columns.size)
+
+
+def _quadrilateral_areas(diagonal: Floats, other: Floats) -> Floats:
+    """Half the cross product of the diagonals, whose last axis has length 2 or 3."""
+    if diagonal.shape[-1] == 2:
+        return np.abs(diagonal[..., 0] * other[..., 1] - diagonal[..., 1] * other[..., 0]) / 2
+    return np.asarray(np.linalg.norm(np.cross(diagonal, other), axis=-1) / 2)
 
 
 def has_cells(windows: Ints) -> Mask:

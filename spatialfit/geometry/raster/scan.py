@@ -155,11 +155,11 @@ class RasterScan:
 
     @property
     def depends_on_distance_alone(self) -> bool:
-        """Whether on a regular grid, one radius says which cells pair with which points."""
+        """Whether one radius says which cells pair with which points."""
         query = self.query
         has_conditions = query.pair_conditions != query.point_conditions
         is_plain = not (has_conditions or query.needs_direction or self._sites)
-        return self.placement.is_regular and is_plain and not (query.over.radius or e.ONE).inputs
+        return is_plain and not (query.over.radius or e.ONE).inputs
 
     @property
     def reach(self) -> float:

@@ -1,10 +1,11 @@
-"""Compute the Chebyshev moments of a regular raster's cells around many points, without sorting.
+"""Compute the Chebyshev moments of a raster's cells around many points, without sorting.
 
 On a regular grid, the cells around every point are the same list of steps from the point's own
 cell: the stencil. A step's length is within half a diagonal of the true distance. So each panel (an
 interval of distance) has one list of steps for all the points, and only those near its two edges
 need a test. Several layers of measures, such as two bands and the weights of their means, share all
-the work that depends on the distances alone.
+the work that depends on the distances alone. A grid that is only nearly regular on the ground has
+its distances corrected for each point: see `warp`.
 
 With the panel mapped onto x in [-1, 1], the moments are the sums of measure * T_k(x). They follow
 from the sums of (measure * y^a) * x^b, for b < 8 and y = T_8(x) / 128. Those are one matrix
@@ -22,6 +23,7 @@ from numpy.polynomial import Chebyshev
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import Window
 from spatialfit.geometry.raster.placement import RasterPlacement
+from spatialfit.geometry.raster.warp import Warp, half_diagonal
 
 _POWERS = 8  # of x in the matrix product, a width that suits BLAS
 _BLOCK = 12_000  # pairs of a point and a cell at a time, so that the arrays stay in the cache
@@ -37,6 +39,7 @@ class Ring:
         steps: (steps,). How far each moves in the padded array of cells.
         east, north: (steps,). How far each moves on the ground.
         doubtful: How many of the first steps may lead outside those distances.
+        monomials: (terms, steps). Those of the stencil's `Warp`, if it has one.
     """
 
     low: float
@@ -45,10 +48,13 @@ class Ring:
     east: Floats
     north: Floats
     doubtful: int
+    monomials: Floats | None
 
 
 class Stencil:
     """The cells of a `window` within `radius` of some `points`, which are rows of the placement's.
+
+    A raster that is not regular needs the points' `warp`.
 
     Attributes:
         size: The number of cells in the box around one point.
@@ -56,11 +62,24 @@ class Stencil:
     """
 
     def __init__(
-        self, placement: RasterPlacement, window: Window, points: Ints, radius: float
+        self,
+        placement: RasterPlacement,
+        window: Window,
+        points: Ints,
+        radius: float,
+        warp: Warp | None = None,
     ) -> None:
-        self._matrix = placement.steps_on_the_ground()
-        (own, self._to_own_cell), self._radius = placement.own_cells(points), radius
-        self._blur = 0.501 * float(np.hypot(*(self._matrix @ [[1, 1], [1, -1]])).max())
+        self._warp, self._radius = warp, radius
+        if warp:
+            self._matrix, own, self._to_own_cell = (
+                warp.matrix,
+                warp.own,
+                warp.coefficients[..., 0].T,
+            )
+        else:
+            self._matrix = placement.steps_on_the_ground()
+            own, self._to_own_cell = placement.own_cells(points)
+        self._blur = 1.002 * half_diagonal(self._matrix) + (warp.shift if warp else 0)
         reach = (radius + self._blur) * np.hypot(*np.linalg.inv(self._matrix).T)[::-1]
         self._reach = np.minimum(reach, 1e8).astype(np.intp)  # in rows and in columns
         self._window = np.reshape(window, (2, 2))
@@ -68,6 +87,16 @@ class Stencil:
         far_corner = np.maximum(own.max(axis=0) + self._reach + 1, self._window[:, 1])
         self.size, self.shape = int((2 * self._reach + 1).prod()), far_corner - self._corner
         self._own = (own - self._corner) @ [self.shape[1], 1]
+
+    def holds(self, windows: Ints) -> bool:
+        """Whether each point's window, (points, 4), lies around its box and not much beyond.
+
+        It does not where a map is cut open, as at the antimeridian. Windows count from the corner
+        of the stencil's own.
+        """
+        own = np.column_stack(np.divmod(self._own, self.shape[1])) + self._corner
+        distances = np.abs(windows.reshape(-1, 2, 2) - (own - self._window[:, 0])[..., None])
+        return bool((distances <= 1.2 * self._reach[:, None] + 4).all())
 
     def padded(self, layers: np.ndarray) -> np.ndarray:
         """Layers (layers, the window's cells) with zeros around them, as flat as they were."""
@@ -107,7 +136,10 @@ class Stencil:
             own = np.flatnonzero((length >= low - blur) & (length <= high + blur))
             is_doubtful = (length[own] <= low + blur) | (length[own] >= high - blur)
             own = np.concatenate([own[is_doubtful], own[~is_doubtful]])
-            rings.append(Ring(low, high, steps[own], east[own], north[own], is_doubtful.sum()))
+            terms = self._warp.monomials(east[own], north[own]) if self._warp else None
+            rings.append(
+                Ring(low, high, steps[own], east[own], north[own], is_doubtful.sum(), terms)
+            )
         return rings
 
     def cells(self, ring: Ring, which: Ints | slice) -> tuple[Ints, Floats, Mask]:
@@ -117,6 +149,11 @@ class Stencil:
         return places, distance, (distance > ring.low) & (distance <= ring.high)
 
     def _distances(self, ring: Ring, which: Ints | slice, steps: slice) -> Floats:
+        if self._warp and ring.monomials is not None:
+            # Term by term, since a matrix product would round differently from ring to ring.
+            terms = zip(self._warp.coefficients[:, which].transpose(2, 0, 1), ring.monomials)
+            offsets = sum(of_points[..., None] * of_steps[steps] for of_points, of_steps in terms)
+            return np.asarray(np.sqrt(np.square(offsets).sum(axis=0)))
         east, north = self._to_own_cell[which].T[..., None]
         return np.asarray(
             np.sqrt((east + ring.east[steps]) ** 2 + (north + ring.north[steps]) ** 2)
@@ -153,7 +190,13 @@ class Stencil:
             y, x_powers, weighted = arrays[0], arrays[1 : powers + 1], arrays[powers + 1 :]
             by_power = weighted.reshape(groups, len(layers), *places.shape)
             x = x_powers[1]
-            if low < _NEAR * self._blur:
+            if self._warp and ring.monomials is not None:
+                for axis, out in zip(self._warp.coefficients, (x, y)):
+                    np.matmul(axis[which] * scale, ring.monomials[:, steps], out=out)
+                    out *= out
+                x += y
+                np.sqrt(x, out=x)
+            elif low < _NEAR * self._blur:
                 np.multiply(self._distances(ring, which, steps), scale, out=x)
             else:
                 np.sqrt(np.matmul(of_points[which], of_steps[:, steps], out=x), out=x)
