@@ -36,14 +36,16 @@ class BatchEvaluator:
         The result is (pairs, distances, directions, count). There is one direction unless the
         model uses bearings.
         """
-        directions = 1 if pairs.direction is None else _DIRECTIONS
+        # Merged pairs have no direction if only their `where` tests it.
+        has_direction = any(isinstance(node, e.PairVariable) for node in total.walk())
+        directions = _DIRECTIONS if has_direction or pairs.direction is not None else 1
         shape = len(pairs), len(distances), directions
         pair, step, turn = np.indices(shape).reshape(3, -1)
         moved = replace(
             pairs.take(pair),
             distance=distances[step],
             measure=None,
-            direction=None if pairs.direction is None else turn * 2 * np.pi / directions,
+            direction=turn * 2 * np.pi / directions if directions > 1 else None,
         )
         # The real pairs passed the sum's filters and its radius, but a moved one may not.
         over = total.over

@@ -104,8 +104,10 @@ def test_degrees_and_bare_coordinates_are_not_mixed():
     with pytest.raises(spatialfit.DataError, match="names none"):
         small.fit(trees=layer(small.trees(), 4326))
     areas = layer(small.plots())
-    with pytest.raises(spatialfit.DataError, match="a Polygon is no point"):
-        small.fit(trees=layer(small.trees()), plots=areas.set_geometry(areas.buffer(1)))
+    with pytest.raises(spatialfit.DataError, match="a MultiPoint is no point"):
+        small.fit(
+            trees=layer(small.trees()), plots=areas.set_geometry(areas.union(areas.translate(1)))
+        )
 
 
 def test_geometry_warnings():

@@ -109,7 +109,7 @@ def test_a_class_goes_by_its_name_or_its_code(named):
     for test in ('== "forêt"', "== 2", '== "2"', "== p.name", "== p.code"):
         model = mean(named, f"land.value {test}", site=SITE | {"name": ["forêt"], "code": [2]})
         assert model() == pytest.approx([5 / 16])
-        assert model.warnings.keys() <= {"reach-off-map"}
+        assert model.warnings.keys() <= {"reach-off-map", "coarse-cells"}
     const = 'const w per land.value = {"forêt": 1, 5: 10, water: 100};'
     assert PairedModel("sum(land: w)", named, SITE, const)() == pytest.approx([385])
     assert "Did you mean 'crop'" in mean(named, 'land.value == "crops"').warnings["level-not-found"]

@@ -70,6 +70,13 @@ def test_a_year_needs_exactly_one_band(tmp_path, names, words):
         PairedModel(MEAN, path, POINTS | {"year": [2019, 2020] * 4}, clauses=BY_YEAR)
 
 
+def test_each_year_has_its_own_squares(tmp_path):
+    pattern = write_years(tmp_path, {year: np.full((80, 90), year / 1.0) for year in MAPS})
+    clauses = ('by year with cells = "area"', "")
+    model = PairedModel("integral(land within 25: land.value)", pattern, POINTS, clauses=clauses)
+    assert model() == pytest.approx(np.pi * 25**2 * np.array(POINTS["year"]))
+
+
 def test_a_year_with_no_file_is_refused(tmp_path):
     with pytest.raises(spatialfit.DataError, match="no file for year 2021"):
         PairedModel(MEAN, write_years(tmp_path), POINTS | {"year": [2021] * 8}, clauses=BY_YEAR)
@@ -126,6 +133,7 @@ def test_a_saved_fit_finds_its_series_again(tmp_path):
     spatialfit.load(tmp_path / "m.sfit").fit().save(tmp_path / "fit")
     saved = spatialfit.load_fit(tmp_path / "fit")
     assert list(saved.predict()["predicted"]) == expected()
+    assert not saved.predict().attrs["warnings"]
     one_map = saved.predict(land=tmp_path / "cover_2019.tif")
     assert list(one_map["predicted"]) == expected(points=POINTS | {"year": [2019] * 8})
     on_map = saved.predict(grid="land", extent=(400, 400, 420, 420), at={"year": 2020})

@@ -158,7 +158,7 @@ def test_bearing_over_lines_and_polygons():
     direct = whole.area * ((X - whole.centroid.x) * np.sin(2) + (Y - whole.centroid.y) * np.cos(2))
     assert relative_error(model(w=2), direct) < 1e-10
     with pytest.raises(spatialfit.ModelError, match="abrupt in bearing"):
-        PairedModel("integral(land where bearing < 1: 1)", layer(FIELDS), POINTS)
+        PairedModel("integral(land: bearing < 1)", layer(FIELDS), POINTS)
     assert PairedModel(
         "sum(land: bearing)", layer([box(-5, -9, 5, -3)]), {"x": [9], "y": [1]}
     )() == pytest.approx([np.pi / 4])

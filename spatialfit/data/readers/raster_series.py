@@ -141,7 +141,7 @@ class RasterSeries:
 
 @dataclass(eq=False, kw_only=True)
 class SeriesSheet(RasterSheet):
-    """The table of a `series`. Like any raster's it has no rows, and its `raster` is the first."""
+    """The table of a `series`. As it is read it has no rows, and its `raster` is the first."""
 
     series: RasterSeries
 

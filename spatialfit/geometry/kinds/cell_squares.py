@@ -49,6 +49,7 @@ class CellSquareLayer(RasterLayer):
             return self.no_pairs(query)
         squares = _Squares.near(self.spec, query, scans)
         found = squares.integrate(query) if self.integrates(query.over) else squares.pair(query)
+        squares.table.sheet.geometry = None  # later stages take these rows for plain cells
         result = self.result(query, scans, found.pairs, found.tolerance)
         return replace(result, in_rings=found.in_rings)
 

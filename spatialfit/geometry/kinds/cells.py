@@ -148,6 +148,10 @@ class RasterLayer(Layer):
         self, pairs: Mapping[e.Neighbourhood, Pairs]
     ) -> tuple[Table, Mapping[e.Neighbourhood, Pairs]]:
         table, renumbered = on_one_table(list(pairs.values()))
+        if isinstance(own := self.table.sheet, SeriesSheet):  # a saved fit records the whole series
+            sheet = SeriesSheet(**vars(table.sheet) | {"crs": own.crs, "series": own.series})
+            table = Table.whole(table.name, sheet)
+            renumbered = [part.with_objects(table, part.item) for part in renumbered]
         return table, dict(zip(pairs, renumbered))
 
     def system(self) -> Places:
