@@ -11,6 +11,7 @@ from support.landscapes import NORTH_UP, PairedModel, centres, write_raster
 
 import spatialfit
 from spatialfit.geometry.places import Places
+from spatialfit.geometry.raster.stencil import Stencil
 from spatialfit.geometry.raster.warp import Warp
 
 RNG = np.random.default_rng(24)
@@ -213,12 +214,11 @@ def test_a_warped_stencil_agrees_with_every_cells_own_distance(
 ):
     path = write_raster(tmp_path / "a.tif", CODES, transform, crs=f"EPSG:{crs}")
     xy = [transform @ position for position in RNG.uniform(25, 55, (6, 2)).tolist()]
-    points, fits, fit = frame(shapely.points(xy), crs).to_crs(system), [], Warp.fit
-    monkeypatch.setattr(Warp, "fit", lambda *args: fits.append(fit(*args)) or fits[-1])
+    points, rings, moments = frame(shapely.points(xy), crs).to_crs(system), [], Stencil.moments
+    monkeypatch.setattr(Stencil, "moments", lambda *args: rings.append(args[1]) or moments(*args))
     right = "integral(land within 200: land.value * exponential(distance, 70))"
     by_stencil = PairedModel(right, path, points)()
-    assert fits
-    assert None not in fits
+    assert rings[0].monomials is not None
     monkeypatch.setattr(Warp, "fit", lambda *args: None)
     monkeypatch.setattr("spatialfit.geometry.raster.placement._AREA_TOLERANCE", 0)
     assert by_stencil == pytest.approx(PairedModel(right, path, points)(), rel=1e-9)
