@@ -149,8 +149,8 @@ class RasterLayer(Layer):
     ) -> tuple[Table, Mapping[e.Neighbourhood, Pairs]]:
         table, renumbered = on_one_table(list(pairs.values()))
         if isinstance(own := self.table.sheet, SeriesSheet):  # a saved fit records the whole series
-            sheet = SeriesSheet(**vars(table.sheet) | {"crs": own.crs, "series": own.series})
-            table = Table.whole(table.name, sheet)
+            table.sheet.crs = own.crs
+            table = Table.whole(table.name, SeriesSheet(**vars(table.sheet), series=own.series))
             renumbered = [part.with_objects(table, part.item) for part in renumbered]
         return table, dict(zip(pairs, renumbered))
 
