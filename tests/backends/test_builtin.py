@@ -1,4 +1,3 @@
-import os
 import signal
 
 import numpy as np
@@ -47,8 +46,8 @@ def test_bounded_least_squares_equals_trying_every_active_set(seed):
 )
 def test_the_papers_noise_free_models_are_recovered(name, truth):
     folder = small.ROOT / "examples" / name
-    text = (folder / "model.sfit").read_text()
-    assert text == (small.ROOT / "models" / f"{name}.sfit").read_text()
+    text = (folder / "model.sfit").read_text(encoding="utf-8")
+    assert text == (small.ROOT / "models" / f"{name}.sfit").read_text(encoding="utf-8")
     fit = spatialfit.loads(text.replace("plots.humus", "plots.noise_free"), folder=folder).fit()
     assert fit.status == "optimal"
     assert fit.objective < 1e-18
@@ -76,7 +75,7 @@ def test_ctrl_c_gives_the_best_so_far(monkeypatch, backend):
 
     def press_once(*_, **__):
         if not sent:
-            sent.append(os.kill(os.getpid(), signal.SIGINT))
+            sent.append(signal.raise_signal(signal.SIGINT))
 
     monkeypatch.setattr(Monitor, "report", press_once)
     fit = small.fit(backend=backend)
