@@ -8,7 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 
 PARTS = (
-    "speed", "proofs", "solvers", "scale", "writing", "growth", "landscape", "coverage",
+    "speed", "proofs", "solvers", "scale", "writing", "growth", "landscape", "maps", "coverage",
     "false_positives", "errors",
 )  # fmt: skip
 

@@ -10,16 +10,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.data.readers.raster import RasterFile, Window
-from spatialfit.geometry.places import Places
+from spatialfit.geometry.places import SQUARED_ECCENTRICITY, Places
+from spatialfit.geometry.repair import Shapes
 
 _CORNERS = 16  # of the polygon that stands for a circle; its sides come within 2% of the radius
 _WIDENING = 1.05  # for that 2%, and for the bending of those sides by a change of projection
 _HALF_THE_EARTH = 2.01e7  # metres: no two places are farther apart
 _DEGREE_OF_LATITUDE = 110e3  # metres, rounded down
-_SQUARED_ECCENTRICITY = 0.00669437999014  # of WGS 84
+_AREA_NODES = 6  # each way, between which the areas of a window's cells are interpolated
+_AREA_TOLERANCE = 1e-8  # rounded corners leave the area of a cell of 1 m about this uncertain
+_SIDE_PARTS = 8  # of a cell's side, which bends in another projection
 _SQUARED_POLAR_RADIUS = 6_356_752.314245**2
 
 
@@ -54,7 +58,38 @@ class RasterPlacement:
         """The raster's four corners, in the points' system."""
         return self.places(*np.meshgrid([0.0, self.raster.rows], [0.0, self.raster.columns]))
 
-    def _positions(self, places: Places) -> Floats:
+    def outlines(self, rows: Ints, columns: Ints) -> Shapes:
+        """These cells as polygons in the points' system."""
+        import shapely
+
+        parts = _SIDE_PARTS if self.system.differs_from(self.points) else 1
+        along = np.arange(4 * parts) / parts
+        down, across = (np.interp(along, range(5), x) for x in ([0, 0, 1, 1, 0], [0, 1, 1, 0, 0]))
+        xy = self.places(rows[:, None] + down, columns[:, None] + across).xy
+        rings = xy.reshape(len(rows), len(along), 2)
+        if self.points.crs is not None and self.points.crs.is_geographic:
+            # A cell on the antimeridian must not go the long way round.
+            rings[..., 0] = np.unwrap(rings[..., 0], period=360)
+        return np.asarray(shapely.polygons(rings))
+
+    def sides(self, window: Window) -> tuple[Floats, Floats]:
+        """The lengths of the sides of a window's cells, in the unit of distance.
+
+        The sides between columns are (rows, columns + 1), and those between rows (rows + 1,
+        columns). On a regular raster each is one number.
+        """
+        if self.is_regular:
+            one_column, one_row = np.hypot(*self.steps_on_the_ground())
+            return one_row, one_column
+        corners = self._corners(window)
+        return tuple(np.linalg.norm(np.diff(corners, axis=axis), axis=-1) for axis in (0, 1))
+
+    def _corners(self, window: Window) -> Floats:
+        """The corners of a window's cells in `Places.cartesian`: (rows + 1, columns + 1, axes)."""
+        rows, columns = np.ogrid[window[0] : window[1] + 1.0, window[2] : window[3] + 1.0]
+        return self.places(rows, columns).cartesian().reshape(rows.size, columns.size, -1)
+
+    def positions(self, places: Places) -> Floats:
         """The inverse of `places`: (places, 2), column first. Not finite where there is none."""
         raster, xy = self.raster, places.xy_in(self.system)
         with np.errstate(invalid="ignore"):
@@ -79,7 +114,7 @@ class RasterPlacement:
 
     def _circles(self, radii: Floats) -> Floats:
         """Positions on a circle around each point: (points, `_CORNERS`, 2), column first."""
-        positions = self._positions(self.points.circles(radii, _CORNERS))
+        positions = self.positions(self.points.circles(radii, _CORNERS))
         return positions.reshape(len(radii), _CORNERS, 2)
 
     def windows(self, radii: Floats) -> Ints:
@@ -154,11 +189,44 @@ class RasterPlacement:
             side = np.hypot(d, e)  # in degrees of latitude
             zone = _zone_area(latitude + side / 2) - _zone_area(latitude - side / 2)
             return np.asarray(zone * np.radians(abs(a * e - b * d) / side)).ravel()
-        # A quadrilateral's area is half the cross product of its diagonals.
-        corners = self.places(rows, columns).cartesian().reshape(height + 1, width + 1, -1)
-        corners = np.pad(corners, [(0, 0), (0, 0), (0, 3 - corners.shape[2])])
-        normal = np.cross(corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:])
-        return np.asarray(np.linalg.norm(normal, axis=-1) / 2).ravel()
+        if min(height, width) > 4 * _AREA_NODES:
+            # Areas change smoothly, so a polynomial through a few usually gives them all.
+            nodes, checks = chebyshev.chebpts1(_AREA_NODES), chebyshev.chebpts2(_AREA_NODES + 1)
+            inverse = np.linalg.inv(chebyshev.chebvander(nodes, _AREA_NODES - 1))
+
+            def exact(x: Floats) -> Floats:
+                shares = (x + 1) / 2
+                return self._areas(
+                    top + shares[:, None] * (height - 1), left + shares * (width - 1)
+                )
+
+            series = inverse @ exact(nodes) @ inverse.T
+            fitted = chebyshev.chebgrid2d(checks, checks, series)
+            is_close = np.allclose(fitted, exact(checks), rtol=_AREA_TOLERANCE, atol=0)
+            if is_close and np.isfinite(fitted).all():
+                down, across = (
+                    chebyshev.chebvander(np.linspace(-1, 1, count), _AREA_NODES - 1)
+                    for count in (height, width)
+                )
+                return np.asarray(down @ series @ across.T).ravel()
+        corners = self._corners(window)
+        diagonals = corners[1:, 1:] - corners[:-1, :-1], corners[1:, :-1] - corners[:-1, 1:]
+        return _quadrilateral_areas(*diagonals).ravel()
+
+    def _areas(self, rows: Floats, columns: Floats) -> Floats:
+        """The areas of the cells whose first corners are at these positions, which broadcast."""
+        first, last, right, below = (
+            self.places(rows + down, columns + across).cartesian()
+            for down, across in ((0, 0), (1, 1), (0, 1), (1, 0))
+        )
+        return _quadrilateral_areas(last - first, below - right).reshape(rows.size, columns.size)
+
+
+def _quadrilateral_areas(diagonal: Floats, other: Floats) -> Floats:
+    """Half the cross product of the diagonals, whose last axis has length 2 or 3."""
+    if diagonal.shape[-1] == 2:
+        return np.abs(diagonal[..., 0] * other[..., 1] - diagonal[..., 1] * other[..., 0]) / 2
+    return np.asarray(np.linalg.norm(np.cross(diagonal, other), axis=-1) / 2)
 
 
 def has_cells(windows: Ints) -> Mask:
@@ -175,8 +243,8 @@ def enclosing_window(windows: Ints) -> Window:
 def _zone_area(degrees: Floats) -> Floats:
     """The ellipsoid's area between the equator and a latitude, for each radian of longitude."""
     sine = np.sin(np.radians(degrees.clip(-90, 90)))
-    eccentricity = np.sqrt(_SQUARED_ECCENTRICITY)
-    stretched = sine / (1 - _SQUARED_ECCENTRICITY * sine**2)
+    eccentricity = np.sqrt(SQUARED_ECCENTRICITY)
+    stretched = sine / (1 - SQUARED_ECCENTRICITY * sine**2)
     return np.asarray(
         _SQUARED_POLAR_RADIUS / 2 * (stretched + np.arctanh(eccentricity * sine) / eccentricity)
     )
