@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.special import xlogy
 from support import small
 
 import spatialfit
@@ -169,7 +170,8 @@ def test_interpolated_columns_are_within_their_stated_error(kernel):
     exact, found = separable.columns(term)[term.touched].T, interpolant_of(separable, term)
     allowed = (tolerances.COLUMN + tolerances.POLYNOMIAL) * found.size_coefficients @ found.sizes
     assert len(found.basis) < len(exact) / 2
-    assert (np.abs(found.coefficients @ found.basis - exact) <= allowed).all()
+    exponent_rounding = 2.0**-52 * np.abs(xlogy(exact, exact))  # which `exact` has too
+    assert (np.abs(found.coefficients @ found.basis - exact) <= allowed + exponent_rounding).all()
     assert (np.linalg.norm(allowed, axis=1) <= 1e-8 * np.linalg.norm(exact, axis=1)).all()
 
 

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 
 import numpy as np
 import pytest
@@ -95,7 +96,10 @@ def test_an_unfinished_proof_gives_its_gap_and_the_flag_that_continues():
     whole, part, again = (small.fit(RANGE, options={"effort": x}) for x in (1, 0.001, 0.001))
     assert (part.status, part.proven) == ("refined", None)
     assert part.bound < whole.bound <= whole.objective <= part.objective * (1 + 1e-9)
-    assert any("unfinished" in x and "--option effort=0.01" in x for x in part.warnings)
+    (remedy,) = (x.remedy for x in part.diagnostics if x.code == "proof-unfinished")
+    more = re.search(r"--option effort=([\d.]*\d)", remedy)[1]
+    assert small.fit(RANGE, options={"effort": 3 * float(more)}).proven == "range"
+    assert float(more) > 0.001
     assert again.to_dict()["range_nodes"] == part.to_dict()["range_nodes"]
     assert small.fit(RANGE, options={"effort": 0}).bound is None
     with pytest.raises(spatialfit.UsageError, match="effort=much"):
