@@ -1,4 +1,7 @@
-"""R/spatialfit.R, run by R. The scripts check their own results with stopifnot."""
+"""The released spatialfit.R, which users hold copies of, and the manual of the R package.
+
+The scripts check their own results with stopifnot. `.ci/r` runs the package's own tests.
+"""
 
 import os
 import re
@@ -10,19 +13,28 @@ import pytest
 from support import small
 
 import spatialfit
+from spatialfit.api.model import model_of
 
 pytestmark = pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+PAGE = (small.ROOT / "docs" / "from-r.md").read_text(encoding="utf-8")
 
 
-def run_r(tmp_path, script):
+def model_on_page(name):
+    return re.search(rf"(?s)```sfit {name}.sfit\n(.*?)```", PAGE)[1]
+
+
+def run_r(tmp_path, script, start='source("spatialfit.R")'):
     """Run in a copy of the small example, with spaces in every path."""
     folder = shutil.copytree(small.FOLDER, tmp_path / "Ann's study")
-    shutil.copy(small.ROOT / "R" / "spatialfit.R", folder)
-    (folder / "run.R").write_text(f'source("spatialfit.R")\n{script}', encoding="utf-8")
+    shutil.copy(small.ROOT / "tests" / "product" / "fixtures" / "spatialfit.R", folder)
+    (folder / "run.R").write_text(f"{start}\n{script}", encoding="utf-8")
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     (tmp_path / "my temp").mkdir()
     env = os.environ | {"PATH": path, "TMPDIR": str(tmp_path / "my temp")}
-    done = subprocess.run(["Rscript", "run.R"], cwd=folder, env=env, capture_output=True, text=True)
+    env["R_USER_DATA_DIR"] = str(tmp_path)  # hides any private environment of the user's
+    done = subprocess.run(
+        ["Rscript", "run.R"], cwd=folder, env=env, capture_output=True, encoding="utf-8"
+    )
     assert done.returncode == 0, done.stderr
     assert not list(folder.glob("model?*.sfit"))
     return done
@@ -99,15 +111,27 @@ def test_errors_are_rs(tmp_path):
 
 
 def test_the_manual_runs(tmp_path):
-    page = (small.ROOT / "docs" / "from-r.md").read_text()
-    example = re.search(r"(?s)```r\n(.*?)```", page)[1]
-    shadow = re.search(r"(?s)```sfit shadow.sfit\n(.*?)```", page)[1]
-    run_r(
+    imports = ["Rscript", "-e", "library(jsonlite); library(processx)"]
+    if subprocess.run(imports, capture_output=True).returncode:
+        pytest.skip("needs R's jsonlite and processx")
+    library = tmp_path / "library"
+    library.mkdir()
+    install = ["R", "CMD", "INSTALL", "--no-docs", "--no-byte-compile", "--no-test-load"]
+    subprocess.run([*install, "-l", library, small.ROOT / "r"], check=True, capture_output=True)
+    examples = "".join(re.findall(r"(?s)```r\n(.*?)```", PAGE))
+    done = run_r(
         tmp_path,
-        f"""{example}
-        stopifnot(fit$statistics$objective <= {small.optimum()})
-        fit <- spatialfit('{shadow}', intervals = FALSE)
-        own <- with(fit$fitted, sum(dpois(seeds, fitted, log = TRUE)))
-        stopifnot(all.equal(fit$statistics$log_likelihood, own))
+        f"""{examples}
+        stopifnot(deviance(fit) <= {small.optimum()})
+        fit <- spatialfit('{model_on_page("shadow")}', intervals = FALSE)
+        own <- sum(dpois(plots$seeds, fitted(fit), log = TRUE))
+        stopifnot(all.equal(as.numeric(logLik(fit)), own))
         """,
+        start=f'.libPaths(c("{library.as_posix()}", .libPaths()))',
     )
+    assert "bound" in done.stderr or "range" in done.stderr
+
+
+@pytest.mark.parametrize(("name", "estimates"), [("orchards", 6), ("surveys", 4)])
+def test_the_translations_are_models(name, estimates):
+    assert len(model_of(spatialfit.loads(model_on_page(name))).estimates) == estimates

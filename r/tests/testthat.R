@@ -1,0 +1,4 @@
+library(testthat)
+library(spatialfit)
+
+test_check("spatialfit")

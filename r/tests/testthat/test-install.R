@@ -1,0 +1,42 @@
+test_that("a source becomes a requirement that names no package index", {
+  skip_if(!nzchar(Sys.which("git")))
+  url <- function(source) sub("spatialfit[gis] @ ", "", pip_requirement(source, "gis"), fixed = TRUE)
+  expect_identical(url("https://example.invalid/a/b.git@v1"), "git+https://example.invalid/a/b.git@v1")
+  expect_identical(url("git+file:///my clone"), "git+file:///my%20clone")
+  expect_identical(url("git@example.invalid:a/b.git"), "git+ssh://git@example.invalid/a/b.git")
+
+  withr::local_dir(withr::local_tempdir())
+  expect_error(pip_requirement("spatialfit", "gis"), "no clone", class = "spatialfit_usage_error")
+  dir.create("spatialfit")
+  file.create("pyproject.toml")
+  expect_identical(pip_requirement(".", c("gis", "cbc")), paste0(normalizePath("."), "[gis,cbc]"))
+})
+
+test_that("a missing or old Python gets a clear message", {
+  expect_error(find_python("no-such-python"), "needs Python 3.11.*python.org", class = "spatialfit_install_error")
+  expect_error(find_python(fake_program("echo 3.9")), "fake is 3.9", class = "spatialfit_install_error")
+  expect_error(find_python(fake_program("exit 9")), "no Python that runs")
+
+  folder <- dirname(fake_program("echo 3.8", "python3"))
+  launcher <- fake_program("[ \"$1\" = -3 ] && echo 3.12", "py", folder)
+  withr::local_path(folder)
+  fake_program("exit 9", "python", folder)
+  expect_identical(find_python(), c(launcher, "-3"))
+})
+
+test_that("the private environment is found, and survives an installation that fails", {
+  withr::local_envvar(R_USER_DATA_DIR = withr::local_tempdir("my data "))
+  withr::local_options(spatialfit.command = NULL)
+  command <- fake_program("exit 0", "spatialfit", file.path(private_environment(), "bin"))
+  expect_identical(spatialfit_command(), command)
+
+  wheel <- withr::local_tempfile(fileext = ".whl", lines = "")
+  no_venv <- fake_program("if [ \"$1\" = -c ]; then echo 3.12; else mkdir \"$3\"; echo no ensurepip; exit 1; fi")
+  expect_error(install_spatialfit(wheel, python = no_venv, quiet = TRUE), "no ensurepip.*python3-venv")
+  expect_identical(spatialfit_command(), command)
+  expect_identical(list.files(dirname(private_environment())), "python")
+})
+
+test_that("programs are looked for where Windows has them", {
+  expect_identical(environment_program("C:/env", "python", windows = TRUE), "C:/env/Scripts/python.exe")
+})
