@@ -37,7 +37,7 @@ test_that("a raster is seen as R sees it, and its layers on disk are not copied"
   sites$y <- buffer_mean(land, cells[, "use"] == 1) + 2 * buffer_mean(land, cells[, "use"] == 2) +
     3 * buffer_mean(land, classes$cost[match(cells[, "use"], classes$id)] > 0.7 & cells[, "wet"] > 0.5) +
     4 * buffer_mean(land, cells[, "height"])
-  points <- sf::st_transform(sf::st_as_sf(sites, coords = 1:2, crs = 32633), 32633)
+  points <- sf::st_as_sf(sites, coords = 1:2, crs = 32633)
   fit <- quietly(spatialfit("
     objects land; points sites; estimate a; estimate b; estimate c; estimate d;
     fit sites.y = a * mean(land within 45: land.value == \"\u0142\u0105ka\")
