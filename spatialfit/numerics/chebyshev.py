@@ -57,7 +57,7 @@ def dividing(parts: int, count: int) -> Floats:
 
 
 def transformed(array: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Multiply `array` (batch, N_1, ..., N_d) by one matrix along each of its last d axes.
+    """Multiply `array` (batch, N_1, ..., N_d, any) by one matrix along each of those d axes.
 
     Matrix i has the shape (M_i, N_i), or (batch, M_i, N_i) for one that differs within the batch.
     """
@@ -71,6 +71,27 @@ def transformed(array: Floats, matrices: Sequence[Floats]) -> Floats:
     return array
 
 
+@cache
+def _times_x(count: int) -> Floats:
+    """The matrix (count + 1, count) that multiplies a polynomial by x."""
+    matrix = (np.eye(count + 1, count, 1) + np.eye(count + 1, count, -1)) / 2
+    matrix[1, 0] = 1
+    return matrix
+
+
+def blend(a: Floats, b: Floats, first: Floats, last: Floats, axis: int) -> Floats:
+    """The polynomials (1 - w) a + w b, which have one more degree along `axis`.
+
+    w runs linearly along that axis from `first` to `last`, which are (batch,).
+    """
+    shape = (-1, *[1] * (a.ndim - 1))
+    middle, half = ((first + last) / 2).reshape(shape), ((last - first) / 2).reshape(shape)
+    change = b - a
+    result = (half * change).swapaxes(axis, -1) @ _times_x(a.shape[axis]).T
+    result[..., :-1] += (a + middle * change).swapaxes(axis, -1)
+    return np.asarray(result.swapaxes(axis, -1))
+
+
 def ceilings(coefficients: Floats) -> Floats:
     """An upper bound (batch,) on each polynomial over the whole box."""
     flat = coefficients.reshape(len(coefficients), -1)
@@ -78,10 +99,10 @@ def ceilings(coefficients: Floats) -> Floats:
 
 
 def ellipse_error(count: int, rho: Floats) -> Floats:
-    """The largest error of interpolation at `count` nodes, for a function that is analytic and at
-    most 1 in size within the Bernstein ellipse of parameter `rho` > 1.
+    """The largest error of interpolation at `count` nodes, for a real function that is analytic
+    within the Bernstein ellipse of parameter `rho` > 1, where its imaginary part is at most 1.
     """
-    return np.asarray(4 * rho ** -float(count) / (1 - 1 / rho))
+    return np.asarray(16 / np.pi * rho ** -float(count) / ((1 - 1 / rho) * (1 - rho**-2)))
 
 
 def lebesgue(count: int) -> float:

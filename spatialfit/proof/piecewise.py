@@ -1,158 +1,254 @@
-"""A term's columns over a range, as a piecewise Chebyshev enclosure that is refined on demand."""
+"""Enclose the slopes of a term with a continuous axis, by a piecewise Chebyshev enclosure.
+
+On each piece the column is a polynomial of the axes plus a bounded error (see `patches`). Its
+product with a gradient is therefore a polynomial too, whose minimum `polynomial_maximum` bounds.
+A search divides the pieces where their error matters.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
-from spatialfit.compiler.columns import term_columns
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.terms import Term
 from spatialfit.memory import memory_bytes
 from spatialfit.monitor import BudgetSpent, checkpoint
 from spatialfit.numerics import chebyshev
-from spatialfit.numerics.least_squares import RANK_TOLERANCE
-from spatialfit.proof.boxes import Axis, Place
+from spatialfit.numerics.polynomial_maximum import maximise
+from spatialfit.proof import tolerances
+from spatialfit.proof.boxes import Axis, Box, values_at
 from spatialfit.proof.patches import Patch, Patcher
-from spatialfit.proof.projector import Projector
+from spatialfit.proof.slopes import SlopeBound, SlopeQuery
+from spatialfit.proof.sums import matrix_product, summation_error
 
-_EVEN = 1e4  # columns within this ratio of length keep 11 digits under one polynomial
-_ACCURATE = 1e-11  # a patch this good stands in for the exact column, 1e5 times below the gap
-_PROGRESS = 0.8  # a split that leaves more of the error than this shows no better axis
+_MEMORY_SHARE = 1 / 20  # for one term's pieces, as other terms have theirs
 
 
 @dataclass(frozen=True, eq=False)
 class EnclosurePiece:
-    """A patch on the coordinates from `low` to `high`, which are the values `start` to `end`.
-
-    `size` is the longest column's length. `log_lengths` is a rough polynomial for each one's.
-    """
+    """A `patch` on the coordinates from `low` to `high`, which are the values `start` to `end`."""
 
     low: Floats
     high: Floats
     start: Floats
     end: Floats
     patch: Patch
-    size: float
-    even: bool
-    log_lengths: Floats
 
-    def local(self, values: Floats) -> Floats:
-        """Values as coordinates from -1 to 1."""
-        width = np.where(self.end > self.start, self.end - self.start, 1.0)
-        return np.asarray(((values - self.start) - (self.end - values)) / width)
+
+class Cover:
+    """The pieces that cover some boxes. A *part* is what one piece has in common with one box.
+
+    Attributes:
+        indexes: Of the `pieces` in the enclosure. `errors`, `sizes`, `least` and `most`
+            (pieces, touched) are those of their patches.
+        piece, box: (parts,). Which of those pieces, and which box, each part belongs to.
+        start, end: (parts, axes). The parts' values.
+    """
+
+    def __init__(self, enclosure: PiecewiseEnclosure, low: Floats, high: Floats) -> None:
+        """`low` and `high` (boxes, axes) are coordinates on the term's own axes."""
+        overlaps = enclosure.overlapping(low, high)
+        self.source, self.indexes = enclosure.pieces, np.flatnonzero(overlaps.any(axis=1))
+        self.pieces = pieces = [enclosure.pieces[i] for i in self.indexes]
+        self.piece, self.box = np.nonzero(overlaps[self.indexes])
+        checkpoint(100_000 + len(pieces) * (6000 + 10 * len(enclosure.term.touched)))
+        self.errors, self.sizes, self.least, self.most = (
+            np.array([getattr(piece.patch, name) for piece in pieces])
+            for name in ("error", "size", "least", "most")
+        )
+        starts, ends = np.array([(x.start, x.end) for x in pieces])[self.piece].swapaxes(0, 1)
+        self._ends = [values_at(enclosure.axes, side)[self.box] for side in (low, high)]
+        self.start, self.end = np.maximum(starts, self._ends[0]), np.minimum(ends, self._ends[1])
+        self._cut = np.flatnonzero(((self.start != starts) | (self.end != ends)).any(axis=1))
+        first, last = (local(side, starts, ends)[self._cut] for side in (self.start, self.end))
+        self._narrowing = list(map(chebyshev.narrowing, first.T, last.T, enclosure.counts))
+        self._counts, self._places = enclosure.counts, enclosure.places.tolist()
+
+    def narrowed(self, polynomials: Floats) -> Floats:
+        """Polynomials (parts, degrees..., any) on whole pieces, re-expanded on their parts."""
+        if len(self._cut):
+            polynomials[self._cut] = chebyshev.transformed(polynomials[self._cut], self._narrowing)
+        return polynomials
+
+    def products(self, vectors: Floats) -> Floats:
+        """The columns' products with `vectors` (boxes, m, touched), as (parts, m, degrees...)."""
+        count, (_, m, length) = math.prod(self._counts), vectors.shape
+        work = count * (length / 8 + 40)
+        checkpoint(60_000 + 10_000 * len(self.pieces) + len(self.box) * m * work)
+        firsts = np.searchsorted(self.piece, np.arange(len(self.pieces) + 1)).tolist()
+        flat = []
+        for piece, first, end in zip(self.pieces, firsts, firsts[1:]):
+            own = vectors if end - first == len(vectors) else vectors[self.box[first:end]]
+            table = piece.patch.coefficients.reshape(count, length)
+            flat.append(matrix_product(own.reshape(-1, length), table.T))
+        polynomials = np.moveaxis(np.concatenate(flat).reshape(-1, m, *self._counts), 1, -1)
+        return np.moveaxis(self.narrowed(polynomials), -1, 1)
+
+    def weighted(self, entries: Floats, weights: Floats) -> Floats:
+        """Each part's sum of its piece's `entries` (pieces, touched) times its box's `weights`
+        (boxes, touched). Neither is negative, and 0 times infinity is 0."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            sums = entries @ weights.T
+            if np.isnan(sums).any():
+                unknown = ~np.isfinite(entries)
+                sums = np.where(unknown, 0, entries) @ weights.T
+                sums[unknown @ (weights.T != 0)] = np.inf
+        return np.asarray(np.fmin(sums[self.piece, self.box], np.inf))
+
+    def shares(self) -> tuple[Floats, Floats]:
+        """Where each part starts and ends (parts, axes) within its box, from 0 to 1."""
+        first, last = ((local(side, *self._ends) + 1) / 2 for side in (self.start, self.end))
+        return first, last
+
+    def interpolated(self, polynomials: Floats, corner_axes: tuple[int, ...]) -> Floats:
+        """Combine the corners' polynomials (parts, corners, degrees...) by multilinear weights.
+
+        Along an axis that the term lacks the result is linear, and so least at a corner. Those
+        corners stay apart, on the second axis.
+        """
+        copies = 1
+        for corner_axis in corner_axes:
+            if corner_axis not in self._places:
+                copies *= 2
+                continue
+            which, degrees = self._places.index(corner_axis), polynomials.shape[2:]
+            pairs = polynomials.reshape(len(polynomials), copies, 2, -1, *degrees)
+            first, last = (side[:, which] for side in self.shares())
+            blended = chebyshev.blend(pairs[:, :, 0], pairs[:, :, 1], first, last, 3 + which)
+            polynomials = blended.reshape(len(blended), -1, *blended.shape[3:])
+        return polynomials
+
+
+def local(values: Floats, start: Floats, end: Floats) -> Floats:
+    """Values as the variables that run from -1 at `start` to 1 at `end`."""
+    width = np.where(end > start, end - start, 1.0)
+    return np.asarray(((values - start) - (end - values)) / width)
 
 
 class PiecewiseEnclosure:
-    """Charts that cover a term's `axes` between them."""
+    """Pieces that cover a term's `axes` between them. `places` are those axes' positions in a
+    box."""
 
-    def __init__(self, patcher: Patcher, axes: Sequence[Axis], projector: Projector) -> None:
-        self.patcher, self.axes, self.projector = patcher, axes, projector
-        self.counts, self.touched = patcher.counts, patcher.term.touched
-        ends = np.array([(axis.first, axis.last) for axis in axes]).T
+    def __init__(self, patcher: Patcher, axes: Sequence[Axis], places: Ints) -> None:
+        self.patcher, self.axes, self.places = patcher, tuple(axes), places
+        self.term, self.counts = patcher.term, patcher.counts
         self.pieces: list[EnclosurePiece] = []
-        self._keep([self._piece(ends[0], ends[1], patcher.term)])
+        low, high = np.array([(axis.first, axis.last) for axis in axes]).T
+        self._keep([self._piece(low, high, self.term)])
+        self._latest: tuple[bytes, Cover] | None = None
 
-    def values(self, place: Sequence[float] | Floats) -> Floats:
-        return np.array([axis.value(x) for axis, x in zip(self.axes, place)])
+    def overlapping(self, low: Floats, high: Floats) -> Mask:
+        """Which pieces are needed to cover which boxes, as (pieces, boxes).
 
-    def overlapping(self, low: Floats, high: Floats) -> Ints:
-        """The pieces that are needed to cover a box; none that only shares its border."""
-        closed = (low == high) | (self.lows == self.highs) | [x.grid is not None for x in self.axes]
-        inside = (self.lows < high) & (self.highs > low)
-        touching = (self.lows <= high) & (self.highs >= low)
-        return np.flatnonzero(np.where(closed, touching, inside).all(axis=1))
+        One that only shares a box's border is not.
+        """
+        lows, highs = self._lows[:, None], self._highs[:, None]
+        closed = (low == high) | (lows == highs) | [axis.grid is not None for axis in self.axes]
+        inside, touching = (lows < high) & (highs > low), (lows <= high) & (highs >= low)
+        return np.asarray(np.where(closed, touching, inside).all(axis=2))
 
-    def column(self, place: Place) -> tuple[Floats, float]:
-        """The column at every point, and how far it may be from the true one."""
-        at, values = np.array(place), self.values(place)
-        column = np.zeros(len(self.projector.sqrt_weights))
-        for index in self.overlapping(at, at)[:1]:
-            piece = self.pieces[index]
-            found = piece.patch.coefficients
-            checkpoint(30_000 + found.size)
-            for x, count in zip(piece.local(values), self.counts):
-                found = chebyshev.basis(np.array(x), count) @ found.reshape(count, -1)
-            error = self.length(piece.patch.error)
-            if error <= _ACCURATE * self.length(found):
-                column[self.touched] = found
-                return column, error
-        term = self.patcher.term
-        checkpoint(100_000 + 30 * term.entries)
-        grids = {axis: values[[i]] for i, axis in enumerate(term.axes)}
-        exact = term_columns(self.patcher.problem, term, grids)
-        column[self.touched] = exact.ravel()
-        return column, 0.0
+    def cover(self, boxes: Sequence[Box]) -> Cover:
+        """The pieces in these boxes. The last answer is kept."""
+        ends = np.array([(box.low, box.high) for box in boxes])[..., self.places]
+        key, latest = ends.tobytes(), self._latest
+        if latest is None or latest[0] != key or latest[1].source is not self.pieces:
+            self._latest = latest = key, Cover(self, ends[:, 0], ends[:, 1])
+        return latest[1]
 
-    def length(self, touched: Floats) -> float:
-        with np.errstate(invalid="ignore"):
-            return float(np.linalg.norm(touched * self.projector.sqrt_weights[self.touched]))
+    def split(self, cuts: Mapping[int, int]) -> None:
+        """Halve each piece `i` along its axis `cuts[i]`."""
+        pieces = [piece for i, piece in enumerate(self.pieces) if i not in cuts]
+        for i, which in cuts.items():
+            piece = self.pieces[i]
+            for low, high in self.halves(piece, which):
+                pieces.append(self._piece(low, high, piece.patch.live))
+        self._keep(pieces)
 
-    def split(self, which: Sequence[int] | Ints) -> bool:
-        """Halve these pieces. False if none of them can be."""
-        gone, new = set(), []
-        for index in which:
-            piece = self.pieces[index]
-            if halves := self._best_halves(piece):
-                gone.add(index)
-                new += [self._piece(low, high, piece.patch.live) for low, high in halves]
-        if new:
-            self._keep([piece for i, piece in enumerate(self.pieces) if i not in gone] + new)
-        return bool(new)
+    def halves(self, piece: EnclosurePiece, which: int) -> list[tuple[Floats, Floats]]:
+        """The coordinates of the two halves that `split` would make."""
+        axis, ends = self.axes[which], (float(piece.low[which]), float(piece.high[which]))
+        high, low = piece.high.copy(), piece.low.copy()
+        high[which], low[which] = axis.cut(*ends, axis.middle(*ends))
+        return [(piece.low, high), (low, piece.high)]
+
+    def least_slope(self, query: SlopeQuery) -> SlopeBound:
+        """On each part, the better of two bounds: by its polynomial, and by plain intervals."""
+        cover, touched = self.cover(query.boxes), self.term.touched
+        gradient, radius = query.gradient[..., touched], query.radius[:, touched]
+        baseline, target = query.baseline[cover.box], query.target[cover.box]
+        low, high = gradient.min(axis=1) - radius, gradient.max(axis=1) + radius
+        largest = np.maximum(-low, high)
+        errors = cover.weighted(cover.errors, largest)
+        errors += cover.weighted(cover.sizes, summation_error(len(touched)) * largest + radius)
+        plain = _by_intervals(cover, low, high) - baseline.max(axis=1)
+
+        polynomials = cover.products(gradient)
+        polynomials.T[(0,) * len(self.counts)] -= baseline.T
+        polynomials = cover.interpolated(polynomials, query.corner_axes)
+        count, copies = polynomials.shape[:2]
+        skipped = (plain >= target) | np.isinf(errors)
+        levels = np.repeat(np.where(skipped, np.inf, -target - errors), copies)
+        maxima = maximise(-polynomials.reshape(count * copies, *polynomials.shape[2:]), levels)
+        checkpoint(300_000 + 30 * maxima.work)
+        upper = maxima.upper_bound.reshape(count, copies)
+        least = np.fmax(np.fmax(-upper.max(axis=1) - errors, plain), -np.inf)
+        least -= tolerances.POLYNOMIAL * np.abs(baseline).max(axis=1)
+        by_box = np.full(len(query.boxes), np.inf)
+        np.minimum.at(by_box, cover.box, least)
+
+        missed = np.flatnonzero(least < target)
+        worst = missed * copies + upper[missed].argmax(axis=1)
+        place = maxima.place[worst]
+        places = (cover.start[missed] * (1 - place) + cover.end[missed] * (1 + place)) / 2
+        shortfalls = target[missed] + maxima.best_value[worst]
+        bounds = query.baseline + by_box[:, None]
+        return SlopeBound(bounds, missed, places, shortfalls, errors[missed])
+
+    def product_limits(
+        self, boxes: Sequence[Box], vectors: Floats, corner_axes: tuple[int, ...]
+    ) -> Floats:
+        """The least and the most (2, boxes, m) of the columns' products with `vectors`
+        (boxes, m, rows). With `corner_axes`, those are first interpolated, which leaves fewer."""
+        cover, vectors = self.cover(boxes), vectors[..., self.term.touched]
+        polynomials = cover.interpolated(cover.products(vectors), corner_axes)
+        flat = polynomials.reshape(*polynomials.shape[:2], -1)
+        doubts = cover.errors + summation_error(vectors.shape[2]) * cover.sizes
+        errors = np.transpose([cover.weighted(doubts, x) for x in np.abs(vectors).swapaxes(0, 1)])
+        spread = np.abs(flat[..., 1:]).sum(axis=2)
+        spread += errors.sum(axis=1, keepdims=True) if corner_axes else errors
+        most = np.full((2, len(boxes), flat.shape[1]), -np.inf)
+        for side, sign in zip(most, (-1, 1)):
+            np.maximum.at(side, cover.box, np.fmin(sign * flat[..., 0] + spread, np.inf))
+        return np.array([-most[0], most[1]])
 
     def _keep(self, pieces: list[EnclosurePiece]) -> None:
         self.pieces = pieces
-        self.lows, self.highs = (
-            np.array([x.low for x in pieces]),
-            np.array([x.high for x in pieces]),
-        )
-
-    def _best_halves(self, piece: EnclosurePiece) -> list[tuple[Floats, Floats]]:
-        """Along the axis that lessens the error most; or if none does, along the widest."""
-        options = []
-        for i, axis in enumerate(self.axes):
-            ends = float(piece.low[i]), float(piece.high[i])
-            if share := axis.share(*ends):
-                high, low = piece.high.copy(), piece.low.copy()
-                high[i], low[i] = axis.cut(*ends, axis.middle(*ends))
-                options.append((share, [(piece.low, high), (low, piece.high)]))
-        options.sort(key=lambda option: -option[0])
-        if len(options) < 2:
-            return options[0][1] if options else []
-        live = piece.patch.live
-        checkpoint(2 * len(options) * self._enclosing(live))
-        errors = [
-            np.mean([self.patcher.error(self.values(a), self.values(b), live) for a, b in halves])
-            for _, halves in options
-        ]
-        best = int(np.argmin(errors))
-        return options[best if errors[best] < _PROGRESS * piece.patch.missed else 0][1]
-
-    def _enclosing(self, live: Term) -> float:
-        return 400_000 + 150 * len(self.axes) * live.entries
+        self._lows = np.array([piece.low for piece in pieces])
+        self._highs = np.array([piece.high for piece in pieces])
 
     def _piece(self, low: Floats, high: Floats, live: Term) -> EnclosurePiece:
-        nodes = math.prod(self.counts)
-        numbers = nodes * len(self.touched)
-        checkpoint(300_000 + self._enclosing(live) + nodes * 4 * live.entries + 40 * numbers)
-        # Views copy the pieces, and other terms have theirs.
-        if 8 * numbers * (len(self.pieces) + 1) > memory_bytes() / 20:
+        numbers = math.prod(self.counts) * len(self.term.touched)
+        if 8 * numbers * (len(self.pieces) + 1) > memory_bytes() * _MEMORY_SHARE:
             raise BudgetSpent
-        start, end = self.values(low), self.values(high)
-        patch = self.patcher.patch(start, end, live)
-        to_nodes = [chebyshev.basis(chebyshev.nodes(n), n) for n in self.counts]
-        columns = chebyshev.transformed(np.moveaxis(patch.coefficients, -1, 0), to_nodes)
-        columns = (
-            columns.reshape(len(columns), -1) * self.projector.sqrt_weights[self.touched, None]
-        )
-        squares = np.square(columns).sum(axis=0)
-        taken = np.square(self.projector.basis[self.touched].T @ columns).sum(axis=0)
-        left = np.maximum(squares - taken, RANK_TOLERANCE * squares) + 1e-250
-        logs = np.log(left).reshape(1, *self.counts) / 2
-        log_lengths = chebyshev.transformed(logs, list(map(chebyshev.from_values, self.counts)))[0]
-        size = math.sqrt(squares.max())
-        even = size <= _EVEN * math.sqrt(squares.min())
-        return EnclosurePiece(low, high, start, end, patch, size, even, log_lengths)
+        start, end = values_at(self.axes, low), values_at(self.axes, high)
+        return EnclosurePiece(low, high, start, end, self.patcher.patch(start, end, live))
+
+
+def _by_intervals(cover: Cover, low: Floats, high: Floats) -> Floats:
+    """The least product (parts,) of columns within their limits and a gradient within its own.
+
+    It takes the columns' positive and negative parts in turn. This serves where a column may be 0,
+    since it keeps a slope of exactly 0 exact.
+    """
+    gains, losses = np.zeros((2, len(cover.box)))
+    for least, most, worst in ((cover.least, cover.most, low), (-cover.most, -cover.least, -high)):
+        if (most > 0).any():
+            gains += cover.weighted(np.maximum(least, 0), np.maximum(worst, 0))
+            losses += cover.weighted(np.maximum(most, 0), np.maximum(-worst, 0))
+    relative = tolerances.COLUMN + low.shape[1] * tolerances.ARITHMETIC
+    gains[np.isinf(gains)] = 0
+    return np.asarray(gains * (1 - relative) - losses * (1 + relative))

@@ -32,6 +32,7 @@ def sampling_key(sampling: Sampling | None) -> dict[str, Any] | None:
         "residual_freedom": sampling.residual_freedom,
         "dispersion": json_safe(sampling.dispersion),
         "on_link": sampling.on_link,
+        "by_group": sampling.by_group,
         "alternatives": [vars(alternative) for alternative in sampling.alternatives],
         "held": list(sampling.held),
         "generalised": None if sampling.generalised is None else _rows(sampling.generalised),
@@ -44,8 +45,8 @@ def restore_sampling(document: Mapping[str, Any], model: Model) -> Sampling | No
     if covariance is None or rest is None:
         return None
     names = list(covariance["names"])
-    if unknown := set(names) - set(parameter_names(document["estimates"])):
-        raise ValueError(f"its covariance is of '{min(unknown)}', which is no estimate")
+    if not set(names) <= set(parameter_names(document["estimates"])):
+        return None  # the estimates have been edited, and can still predict
 
     def square(rows: Any) -> Floats:
         return np.array(rows, dtype=float).reshape(len(names), len(names))
@@ -59,6 +60,7 @@ def restore_sampling(document: Mapping[str, Any], model: Model) -> Sampling | No
         dispersion=None if rest["dispersion"] is None else float(rest["dispersion"]),
         spreads={name: float(spread) for name, spread in document["random"].items()},
         on_link=bool(rest["on_link"]),
+        by_group=bool(rest["by_group"]),
         alternatives=[
             Alternative(restore_estimates(x, model), float(x["share"]))
             for x in rest["alternatives"]
