@@ -87,7 +87,7 @@ pair_words <- function(flag, values) {
 
 # In the C locale, R leaves UTF-8 text unmarked, and enc2utf8() would turn its bytes into escapes.
 as_utf8 <- function(x) {
-  unconvertible <- Encoding(x) == "unknown" & is.na(iconv(x, "", "UTF-8")) & validUTF8(x)
+  unconvertible <- !is.na(x) & Encoding(x) == "unknown" & is.na(iconv(x, "", "UTF-8")) & validUTF8(x)
   if (any(unconvertible)) Encoding(x)[unconvertible] <- "UTF-8"
   enc2utf8(x)
 }

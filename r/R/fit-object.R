@@ -21,7 +21,7 @@ new_fit <- function(answer, data, saved, call) {
   saved <- c(saved, list(
     document = value$document,
     terms = cbind(term = term_names(estimates), tables$terms),
-    residuals = tables$residuals,
+    points = tables$points,
     reach = tables$reach,
     rows = as.integer(tables$fitted$row),
     geometry = if (from_r) geometry_of(points, rows),

@@ -6,10 +6,15 @@
 #' An estimate with levels is named like `b[oak]`. Its value is `NA` if the data cannot inform it,
 #' and its variance is `NA` if it is at a bound, is a radius, or is not identifiable.
 #'
-#' `fitted()` is the right side of the model's `fit`, and the `"response"` residual is the left side
-#' less that. Unlike in `glm()`, that is the default for every model. Both have one value for each
-#' point that was used. `deviance()` is the objective: a sum of squares, a deviance, or for a model
-#' of the errors -2 times the log-likelihood. `sigma()` is for normal errors only.
+#' `fitted()` is the expected response at each point that was used. The `"response"` residual is the
+#' measured one less that; unlike in `glm()`, it is the default for every model. A censored value
+#' counts as its limit. The expected response is the right side of the model's `fit`, except where
+#' that means something else: a median, the mean without extra zeros, an occupancy, an abundance or
+#' a relative weight. `predict()` and `object$fitted` always give the right side.
+#'
+#' `deviance()` is the objective: a sum of squares, a deviance, or for a model of the errors -2 times
+#' the log-likelihood. `sigma()` is for normal errors only. For a model of visits or strata, `nobs()`
+#' counts the groups.
 #'
 #' `confint()` gives profile-likelihood intervals. An end that the data leave open is infinite. If
 #' the fit has no intervals at that level, the model is fitted again to get them.
@@ -99,21 +104,21 @@ nobs.spatialfit <- function(object, ...) object$saved$observations
 
 #' @rdname spatialfit-methods
 #' @export
-fitted.spatialfit <- function(object, ...) by_point(object, object$fitted$fitted)
+fitted.spatialfit <- function(object, ...) by_point(object, object$saved$points$expected)
 
 #' @rdname spatialfit-methods
 #' @export
 residuals.spatialfit <- function(object, type = c("response", "pearson", "deviance", "quantile"),
                                  ...) {
   type <- choose_one(type, c("response", "pearson", "deviance", "quantile"), "type")
-  values <- if (type == "response") object$fitted$residual else object$saved$residuals[[type]]
+  values <- object$saved$points[[type]]
   if (is.null(values)) abort("usage", "this fit has no ", type, " residuals")
   by_point(object, values)
 }
 
 #' @rdname spatialfit-methods
 #' @export
-weights.spatialfit <- function(object, ...) by_point(object, object$saved$residuals$weights)
+weights.spatialfit <- function(object, ...) by_point(object, object$saved$points$weights)
 
 #' @rdname spatialfit-methods
 #' @export

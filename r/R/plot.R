@@ -61,7 +61,7 @@ plot_response <- function(fit, options) {
 }
 
 plot_residuals <- function(fit, options) {
-  type <- if (is.null(fit$saved$residuals$quantile)) "response" else "quantile"
+  type <- if (is.null(fit$saved$points$quantile)) "response" else "quantile"
   drawn <- data.frame(fitted = fitted(fit), residual = residuals(fit, type))
   label <- if (type == "quantile") "Quantile residual" else "Residual"
   scatter(drawn, options, xlab = "Fitted", ylab = label, slope = 0)
@@ -74,7 +74,8 @@ plot_qq <- function(fit, options) {
 }
 
 plot_agreement <- function(fit, options) {
-  scatter(fit$fitted[c("fitted", "measured")], options, xlab = "Fitted", ylab = "Measured", slope = 1)
+  drawn <- data.frame(fitted = fitted(fit), measured = fit$fitted$measured)
+  scatter(drawn, options, xlab = "Fitted", ylab = "Measured", slope = 1)
 }
 
 # The second column against the first, with a line through the origin.

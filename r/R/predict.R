@@ -58,7 +58,7 @@ predict.spatialfit <- function(object, newdata = NULL,
     return(predict_cells(object, newdata, data, arguments))
   }
   if (is.null(newdata) && !length(data) && interval == "none") {
-    return(fitted(object))
+    return(by_point(object, object$fitted$fitted))
   }
   values <- predict_points(object, newdata, data, arguments)
   if (interval == "none") stats::setNames(values[, 1], rownames(values)) else values

@@ -43,17 +43,33 @@ pack_layer <- function(x, name, stem) {
   options <- c("FID=spatialfit_row", "GEOMETRY_NAME=spatialfit_shape", "SPATIAL_INDEX=NO")
   if (inherits(x, "sfc")) x <- sf::st_sf(geometry = x)
   if (!nrow(x)) abort("data", "'", name, "' has no rows")
-  headings <- names(attribute_table(x))
-  if (length(twice <- headings[duplicated(tolower(headings))])) {
+  columns <- Filter(function(cells) is.atomic(cells) && !is.matrix(cells), attribute_table(x))
+  columns[] <- lapply(columns, plain_column)
+  if (length(twice <- names(columns)[duplicated(tolower(names(columns)))])) {
     abort("data", "'", name, "' has two columns called '", twice[1], "', apart from case. Rename one.")
   }
   if (inherits(x, "SpatVector")) {
+    x <- x[, 0]
+    if (length(columns)) terra::values(x) <- columns
     terra::writeVector(x, path, filetype = "GPKG", options = options)
   } else {
-    is_plain <- vapply(attribute_table(x), function(column) is.atomic(column) && !is.matrix(column), NA)
-    suppressMessages(sf::st_write(x[headings[is_plain]], path, layer_options = options, quiet = TRUE))
+    x <- sf::st_sf(columns, spatialfit_shape = sf::st_geometry(x))
+    suppressMessages(sf::st_write(x, path, layer_options = options, quiet = TRUE))
   }
   stats::setNames(list(read_bytes(path)), basename(path))
+}
+
+# A column as doubles or as text, spelt as in a data frame. Of the other types, some lose their
+# missing values on the way to a file: terra writes a logical NA as TRUE.
+plain_column <- function(cells) {
+  if (inherits(cells, "POSIXct")) {
+    return(format(cells, "%Y-%m-%dT%H:%M:%SZ", tz = "UTC"))
+  }
+  if (is.numeric(cells) && !inherits(cells, "integer64") || inherits(cells, "difftime")) {
+    return(as.numeric(cells))
+  }
+  text <- as_utf8(as.character(cells))
+  replace(text, is.na(text), "")
 }
 
 # The columns of a data frame or a vector layer, without any geometry.

@@ -16,8 +16,9 @@
 #'   * `tidy()` has a row for each estimate.
 #'   * `glance()` has one row. `p.effects` is that of all the effects at once, if they were tested.
 #'     `r.squared` is about the mean, even in a model with no intercept.
-#'   * `augment()` has the points with `.fitted`, with `.resid` if they are the fit's own, and with
-#'     an interval `.lower` and `.upper`. An `sf` object or a `SpatVector` stays one.
+#'   * `augment()` has the points with `.fitted` from `predict()`, and with an interval `.lower` and
+#'     `.upper`. The fit's own points get `.resid` from `residuals()`.
+#'     An `sf` object or a `SpatVector` stays one.
 #' @name spatialfit-tidiers
 #' @examplesIf spatialfit_available() && requireNamespace("generics", quietly = TRUE)
 #' fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"))
@@ -68,7 +69,7 @@ augment.spatialfit <- function(x, newdata = NULL, interval = c("none", "confiden
   if (is.null(newdata)) {
     columns <- x$fitted[setdiff(names(x$fitted), c("measured", "fitted", "residual"))]
     geometry <- unwrapped(x$saved$geometry)
-    added$.resid <- x$fitted$residual
+    added$.resid <- unname(residuals(x))
   } else {
     columns <- attribute_table(newdata)
     geometry <- unwrapped(geometry_of(newdata, seq_len(nrow(newdata))))

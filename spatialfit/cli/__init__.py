@@ -20,6 +20,7 @@ import click
 from spatialfit.cli import (
     backends,
     check,
+    client,
     compare,
     compile,
     decode,
@@ -90,3 +91,4 @@ def main() -> None:
 
 for _module in (fit, check, new, forms, simulate, compile, decode, backends, compare, predict):
     main.add_command(_module.command)
+main.add_command(client.command)

@@ -9,6 +9,7 @@ import click
 
 from spatialfit.cli import console, options, paths
 from spatialfit.cli.fit_output import FitOutput
+from spatialfit.cli.session import current_session, load_model
 from spatialfit.errors import UsageError
 
 if TYPE_CHECKING:
@@ -86,9 +87,10 @@ def command(
         raise UsageError("so few simulations can show no effect", remedy="Give --test 19 or more.")
     clock = options.start_clock(time_limit)
     from spatialfit.api.fit import result_of
-    from spatialfit.api.model import load, model_of
+    from spatialfit.api.model import model_of
 
-    loaded = clock.require("reading the model", lambda: load(model, set=overrides))
+    session = current_session()
+    loaded = clock.require("reading the model", lambda: load_model(session, model, overrides))
     output = FitOutput(as_json, out, figures, report, clock)
     output.check_paths(paths.input_files(model_of(loaded), data))
     progress = console.shows_progress()

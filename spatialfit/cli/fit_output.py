@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from spatialfit.cli import console, paths
+from spatialfit.cli.session import current_session
 from spatialfit.diagnostic import Diagnostic
 from spatialfit.errors import UsageError
 from spatialfit.monitor import GRACE_SECONDS, Monitor
@@ -68,7 +69,9 @@ class FitOutput:
         result = self._with_statistics(result, with_uncertainty)
         self._save(result)
         try:
-            if self.as_json:
+            if session := current_session():
+                session.result = result
+            elif self.as_json:
                 console.print_json(outputs.json_document(result))
             else:
                 click.echo(outputs.summary_text(result))

@@ -73,7 +73,7 @@ class FitRecord:
         if grid is None and (extent is not None or at):
             raise UsageError("an extent or --at describes a map", remedy="Add --grid SIZE.")
         model, estimates = match_estimates(self.model, self.estimates)
-        supplied, warnings = self._read_tables(model, new_tables, on_map=grid is not None)
+        supplied, warnings = self.read_tables(model, new_tables, on_map=grid is not None)
         at_new_points = grid is None and model.points.name in new_tables
         map_grids: list[MapGrid] = []
 
@@ -146,7 +146,7 @@ class FitRecord:
 
         return with_interval(model, estimates, sampling, predict_part, kind, level)
 
-    def _read_tables(
+    def read_tables(
         self, model: Model, new_tables: Mapping[str, Any], on_map: bool
     ) -> tuple[dict[str, Any], list[Diagnostic]]:
         """The tables to predict from, and a warning for each saved one that has changed."""

@@ -36,6 +36,8 @@ test_that("a model of visits counts its sites, and simulates each site's visits 
   counts <- tapply(visits$seen, visits$site, sum)
   histories <- chances[["a"]] * chances[["p"]]^counts * (1 - chances[["p"]])^(4 - counts)
   expect_same(logLik(fit), sum(log(histories + (counts == 0) * (1 - chances[["a"]]))))
+  expect_same(fitted(fit), rep(prod(chances), 240))
+  expect_same(predict(fit), rep(chances[["a"]], 240))
   expect_equal(nobs(fit), 60)
   expect_equal(BIC(fit), fit$statistics$bic)
   expect_error(residuals(fit, "deviance"), class = "spatialfit_usage_error")

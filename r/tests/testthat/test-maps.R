@@ -94,6 +94,25 @@ test_that("a window on a file, a raster in memory and layers in other systems wo
   expect_same(augmented$.fitted, points$y[-2], 1e-5)
 })
 
+test_that("a layer's columns keep their meaning and their missing values", {
+  needs_command()
+  columns <- data.frame(
+    wet = rep(c(TRUE, FALSE, FALSE), 10), count = rep(c(1L, 4L, 2L, 9L, 7L), 6),
+    kind = factor(rep(c("a", "b"), 15)), day = as.Date("2024-02-01") + (1:30)^2, y = sin(1:30)
+  )
+  for (i in 1:4) columns[i, i] <- NA
+  own <- lm(y ~ 0 + kind + as.numeric(wet) + count + as.numeric(day - as.Date("2024-03-01")), columns)
+  model <- 'points p; estimate a per p.kind; estimate b; estimate c; estimate d;
+    fit p.y = a + b * p.wet + c * p.count + d * (p.day - "2024-03-01");'
+  layer <- sf::st_as_sf(cbind(sites[1:2], columns), coords = 1:2)
+  vector <- suppressWarnings(terra::vect(as.matrix(sites[1:2]), atts = columns))
+  for (points in list(layer, vector)) {
+    fit <- suppressWarnings(spatialfit(model, list(p = points), intervals = FALSE))
+    expect_same(coef(fit), coef(own))
+    expect_equal(fitted(fit), fitted(own))
+  }
+})
+
 test_that("maps that cannot be passed are refused", {
   expect_error(pack_tables(list(land = blank)), "no values", class = "spatialfit_data_error")
   layer <- sf::st_as_sf(cbind(sites, FID = 2), coords = 1:2)

@@ -28,7 +28,7 @@ def fit_answer(result: FitResult, folder: Path) -> dict[str, Any]:
         if (entry["relative_path"] or "").startswith("../"):
             entry["relative_path"] = None
     tables = {Path(name).stem: columns for name, columns in csv_tables(result).items()}
-    tables |= {"terms": _terms(result), "residuals": _residuals(result)}
+    tables |= {"terms": _terms(result), "points": _points(result)}
     return {
         "document": to_json(document),
         "status_in_words": status_in_words(result.outcome),
@@ -65,12 +65,14 @@ def _terms(result: FitResult) -> Columns:
     }
 
 
-def _residuals(result: FitResult) -> Columns:
-    """The points' weights, and each kind of residual that the fit has, scaled as R scales it."""
+def _points(result: FitResult) -> Columns:
+    """Each point's weight and expected response, and its residuals, scaled as R scales them."""
     problem, distribution = result.problem, result.fitted_model.distribution
     measured, criterion = problem.response, problem.model.criterion
     kinds: dict[str, Floats | None] = {"weights": problem.weights}
     with np.errstate(all="ignore"):
+        kinds["expected"] = distribution.expected
+        kinds["response"] = measured - distribution.expected
         pearson = distribution.standardised(measured) * np.sqrt(distribution.dispersion)
         kinds["pearson"] = np.where(problem.weights > 0, pearson, 0.0)
         if not isinstance(criterion, Family):
