@@ -63,10 +63,15 @@ On a linear model these agree with \code{\link[=lm]{lm()}}, and on a generalised
 An estimate with levels is named like \code{b[oak]}. Its value is \code{NA} if the data cannot inform it,
 and its variance is \code{NA} if it is at a bound, is a radius, or is not identifiable.
 
-\code{fitted()} is the right side of the model's \code{fit}, and the \code{"response"} residual is the left side
-less that. Unlike in \code{glm()}, that is the default for every model. Both have one value for each
-point that was used. \code{deviance()} is the objective: a sum of squares, a deviance, or for a model
-of the errors -2 times the log-likelihood. \code{sigma()} is for normal errors only.
+\code{fitted()} is the expected response at each point that was used. The \code{"response"} residual is the
+measured one less that; unlike in \code{glm()}, it is the default for every model. A censored value
+counts as its limit. The expected response is the right side of the model's \code{fit}, except where
+that means something else: a median, the mean without extra zeros, an occupancy, an abundance or
+a relative weight. \code{predict()} and \code{object$fitted} always give the right side.
+
+\code{deviance()} is the objective: a sum of squares, a deviance, or for a model of the errors -2 times
+the log-likelihood. \code{sigma()} is for normal errors only. For a model of visits or strata, \code{nobs()}
+counts the groups.
 
 \code{confint()} gives profile-likelihood intervals. An end that the data leave open is infinite. If
 the fit has no intervals at that level, the model is fitted again to get them.

@@ -40,8 +40,9 @@ A tibble, or without that package a data frame.
 \item \code{tidy()} has a row for each estimate.
 \item \code{glance()} has one row. \code{p.effects} is that of all the effects at once, if they were tested.
 \code{r.squared} is about the mean, even in a model with no intercept.
-\item \code{augment()} has the points with \code{.fitted}, with \code{.resid} if they are the fit's own, and with
-an interval \code{.lower} and \code{.upper}. An \code{sf} object or a \code{SpatVector} stays one.
+\item \code{augment()} has the points with \code{.fitted} from \code{predict()}, and with an interval \code{.lower} and
+\code{.upper}. The fit's own points get \code{.resid} from \code{residuals()}.
+An \code{sf} object or a \code{SpatVector} stays one.
 }
 }
 \description{
