@@ -45,7 +45,7 @@ class _ScreenedGrid:
 
 def enumerate_grid(proof: Proof, record: Record, monitor: Monitor, checked: bool) -> None:
     """Find the grid's best point. If `checked`, also raise the proof's bound as far as can be."""
-    total = proof.separable.work.points
+    total = record.nodes + proof.separable.work.points
     monitor.report("grid points", record.nodes, total)
     with monitor.stoppable():
         for indexes, block, screened in _blocks(proof, checked):
@@ -81,6 +81,7 @@ def _screen(proof: Proof, block: PointBlock) -> _Screened:
     problem, tables = proof.separable.problem, block.design.values
     if not problem.model.criterion.quadratic:
         estimates, amplitudes = block.bounds.copy(), np.zeros(tables.shape[:2])[:, :-1]
+        estimates[~block.is_finite] = math.inf
         is_fit = np.isfinite(estimates)
         fits = screening.newton_fits(problem.misfit, tables if is_fit.all() else tables[is_fit])
         estimates[is_fit], amplitudes[is_fit] = fits
