@@ -67,7 +67,8 @@ augment.spatialfit <- function(x, newdata = NULL, interval = c("none", "confiden
   predicted <- unname(as.matrix(predict(x, newdata, interval, conf.level)))
   added <- stats::setNames(as.data.frame(predicted), c(".fitted", ".lower", ".upper")[seq_len(ncol(predicted))])
   if (is.null(newdata)) {
-    columns <- x$fitted[setdiff(names(x$fitted), c("measured", "fitted", "residual"))]
+    ours <- intersect(x$saved$added_columns, c("measured", "fitted", "expected", "residual"))
+    columns <- x$fitted[setdiff(names(x$fitted), ours)]
     geometry <- unwrapped(x$saved$geometry)
     added$.resid <- unname(residuals(x))
   } else {

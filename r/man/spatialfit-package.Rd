@@ -2,7 +2,6 @@
 % Please edit documentation in R/spatialfit-package.R
 \docType{package}
 \name{spatialfit-package}
-\alias{spatialfit}
 \alias{spatialfit-package}
 \title{spatialfit: Proven Best Fits of Spatial Influence Models}
 \description{

@@ -29,13 +29,14 @@ def fit_answer(result: FitResult, folder: Path) -> dict[str, Any]:
             entry["relative_path"] = None
     tables = {Path(name).stem: columns for name, columns in csv_tables(result).items()}
     tables |= {"terms": _terms(result), "points": _points(result)}
+    headings = list(tables["fitted"])  # the points' own columns, and then ours
     return {
         "document": to_json(document),
         "status_in_words": status_in_words(result.outcome),
         "objective_name": result.fitted_model.wording,
         "observations": count_observations(result.problem),
         "sigma": _sigma(result),
-        "added_columns": ["measured", "fitted", "residual", *(x.name for x in result.covariates)],
+        "added_columns": headings[headings.index("measured") :],
         "tables": {
             name: {heading: list(map(json_safe, cells)) for heading, cells in columns.items()}
             for name, columns in tables.items()
