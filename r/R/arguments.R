@@ -58,7 +58,9 @@ choose_one <- function(x, choices, name) {
 
 need_package <- function(package, purpose) {
   if (!requireNamespace(package, quietly = TRUE)) {
-    abort("install", purpose, " needs the package ", package, ": install.packages(\"", package, "\")")
+    abort(
+      "install", purpose, " needs the package ", package, ": install.packages(\"", package, "\")"
+    )
   }
 }
 
@@ -87,7 +89,8 @@ pair_words <- function(flag, values) {
 
 # In the C locale, R leaves UTF-8 text unmarked, and enc2utf8() would turn its bytes into escapes.
 as_utf8 <- function(x) {
-  unconvertible <- !is.na(x) & Encoding(x) == "unknown" & is.na(iconv(x, "", "UTF-8")) & validUTF8(x)
+  unmarked <- !is.na(x) & Encoding(x) == "unknown"
+  unconvertible <- unmarked & is.na(iconv(x, "", "UTF-8")) & validUTF8(x)
   if (any(unconvertible)) Encoding(x)[unconvertible] <- "UTF-8"
   enc2utf8(x)
 }

@@ -31,9 +31,10 @@ ask <- function(command, scratch, request, progress = FALSE, stoppable = FALSE) 
       if (!is.null(answer$diagnostics)) warn_all(answer$diagnostics)
       abort(tolower(sub("Error$", "", answer$error$kind)), answer$error$message)
     }
-    if (!run$interrupted) answer$diagnostics <- add_diagnostic(
-      answer$diagnostics, "step-failed", paste("a step after the search failed:", answer$error$message)
-    )
+    if (!run$interrupted) {
+      message <- paste("a step after the search failed:", answer$error$message)
+      answer$diagnostics <- add_diagnostic(answer$diagnostics, "step-failed", message)
+    }
   }
   list(value = answer$value, diagnostics = answer$diagnostics, interrupted = run$interrupted)
 }

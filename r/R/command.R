@@ -55,7 +55,11 @@ private_environment <- function() {
 }
 
 environment_program <- function(folder, name, windows = .Platform$OS.type == "windows") {
-  if (windows) file.path(folder, "Scripts", paste0(name, ".exe")) else file.path(folder, "bin", name)
+  if (windows) {
+    file.path(folder, "Scripts", paste0(name, ".exe"))
+  } else {
+    file.path(folder, "bin", name)
+  }
 }
 
 # The variables for a Python process. sf and terra may point some at their own PROJ and GDAL files,

@@ -18,6 +18,7 @@ new_fit <- function(answer, data, saved, call) {
     )
   }
   estimates <- tables$estimates
+  interval_columns <- c("estimate", "level", "lower", "upper")
   saved <- c(saved, list(
     document = value$document,
     terms = cbind(term = term_names(estimates), tables$terms),
@@ -33,7 +34,7 @@ new_fit <- function(answer, data, saved, call) {
   ))
   structure(class = "spatialfit", list(
     estimates = estimates,
-    intervals = if ("lower" %in% names(estimates)) estimates[c("estimate", "level", "lower", "upper")],
+    intervals = if (all(interval_columns %in% names(estimates))) estimates[interval_columns],
     fitted = fitted_frame(tables$fitted, saved$added_columns, if (from_r) points, rows),
     curves = tables$curves,
     status = result$status,
@@ -139,7 +140,8 @@ check_same_fit <- function(fit, objective, name = "the model") {
     warn(
       "refit-differs",
       sprintf(
-        "%s had to be fitted again, and its objective is now %.7g, not %.7g", name, objective, before
+        "%s had to be fitted again, and its objective is now %.7g, not %.7g", name, objective,
+        before
       ),
       "This result is of the new fit. The first was cut short, or one of its files has changed."
     )

@@ -21,7 +21,9 @@
 #' install_spatialfit("~/spatialfit") # a clone
 #' }
 install_spatialfit <- function(source, extras = "gis", python = NULL, quiet = FALSE) {
-  if (missing(source)) abort("usage", "give 'source': the folder of a clone of spatialfit, or its git URL")
+  if (missing(source)) {
+    abort("usage", "give 'source': the folder of a clone of spatialfit, or its git URL")
+  }
   check_flag(quiet, "quiet")
   requirement <- pip_requirement(source, extras)
   folder <- private_environment()
@@ -48,7 +50,9 @@ install_spatialfit <- function(source, extras = "gis", python = NULL, quiet = FA
 
   if (!quiet) inform("Installed ", command)
   if (!is.null(named <- getOption("spatialfit.command"))) {
-    inform("options(spatialfit.command) still names ", named, ". Set it to NULL to use the new one.")
+    inform(
+      "options(spatialfit.command) still names ", named, ". Set it to NULL to use the new one."
+    )
   }
   invisible(command)
 }
@@ -78,7 +82,7 @@ pip_requirement <- function(source, extras) {
   url <- sub("^([\\w.-]+@[\\w.-]+):(?!//)/?", "ssh://\\1/", source, perl = TRUE) # user@host:path
   if (grepl("^(git\\+)?(https?|ssh|git|file)://", url)) {
     if (!nzchar(Sys.which("git"))) {
-      abort("install", "installing from a URL needs git. Install it, or download the project and give its folder.")
+      abort("install", "a URL needs git. Install it, or download the project and give its folder.")
     }
     return(paste0("spatialfit", extras, " @ git+", gsub(" ", "%20", sub("^git\\+", "", url))))
   }

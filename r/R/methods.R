@@ -12,17 +12,18 @@
 #' that means something else: a median, the mean without extra zeros, an occupancy, an abundance or
 #' a relative weight. `predict()` and `object$fitted` always give the right side.
 #'
-#' `deviance()` is the objective: a sum of squares, a deviance, or for a model of the errors -2 times
-#' the log-likelihood. `sigma()` is for normal errors only. For a model of visits or strata, `nobs()`
-#' counts the groups.
+#' `deviance()` is the objective: a sum of squares, a deviance, or for a model of the errors -2
+#' times the log-likelihood. `sigma()` is for normal errors only. For a model of visits or strata,
+#' `nobs()` counts the groups.
 #'
 #' `confint()` gives profile-likelihood intervals. An end that the data leave open is infinite. If
 #' the fit has no intervals at that level, the model is fitted again to get them.
 #'
 #' @param object A fit from [spatialfit()].
-#' @param type For `coef()`: the `"fixed"` estimates, the levels of the `"random"` ones, the spreads,
-#'   range and nugget of the `"errors"`, or `"all"`. For `residuals()`: `"response"`, `"pearson"`,
-#'   `"deviance"`, or `"quantile"` residuals, which are standard normal if the model is right.
+#' @param type For `coef()`: the `"fixed"` estimates, the levels of the `"random"` ones, the
+#'   spreads, range and nugget of the `"errors"`, or `"all"`. For `residuals()`: `"response"`,
+#'   `"pearson"`, `"deviance"`, or `"quantile"` residuals, which are standard normal if the model is
+#' right.
 #' @param parm Names or positions of estimates. By default, the fixed ones.
 #' @param level The confidence level.
 #' @param progress Whether to show a progress line.
@@ -95,7 +96,9 @@ interval_ends <- function(fit) {
 #' @export
 logLik.spatialfit <- function(object, ...) {
   statistics <- object$statistics
-  structure(statistics$log_likelihood, df = statistics$parameters, nobs = nobs(object), class = "logLik")
+  structure(
+    statistics$log_likelihood, df = statistics$parameters, nobs = nobs(object), class = "logLik"
+  )
 }
 
 #' @rdname spatialfit-methods
@@ -126,7 +129,9 @@ deviance.spatialfit <- function(object, ...) object$statistics$objective
 
 #' @rdname spatialfit-methods
 #' @export
-df.residual.spatialfit <- function(object, ...) object$result$sampling$residual_freedom %||% NA_real_
+df.residual.spatialfit <- function(object, ...) {
+  object$result$sampling$residual_freedom %||% NA_real_
+}
 
 #' @rdname spatialfit-methods
 #' @export

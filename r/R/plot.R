@@ -15,7 +15,8 @@
 #' @return The data frame that was drawn, invisibly.
 #' @export
 #' @examplesIf spatialfit_available()
-#' fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+#' model <- system.file("extdata", "model.sfit", package = "spatialfit")
+#' fit <- spatialfit(model, intervals = FALSE)
 #' plot(fit)
 #' plot(fit, "residuals")
 plot.spatialfit <- function(x, which = NULL, ...) {
@@ -35,11 +36,17 @@ plot_influence <- function(fit, options) {
   curves$curve <- cumsum(starts)
   in_panels(split(curves, factor(curves$table, unique(curves$table))), function(panel) {
     heights <- c(0, panel$influence, panel[["lower"]], panel[["upper"]])
-    new_plot(panel$distance, heights, options, xlab = "Distance", ylab = paste("Influence of", panel$table[1]))
+    new_plot(
+      panel$distance, heights, options, xlab = "Distance",
+      ylab = paste("Influence of", panel$table[1])
+    )
     graphics::abline(h = 0, col = "grey")
     each <- split(panel, panel$curve)
     colours <- grDevices::hcl.colors(length(each), "Dark 3")
-    Map(function(curve, colour) draw_curve(curve$distance, curve$influence, curve, colour), each, colours)
+    Map(
+      function(curve, colour) draw_curve(curve$distance, curve$influence, curve, colour), each,
+      colours
+    )
     if (length(each) > 1) {
       levels <- vapply(each, function(curve) curve$level[1], "")
       graphics::legend("topright", legend = levels, col = colours, lwd = 2, bty = "n")

@@ -23,7 +23,8 @@
 #'   raster as `newdata`, a `SpatRaster` with those layers.
 #' @export
 #' @examplesIf spatialfit_available()
-#' fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+#' model <- system.file("extdata", "model.sfit", package = "spatialfit")
+#' fit <- spatialfit(model, intervals = FALSE)
 #' predict(fit, data.frame(x = c(20, 50), y = 50), interval = "confidence")
 #' \donttest{
 #' if (requireNamespace("terra", quietly = TRUE)) terra::plot(predict(fit, grid = 2))
@@ -38,7 +39,9 @@ predict.spatialfit <- function(object, newdata = NULL,
   check_level(level)
   check_named(data, "data", "data = list(land = land)")
   check_named(at, "at", "at = list(depth = 2)")
-  arguments <- c(if (interval != "none") flag_word("--interval", interval), flag_word("--level", level))
+  arguments <- c(
+    if (interval != "none") flag_word("--interval", interval), flag_word("--level", level)
+  )
   points_name <- names(object$result$data)[1]
   if (points_name %in% names(data)) {
     if (!is.null(newdata)) abort("usage", "the points are given twice: in 'newdata' and in 'data'")
@@ -107,7 +110,7 @@ predict_cells <- function(fit, cells, data, arguments) {
   rasters <- names(Filter(function(table) !is.null(table$transform), fit$result$data))
   if (length(rasters) && !length(data) && terra::hasValues(cells)) {
     inform(
-      "Predicting at the cells of 'newdata', in the landscape of the fit. For a changed landscape, ",
+      "Predicting at the cells of 'newdata', in the landscape of the fit. For a changed one, ",
       "use data = list(", rasters[1], " = ...) and grid = \"", rasters[1], "\"."
     )
   }
@@ -123,7 +126,9 @@ predict_map <- function(fit, data, arguments, filename) {
   scratch <- local_scratch()
   if (!is.null(filename)) {
     check_path(filename, "filename")
-    if (!grepl("[.]tiff?$", filename, ignore.case = TRUE)) abort("usage", "'filename' must end in .tif")
+    if (!grepl("[.]tiff?$", filename, ignore.case = TRUE)) {
+      abort("usage", "'filename' must end in .tif")
+    }
   }
   path <- absolute_path(filename %||% file.path(scratch, "map.tif"))
   map <- terra::rast(run_predict(fit, scratch, data, arguments, path))
@@ -141,7 +146,9 @@ map_words <- function(grid, extent) {
   if (is.null(extent)) {
     return(flag_word("--grid", grid))
   }
-  if (inherits(extent, "SpatExtent")) extent <- c(extent$xmin, extent$xmax, extent$ymin, extent$ymax)
+  if (inherits(extent, "SpatExtent")) {
+    extent <- c(extent$xmin, extent$xmax, extent$ymin, extent$ymax)
+  }
   corners <- c("xmin", "ymin", "xmax", "ymax")
   if (!is.numeric(extent) || length(extent) != 4 || !all(is.finite(extent))) {
     abort("usage", "'extent' must be c(xmin, xmax, ymin, ymax), a SpatExtent or a bbox")

@@ -13,7 +13,8 @@
 #' @export
 #' @examplesIf spatialfit_available()
 #' \donttest{
-#' fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+#' model <- system.file("extdata", "model.sfit", package = "spatialfit")
+#' fit <- spatialfit(model, intervals = FALSE)
 #' write_report(fit, file.path(tempdir(), "report.html"), bootstrap = 20, test = 99)
 #' }
 write_report <- function(fit, file, intervals = TRUE, bootstrap = 100, test = 999,

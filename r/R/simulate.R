@@ -13,7 +13,8 @@
 #'   attribute `"seed"` gives the same draws again. A censored draw is given as its limit.
 #' @export
 #' @examplesIf spatialfit_available()
-#' fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+#' model <- system.file("extdata", "model.sfit", package = "spatialfit")
+#' fit <- spatialfit(model, intervals = FALSE)
 #' head(simulate(fit, nsim = 3, seed = 1))
 simulate.spatialfit <- function(object, nsim = 1, seed = NULL, random = c("new", "fitted"), ...) {
   check_no_dots(...)

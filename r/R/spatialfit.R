@@ -115,5 +115,9 @@ model_request <- function(model) {
   }
   is_path <- length(model) == 1 && !grepl("\n", model, fixed = TRUE, useBytes = TRUE) &&
     (!grepl(";", model, fixed = TRUE, useBytes = TRUE) || suppressWarnings(file.exists(model)))
-  if (is_path) list(model = path.expand(model)) else list(text = paste(as_utf8(model), collapse = "\n"))
+  if (is_path) {
+    list(model = path.expand(model))
+  } else {
+    list(text = paste(as_utf8(model), collapse = "\n"))
+  }
 }

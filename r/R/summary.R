@@ -14,14 +14,17 @@
 #'   data frames `statistics`, `reach` and `diagnostics`. `print()` gives its argument, invisibly.
 #' @export
 #' @examplesIf spatialfit_available()
-#' fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+#' model <- system.file("extdata", "model.sfit", package = "spatialfit")
+#' fit <- spatialfit(model, intervals = FALSE)
 #' fit
 #' coef(summary(fit))
 summary.spatialfit <- function(object, ...) {
   terms <- term_table(object)
   is_fixed <- object$saved$terms$role == "fixed"
   coefficients <- as.matrix(terms[is_fixed, -1])
-  dimnames(coefficients) <- list(terms$term[is_fixed], c("Estimate", "Std. Error", "Statistic", "p"))
+  dimnames(coefficients) <- list(
+    terms$term[is_fixed], c("Estimate", "Std. Error", "Statistic", "p")
+  )
   structure(class = "summary.spatialfit", list(
     status = status_line(object),
     coefficients = coefficients,
@@ -45,7 +48,9 @@ print.spatialfit <- function(x, digits = max(3, getOption("digits") - 3), ...) {
   print_values("Errors", coef(x, "errors"), digits)
   cat("\n")
   paragraph(measures_line(x$statistics, x$saved$objective_name, digits))
-  if (nrow(x$diagnostics)) paragraph("Warnings, which summary() shows: ", toString(x$diagnostics$code))
+  if (nrow(x$diagnostics)) {
+    paragraph("Warnings, which summary() shows: ", toString(x$diagnostics$code))
+  }
   invisible(x)
 }
 
@@ -59,7 +64,9 @@ print.summary.spatialfit <- function(x, digits = max(3, getOption("digits") - 3)
   cat("\n")
   paragraph(measures_line(x$statistics, x$objective_name, digits))
   if (!is.null(test <- x$test_of_all)) {
-    paragraph("Any effect: p = ", format(test$p, digits = digits), " (", test$simulations, " simulations)")
+    paragraph(
+      "Any effect: p = ", format(test$p, digits = digits), " (", test$simulations, " simulations)"
+    )
   }
   # An effect that may be chance has no reach worth stating.
   reach <- x$reach[!x$reach$may_be_chance & !is.na(x$reach$within_50), ]
@@ -94,7 +101,8 @@ coefficient_text <- function(x, digits) {
   numbers <- x$coefficients
   columns <- list(Estimate = shown(numbers[, 1]), `Std. Error` = shown(numbers[, 2]))
   if (!is.null(x$intervals)) {
-    columns[paste0(c("Lower ", "Upper "), 100 * x$level, "%")] <- asplit(x$intervals, 2) |> lapply(shown)
+    ends <- lapply(1:2, function(side) shown(x$intervals[, side]))
+    columns[paste0(c("Lower ", "Upper "), 100 * x$level, "%")] <- ends
   }
   if (!all(is.na(numbers[, "p"]))) columns$p <- shown(numbers[, "p"], format.pval)
   if (any(nzchar(x$notes))) columns$Note <- x$notes
@@ -107,7 +115,8 @@ measures_line <- function(statistics, objective_name, digits) {
   measures <- c(statistics$objective, statistics$r_squared, statistics$aicc)
   labels <- c(objective_name, "R-squared", "AICc")
   parts <- paste(labels, vapply(measures, format, "", digits = digits + 1))[!is.na(measures)]
-  left_out <- if (statistics$points_left_out) sprintf(" (%.0f left out)", statistics$points_left_out)
+  count <- statistics$points_left_out
+  left_out <- if (count) sprintf(" (%.0f left out)", count)
   paste0(sprintf("%.0f points", statistics$points), left_out, "; ", toString(parts))
 }
 

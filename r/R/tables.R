@@ -46,7 +46,9 @@ pack_layer <- function(x, name, stem) {
   columns <- Filter(function(cells) is.atomic(cells) && !is.matrix(cells), attribute_table(x))
   columns[] <- lapply(columns, plain_column)
   if (length(twice <- names(columns)[duplicated(tolower(names(columns)))])) {
-    abort("data", "'", name, "' has two columns called '", twice[1], "', apart from case. Rename one.")
+    abort(
+      "data", "'", name, "' has two columns called '", twice[1], "', apart from case. Rename one."
+    )
   }
   if (inherits(x, "SpatVector")) {
     x <- x[, 0]
@@ -96,7 +98,7 @@ unpack_tables <- function(tables, folder) {
   })
 }
 
-# A function that undoes `unpack_tables()`, so that a failed fit does not spoil an earlier saved one.
+# A function that undoes `unpack_tables()`, so that a failed fit spoils no earlier saved one.
 table_restorer <- function(tables, folder) {
   paths <- file.path(folder, "tables", unlist(lapply(tables, function(table) names(table$files))))
   earlier <- lapply(stats::setNames(nm = paths[file.exists(paths)]), read_bytes)

@@ -2,8 +2,8 @@
 #'
 #' Methods for `tidy()`, `glance()` and `augment()`. Attach broom or generics to use them.
 #'
-#' `statistic` and `p.value` are as in [summary.spatialfit()]: those of `lm` for the slope of a fixed
-#' column, and those of [effect_tests()] for a searched effect, or `NA` if it was not tested.
+#' `statistic` and `p.value` are as in [summary.spatialfit()]: those of `lm` for the slope of a
+#' fixed column, and those of [effect_tests()] for a searched effect, or `NA` if it was not tested.
 #'
 #' @param x A fit from [spatialfit()].
 #' @param conf.int Whether to add the limits of [confint()].
@@ -65,7 +65,9 @@ augment.spatialfit <- function(x, newdata = NULL, interval = c("none", "confiden
     abort("usage", "'newdata' must be a data frame, an sf object or a SpatVector")
   }
   predicted <- unname(as.matrix(predict(x, newdata, interval, conf.level)))
-  added <- stats::setNames(as.data.frame(predicted), c(".fitted", ".lower", ".upper")[seq_len(ncol(predicted))])
+  added <- stats::setNames(
+    as.data.frame(predicted), c(".fitted", ".lower", ".upper")[seq_len(ncol(predicted))]
+  )
   if (is.null(newdata)) {
     ours <- intersect(x$saved$added_columns, c("measured", "fitted", "expected", "residual"))
     columns <- x$fitted[setdiff(names(x$fitted), ours)]

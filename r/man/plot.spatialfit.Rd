@@ -30,7 +30,8 @@ Draws with base graphics. For other graphics, the numbers are in \code{x$curves}
 }
 \examples{
 \dontshow{if (spatialfit_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+model <- system.file("extdata", "model.sfit", package = "spatialfit")
+fit <- spatialfit(model, intervals = FALSE)
 plot(fit)
 plot(fit, "residuals")
 \dontshow{\}) # examplesIf}

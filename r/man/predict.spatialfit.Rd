@@ -56,7 +56,8 @@ landscape, or over a map. Intervals include the uncertainty of any scale.
 }
 \examples{
 \dontshow{if (spatialfit_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+model <- system.file("extdata", "model.sfit", package = "spatialfit")
+fit <- spatialfit(model, intervals = FALSE)
 predict(fit, data.frame(x = c(20, 50), y = 50), interval = "confidence")
 \donttest{
 if (requireNamespace("terra", quietly = TRUE)) terra::plot(predict(fit, grid = 2))

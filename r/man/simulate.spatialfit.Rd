@@ -28,7 +28,8 @@ fitted errors. The estimates are taken as known, as in \code{\link[stats:simulat
 }
 \examples{
 \dontshow{if (spatialfit_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+model <- system.file("extdata", "model.sfit", package = "spatialfit")
+fit <- spatialfit(model, intervals = FALSE)
 head(simulate(fit, nsim = 3, seed = 1))
 \dontshow{\}) # examplesIf}
 }

@@ -40,9 +40,10 @@
 \arguments{
 \item{object}{A fit from \code{\link[=spatialfit]{spatialfit()}}.}
 
-\item{type}{For \code{coef()}: the \code{"fixed"} estimates, the levels of the \code{"random"} ones, the spreads,
-range and nugget of the \code{"errors"}, or \code{"all"}. For \code{residuals()}: \code{"response"}, \code{"pearson"},
-\code{"deviance"}, or \code{"quantile"} residuals, which are standard normal if the model is right.}
+\item{type}{For \code{coef()}: the \code{"fixed"} estimates, the levels of the \code{"random"} ones, the
+spreads, range and nugget of the \code{"errors"}, or \code{"all"}. For \code{residuals()}: \code{"response"},
+\code{"pearson"}, \code{"deviance"}, or \code{"quantile"} residuals, which are standard normal if the model is
+right.}
 
 \item{...}{Not used.}
 
@@ -69,9 +70,9 @@ counts as its limit. The expected response is the right side of the model's \cod
 that means something else: a median, the mean without extra zeros, an occupancy, an abundance or
 a relative weight. \code{predict()} and \code{object$fitted} always give the right side.
 
-\code{deviance()} is the objective: a sum of squares, a deviance, or for a model of the errors -2 times
-the log-likelihood. \code{sigma()} is for normal errors only. For a model of visits or strata, \code{nobs()}
-counts the groups.
+\code{deviance()} is the objective: a sum of squares, a deviance, or for a model of the errors -2
+times the log-likelihood. \code{sigma()} is for normal errors only. For a model of visits or strata,
+\code{nobs()} counts the groups.
 
 \code{confint()} gives profile-likelihood intervals. An end that the data leave open is infinite. If
 the fit has no intervals at that level, the model is fitted again to get them.

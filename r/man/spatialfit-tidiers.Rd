@@ -49,8 +49,8 @@ An \code{sf} object or a \code{SpatVector} stays one.
 Methods for \code{tidy()}, \code{glance()} and \code{augment()}. Attach broom or generics to use them.
 }
 \details{
-\code{statistic} and \code{p.value} are as in \code{\link[=summary.spatialfit]{summary.spatialfit()}}: those of \code{lm} for the slope of a fixed
-column, and those of \code{\link[=effect_tests]{effect_tests()}} for a searched effect, or \code{NA} if it was not tested.
+\code{statistic} and \code{p.value} are as in \code{\link[=summary.spatialfit]{summary.spatialfit()}}: those of \code{lm} for the slope of a
+fixed column, and those of \code{\link[=effect_tests]{effect_tests()}} for a searched effect, or \code{NA} if it was not tested.
 }
 \examples{
 \dontshow{if (spatialfit_available() && requireNamespace("generics", quietly = TRUE)) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}

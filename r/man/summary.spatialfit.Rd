@@ -34,7 +34,8 @@ with \code{test = TRUE}: see \code{\link[=effect_tests]{effect_tests()}}.
 }
 \examples{
 \dontshow{if (spatialfit_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
-fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+model <- system.file("extdata", "model.sfit", package = "spatialfit")
+fit <- spatialfit(model, intervals = FALSE)
 fit
 coef(summary(fit))
 \dontshow{\}) # examplesIf}

@@ -36,7 +36,8 @@ maps, and a paragraph of methods to adapt for a paper. The model is fitted again
 \examples{
 \dontshow{if (spatialfit_available()) (if (getRversion() >= "3.4") withAutoprint else force)(\{ # examplesIf}
 \donttest{
-fit <- spatialfit(system.file("extdata", "model.sfit", package = "spatialfit"), intervals = FALSE)
+model <- system.file("extdata", "model.sfit", package = "spatialfit")
+fit <- spatialfit(model, intervals = FALSE)
 write_report(fit, file.path(tempdir(), "report.html"), bootstrap = 20, test = 99)
 }
 \dontshow{\}) # examplesIf}

@@ -10,8 +10,12 @@ test_that("the command's errors have classes, and leave an earlier saved fit who
   )
   expect_identical(readRDS(file.path(out, "tables", "plots.rds")), plots)
   expect_identical(jsonlite::read_json(file.path(out, "fit.json"))$objective, fit$result$objective)
-  expect_error(spatialfit("points plots; fit plots.v = b;"), "'b'", class = "spatialfit_model_error")
-  expect_error(spatialfit(model, flags = "--no-such"), "No such option", class = "spatialfit_usage_error")
+  expect_error(
+    spatialfit("points plots; fit plots.v = b;"), "'b'", class = "spatialfit_model_error"
+  )
+  expect_error(
+    spatialfit(model, flags = "--no-such"), "No such option", class = "spatialfit_usage_error"
+  )
   expect_length(list.files(tempdir(), "^spatialfit[0-9a-f]+$"), 0)
 })
 
@@ -29,7 +33,10 @@ test_that("wrong arguments are refused before the command runs", {
 })
 
 test_that("a command that is missing, too old or broken is named", {
-  expect_error(spatialfit("m.sfit", command = "no-such"), "install_spatialfit", class = "spatialfit_install_error")
+  expect_error(
+    spatialfit("m.sfit", command = "no-such"), "install_spatialfit",
+    class = "spatialfit_install_error"
+  )
   old <- fake_program(c("echo \"Error: No such command 'client'.\" >&2", "exit 2"))
   expect_error(spatialfit("m.sfit", command = old), "older", class = "spatialfit_install_error")
   broken <- fake_program(c("printf '\\rworking\\r  \\rerror: out of memory\\n' >&2", "exit 1"))
@@ -38,7 +45,9 @@ test_that("a command that is missing, too old or broken is named", {
     class = "spatialfit_command_error"
   )
   silent <- fake_program("exit 3")
-  expect_error(spatialfit("m.sfit", command = silent), "status 3", class = "spatialfit_command_error")
+  expect_error(
+    spatialfit("m.sfit", command = silent), "status 3", class = "spatialfit_command_error"
+  )
 })
 
 test_that("progress is shown, and an interrupt returns the best fit so far", {

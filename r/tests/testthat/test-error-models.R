@@ -1,7 +1,9 @@
 test_that("random effects are kept apart, and are drawn anew", {
   needs_command()
   herds <- withr::with_seed(1, {
-    data.frame(herd = rep(letters[1:8], each = 5), gain = rep(rnorm(8, 10, 2), each = 5) + rnorm(40))
+    data.frame(
+      herd = rep(letters[1:8], each = 5), gain = rep(rnorm(8, 10, 2), each = 5) + rnorm(40)
+    )
   })
   model <- "points h; estimate a; estimate u per h.herd random; fit h.gain = a + u;"
   fit <- quietly(spatialfit(model, list(h = herds), intervals = FALSE))
@@ -28,7 +30,8 @@ test_that("a model of visits counts its sites, and simulates each site's visits 
     data.frame(site = rep(1:60, 4), seen = rbinom(240, 1, 0.6) * rep(rbinom(60, 1, 0.5), 4))
   })
   fit <- quietly(spatialfit(
-    "points v; estimate a; estimate p; fit v.seen = logistic(a); minimize occupancy(logistic(p)) by v.site;",
+    "points v; estimate a; estimate p; fit v.seen = logistic(a);
+     minimize occupancy(logistic(p)) by v.site;",
     list(v = visits),
     intervals = FALSE
   ))

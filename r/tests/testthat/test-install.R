@@ -1,7 +1,11 @@
 test_that("a source becomes a requirement that names no package index", {
   skip_if(!nzchar(Sys.which("git")))
-  url <- function(source) sub("spatialfit[gis] @ ", "", pip_requirement(source, "gis"), fixed = TRUE)
-  expect_identical(url("https://example.invalid/a/b.git@v1"), "git+https://example.invalid/a/b.git@v1")
+  url <- function(source) sub(
+    "spatialfit[gis] @ ", "", pip_requirement(source, "gis"), fixed = TRUE
+  )
+  expect_identical(
+    url("https://example.invalid/a/b.git@v1"), "git+https://example.invalid/a/b.git@v1"
+  )
   expect_identical(url("git+file:///my clone"), "git+file:///my%20clone")
   expect_identical(url("git@example.invalid:a/b.git"), "git+ssh://git@example.invalid/a/b.git")
 
@@ -13,8 +17,13 @@ test_that("a source becomes a requirement that names no package index", {
 })
 
 test_that("a missing or old Python gets a clear message", {
-  expect_error(find_python("no-such-python"), "needs Python 3.11.*python.org", class = "spatialfit_install_error")
-  expect_error(find_python(fake_program("echo 3.9")), "fake is 3.9", class = "spatialfit_install_error")
+  expect_error(
+    find_python("no-such-python"), "needs Python 3.11.*python.org",
+    class = "spatialfit_install_error"
+  )
+  expect_error(
+    find_python(fake_program("echo 3.9")), "fake is 3.9", class = "spatialfit_install_error"
+  )
   expect_error(find_python(fake_program("exit 9")), "no Python that runs")
 
   folder <- dirname(fake_program("echo 3.8", "python3"))
@@ -31,12 +40,18 @@ test_that("the private environment is found, and survives an installation that f
   expect_identical(spatialfit_command(), command)
 
   wheel <- withr::local_tempfile(fileext = ".whl", lines = "")
-  no_venv <- fake_program("if [ \"$1\" = -c ]; then echo 3.12; else mkdir \"$3\"; echo no ensurepip; exit 1; fi")
-  expect_error(install_spatialfit(wheel, python = no_venv, quiet = TRUE), "no ensurepip.*python3-venv")
+  no_venv <- fake_program(
+    c("[ $1 = -c ] && echo 3.12 && exit", "mkdir \"$3\"; echo no ensurepip; exit 1")
+  )
+  expect_error(
+    install_spatialfit(wheel, python = no_venv, quiet = TRUE), "no ensurepip.*python3-venv"
+  )
   expect_identical(spatialfit_command(), command)
   expect_identical(list.files(dirname(private_environment())), "python")
 })
 
 test_that("programs are looked for where Windows has them", {
-  expect_identical(environment_program("C:/env", "python", windows = TRUE), "C:/env/Scripts/python.exe")
+  expect_identical(
+    environment_program("C:/env", "python", windows = TRUE), "C:/env/Scripts/python.exe"
+  )
 })

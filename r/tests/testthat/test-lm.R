@@ -1,6 +1,8 @@
 kinds <- c("007", "7", "NA", "+N", "\u0141\u0105ka, \"wet\"")
 survey <- withr::with_seed(1, {
-  survey <- data.frame(kind = factor(rep(kinds, 8), kinds), x = 1e6 + runif(40), w = runif(40, 1, 3))
+  survey <- data.frame(
+    kind = factor(rep(kinds, 8), kinds), x = 1e6 + runif(40), w = runif(40, 1, 3)
+  )
   survey$v <- as.integer(survey$kind) - 3 + 2 * (survey$x - 1e6) + rnorm(40) / sqrt(survey$w)
   survey$fitted <- "mine"
   survey <- survey[40:1, ]
@@ -36,7 +38,9 @@ test_that("a linear model agrees with lm", {
 
 test_that("the elements of the sourced function are kept", {
   fit <- linear_run()$value
-  expect_named(fit$estimates, c("estimate", "level", "value", "std_error", "lower", "upper", "note"))
+  expect_named(
+    fit$estimates, c("estimate", "level", "value", "std_error", "lower", "upper", "note")
+  )
   expect_named(fit$intervals, c("estimate", "level", "lower", "upper"))
   expect_setequal(fit$estimates$level, c(kinds, ""))
   expect_identical(fit$fitted$kind, survey$kind[-3])
@@ -45,7 +49,8 @@ test_that("the elements of the sourced function are kept", {
   expect_equal(fit$statistics$aic, AIC(own))
   expect_null(fit$curves)
   expect_identical(
-    names(formals(spatialfit))[1:7], c("model", "data", "intervals", "set", "flags", "out", "command")
+    names(formals(spatialfit))[1:7],
+    c("model", "data", "intervals", "set", "flags", "out", "command")
   )
 })
 
@@ -79,11 +84,16 @@ test_that("the tidiers agree with lm", {
   skip_if_not_installed("generics")
   fit <- linear_run()$value
   tidied <- as.data.frame(generics::tidy(fit, conf.int = TRUE))
-  expect_same(as.matrix(tidied[match(terms, tidied$term), -1]), cbind(coef(summary(own)), confint(own)), 1e-5)
+  expect_same(
+    as.matrix(tidied[match(terms, tidied$term), -1]), cbind(coef(summary(own)), confint(own)), 1e-5
+  )
   glanced <- generics::glance(fit)
   expect_same(unlist(glanced[c("sigma", "BIC", "nobs")]), c(sigma(own), BIC(own), 39))
   augmented <- quietly(generics::augment(fit, interval = "confidence"))
-  expect_same(as.matrix(augmented[c(".fitted", ".lower", ".upper")]), predict(own, interval = "confidence"), 1e-6)
+  expect_same(
+    as.matrix(augmented[c(".fitted", ".lower", ".upper")]), predict(own, interval = "confidence"),
+    1e-6
+  )
   expect_same(augmented$.resid, residuals(own))
 })
 
@@ -107,6 +117,8 @@ test_that("a model of counts agrees with glm", {
   for (type in c("response", "pearson", "deviance")) {
     expect_equal(residuals(fit, type), residuals(own, type), tolerance = 1e-5)
   }
-  for (generic in c(logLik, AIC, BIC, deviance, df.residual)) expect_same(generic(fit), generic(own))
+  for (generic in c(logLik, AIC, BIC, deviance, df.residual)) {
+    expect_same(generic(fit), generic(own))
+  }
   expect_null(fit$intervals)
 })

@@ -1,8 +1,12 @@
 skip_if_not_installed("terra")
 skip_if_not_installed("sf")
 
-classes <- data.frame(id = c(1, 2, 300), cover = c("\u0142\u0105ka", "oak & <ash>", "town"), cost = 3:1 / 2)
-blank <- terra::rast(terra::ext(5e5, 5e5 + 600, 5e6, 5e6 + 400), resolution = 10, crs = "EPSG:32633")
+classes <- data.frame(
+  id = c(1, 2, 300), cover = c("\u0142\u0105ka", "oak & <ash>", "town"), cost = 3:1 / 2
+)
+blank <- terra::rast(
+  terra::ext(5e5, 5e5 + 600, 5e6, 5e6 + 400), resolution = 10, crs = "EPSG:32633"
+)
 withr::with_seed(1, {
   cover <- terra::setValues(blank, sample(classes$id, terra::ncell(blank), TRUE))
   height <- terra::setValues(blank, sample(0:9, terra::ncell(blank), TRUE))
@@ -33,9 +37,10 @@ test_that("a raster is seen as R sees it, and its layers on disk are not copied"
   names(land) <- c("use", "wet", "height")
   cells <- terra::values(land)
   expect_false(12 %in% cells[, "height"])
+  cost <- classes$cost[match(cells[, "use"], classes$id)]
 
   sites$y <- buffer_mean(land, cells[, "use"] == 1) + 2 * buffer_mean(land, cells[, "use"] == 2) +
-    3 * buffer_mean(land, classes$cost[match(cells[, "use"], classes$id)] > 0.7 & cells[, "wet"] > 0.5) +
+    3 * buffer_mean(land, cost > 0.7 & cells[, "wet"] > 0.5) +
     4 * buffer_mean(land, cells[, "height"])
   points <- sf::st_as_sf(sites, coords = 1:2, crs = 32633)
   fit <- quietly(spatialfit("
@@ -56,7 +61,7 @@ test_that("a raster is seen as R sees it, and its layers on disk are not copied"
   expect_same(augmented$.fitted, sites$y)
 })
 
-test_that("a window on a file, a raster in memory and layers in other systems work, after saving too", {
+test_that("a window, a raster in memory and layers in other systems work, after saving too", {
   needs_command()
   path <- withr::local_tempfile(fileext = ".tif")
   terra::writeRaster(wet, path, datatype = "FLT8S")
@@ -66,13 +71,15 @@ test_that("a window on a file, a raster in memory and layers in other systems wo
   ponds <- terra::buffer(terra::vect(cbind(5e5 + 300, 5e6 + 200), crs = "EPSG:32633"), 40)
   points <- terra::vect(as.matrix(sites[1:2]), atts = sites, crs = "EPSG:32633")
   points$kind <- rep(c("007", "\u0142"), 15)
-  points$y <- buffer_mean(part, terra::values(part)) + 2 * buffer_mean(cover, terra::values(cover) == 300) +
+  points$y <- buffer_mean(part, terra::values(part)) +
+    2 * buffer_mean(cover, terra::values(cover) == 300) +
     3 * terra::distance(points, ponds)[, 1] / 100 + ifelse(points$kind == "007", 4, 5)
   points$y[2] <- NA
   fit <- quietly(spatialfit(
     'objects part; objects land; objects ponds; points sites;
      estimate a; estimate b; estimate c; estimate d per sites.kind;
-     fit sites.y = a * mean(part within 45: part.value) + b * mean(land within 45: land.value == "town")
+     fit sites.y = a * mean(part within 45: part.value)
+       + b * mean(land within 45: land.value == "town")
        + c * sum(ponds nearest 1: distance / 100) + d;',
     list(part = part, land = cover, ponds = terra::project(ponds, "EPSG:4326"), sites = points),
     intervals = FALSE
@@ -101,7 +108,9 @@ test_that("a layer's columns keep their meaning and their missing values", {
     kind = factor(rep(c("a", "b"), 15)), day = as.Date("2024-02-01") + (1:30)^2, y = sin(1:30)
   )
   for (i in 1:4) columns[i, i] <- NA
-  own <- lm(y ~ 0 + kind + as.numeric(wet) + count + as.numeric(day - as.Date("2024-03-01")), columns)
+  own <- lm(
+    y ~ 0 + kind + as.numeric(wet) + count + as.numeric(day - as.Date("2024-03-01")), columns
+  )
   model <- 'points p; estimate a per p.kind; estimate b; estimate c; estimate d;
     fit p.y = a + b * p.wet + c * p.count + d * (p.day - "2024-03-01");'
   layer <- sf::st_as_sf(cbind(sites[1:2], columns), coords = 1:2)
@@ -116,7 +125,9 @@ test_that("a layer's columns keep their meaning and their missing values", {
 test_that("maps that cannot be passed are refused", {
   expect_error(pack_tables(list(land = blank)), "no values", class = "spatialfit_data_error")
   layer <- sf::st_as_sf(cbind(sites, FID = 2), coords = 1:2)
-  expect_error(pack_tables(list(p = layer)), "two columns called 'FID'", class = "spatialfit_data_error")
+  expect_error(
+    pack_tables(list(p = layer)), "two columns called 'FID'", class = "spatialfit_data_error"
+  )
   expect_error(pack_tables(list(p = layer[0, ])), "no rows", class = "spatialfit_data_error")
 })
 
