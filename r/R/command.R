@@ -71,6 +71,20 @@ python_variables <- function() {
     any(startsWith(normalizePath(variables[[name]], "/", mustWork = FALSE), libraries))
   }
   spatial <- intersect(c("PROJ_LIB", "PROJ_DATA", "GDAL_DATA"), names(variables))
-  dropped <- c(Filter(is_from_r, spatial), "PYTHONUTF8")
-  c(variables[!names(variables) %in% dropped], PYTHONUTF8 = "1")
+  dropped <- c(Filter(is_from_r, spatial), "PYTHONUTF8", "LD_LIBRARY_PATH")
+  c(variables[!names(variables) %in% dropped], PYTHONUTF8 = "1", users_library_path())
+}
+
+# LD_LIBRARY_PATH without the folders that R puts in it as it starts; NULL if no others are there.
+# With those, a Python from pyenv or conda loads the system's libpython in place of its own.
+users_library_path <- function() {
+  split <- function(path) strsplit(path, ":", fixed = TRUE)[[1]]
+  folders <- split(Sys.getenv("LD_LIBRARY_PATH"))
+  script <- file.path(R.home("etc"), "ldpaths")
+  if (length(folders) && file.exists(script)) {
+    code <- 'unset LD_LIBRARY_PATH; . "$0"; printf %s "$LD_LIBRARY_PATH"'
+    added <- processx::run("/bin/sh", c("-c", code, script), error_on_status = FALSE)$stdout
+    folders <- setdiff(folders, split(added))
+  }
+  if (length(folders)) c(LD_LIBRARY_PATH = paste(folders, collapse = ":"))
 }

@@ -48,6 +48,8 @@ new_condition <- function(message, class, ...) {
 # `kind` is the word in the class, such as "usage". The rest is pasted into the message.
 abort <- function(kind, ...) {
   class <- c(sprintf("spatialfit_%s_error", kind), "spatialfit_error", "error")
+  before <- options(warning.length = 8000) # or R prints only the first few of a model's mistakes
+  on.exit(options(before))
   stop(new_condition(paste0(...), class))
 }
 

@@ -23,7 +23,7 @@
 #' @param type For `coef()`: the `"fixed"` estimates, the levels of the `"random"` ones, the
 #'   spreads, range and nugget of the `"errors"`, or `"all"`. For `residuals()`: `"response"`,
 #'   `"pearson"`, `"deviance"`, or `"quantile"` residuals, which are standard normal if the model is
-#' right.
+#'   right.
 #' @param parm Names or positions of estimates. By default, the fixed ones.
 #' @param level The confidence level.
 #' @param progress Whether to show a progress line.

@@ -89,6 +89,16 @@ test_that("an interrupt before there is a fit stays an interrupt", {
   expect_identical(outcome, "interrupt")
 })
 
+test_that("Python gets the user's libraries and map data, but not R's", {
+  skip_on_os(c("windows", "mac"))
+  withr::local_envvar(
+    LD_LIBRARY_PATH = paste0(R.home("lib"), ":/my/solver"),
+    PROJ_LIB = system.file(package = "jsonlite"), GDAL_DATA = "/my/gdal"
+  )
+  shows <- fake_program(c('echo "$LD_LIBRARY_PATH|$PROJ_LIB|$GDAL_DATA" >&2', "exit 1"))
+  expect_error(spatialfit("m.sfit", command = shows), "^/my/solver[|][|]/my/gdal$")
+})
+
 test_that("text that is unmarked in the C locale stays UTF-8", {
   withr::local_locale(c(LC_CTYPE = "C"))
   bytes <- charToRaw("\u0141\u0105ka")
