@@ -8,7 +8,8 @@
 #' `tools::R_user_dir("spatialfit", "data")`; delete that to uninstall. Nothing else is changed.
 #'
 #' @param source The folder of a clone of spatialfit, a wheel built from one, or the repository's
-#'   git URL. End a URL in `@` and a branch, tag or commit to choose one.
+#'   git URL.
+#' @param ref For a URL, the branch, tag or commit to install. By default, its main branch.
 #' @param extras Optional parts to install. `sf` and `terra` objects need `"gis"`. The others are
 #'   `"cplex"`, `"gurobi"`, `"cbc"` and `"dask"`.
 #' @param python The Python to build on. By default, the first that is found and is recent enough.
@@ -20,11 +21,17 @@
 #' \dontrun{
 #' install_spatialfit("~/spatialfit") # a clone
 #' }
-install_spatialfit <- function(source, extras = "gis", python = NULL, quiet = FALSE) {
+install_spatialfit <- function(source, ref = NULL, extras = "gis", python = NULL, quiet = FALSE) {
   if (missing(source)) {
     abort("usage", "give 'source': the folder of a clone of spatialfit, or its git URL")
   }
   check_flag(quiet, "quiet")
+  check_path(source, "source")
+  if (!is.null(ref) && !(is_string(ref) && is_git_url(source))) {
+    abort("usage", "'ref' must be one branch, tag or commit, and 'source' a git URL")
+  }
+  scratch <- local_scratch()
+  if (is_git_url(source)) source <- clone(source, ref, file.path(scratch, "clone"), quiet)
   requirement <- pip_requirement(source, extras)
   folder <- private_environment()
   own_python <- environment_program(folder, "python")
@@ -38,7 +45,7 @@ install_spatialfit <- function(source, extras = "gis", python = NULL, quiet = FA
   } else {
     base <- find_python(python)
     restore <- set_aside(folder)
-    on.exit(restore())
+    on.exit(restore(), add = TRUE)
     make_folder(dirname(folder))
     remedy <- "On Debian and Ubuntu, this needs the system package python3-venv."
     run_installer(base[1], c(base[-1], "-m", "venv", folder), quiet, remedy)
@@ -46,7 +53,7 @@ install_spatialfit <- function(source, extras = "gis", python = NULL, quiet = FA
   pip(requirement)
   command <- environment_program(folder, "spatialfit")
   run_installer(command, "--version", quiet)
-  if (!is_update) on.exit(unlink(paste0(folder, ".old"), recursive = TRUE))
+  restore <- function() unlink(paste0(folder, ".old"), recursive = TRUE) # it is needed no more
 
   if (!quiet) inform("Installed ", command)
   if (!is.null(named <- getOption("spatialfit.command"))) {
@@ -72,19 +79,25 @@ set_aside <- function(folder) {
   }
 }
 
-# What to ask pip for. Never the bare name, which on a package index may be someone else's.
+is_git_url <- function(source) {
+  grepl("^((git[+])?(https?|ssh|git|file)://|[[:alnum:]_.-]+@[[:alnum:]_.-]+:)", source)
+}
+
+# Clone into `folder`. pip could, but its releases differ on which URLs they take with extras.
+clone <- function(url, ref, folder, quiet) {
+  git <- find_program("git")
+  if (!nzchar(git)) {
+    abort("install", "a URL needs git. Install it, or download the project and give its folder.")
+  }
+  run_installer(git, c("clone", "--quiet", "--", sub("^git[+]", "", url), folder), quiet)
+  if (!is.null(ref)) run_installer(git, c("-C", folder, "checkout", "--quiet", ref, "--"), quiet)
+  folder
+}
+
+# What to ask pip for: always a path, as the bare name on a package index may be someone else's.
 pip_requirement <- function(source, extras) {
-  check_path(source, "source")
   if (length(extras) && (!is.character(extras) || !all(grepl("^[a-z]+$", extras)))) {
     abort("usage", "'extras' must be names such as \"gis\"")
-  }
-  extras <- if (length(extras)) paste0("[", paste(extras, collapse = ","), "]") else ""
-  url <- sub("^([\\w.-]+@[\\w.-]+):(?!//)/?", "ssh://\\1/", source, perl = TRUE) # user@host:path
-  if (grepl("^(git\\+)?(https?|ssh|git|file)://", url)) {
-    if (!nzchar(Sys.which("git"))) {
-      abort("install", "a URL needs git. Install it, or download the project and give its folder.")
-    }
-    return(paste0("spatialfit", extras, " @ git+", gsub(" ", "%20", sub("^git\\+", "", url))))
   }
   path <- path.expand(source)
   is_wheel <- endsWith(path, ".whl") && file.exists(path)
@@ -94,7 +107,7 @@ pip_requirement <- function(source, extras) {
       "Give the folder that holds pyproject.toml."
     )
   }
-  paste0(normalizePath(path), extras)
+  paste0(normalizePath(path), if (length(extras)) paste0("[", paste(extras, collapse = ","), "]"))
 }
 
 # The words that start a recent Python, such as c("py", "-3").
@@ -124,10 +137,8 @@ find_python <- function(named = NULL) {
 # NULL if it does not run, as the stand-in for Python that Windows has does not.
 python_version <- function(words) {
   code <- c(words[-1], "-c", "import sys; print('%d.%d' % sys.version_info[:2])")
-  tryCatch(
-    numeric_version(trimws(processx::run(words[1], code, timeout = 60)$stdout)),
-    error = function(error) NULL
-  )
+  ask_version <- function() processx::run(words[1], code, timeout = 60, env = python_variables())
+  tryCatch(numeric_version(trimws(ask_version()$stdout)), error = function(error) NULL)
 }
 
 run_installer <- function(program, arguments, quiet, remedy = NULL) {

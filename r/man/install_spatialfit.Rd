@@ -4,11 +4,19 @@
 \alias{install_spatialfit}
 \title{Install the spatialfit command}
 \usage{
-install_spatialfit(source, extras = "gis", python = NULL, quiet = FALSE)
+install_spatialfit(
+  source,
+  ref = NULL,
+  extras = "gis",
+  python = NULL,
+  quiet = FALSE
+)
 }
 \arguments{
 \item{source}{The folder of a clone of spatialfit, a wheel built from one, or the repository's
-git URL. End a URL in \code{@} and a branch, tag or commit to choose one.}
+git URL.}
+
+\item{ref}{For a URL, the branch, tag or commit to install. By default, its main branch.}
 
 \item{extras}{Optional parts to install. \code{sf} and \code{terra} objects need \code{"gis"}. The others are
 \code{"cplex"}, \code{"gurobi"}, \code{"cbc"} and \code{"dask"}.}

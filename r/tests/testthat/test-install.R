@@ -1,14 +1,23 @@
-test_that("a source becomes a requirement that names no package index", {
+test_that("a git URL is cloned at the chosen commit", {
   skip_if(!nzchar(Sys.which("git")))
-  url <- function(source) sub(
-    "spatialfit[gis] @ ", "", pip_requirement(source, "gis"), fixed = TRUE
-  )
-  expect_identical(
-    url("https://example.invalid/a/b.git@v1"), "git+https://example.invalid/a/b.git@v1"
-  )
-  expect_identical(url("git+file:///my clone"), "git+file:///my%20clone")
-  expect_identical(url("git@example.invalid:a/b.git"), "git+ssh://git@example.invalid/a/b.git")
+  origin <- normalizePath(withr::local_tempdir("my repository "), "/")
+  git <- function(...) {
+    identity <- c("-c", "user.name=test", "-c", "user.email=test@example.invalid")
+    processx::run("git", c(identity, ...), wd = origin)
+  }
+  git("init")
+  for (name in c("first", "second")) {
+    file.create(file.path(origin, name))
+    git("add", name)
+    git("commit", "-m", name)
+  }
+  url <- paste0("git+file://", sub("^/?", "/", origin))
+  expect_identical(list.files(clone(url, "HEAD~1", withr::local_tempdir(), TRUE)), "first")
+  expect_error(install_spatialfit(url, "no-such", quiet = TRUE), class = "spatialfit_install_error")
+  expect_identical(is_git_url(c(url, "git@example.invalid:a.git", "C:/a")), c(TRUE, TRUE, FALSE))
+})
 
+test_that("pip is given a path, and never the bare name", {
   withr::local_dir(withr::local_tempdir())
   expect_error(pip_requirement("spatialfit", "gis"), "no clone", class = "spatialfit_usage_error")
   dir.create("spatialfit")
