@@ -30,34 +30,26 @@ plot.spatialfit <- function(x, which = NULL, ...) {
 
 plot_influence <- function(fit, options) {
   curves <- fit$curves %||% abort("usage", "this fit has no influence curves")
-  # Two sums over one table can have the same level. Each curve starts again at a short distance.
-  label <- paste(curves$table, curves$level)
-  starts <- c(TRUE, diff(curves$distance) < 0 | label[-1] != label[-length(label)])
-  curves$curve <- cumsum(starts)
-  in_panels(split(curves, factor(curves$table, unique(curves$table))), function(panel) {
+  in_panels(split_in_order(curves, curves$table), function(panel) {
     heights <- c(0, panel$influence, panel[["lower"]], panel[["upper"]])
-    new_plot(
-      panel$distance, heights, options, xlab = "Distance",
-      ylab = paste("Influence of", panel$table[1])
-    )
+    label <- paste("Influence of", panel$table[1])
+    new_plot(panel$distance, heights, options, xlab = "Distance", ylab = label)
     graphics::abline(h = 0, col = "grey")
-    each <- split(panel, panel$curve)
-    colours <- grDevices::hcl.colors(length(each), "Dark 3")
-    Map(
-      function(curve, colour) draw_curve(curve$distance, curve$influence, curve, colour), each,
-      colours
-    )
-    if (length(each) > 1) {
-      levels <- vapply(each, function(curve) curve$level[1], "")
-      graphics::legend("topright", legend = levels, col = colours, lwd = 2, bty = "n")
+    levels <- split_in_order(panel, panel$level)
+    colours <- grDevices::hcl.colors(length(levels), "Dark 3")
+    for (i in seq_along(levels)) {
+      draw_curve(levels[[i]]$distance, levels[[i]]$influence, levels[[i]], colours[i])
+    }
+    if (length(levels) > 1) {
+      graphics::legend("topright", legend = names(levels), col = colours, lwd = 2, bty = "n")
     }
   })
-  fit$curves
+  curves
 }
 
 plot_response <- function(fit, options) {
   curves <- fit$response %||% abort("usage", "this fit has no sum to plot the response against")
-  in_panels(split(curves, factor(curves$covariate, unique(curves$covariate))), function(curve) {
+  in_panels(split_in_order(curves, curves$covariate), function(curve) {
     values <- fit$fitted[[curve$covariate[1]]]
     heights <- c(fit$fitted$measured, curve$predicted, curve$lower, curve$upper)
     new_plot(curve$value, heights, options, xlab = curve$covariate[1], ylab = "Response")
@@ -112,6 +104,8 @@ draw_curve <- function(x, y, band, colour) {
   }
   graphics::lines(x, y, col = colour, lwd = 2)
 }
+
+split_in_order <- function(frame, labels) split(frame, factor(labels, unique(labels)))
 
 in_panels <- function(parts, draw) {
   if (length(parts) > 1) {

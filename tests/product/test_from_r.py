@@ -129,7 +129,7 @@ def test_the_manual_runs(tmp_path):
         """,
         start=f'.libPaths(c("{library.as_posix()}", .libPaths()))',
     )
-    assert "bound" in done.stderr or "range" in done.stderr
+    assert "Widen a range: " in done.stderr
 
 
 @pytest.mark.parametrize(("name", "estimates"), [("orchards", 6), ("surveys", 4)])
