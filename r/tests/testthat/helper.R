@@ -3,8 +3,8 @@
 needs_command <- function() skip_if_not(spatialfit_available(), "needs the spatialfit command")
 
 example_file <- function(name) system.file("extdata", name, package = "spatialfit")
-trees <- read.csv(example_file("trees.csv"))
-plots <- read.csv(example_file("plots.csv"))
+trees <- utils::read.csv(example_file("trees.csv"))
+plots <- utils::read.csv(example_file("plots.csv"))
 
 once <- function(make) {
   value <- NULL
