@@ -72,7 +72,7 @@ a relative weight. \code{predict()} and \code{object$fitted} always give the rig
 
 \code{deviance()} is the objective: a sum of squares, a deviance, or for a model of the errors -2
 times the log-likelihood. \code{sigma()} is for normal errors only. For a model of visits or strata,
-\code{nobs()} counts the groups.
+\code{nobs()} counts the groups, and a group has one quantile residual, in its first row.
 
 \code{confint()} gives profile-likelihood intervals. An end that the data leave open is infinite. If
 the fit has no intervals at that level, the model is fitted again to get them.

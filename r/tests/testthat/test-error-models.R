@@ -42,6 +42,9 @@ test_that("a model of visits counts its sites, and simulates each site's visits 
   expect_same(fitted(fit), rep(prod(chances), 240))
   expect_same(predict(fit), rep(chances[["a"]], 240))
   expect_equal(nobs(fit), 60)
+  expect_equal(sum(!is.na(residuals(fit, "quantile"))), 60)
+  seen <- prod(chances)
+  expect_same(residuals(fit, "pearson"), (visits$seen - seen) / sqrt(seen * (1 - seen)))
   expect_equal(BIC(fit), fit$statistics$bic)
   expect_error(residuals(fit, "deviance"), class = "spatialfit_usage_error")
 

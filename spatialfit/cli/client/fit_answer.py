@@ -73,8 +73,8 @@ def _points(result: FitResult) -> Columns:
     kinds: dict[str, Floats | None] = {"weights": problem.weights}
     with np.errstate(all="ignore"):
         kinds["expected"] = distribution.expected
-        kinds["response"] = measured - distribution.expected
-        pearson = distribution.standardised(measured) * np.sqrt(distribution.dispersion)
+        kinds["response"] = difference = measured - distribution.expected
+        pearson = difference * distribution.inverse_sds * np.sqrt(distribution.dispersion)
         kinds["pearson"] = np.where(problem.weights > 0, pearson, 0.0)
         if not isinstance(criterion, Family):
             loss = criterion.loss(measured, criterion.link.predictor(distribution.mean))
