@@ -49,12 +49,6 @@ def _cause(separable: Separable, values: Floats) -> tuple[str, str] | None:
     largest = np.abs(matrix).max(axis=0, initial=0)
     varying = {term.amplitude for term in separable.terms if term.axes}
     varies = np.array([position in varying for position in separable.solved], dtype=bool)
-    if (tiny := varies & (largest < _TINY_COLUMN)).any():
-        return (
-            f"the term of {names(tiny)} is too small to compute for some of the values allowed",
-            "Centre or rescale what is in it (year - 2000 for year), narrow the bounds of its "
-            "estimates, or give its amplitude bounds.",
-        )
     point = {position: values[[position]] for position in separable.grids}
     parts = np.zeros(len(largest) + 1)
     for term in separable.terms:
@@ -63,6 +57,12 @@ def _cause(separable: Separable, values: Floats) -> tuple[str, str] | None:
         return (
             f"the parts of the term of {names(cancelled)} cancel for some of the values allowed",
             "Give that amplitude bounds, or narrow the others so that the parts always differ.",
+        )
+    if (tiny := varies & (largest < _TINY_COLUMN)).any():
+        return (
+            f"the term of {names(tiny)} is too small to compute for some of the values allowed",
+            "Centre or rescale what is in it (year - 2000 for year), narrow the bounds of its "
+            "estimates, or give its amplitude bounds.",
         )
     used = np.flatnonzero(largest > 0)
     if len(used) > 1:

@@ -8,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from spatialfit.data.readers.file_series import existing_files
 from spatialfit.errors import UsageError
 from spatialfit.files import file_of
 
@@ -26,7 +27,8 @@ def input_files(model: Model, supplied: Mapping[str, Any]) -> list[Path]:
         if isinstance(path, str)
     ]
     given = [Path(table) for table in supplied.values() if isinstance(table, str | os.PathLike)]
-    return [Path(model.source.name), *map(file_of, [*named, *given])]
+    series = [file for path in (*named, *given) for file in existing_files(path)]
+    return [Path(model.source.name), *map(file_of, [*named, *given]), *series]
 
 
 def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:

@@ -27,7 +27,7 @@ def check_raster(model: Model, cells: Table) -> Iterator[Diagnostic]:
     assert isinstance(cells.sheet, RasterSheet)
     for raster in cells.sheet.raster.read_with or [cells.sheet.raster]:
         yield from _check_no_data(model, cells, raster)
-    for column in dict.fromkeys(_amounts(model.prediction)):
+    for column in dict.fromkeys(_amounts(model.modelled)):
         if column.table == cells.name:
             yield from _check_amount(column, cells.sheet, cells.position(column.name))
 

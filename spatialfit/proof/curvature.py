@@ -192,11 +192,11 @@ def _least_quadratic(
     square: Floats, linear: Floats, spread: Floats, lower: float, upper: float
 ) -> float:
     """The least of square b^2 - 2 (linear +- spread) b over all entries and b within its bounds."""
-    least = np.inf
     with np.errstate(all="ignore"):
-        for slope in (linear - spread, linear + spread):
-            vertex = np.where(square > 0, slope / square, 0.0).clip(lower, upper)
-            for b in (vertex, *(np.where(square > 0, vertex, end) for end in (lower, upper))):
-                values = np.where((square == 0) & (slope == 0), 0.0, b * (square * b - 2 * slope))
-                least = min(least, float(np.fmax(values, -np.inf).min()))
-    return least
+        slope, is_convex = np.array([linear - spread, linear + spread]), square > 0
+        vertex = np.where(is_convex, slope / square, 0.0).clip(lower, upper)
+        b = vertex[None]
+        if not is_convex.all():
+            b = np.array([vertex, *(np.where(is_convex, vertex, end) for end in (lower, upper))])
+        values = np.where((square == 0) & (slope == 0), 0.0, b * (square * b - 2 * slope))
+    return float(np.fmax(values, -np.inf).min())

@@ -44,10 +44,12 @@ class Design:
         """The middles and half-widths (batch, k) of the columns' products with any vector that
         is within `radius` of `gradient` (batch, rows)."""
         relative, size = self._rounding + summation_error(gradient.shape[1]), np.abs(gradient)
-        spread = relative * (self.sizes @ size[..., None])[..., 0]
-        spread += (self.errors @ (size + radius)[..., None])[..., 0]
-        if radius.any():
-            spread += (self.sizes @ (radius + np.zeros_like(size))[..., None])[..., 0]
+        along = self.sizes @ np.stack(np.broadcast_arrays(size, radius), axis=-1)
+        spread = relative * along[..., 0] + along[..., 1]
+        if len(self.errors) == 1:
+            spread += (size + radius) @ self.errors[0].T
+        else:
+            spread += (self.errors @ (size + radius)[..., None])[..., 0]
         return inner_products(self.values, gradient), spread
 
     def predictor(self, amplitudes: Floats) -> tuple[Floats, Floats]:

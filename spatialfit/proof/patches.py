@@ -125,12 +125,8 @@ class Patcher:
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
             error += (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
             error += _node_rounding(coefficients, low, high, self.nodes)
-            start, end = (dict(zip(self.term.axes, side[:, None])) for side in (low, high))
-            if (
-                merging := integration_error(self.problem, self.term, start, end, ERROR_FACTOR)
-            ) is not None:
-                merging = merging.ravel()
-                error, least, most = error + merging, least - merging, most + merging
+            merging = self._integration_error(low, high)
+            error, least, most = error + merging, least - merging, most + merging
             error += tolerances.UNDERFLOW * ((least != 0) | (most != 0))
             if not (size + error).max() < _LARGEST:
                 coefficients[:], size[:], error[:] = 0, 0, np.inf
@@ -142,6 +138,15 @@ class Patcher:
         """Roughly what a patch would miss in all, for less work than making it."""
         with np.errstate(all="ignore"):
             return sum(float(self._row_bounds(x, low, high).error.sum()) for x in live.pieces)
+
+    def _integration_error(self, low: Floats, high: Floats) -> Floats | float:
+        """Radial sums add an error at the nodes, which interpolating them enlarges."""
+        start, end = (dict(zip(self.term.axes, side[:, None])) for side in (low, high))
+        factor = growth = 1.0
+        if any(radial_sums(self.problem, piece) for piece in self.term.pieces):
+            factor, growth = ERROR_FACTOR, 1 + math.prod(map(chebyshev.lebesgue, self.nodes))
+        error = integration_error(self.problem, self.term, start, end, factor)
+        return 0.0 if error is None else growth * error.ravel()
 
     def _interpolant(self, piece: Piece, low: Floats, high: Floats) -> Floats:
         """The coefficients (nodes of each axis..., touched) of one piece."""
