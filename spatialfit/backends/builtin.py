@@ -57,7 +57,8 @@ class BuiltinBackend(Backend):
         method = settings.options.get("method") or best_method(separable)
         if method not in ("enumerate", "branch"):
             raise UsageError(f"--option method={method}", remedy="Give enumerate or branch.")
-        is_start = _effort(settings) and separable.automatic and not obstacle_to_proof(separable)
+        effort = _effort(settings)
+        is_start = effort and separable.automatic and not obstacle_to_proof(separable, effort)
         checked = settings.thorough and not (is_start or separable.problem.whiten)
         gap, monitor = max(settings.gap or 0, GRID_GAP), settings.monitor
         fallback = separable.values_at(feasible_point(separable))
@@ -94,7 +95,7 @@ class BuiltinBackend(Backend):
         effort, monitor = _effort(settings), settings.monitor
         if not (effort and settings.thorough) or separable.problem.whiten or monitor.stop:
             return None
-        if reason := obstacle_to_proof(separable):
+        if reason := obstacle_to_proof(separable, effort):
             fit = refine(separable, solution, settings, widely=True)
             warning = Diagnostic("no-range-proof", f"the range is not proven: {reason}")
             return replace(fit, warnings=(*fit.warnings, warning))

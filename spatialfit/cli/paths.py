@@ -8,7 +8,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from spatialfit.data.readers.file_series import existing_files
 from spatialfit.errors import UsageError
 from spatialfit.files import file_of
 
@@ -18,6 +17,8 @@ if TYPE_CHECKING:
 
 def input_files(model: Model, supplied: Mapping[str, Any]) -> list[Path]:
     """The model's file, the imports, tables and boundary that it names, and those `supplied`."""
+    from spatialfit.data.readers.file_series import existing_files
+
     table_paths = [spec.path for spec in (model.points, *model.objects.values())]
     region = model.points.inside
     boundary = region.shape if region else None

@@ -91,7 +91,7 @@ class CriterionObjective:
         It stops after `steps` steps, or when none predicts a relative decrease of `tolerance`.
         """
         has_work = len(moving) or (len(self.linear) and not self.projects)
-        if math.isinf(start.objective) or not has_work:
+        if math.isinf(start.objective) or not has_work or self.monitor.stop:
             return start
         model = _GaussNewtonModel(self, start, moving, tolerance)
         return damped_descent(model, steps, self.monitor)

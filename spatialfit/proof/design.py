@@ -13,6 +13,7 @@ from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Term
 from spatialfit.language import expressions as e
+from spatialfit.monitor import checkpoint
 from spatialfit.proof import tolerances
 from spatialfit.proof.integration import integration_error
 from spatialfit.proof.patches import Patcher, can_underflow
@@ -109,6 +110,7 @@ def design_on(
     errors, filled = np.zeros((*[1] * len(varying), *shape)), set()
     is_data = np.zeros(shape[0], dtype=bool)
     for term in terms:
+        checkpoint()
         slot = slot_of(separable, term)
         is_data[slot] = slot not in filled and _is_data(term)
         where = (..., slot, slice(None) if len(term.touched) == shape[1] else term.touched)

@@ -19,16 +19,17 @@ from spatialfit.proof.patches import Patcher
 from spatialfit.proof.points import is_no_fit
 from spatialfit.proof.radial_sums import radial_sums
 
-# Along each smooth axis of a term, by their number: a few hundred nodes in all, at most. Twenty
+# Along each smooth axis of a term, by their number: a thousand coefficients in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
-_NODES = (1, 20, 14, 8, 5)
-_EXTRA_NODES = (0, 0, 0, 4, 3)
+_NODES = (1, 20, 14, 8, 5, 4, 3)
+_EXTRA_NODES = (0, 0, 0, 4, 3, 2, 2)
+_USUAL_AXES = 4  # of one term; more are tried only on request, as they seldom finish in seconds
 _RADII_AT_ONCE = 1000  # which bounds the memory
 _LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only where needed
 
 
-def obstacle_to_proof(separable: Separable) -> str | None:
-    """Why this model can have no proof over its range."""
+def obstacle_to_proof(separable: Separable, effort: float) -> str | None:
+    """Why no proof over this model's range is tried, at this multiple of the usual effort."""
     if separable.problem.dataset.in_rings:
         return "a radius over polygons or lines needs a step for that"
     nodes = separable.problem.predictor.walk()
@@ -36,8 +37,14 @@ def obstacle_to_proof(separable: Separable) -> str | None:
     if plugins := sorted(calls.intersection(plugin_functions())):
         return f"the plugin function '{plugins[0]}' cannot be bounded between its values"
     free = set(separable.automatic)
-    if max(len(free.intersection(term.axes)) for term in separable.terms) >= len(_NODES):
+    axes = max(len(free.intersection(term.axes)) for term in separable.terms)
+    if axes >= len(_NODES):
         return f"more than {len(_NODES) - 1} estimates without a step share one term"
+    if axes > _USUAL_AXES and effort <= 1:
+        return (
+            f"more than {_USUAL_AXES} estimates without a step share one term, which is tried only "
+            "with an --option effort above 1"
+        )
     return None
 
 
