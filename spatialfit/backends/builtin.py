@@ -23,7 +23,7 @@ from spatialfit.proof.ledger import Proof
 from spatialfit.proof.ranges import obstacle_to_proof
 from spatialfit.proof.tolerances import GRID_GAP, RANGE_GAP
 from spatialfit.search.enumeration import enumerate_grid
-from spatialfit.search.forecast import Forecast, percent
+from spatialfit.search.forecast import ProofForecast, percent
 from spatialfit.search.grid import best_method, branch_on_grid, head_start
 from spatialfit.search.ranges import search_range
 from spatialfit.search.record import Record
@@ -151,7 +151,7 @@ def _audited(proof: Proof, solution: Solution, objective: float) -> Solution:
     )
 
 
-def _unfinished(proof: Proof, record: Record, forecast: Forecast) -> Diagnostic:
+def _unfinished(proof: Proof, record: Record, forecast: ProofForecast) -> Diagnostic:
     gap, needed = 1 - proof.lower_bound / record.value, forecast.effort_needed()
     message = (
         f"the proof over the whole range is unfinished: {percent(forecast.ruled_out())} of the "

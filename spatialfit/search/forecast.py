@@ -16,7 +16,7 @@ _EARLY = 0.2  # of the budget: from then on, a proof that is unlikely to finish 
 _LAST_PART = 1.5  # the surroundings of the best fit are a tiny share, and take a third of the work
 
 
-class Forecast:
+class ProofForecast:
     """Follows a proof that may spend `effort` times the `usual` work."""
 
     def __init__(

@@ -13,7 +13,7 @@ from spatialfit.monitor import BudgetSpent, Monitor, Stopped, checkpoint
 from spatialfit.proof.ledger import Proof
 from spatialfit.search.branching import Search
 from spatialfit.search.corners import CornerSearch, suits_corners
-from spatialfit.search.forecast import Forecast
+from spatialfit.search.forecast import ProofForecast
 from spatialfit.search.record import Record
 
 _BUDGET = 1.3e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
@@ -22,14 +22,14 @@ _BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each te
 
 def search_range(
     proof: Proof, values: Floats, effort: float, gap: float, monitor: Monitor
-) -> tuple[Record, Forecast]:
+) -> tuple[Record, ProofForecast]:
     """Search on from a fit. It is proven if the proof's bound reaches the record's cutoff."""
     separable = proof.original
     record = Record(separable, gap)
     record.offer(values, separable.problem.objective_at(values))
     entries = sum(term.entries for term in separable.terms)
     usual = max(_BUDGET, _BUDGET_AN_ENTRY * entries)
-    forecast = Forecast(proof, record, monitor, usual, effort)
+    forecast = ProofForecast(proof, record, monitor, usual, effort)
     if not record.cutoff:
         return record, forecast
     objective = CriterionObjective(separable, monitor)
@@ -56,7 +56,7 @@ def _search(
     record: Record,
     values: Floats,
     improve: Callable[[Floats], None],
-    forecast: Forecast,
+    forecast: ProofForecast,
 ) -> None:
     """By corners where terms share axes; and by column generation otherwise, or if that fails."""
     if suits_corners(proof):

@@ -100,6 +100,8 @@ class FitRecord:
         skipped = len(prediction.points.sheet.row_names) - len(prediction.points)
         if at_new_points and skipped:
             message = f"{skipped:,} rows have no prediction: the model leaves them out"
+            if skipped == 1:
+                message = "1 row has no prediction: the model leaves it out"
             warnings.append(Diagnostic("rows-not-predicted", message))
         prediction = replace(prediction, warnings=(*warnings, *prediction.warnings))
         return prediction, map_grids[0] if map_grids else None
