@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.monitor import checkpoint
 from spatialfit.proof.boxes import Box, Place
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.ledger import Proof
@@ -59,6 +60,7 @@ def certify(
     )
     entering, refined = set(), True
     while refined and not entering:
+        checkpoint(1e6 + 300_000 * len(reduced.column_sets))
         verdict, refined = proof.check(box, certificate), False
         if verdict.bound >= aim:
             break

@@ -29,6 +29,7 @@ from spatialfit.search.reduction import Reduced
 _MOST_ROUNDS = 60  # a box that needs more is closed sooner by cutting it
 _MOST_REJECTIONS = 3  # by the checker, with no column to show for it
 _RUNAWAY = 1e4  # growth of the amounts in one round
+_AT_BOUND = 1 + 1e-6  # an amplitude that this factor takes past a bound is held by it
 _STALLED = 1e-15  # a change of the objective this small, relatively, is rounding
 _MARGIN = 0.25  # of the room above the aim; the enclosures' errors may take as much again
 _MOST_ROOM = 0.2  # of the objective: a wider margin would change the solution that it is to bound
@@ -124,7 +125,8 @@ class Relaxation:
             coordinates = self.reduced.coordinates(iterate.members, iterate.master.amounts)
             self.proof.check_combination(self.box, coordinates)
             return set()
-        tight = {amplitude for amplitude, _ in self._tight}
+        stretched = iterate.members, iterate.scales, iterate.master.amounts * _AT_BOUND
+        tight = {amplitude for amplitude, _ in self.amplitudes.missed(*stretched)}
         cancel = cancellable(self.box, self.amplitudes, tight, settled and self._rejections > 0)
         assert cancel is not None
         found = certify(self.proof, self.reduced, self.box, iterate, pricing, cancel, aim)

@@ -30,7 +30,10 @@ def test_refinement_reaches_the_continuous_optimum_and_its_standard_errors():
 
 
 def test_refinement_keeps_to_constraints():
-    fit = small.fit(AUTOMATIC + "subject to scale[1] <= scale[2]; subject to b[1] + b[2] == 1;")
+    fit = small.fit(
+        AUTOMATIC + "subject to scale[1] <= scale[2]; subject to b[1] + b[2] == 1;",
+        options={"effort": "0.05"},
+    )
     rules = [
         {"type": "ineq", "fun": lambda x: x[4] - x[3]},
         {"type": "eq", "fun": lambda x: x[1] + x[2] - 1},
