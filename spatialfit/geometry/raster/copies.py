@@ -16,10 +16,10 @@ from spatialfit.geometry.raster.scan import Tile
 def detach_from_tile(pairs: Pairs, tile: Tile) -> Pairs:
     """The pairs with a copy of just the cells that they refer to.
 
-    One of the tile's objects is copied in any case, to show that the raster has some.
+    If there are none, one of the tile's objects is copied, to show that the raster has some.
     """
     used = np.zeros(len(tile.cells), dtype=bool)
-    used[pairs.item] = used[tile.objects.kept[:1]] = True
+    used[pairs.item if len(pairs) else tile.objects.kept[:1]] = True
     table, _ = copy_cells([tile.cells.take(used)])
     return pairs.with_objects(table, (np.cumsum(used) - 1)[pairs.item])
 
