@@ -130,7 +130,7 @@ class Search:
         if box is None:
             return []
         record.nodes, self._nodes = record.nodes + 1, self._nodes + 1
-        checkpoint(400_000 + 150_000 * len(self.reduced.column_sets))
+        checkpoint(1_600_000 + 150_000 * len(self.reduced.column_sets))
         if (box.low == box.high).all():
             self._settle(box)
             return []

@@ -17,6 +17,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spatialfit.arrays import Floats
+from spatialfit.monitor import checkpoint
 from spatialfit.proof.boxes import Box, values_at
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.piecewise import PiecewiseEnclosure
@@ -97,6 +98,7 @@ class CornerSearch:
             report()
             taken = self._take()
             record.nodes += len(taken)
+            checkpoint(150_000 * len(taken))
             boxes, starts = [x.box for x in taken], np.array([x.start for x in taken])
             batch = CornerBatch(self.proof, boxes, self._axes, starts)
             self._offer_best(batch)

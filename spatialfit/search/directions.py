@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.monitor import checkpoint
 from spatialfit.proof.varying_cancellation import dominant_solution
 from spatialfit.search.corner_columns import CornerColumns
 
@@ -30,6 +31,7 @@ class Directions:
         """`curvature` (boxes, n) is that of the loss, relative to the objective."""
         self.cancel, rows, products = wanted.copy(), [], []
         for own, weights, cancel in zip(corners, curvature, self.cancel):
+            checkpoint(400_000)
             designs = np.nan_to_num(columns.dense(own), copy=False)
             weighted = (mean := designs.mean(axis=0)) * weights
             hessian = weighted @ mean.T

@@ -7,7 +7,6 @@ import math
 import numpy as np
 
 from spatialfit.monitor import Monitor, work_spent
-from spatialfit.proof.boxes import Box
 from spatialfit.proof.ledger import Proof
 from spatialfit.search.record import Record
 
@@ -28,8 +27,18 @@ class ProofForecast:
 
     def ruled_out(self) -> float:
         """The share of all permitted values that is shown to hold no better fit."""
-        proof, cutoff = self._proof, self._record.cutoff
-        return 1 - sum(self._volume(box) for box, bound in proof.bounds.items() if bound < cutoff)
+        proof, whole = self._proof, self._proof.whole
+        boxes = [box for box, bound in proof.bounds.items() if bound < self._record.cutoff]
+        if not boxes:
+            return 1.0
+        low, high, lower, upper = (
+            np.array([getattr(box, name) for box in boxes])
+            for name in ("low", "high", "lower", "upper")
+        )
+        on_grid = np.array([axis.grid is not None for axis in proof.axes], dtype=float)
+        widths, full = high - low + on_grid, whole.high - whole.low + on_grid
+        signs = ((lower != whole.lower) | (upper != whole.upper)).sum(axis=1)  # each halves a box
+        return 1 - float(np.prod(widths[:, full > 0] / full[full > 0], axis=1) @ 0.5**signs)
 
     def effort_needed(self) -> float:
         """An extrapolation from the share so far, which is infinite while that is 0."""
@@ -47,14 +56,6 @@ class ProofForecast:
             if is_due and self.effort_needed() > 2 * self.effort:
                 self._note += ", unlikely to finish at this effort"
         self.monitor.report("proving the range", self._record.nodes, note=self._note)
-
-    def _volume(self, box: Box) -> float:
-        """A box's share of the whole. Each sign that it settles counts as a half."""
-        whole = self._proof.whole
-        on_grid = np.array([axis.grid is not None for axis in self._proof.axes], dtype=float)
-        widths, full = box.high - box.low + on_grid, whole.high - whole.low + on_grid
-        signs = np.count_nonzero((box.lower != whole.lower) | (box.upper != whole.upper))
-        return float(np.prod(widths[full > 0] / full[full > 0]) * 0.5**signs)
 
 
 def percent(share: float) -> str:

@@ -16,7 +16,7 @@ from spatialfit.search.corners import CornerSearch, suits_corners
 from spatialfit.search.forecast import ProofForecast
 from spatialfit.search.record import Record
 
-_BUDGET = 1.3e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
+_BUDGET = 1.4e10  # see `checkpoint`: some seconds, which is as long as a default fit should wait
 _BUDGET_AN_ENTRY = 3000  # large data may always afford a few patches of each term
 
 

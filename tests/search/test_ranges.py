@@ -185,3 +185,32 @@ def test_a_search_that_is_cut_short_is_no_worse_than_a_short_local_search(monkey
     local = small.fit(trees=trees, backend="local", options={"starts": 2})
     assert (cut.status, cut.to_dict()["stopped_by"]) == ("local", "node limit")
     assert cut.objective <= local.objective * (1 + 1e-9)
+
+
+def test_an_unfinished_proof_says_how_much_is_ruled_out_and_more_effort_finishes():
+    text = small.TEXT.replace(" per trees.type in [1, 10] step 1", " in [1, 10]")
+    assert text != small.TEXT
+    shares = []
+    for effort in (0.001, 0.002, 0.004, 0.008, 1):
+        fit = small.fit(text, options={"effort": str(effort)})
+        said = [x for x in fit.diagnostics if x.code == "proof-unfinished"]
+        assert bool(said) == (fit.proven is None)
+        if said:
+            assert "--option effort=" in said[0].remedy
+            shares.append(float(re.search(r"([\d.]+)% of the range", said[0].message)[1]))
+    assert fit.proven == "range"
+    assert shares == sorted(shares)
+    assert 0 < shares[-1] < 100
+
+
+def test_five_estimates_in_one_term_are_proven_on_request():
+    rng = np.random.default_rng(0)
+    points = {name: rng.uniform(-1, 1, 40) for name in "xyuvw"}
+    points["z"] = 3 * np.exp(0.1 * sum(points.values())) + rng.normal(0, 0.3, 40)
+    model = spatialfit.loads(
+        "points p; estimate b >= 0;"
+        + "".join(f"estimate c{name} in [0, 0.2];" for name in "xyuvw")
+        + "fit p.z = b * exp(cx * p.x + cy * p.y + cu * p.u + cv * p.v + cw * p.w);"
+    )
+    assert "effort above 1" in " ".join(model.fit({"p": points}).warnings)
+    assert model.fit({"p": points}, options={"effort": "2"}, gap=1e-2).proven == "range"
