@@ -70,12 +70,13 @@ class Parameters:
         """The position (rows,) of the parameter that `ref` means at each row."""
         if not ref.per:
             return np.broadcast_to(self.position(ref.name, ref.levels), len(rows))
-        offset: Ints = np.zeros(len(rows), dtype=np.intp)
+        offset = None
         for column, levels in zip(ref.per, self.levels[ref.name]):
-            own = self._places(levels, rows.names(column))
-            offset = offset * len(levels) + own[rows.codes(column)]
-        first = tuple(levels[0] for levels in self.levels[ref.name])
-        return offset + self.position(ref.name, first)
+            own = self._places(levels, rows.names(column))[rows.codes(column)]
+            offset = own if offset is None else offset * len(levels) + own
+        assert offset is not None
+        offset += self.position(ref.name, tuple(levels[0] for levels in self.levels[ref.name]))
+        return offset
 
     def _places(self, levels: tuple[str, ...], names: tuple[str, ...]) -> Ints:
         """Each label's place among the levels. It is kept, as every level's rows ask for it."""

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,6 +21,8 @@ from spatialfit.language.dates import iso_days
 from spatialfit.language.fold import Fold
 from spatialfit.language.labels import label
 from spatialfit.language.operations import choose, function
+
+_Array = TypeVar("_Array", Floats, Ints)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +64,7 @@ class Rows(Fold[Floats]):
 
     def codes(self, column: e.Column) -> Ints:
         """Each entry's label in a column, as a position in `names`; -1 if it is missing."""
-        return self._labels(column).codes[self._in_sheet(column.table)]
+        return self._by_entry(column.table, self._labels(column).codes)
 
     def names(self, column: e.Column) -> tuple[str, ...]:
         """The distinct labels of a column, in its whole sheet."""
@@ -71,9 +74,10 @@ class Rows(Fold[Floats]):
         table = self.tables[column.table]
         return table.sheet.labels(table.position(column.name))
 
-    def _in_sheet(self, table: str) -> Ints:
-        """Each entry's row in the sheet that a table was selected from."""
-        return self.tables[table].kept[self.index[table]]
+    def _by_entry(self, table: str, values: _Array) -> _Array:
+        """Each entry's value, from those for the rows of the sheet that a table was taken from."""
+        kept, index = self.tables[table].kept, self.index[table]
+        return values[kept][index] if len(kept) < len(index) else values[kept[index]]
 
     def least_distance(self) -> Floats:
         """Distances less their rounding error, so that a pair exactly at a radius is within it."""
@@ -120,7 +124,7 @@ class Rows(Fold[Floats]):
                 return self.of_pair(expr)
             case e.Column(name, column):
                 table = self.tables[name]
-                return table.sheet.numbers(table.position(column)).values[self._in_sheet(name)]
+                return self._by_entry(name, table.sheet.numbers(table.position(column)).values)
             case e.Missing(column):
                 missing = self.tables[column.table].missing(column.name)
                 return missing[self.index[column.table]].astype(float)
@@ -140,7 +144,7 @@ class Rows(Fold[Floats]):
                 assert isinstance(sheet, RasterSheet)
                 if expr not in sheet.edges:  # cells that were not read with their neighbours
                     return np.array(np.nan)
-                return sheet.edges[expr][self._in_sheet(name)]
+                return self._by_entry(name, sheet.edges[expr])
             case e.Within(radius):
                 return self.within(self.value(radius))
         assert expr.is_data, "only data expressions have a value here"

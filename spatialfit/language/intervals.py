@@ -38,7 +38,7 @@ from typing import Any
 
 import numpy as np
 
-from spatialfit.language.operations import function
+from spatialfit.language.operations import EXPREL, function
 
 Interval = tuple[Any, Any]
 ANY: Interval = (-np.inf, np.inf)
@@ -196,7 +196,7 @@ def _and(*args: Interval) -> Interval:
 
 # These never fall when an argument rises, so the lower ends give the lower bound, and the upper
 # ends the upper. An end outside the domain gives NaN, which becomes an infinite bound.
-_NONDECREASING = {"+", "exp", "log", "log10", "sqrt", "min", "max", "atan", "tanh", "erf"}
+_NONDECREASING = {"+", "exp", "log", "log10", "sqrt", "min", "max", "atan", "tanh", "erf", EXPREL}
 _RULES: dict[str, Any] = {
     "neg": lambda a: (-a[1], -a[0]),
     "*": lambda *args: reduce(_multiply, args),

@@ -77,6 +77,23 @@ def _min_max_partial(i: int, args: Sequence[Floats], value: Floats) -> Any:
     return reduce(np.logical_and, (arg != value for arg in args[:i]), args[i] == value)
 
 
+def _scipy_special(name: str) -> Callable[[Floats], Any]:
+    """A function of `scipy.special`, which is slow to import and so is loaded on first use."""
+
+    def apply(x: Floats) -> Any:
+        import scipy.special
+
+        return getattr(scipy.special, name)(x)
+
+    return apply
+
+
+def _exprel_partial(_: int, args: Sequence[Floats], value: Floats) -> Any:
+    (x,) = args
+    return np.where(np.abs(x) < 1e-5, 0.5 + x / 3, (np.exp(x) - value) / x)
+
+
+EXPREL = "(exp(x) - 1) / x"  # proofs write it; no model or plugin can have such a name
 # In each derivative, `i` is the argument's position, `x` the arguments and `v` the value.
 OPERATORS = {
     "+": _variadic(np.add, lambda i, x, v: 1.0),
@@ -93,6 +110,7 @@ OPERATORS = {
     "and": _variadic(_and, None),
     "or": _variadic(lambda a, b: _not(_and(_not(a), _not(b))), None),
     "not": Function(_not, None),
+    EXPREL: Function(_scipy_special("exprel"), _exprel_partial),
 }
 FUNCTIONS = {
     "exp": Function(np.exp, lambda i, x, v: v),
@@ -105,17 +123,6 @@ FUNCTIONS = {
     "min": _variadic(np.minimum, _min_max_partial),
     "max": _variadic(np.maximum, _min_max_partial),
 }
-
-
-def _scipy_special(name: str) -> Callable[[Floats], Any]:
-    """A function of `scipy.special`, which is slow to import and so is loaded on first use."""
-
-    def apply(x: Floats) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(x)
-
-    return apply
 
 
 def _erf_derivative(x: Floats) -> Any:

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.language import discs, intervals
+from spatialfit.language.operations import EXPREL
 
 Rectangle = tuple[Any, Any, Any]
 _TINY = float(np.finfo(float).tiny)
@@ -93,6 +94,14 @@ def _exp(a: Rectangle) -> Rectangle:
     return low, largest, scaled(np.minimum(a[2], 1), largest)  # as |sin y| <= |y|
 
 
+def _exprel(a: Rectangle) -> Rectangle:
+    """It is the mean of exp(s z) over s from 0 to 1, so the rule for `exp` carries over."""
+    least, largest = intervals.apply(EXPREL, [a[:2]])
+    cosine = np.maximum(1 - a[2] ** 2 / 2, -1)
+    low = cosine * np.where(cosine < 0, largest, least)
+    return low, largest, scaled(np.minimum(a[2], 1), largest)
+
+
 def _log(a: Rectangle) -> Rectangle:
     is_defined = (a[0] > 0) | ((a[0] == 0) & (a[2] == 0))
     angle = np.where(is_defined, np.arctan2(a[2], np.abs(a[0])), np.inf)
@@ -135,6 +144,7 @@ _RULES: dict[str, Any] = {
     "*": _times,
     "^": _power,
     "exp": _exp,
+    EXPREL: _exprel,
     "log": _log,
     "log10": lambda a: tuple(part / math.log(10) for part in _log(a)),
     "sqrt": lambda a: _power(a, (0.5, 0.5, 0.0)),

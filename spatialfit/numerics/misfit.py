@@ -117,7 +117,15 @@ class Misfit:
         """For squares: an array (points, ...) as rows whose errors are independent and alike."""
         if self.whiten:
             return self.whiten(rows)
+        if (self.weights == 1).all():
+            return rows
         return rows * np.sqrt(self.weights).reshape(-1, *[1] * (rows.ndim - 1))
+
+    def slopes(self, predictor: Floats) -> Floats:
+        """The objective's slope by each point's predictor."""
+        if self.criterion.quadratic:
+            return 2 * self.weights * (predictor - self.measured)
+        return self.derivatives(predictor)[0]
 
     def derivatives(self, predictor: Floats) -> tuple[Floats, Floats]:
         """The objective's slope and curvature by each point's predictor."""

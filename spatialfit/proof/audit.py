@@ -1,4 +1,4 @@
-"""Audit a finished proof: no real fit may be below the bound of the box that it lies in.
+"""Audit a finished proof: no real fit may be below the bounds of all the boxes that hold its point.
 
 The fits are computed from the model's own expression, by none of the terms, columns and enclosures
 that the proof used. So a fault in those, or in the checker, has a chance of being seen.
@@ -7,7 +7,6 @@ that the proof used. So a fault in those, or in the checker, has a chance of bei
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -44,12 +43,17 @@ def audit(proof: Proof, objective: float) -> tuple[Floats | None, float] | None:
     if not boxes or (proof.whole.low == proof.whole.high).all():
         return None
     rng, model = np.random.default_rng(0), Differentiator(problem)
+    low, high = np.array([(box.low, box.high) for box in proof.bounds]).swapaxes(0, 1)
+    bounds = np.array(list(proof.bounds.values()))
     lowest = np.arange(count // 2) % len(boxes)
     for index in [*lowest, *rng.integers(len(boxes), size=count - len(lowest))]:
-        box = boxes[index]
-        values, value = _fit_at(proof, model, box, _random_point(proof, box, rng))
-        if math.isfinite(value) and refutes(value, proof.bounds[box]):
-            return values, value
+        point = _random_point(proof, boxes[index], rng)
+        bound = bounds[((low <= point) & (point <= high)).all(axis=1)].min()
+        values, value = _fit_at(proof, model, point)
+        if refutes(value, bound):  # large amplitudes may cancel in another order
+            value = float(problem.misfit.total(model.predict(values, problem.predictor)))
+            if refutes(value, bound):
+                return values, value
     return None
 
 
@@ -59,8 +63,8 @@ def _random_point(proof: Proof, box: Box, rng: np.random.Generator) -> Floats:
     return np.asarray(np.where(is_grid, np.floor(point), point).clip(box.low, box.high))
 
 
-def _fit_at(proof: Proof, model: Differentiator, box: Box, point: Floats) -> tuple[Floats, float]:
-    """The best fit at a point with its amplitudes in the box; infinite if there is none."""
+def _fit_at(proof: Proof, model: Differentiator, point: Floats) -> tuple[Floats, float]:
+    """The best fit at a point; infinite if there is none."""
     problem, solved = proof.original.problem, proof.original.solved
     values = problem.parameters.neutral()
     values[[axis.position for axis in proof.axes]] = values_at(proof.axes, point)
@@ -68,7 +72,7 @@ def _fit_at(proof: Proof, model: Differentiator, box: Box, point: Floats) -> tup
     offset, matrix = model.linearise(values, solved, problem.predictor)
     if violates_fixed_constraints(problem.constraints, values, solved):
         return values, math.inf
-    feasible = replace(problem.region(values, solved), lower=box.lower[:-1], upper=box.upper[:-1])
+    feasible = problem.region(values, solved)
     try:
         with np.errstate(all="ignore"):
             is_finite = np.isfinite(offset).all() and np.isfinite(np.square(matrix)).all()
@@ -78,4 +82,4 @@ def _fit_at(proof: Proof, model: Differentiator, box: Box, point: Floats) -> tup
     if amplitudes is None:
         return values, math.inf
     values[solved] = amplitudes
-    return values, float(problem.misfit.total(model.predict(values, problem.predictor)))
+    return values, float(problem.misfit.total(offset + matrix @ amplitudes))

@@ -27,8 +27,7 @@ class Certificate:
         corner_axes: The axes along which a box's tangents are interpolated. Each box has their
             2^len corners in the order of `itertools.product`, the low end first.
         targets: By term and by the sign of its amplitude, the least slope that is expected in
-            each box. The
-            checker stops refining an enclosure once it has shown as much.
+            each box; or else 0. The checker refines an enclosure only until it has shown as much.
         baselines: By term, (batch,) values of its slope at the corners. Only the departure from
             their interpolation then has to be enclosed.
         directions: (boxes, k, n). With these, amplitudes can be cancelled although their columns

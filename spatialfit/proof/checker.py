@@ -25,13 +25,16 @@ from spatialfit.proof.cancellation import Correction, corrected
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.dependence import redundant_columns
-from spatialfit.proof.design import Design, design_on, live_terms, slot_of
+from spatialfit.proof.design import Design, design_on, free_amplitudes, live_terms, slot_of
 from spatialfit.proof.patches import Patcher
 from spatialfit.proof.piecewise import PiecewiseEnclosure
 from spatialfit.proof.slopes import SlopeBound, SlopeQuery
 from spatialfit.proof.tables import ColumnTable
 from spatialfit.proof.tangents import Tangent, shortened, tangent_at
 from spatialfit.proof.varying_cancellation import directed_correction
+from spatialfit.threads import in_order
+
+_ENTRIES_A_THREAD = 100_000  # pairs, whose columns take far longer than starting a thread
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,7 @@ class Checker:
         fixed: The sum of the terms that do not vary.
         free: Which amplitudes (k,) have a fixed column and no bounds or constraints.
         enclosures: The columns of each term that varies.
+        piecewise: Those of them that are not tables.
         slots: The amplitude of each such term.
     """
 
@@ -61,7 +65,6 @@ class Checker:
         self,
         separable: Separable,
         constraints: BoxConstraints,
-        whole: Box,
         patchers: Mapping[Term, Patcher],
     ) -> None:
         """The terms that have `patchers` get piecewise enclosures, and the others tables."""
@@ -73,20 +76,26 @@ class Checker:
         self.slots = {term: slot_of(separable, term) for term in varying}
         one_point = {position: grid[:1] for position, grid in separable.grids.items()}
         self.fixed = design_on(separable, [x for x in terms if x not in self.slots], one_point)
-        self.free = np.isinf(whole.lower) & np.isinf(whole.upper) & ~constraints.matrix.any(axis=0)
-        self.free[list(self.slots.values())] = False
+        self.free = free_amplitudes(separable, varying)
         self._redundant: Mask | None = None
 
         place = {axis.position: i for i, axis in enumerate(self.axes)}
         self.places = {x: np.array([place[p] for p in x.axes], dtype=np.intp) for x in varying}
-        self.enclosures: dict[Term, ColumnTable | PiecewiseEnclosure] = {}
         free_columns = self.fixed.values[0, self.free]
-        for term, places in self.places.items():
+
+        def enclosure(term: Term) -> ColumnTable | PiecewiseEnclosure:
+            places = self.places[term]
             if term in patchers:
-                own = [self.axes[i] for i in places]
-                self.enclosures[term] = PiecewiseEnclosure(patchers[term], own, places)
-            else:
-                self.enclosures[term] = ColumnTable(separable, term, places, free_columns)
+                return PiecewiseEnclosure(patchers[term], [self.axes[i] for i in places], places)
+            return ColumnTable(separable, term, places, free_columns)
+
+        threads = min(len(varying), sum(term.entries for term in varying) // _ENTRIES_A_THREAD)
+        self.enclosures = dict(zip(varying, in_order(enclosure, varying, threads)))
+        self.piecewise = {
+            term: each
+            for term, each in self.enclosures.items()
+            if isinstance(each, PiecewiseEnclosure)
+        }
 
     @property
     def redundant(self) -> Mask:
@@ -151,7 +160,6 @@ class Checker:
                     certificate.corner_axes,
                     np.zeros(count) + certificate.targets.get((term, sign), 0.0),
                     sign * baseline,
-                    unbounded=bool(np.isinf(limits).any()),
                 )
                 with np.errstate(all="ignore"):
                     slopes[term, sign] = self.enclosures[term].least_slope(query)
@@ -171,8 +179,7 @@ class Checker:
         cancel = certificate.cancel.reshape(len(boxes), -1, len(self.free)).all(axis=1) | self.free
         cancel[:, -1] = False
         if certificate.directions is not None:
-            tables = [x for x, each in self.enclosures.items() if isinstance(each, ColumnTable)]
-            cancel[:, [self.slots[term] for term in tables]] = False
+            cancel[:, [slot for x, slot in self.slots.items() if x not in self.piecewise]] = False
             return cancel, self.fixed, list(self.slots)
         cancel &= cancel.all(axis=0)
         is_open = np.ptp([side for box in boxes for side in (box.low, box.high)], axis=0) > 0
@@ -203,11 +210,7 @@ class Checker:
         strata = self.separable.problem.misfit.strata
         if (directions := certificate.directions) is not None:
             directions = np.pad(directions, [(0, 0), (0, 0), (0, len(self.constraints.matrix))])
-            pieces = {
-                each: self.slots[term]
-                for term, each in self.enclosures.items()
-                if isinstance(each, PiecewiseEnclosure)
-            }
+            pieces = {each: self.slots[term] for term, each in self.piecewise.items()}
             axes = certificate.corner_axes
             return directed_correction(boxes, axes, gradient, directions, cancel, design, pieces)
         return corrected(design, gradient, by_box(tangent.slack), cancel, strata)

@@ -55,7 +55,7 @@ class _VerifiedTerm:
 
 
 class Curvature:
-    """A verified (*), and the bounds that follow from it."""
+    """A verified (*), and the bounds that follow from it. The terms' arrays lie side by side."""
 
     def __init__(
         self,
@@ -67,9 +67,22 @@ class Curvature:
     ) -> None:
         """`free` is F with columns of length 1. `target` is the response less the offset and
         its part along F. Each has an error of the given length."""
+        from scipy.sparse import block_diag
+
         self._terms, self._free, self._free_error = terms, free, free_error
         self._target, self._target_error = target, target_error
         self._free_curvature = _FREE_SHARE * np.linalg.eigvalsh(free.T @ free).min(initial=1.0)
+        proposals = [term.proposal for term in terms.values()]
+        self._directions = np.hstack([proposal.directions for proposal in proposals])
+        self._lengths = np.linalg.norm(self._directions, axis=0)
+        self._diagonal = np.concatenate([proposal.diagonal for proposal in proposals])
+        self._coordinates = block_diag([proposal.coordinates for proposal in proposals], "csr")
+        self._sizes = abs(self._coordinates)
+        self._remainders = np.concatenate([term.remainders for term in terms.values()])
+        self._squares = np.concatenate([term.squares for term in terms.values()])
+        counts = [len(term.squares) for term in terms.values()]
+        self._firsts = np.cumsum([0, *counts[:-1]])
+        self._slots = np.repeat([term.slot for term in terms.values()], counts)
 
     @classmethod
     def verified(
@@ -94,11 +107,12 @@ class Curvature:
         is_free = checker.free & ~checker.redundant
         lengths = np.linalg.norm(fixed.values[0, is_free] * root, axis=1)
         free = (fixed.values[0, is_free] * root).T / lengths
-        free_errors = fixed_errors[is_free] / lengths
+        free_errors, inverse = fixed_errors[is_free] / lengths, np.linalg.pinv(free)
 
         def beyond_free(columns: Floats) -> tuple[Floats, Floats]:
             """The columns (points, count) less a part along F, and the error of taking it out."""
-            along = np.linalg.lstsq(free, columns)[0]
+            along = inverse @ columns
+            along += inverse @ (columns - free @ along)
             rounding = (len(along) + 2) * tolerances.ARITHMETIC
             return columns - free @ along, (free_errors + rounding) @ np.abs(along)
 
@@ -106,16 +120,22 @@ class Curvature:
         for key, proposal in proposed.items():
             if isinstance(key, int):
                 slot, table, errors = key, None, fixed_errors[[key]]
-                columns = fixed.values[0, [key]].T * root[:, None]
+                rest, rounding = beyond_free(fixed.values[0, [key]].T * root[:, None])
             else:
                 slot, table = slot_of(checker.separable, key), tables[key]
-                columns, errors = _weighted_columns(table, root)
-            rest, rounding = beyond_free(columns - proposal.directions @ proposal.coordinates.T)
-            sizes = np.abs(proposal.coordinates) @ np.linalg.norm(proposal.directions, axis=0)
-            remainders = np.linalg.norm(rest, axis=0) + rounding + errors
-            remainders += tolerances.POLYNOMIAL * sizes
+                errors = table.error_lengths(root[key.touched])
+                rest, rounding = beyond_free(table.basis_on(len(root)) * root[:, None])
+                if table.low_rank:
+                    coefficients = table.low_rank.coefficients
+                    rest, rounding = rest @ coefficients.T, np.abs(coefficients) @ rounding
+            directions, doubts = beyond_free(proposal.directions)
+            rest -= directions @ proposal.coordinates.T
+            doubts += tolerances.POLYNOMIAL * np.linalg.norm(proposal.directions, axis=0)
+            remainders = np.sqrt(np.einsum("nj,nj->j", rest, rest)) + rounding + errors
+            remainders += np.abs(proposal.coordinates) @ doubts
             squares = (1 - tolerances.CURVATURE_SHARE) * proposal.coordinates**2 @ proposal.diagonal
-            squares -= _rounding(proposal) * proposal.coordinates**2 @ np.abs(proposal.diagonal)
+            unsigned = proposal.coordinates**2 @ np.abs(proposal.diagonal)
+            squares -= _rounding(len(proposal.diagonal)) * unsigned
             squares -= (len(proposed) + 1) * remainders**2 / tolerances.CURVATURE_SHARE
             terms[key] = _VerifiedTerm(proposal, slot, table, remainders, squares)
 
@@ -127,10 +147,8 @@ class Curvature:
 
     def _holds(self) -> bool:
         """Whether the matrix of (*) is positive definite, once scaled to a unit diagonal."""
-        proposals = [term.proposal for term in self._terms.values()]
-        whole = np.hstack([*(proposal.directions for proposal in proposals), self._free])
-        on_free = np.full(self._free.shape[1], self._free_curvature)
-        diagonal = np.concatenate([*(proposal.diagonal for proposal in proposals), on_free])
+        whole = np.hstack([self._directions, self._free])
+        diagonal = np.append(self._diagonal, np.full(self._free.shape[1], self._free_curvature))
         scale = np.sqrt(np.square(whole).sum(axis=0) + np.abs(diagonal))
         if not (np.isfinite(scale).all() and scale.all() and self._free_curvature > 0):
             return False
@@ -141,57 +159,44 @@ class Curvature:
 
     def bound(self, box: Box, coordinates: Mapping[Term | int, Floats]) -> float:
         """The bound from the `coordinates` c* of each term."""
-        parts = [term.proposal.directions @ coordinates[key] for key, term in self._terms.items()]
-        residual = self._target - np.sum(parts, axis=0)
-        length = float(np.linalg.norm(residual))
-        rounding = len(residual) * tolerances.ARITHMETIC
-        sizes = sum(
-            float(np.abs(coordinates[key]) @ np.linalg.norm(term.proposal.directions, axis=0))
-            for key, term in self._terms.items()
+        centre = np.concatenate([coordinates[key] for key in self._terms])
+        residual = self._target - self._directions @ centre
+        length, size = float(np.linalg.norm(residual)), np.abs(centre)
+        rounding, own_rounding = (
+            len(residual) * tolerances.ARITHMETIC,
+            _rounding(len(centre) + 4 * len(self._terms)),
         )
-        error = self._target_error + tolerances.POLYNOMIAL * sizes
+        error = self._target_error + (tolerances.POLYNOMIAL + own_rounding) * size @ self._lengths
         share = tolerances.CURVATURE_SHARE
         total = length**2 * (1 - rounding) - 2 * length * error
-        total -= (len(parts) + 1) * error**2 / share
+        total -= (len(self._terms) + 1) * error**2 / share
         on_free = np.abs(residual @ self._free) + (rounding + self._free_error) * length
         total -= float(on_free @ on_free) / (self._free_curvature * (1 - share))
 
-        for key, term in self._terms.items():
-            proposal, centre = term.proposal, coordinates[key]
-            within = term.table.columns_in(box) if term.table else slice(None)
-            along = residual @ proposal.directions
-            linear = along + (1 - share) * proposal.diagonal * centre
-            doubt = rounding * length * np.linalg.norm(proposal.directions, axis=0)
-            total += 2 * along @ centre + (1 - share) * proposal.diagonal @ centre**2
-            total -= 2 * doubt @ np.abs(centre)
-            sizes = 2 * np.abs(along) + np.abs(proposal.diagonal * centre)
-            own_rounding = _rounding(proposal) + len(parts) * 4 * tolerances.ARITHMETIC
-            total -= own_rounding * sizes @ np.abs(centre)
-            own, doubt = proposal.coordinates[within], doubt + own_rounding * sizes
-            spread = np.abs(own) @ doubt + term.remainders[within] * length
-            limits = box.lower[term.slot], box.upper[term.slot]
-            total += _least_quadratic(term.squares[within], own @ linear, spread, *limits)
+        along, curved = residual @ self._directions, (1 - share) * self._diagonal * centre
+        doubt = rounding * length * self._lengths + own_rounding * (
+            2 * np.abs(along) + np.abs(curved)
+        )
+        total += (2 * along + curved) @ centre - 2 * doubt @ size
+        linear = self._coordinates @ (along + curved)
+        spread = self._sizes @ doubt + self._remainders * length
+        limits = box.lower[self._slots], box.upper[self._slots]
+        least = _least_quadratic(self._squares, linear, spread, *limits)
+        for first, term in zip(self._firsts.tolist(), self._terms.values()):
+            own = least[first : first + len(term.squares)]
+            total += own[term.table.columns_in(box) if term.table else 0].min()
         return max(float(total), 0.0) if np.isfinite(total) else 0.0
 
 
-def _rounding(proposal: TermCurvature) -> float:
-    """Of one term's quadratic, relative to its parts. Those are large where the fit is close."""
-    return (len(proposal.diagonal) + 8) * tolerances.ARITHMETIC
-
-
-def _weighted_columns(table: ColumnTable, root: Floats) -> tuple[Floats, Floats]:
-    """All of a table's columns (points, columns), weighted, and the lengths of their errors."""
-    touched = table.term.touched
-    rows = table.low_rank.coefficients @ table.basis if table.low_rank else table.basis
-    columns = np.zeros((len(root), len(rows)))
-    columns[touched] = rows.T * root[touched, None]
-    return columns, table.error_lengths(root[touched])
+def _rounding(rank: int) -> float:
+    """Of a quadratic in so many coordinates, relative to its parts. A close fit has large ones."""
+    return (rank + 8) * tolerances.ARITHMETIC
 
 
 def _least_quadratic(
-    square: Floats, linear: Floats, spread: Floats, lower: float, upper: float
-) -> float:
-    """The least of square b^2 - 2 (linear +- spread) b over all entries and b within its bounds."""
+    square: Floats, linear: Floats, spread: Floats, lower: Floats, upper: Floats
+) -> Floats:
+    """For each entry, the least of square b^2 - 2 (linear +- spread) b within b's bounds."""
     with np.errstate(all="ignore"):
         slope, is_convex = np.array([linear - spread, linear + spread]), square > 0
         vertex = np.where(is_convex, slope / square, 0.0).clip(lower, upper)
@@ -199,4 +204,4 @@ def _least_quadratic(
         if not is_convex.all():
             b = np.array([vertex, *(np.where(is_convex, vertex, end) for end in (lower, upper))])
         values = np.where((square == 0) & (slope == 0), 0.0, b * (square * b - 2 * slope))
-    return float(np.fmax(values, -np.inf).min())
+    return np.asarray(np.fmax(values, -np.inf).min(axis=(0, 1)))

@@ -37,6 +37,10 @@ class Design:
     def sizes(self) -> Floats:
         return np.abs(self.values)
 
+    @cached_property
+    def has_errors(self) -> bool:
+        return bool(self.errors.any())
+
     @property
     def _rounding(self) -> Floats:
         return np.where(False if self.is_data is None else self.is_data, 0.0, tolerances.COLUMN)
@@ -45,20 +49,20 @@ class Design:
         """The middles and half-widths (batch, k) of the columns' products with any vector that
         is within `radius` of `gradient` (batch, rows)."""
         relative, size = self._rounding + summation_error(gradient.shape[1]), np.abs(gradient)
-        along = self.sizes @ np.stack(np.broadcast_arrays(size, radius), axis=-1)
-        spread = relative * along[..., 0] + along[..., 1]
-        if len(self.errors) == 1:
-            spread += (size + radius) @ self.errors[0].T
-        else:
-            spread += (self.errors @ (size + radius)[..., None])[..., 0]
+        spread = relative * _products(self.sizes, size)
+        if radius.any():
+            spread += _products(self.sizes, radius)
+        if self.has_errors:
+            spread += _products(self.errors, size + radius)
         return inner_products(self.values, gradient), spread
 
     def predictor(self, amplitudes: Floats) -> tuple[Floats, Floats]:
         """The middles and half-widths (batch, rows) of the predictor at `amplitudes` (batch, k)."""
-        relative = self._rounding + summation_error(amplitudes.shape[1])
-        size = np.abs(amplitudes)[:, None]
-        spread = (relative * size) @ self.sizes + size @ self.errors
-        return inner_products(self.values.swapaxes(1, 2), amplitudes), spread[:, 0]
+        relative, size = self._rounding + summation_error(amplitudes.shape[1]), np.abs(amplitudes)
+        spread = _products(self.sizes.swapaxes(1, 2), relative * size)
+        if self.has_errors:
+            spread += _products(self.errors.swapaxes(1, 2), size)
+        return inner_products(self.values.swapaxes(1, 2), amplitudes), spread
 
     def take(
         self, batch: Ints | slice = slice(None), columns: Ints | slice = slice(None)
@@ -85,6 +89,13 @@ class Design:
         return Design(values, errors, self.is_data)
 
 
+def _products(matrices: Floats, vectors: Floats) -> Floats:
+    """`matrices` (batch or 1, m, n) times `vectors` (batch, n)."""
+    return (
+        vectors @ matrices[0].T if len(matrices) == 1 else (matrices @ vectors[..., None])[..., 0]
+    )
+
+
 def slot_of(separable: Separable, term: Term) -> int:
     """The row of a design that a term adds to: its amplitude's, or the last if it has none."""
     solved = separable.solved
@@ -95,6 +106,15 @@ def live_terms(separable: Separable) -> list[Term]:
     """The terms on which some point of positive weight depends."""
     relevant = separable.problem.relevant
     return [x for x in separable.terms if x.amplitude is None or relevant[x.amplitude]]
+
+
+def free_amplitudes(separable: Separable, varying: Iterable[Term]) -> Mask:
+    """Which amplitudes (k,) have no bounds, no constraints, and none of the `varying` terms."""
+    parameters, solved = separable.problem.parameters, separable.solved
+    free = np.isinf(parameters.lower[solved]) & np.isinf(parameters.upper[solved])
+    free = np.append(free & ~separable.problem.constraints.involved[solved], False)
+    free[[slot_of(separable, term) for term in varying]] = False
+    return free
 
 
 def design_on(

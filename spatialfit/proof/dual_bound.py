@@ -29,18 +29,18 @@ def constant_part(
 
     One correction may serve several tangents in a row: those of a box's corners.
     """
-    fit, error = design.predictor(reference)
+    used = np.flatnonzero(reference.any(axis=0))
+    fit, error = design.take(columns=used).predictor(reference[:, used])
     distance, size = fit - tangent.anchor, np.abs(tangent.gradient)
     if strata := correction.strata:  # x0 may have any intercepts, so take those that are near p
         error = error + tolerances.ARITHMETIC * np.abs(distance)
         distance[:, : len(strata.codes)] -= distance[:, strata.first[strata.codes]]
     count, rows = correction.radius.shape
-    radius = np.repeat(correction.radius, len(size) // count, axis=0)
     linear = inner_products(distance[:, None], tangent.gradient)[:, 0]
-    doubt = (size + radius) * error + radius * tangent.step
-    doubt += summation_error(rows) * size * np.abs(distance)
-    moved = correction.largest_product(distance.reshape(count, -1, rows)).ravel()
-    return np.asarray(tangent.value + linear - doubt.sum(axis=1) - moved)
+    doubt = np.vecdot(size, error) + summation_error(rows) * np.vecdot(size, np.abs(distance))
+    moved = correction.largest_product(distance.reshape(count, -1, rows))
+    moved += np.vecdot((error + tangent.step).reshape(count, -1, rows), correction.radius[:, None])
+    return np.asarray(tangent.value + linear - doubt - moved.ravel())
 
 
 def charges(low: Floats, high: Floats, lower: Floats, upper: Floats, cancel: Mask) -> Floats:

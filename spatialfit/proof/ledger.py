@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import TypeVar
 
 import numpy as np
@@ -23,6 +24,7 @@ from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.checker import Checker, Verdict
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.curvature import Curvature, TermCurvature
+from spatialfit.proof.divided_differences import divided
 from spatialfit.proof.patches import Patcher
 from spatialfit.proof.points import PointBlock, grid_parts
 from spatialfit.proof.ranges import range_axes, range_patchers
@@ -37,10 +39,10 @@ class Proof:
 
     Attributes:
         original: The model that it is about.
-        separable: The same with its grids as searched, and with columns rescaled where that
-            changes nothing but the size of an unbounded amplitude.
+        separable: The same with its grids as searched, and with columns rewritten where that
+            changes nothing but the values of unbounded amplitudes.
         whole: The box of all permitted values.
-        bounds: Each box of the cover, with its bound. Read it, but do not change it.
+        bounds: Each box of the cover, with its bound. It cannot be written to.
     """
 
     def __init__(self, separable: Separable, over_range: bool = False) -> None:
@@ -49,7 +51,7 @@ class Proof:
         self.axes = tuple(map(Axis.of_grid, separable.grids, separable.grids.values()))
         if over_range:
             self.axes, separable = range_axes(separable)
-        self.separable = rescaled(separable)
+        self.separable = divided(rescaled(separable), self.axes)
         self.constraints = BoxConstraints(separable, self.axes)
         low, high = np.array([(axis.first, axis.last) for axis in self.axes]).reshape(-1, 2).T
         parameters = separable.problem.parameters
@@ -57,7 +59,8 @@ class Proof:
             np.append(ends[separable.solved], 1.0) for ends in (parameters.lower, parameters.upper)
         )
         self.whole = Box(low, high, lower, upper)
-        self.bounds: dict[Box, float] = {self.whole: 0.0}
+        self._bounds = {self.whole: 0.0}
+        self.bounds: Mapping[Box, float] = MappingProxyType(self._bounds)
         self._curvature: Curvature | None = None
 
     @cached_property
@@ -66,7 +69,7 @@ class Proof:
         patchers: Mapping[Term, Patcher] = {}
         if self._over_range:
             patchers = range_patchers(self.separable, self.axes)
-        return Checker(self.separable, self.constraints, self.whole, patchers)
+        return Checker(self.separable, self.constraints, patchers)
 
     @property
     def lower_bound(self) -> float:
@@ -96,11 +99,13 @@ class Proof:
 
     def reunite(self) -> None:
         """Go back to the one box of all values, with the least bound, for another search."""
-        self.bounds = {self.whole: self.lower_bound}
+        least = self.lower_bound
+        self._bounds.clear()
+        self._bounds[self.whole] = least
 
     def _replace(self, box: Box, *parts: Box) -> None:
-        self.bounds.update(dict.fromkeys(parts, self.bounds[box]))
-        del self.bounds[box]
+        self._bounds.update(dict.fromkeys(parts, self.bounds[box]))
+        del self._bounds[box]
 
     # Checking
 
@@ -164,4 +169,4 @@ class Proof:
 
     def _raise(self, box: Box, bound: float) -> None:
         if bound > self.bounds[box]:
-            self.bounds[box] = bound
+            self._bounds[box] = bound

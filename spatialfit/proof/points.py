@@ -13,12 +13,14 @@ from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
 from spatialfit.numerics.misfit import Misfit
+from spatialfit.numerics.wide import WIDE
 from spatialfit.proof import dual_bound
 from spatialfit.proof.boxes import Box
 from spatialfit.proof.cancellation import corrected
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.design import Design, design_on, live_terms
+from spatialfit.proof.least_squares import gram_matrices, unlimited_minimum
 from spatialfit.proof.tangents import Tangent, shortened, tangent_at
 
 _BLOCK_NUMBERS = 3_900_000  # just under the 32 MB above which each array costs a system call
@@ -45,11 +47,13 @@ class PointBlock:
         no_fit = constraints.missed_on_axes(self.values) | self._out_of_range(self.design.errors)
         if not self.is_finite.all():
             no_fit |= is_no_fit(self._misfit, np.isfinite(self.design.values.sum(axis=1)))
-        self.bounds = np.where(no_fit, math.inf, 0.0)
+        self._bounds = np.where(no_fit, math.inf, 0.0)
+        self.bounds = self._bounds.view()
+        self.bounds.flags.writeable = False
         # Only at a single point is an entry that is exactly 0 told from one that has underflowed.
         for i in np.flatnonzero(self._out_of_range(0.0) & ~no_fit) if len(no_fit) > 1 else ():
             point = {axis.position: self.values[i, [j]] for j, axis in enumerate(constraints.axes)}
-            self.bounds[i] = PointBlock(separable, constraints, point, box).bounds[0]
+            self._bounds[i] = PointBlock(separable, constraints, point, box).bounds[0]
 
     def _out_of_range(self, errors: Floats | float) -> Mask:
         """Where no amplitudes give a positive response a mean above 0, so its loss is infinite."""
@@ -61,11 +65,19 @@ class PointBlock:
         needs_mean = (misfit.measured > 0) & (misfit.weights > 0)
         return np.asarray((needs_mean & ~can_rise.any(axis=1)).any(axis=1))
 
+    def check_squares(self) -> Floats:
+        """Raise the `bounds` to the least squares with no limits. Returns the Gram matrices."""
+        misfit = self._misfit
+        with np.errstate(all="ignore"):
+            gram = gram_matrices(misfit, self.design)
+            if misfit.criterion.quadratic and not misfit.whiten and gram.shape[1] <= WIDE:
+                least = unlimited_minimum(misfit, self.design, gram)
+                np.maximum(self._bounds, least, out=self._bounds)
+        return gram
+
     def check(self, which: Ints, certificate: Certificate) -> None:
         """Raise the `bounds` of the points `which` to what their certificates prove."""
-        everything = np.array_equal(which, np.arange(len(self.bounds)))
-        design, values = self.design if everything else self.design.take(which), self.values[which]
-        own, misfit = design, self._misfit
+        own, values, misfit = self.design.take(which), self.values[which], self._misfit
 
         def tangents(reach: Any) -> tuple[Tangent, Design]:
             tangent = tangent_at(misfit, certificate.predictor, certificate.gradient, reach)
@@ -87,7 +99,7 @@ class PointBlock:
             charged = dual_bound.charges(
                 middle - spread, middle + spread, self._box.lower, self._box.upper, cancel
             )
-        self.bounds[which] = np.maximum(self.bounds[which], dual_bound.total(constant, charged))
+        self._bounds[which] = np.maximum(self._bounds[which], dual_bound.total(constant, charged))
 
 
 def is_no_fit(misfit: Misfit, is_finite: Mask) -> Mask:

@@ -11,7 +11,6 @@ has the same bounds. So the two models have the same fits. u0 is chosen so that 
 
 from __future__ import annotations
 
-from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -31,18 +30,19 @@ def has_cone_amplitude(separable: Separable, term: Term) -> bool:
     if position is None or problem.constraints.involved[position]:
         return False
     ends = problem.parameters.lower[position], problem.parameters.upper[position]
-    is_alone = Counter(other.amplitude for other in separable.terms)[position] == 1
+    is_alone = sum(other.amplitude == position for other in separable.terms) == 1
     return is_alone and all(end == 0 or np.isinf(end) for end in ends)
 
 
 def rescaled(separable: Separable) -> Separable:
     """The model with each such kernel rescaled; the very same object if there is none."""
-    terms = tuple(_rescaled(separable, term) if term.axes else term for term in separable.terms)
+    terms = tuple(rescaled_term(separable, term, _LARGEST_EXPONENT) for term in separable.terms)
     return separable if terms == separable.terms else replace(separable, terms=terms, store=None)
 
 
-def _rescaled(separable: Separable, term: Term) -> Term:
-    found = exponential_factor(term)
+def rescaled_term(separable: Separable, term: Term, beyond: float) -> Term:
+    """The term, rescaled if it can be and the size of u0 p may be `beyond` this."""
+    found = exponential_factor(term) if term.axes else None
     if found is None or not has_cone_amplitude(separable, term):
         return term
     factor, of_pair, of_parameters = found
@@ -56,7 +56,7 @@ def _rescaled(separable: Separable, term: Term) -> Term:
         on_steps = not set(term.axes) <= set(separable.automatic)
         if on_steps and not np.isfinite(p).all():  # a listed value must stay finite
             return term
-        if not (np.isfinite(u).all() and abs(shift * extreme) > _LARGEST_EXPONENT):
+        if not (np.isfinite(u).all() and abs(shift * extreme) > beyond):
             return term
     shifted = e.call("exp", e.call("*", e.call("+", of_pair, e.Number(-shift)), of_parameters))
     factors = tuple(replace(x, expr=shifted) if x is factor else x for x in piece.factors)

@@ -17,7 +17,7 @@ class SlopeQuery:
 
     g(t) is within `radius` (boxes, points) of the multilinear interpolation of `gradient`
     (boxes, corners, points) along the `corner_axes`. `target` (boxes,) and `baseline`
-    (boxes, corners) are as in `Certificate`. With `unbounded`, any negative answer is useless.
+    (boxes, corners) are as in `Certificate`.
     """
 
     boxes: Sequence[Box]
@@ -26,7 +26,6 @@ class SlopeQuery:
     corner_axes: tuple[int, ...]
     target: Floats
     baseline: Floats
-    unbounded: bool
 
 
 @dataclass(frozen=True, eq=False)

@@ -33,4 +33,6 @@ def matrix_product(left: Floats, right: Floats) -> Floats:
 
 def inner_products(rows: Floats, vectors: Floats) -> Floats:
     """`rows` (..., k, n) times `vectors` (..., n), as (..., k). Leading axes broadcast."""
+    if vectors.ndim == 2 and rows.shape[:-2] in ((), (1,)):  # one product serves all the vectors
+        return matrix_product(vectors, rows.reshape(rows.shape[-2:]).T)
     return matrix_product(rows, vectors[..., None])[..., 0]

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -55,6 +56,15 @@ class ColumnTable:
         self._sizes: Floats | None = None
         self._errors: Floats = np.empty(0)
         self._examined: dict[int, tuple[Floats, Floats]] = {}
+        self._combinations: dict[int, bool] = {}
+
+    def basis_on(self, count: int) -> Floats:
+        """The basis at all of so many points, as (points, rank)."""
+        if len(self.term.touched) == count:
+            return self.basis.T
+        block = np.zeros((count, len(self.basis)))
+        block[self.term.touched] = self.basis.T
+        return block
 
     def columns_in(self, box: Box) -> Ints | slice:
         """The numbers of the columns within a box."""
@@ -63,38 +73,51 @@ class ColumnTable:
         )
 
     def least_slope(self, query: SlopeQuery) -> SlopeBound:
-        """The least slope of any column in each box, for each corner."""
-        touched = self.term.touched
-        each = zip(query.boxes, query.gradient[..., touched], query.radius[:, touched])
-        return SlopeBound(np.array([self._least_slope(*x, query.unbounded) for x in each]))
+        """The least slope of any column in each box, for each corner.
 
-    def _least_slope(self, box: Box, gradient: Floats, radius: Floats, unbounded: bool) -> Floats:
-        within = self.columns_in(box)
-        middle, spread = self.slopes(within, gradient, radius)
-        least = middle - spread
-        if unbounded and least.min() < 0 and (middle + spread).min() >= 0:
-            in_doubt = np.flatnonzero((least < 0).any(axis=0))
-            numbers = np.arange(np.prod(self.shape, dtype=int))[within][in_doubt]
-            for place, number in zip(in_doubt[:_MOST_EXAMINED], numbers.tolist()):
-                least[:, place] = self._exact_slope(number, gradient, radius)
-                if least[:, place].min() < 0:
-                    break
-        return np.asarray(least.min(axis=1))
+        Columns that miss the target only by the doubt about them are then computed one by one.
+        """
+        touched, numbers = self.term.touched, np.arange(math.prod(self.shape))
+        gradient, radius = query.gradient, query.radius
+        if len(touched) < radius.shape[1]:
+            gradient, radius = gradient[..., touched], radius[:, touched]
+        by_box = [self.columns_in(box) for box in query.boxes]
+        found = []
+        for i, (middle, spread) in enumerate(self._slopes(by_box, gradient, radius)):
+            least, target = middle - spread, query.target[i] + query.baseline[i, :, None]
+            if (least < target).any() and (middle + spread >= target).all():
+                for place in np.flatnonzero((least < target).any(axis=0))[:_MOST_EXAMINED]:
+                    number = numbers[by_box[i]].item(place)
+                    least[:, place] = self._exact_slope(number, gradient[i], radius[i], target)
+                    if (least[:, [place]] < target).any():
+                        break
+            found.append(least.min(axis=1))
+        return SlopeBound(np.array(found))
 
-    def slopes(
-        self, within: Ints | slice, gradient: Floats, radius: Floats
-    ) -> tuple[Floats, Floats]:
-        """The middles and half-widths (corners, columns) of some columns' slopes."""
-        sizes, errors = self._sizes_and_errors()
-        relative, size = tolerances.COLUMN + summation_error(len(radius)), np.abs(gradient)
-        if self.low_rank is None:
-            middle = inner_products(self.basis[within], gradient)
-            spread = (relative * size + radius) @ sizes[within].T
-        else:
-            middle = inner_products(self.basis, gradient) @ self.low_rank.coefficients[within].T
-            doubt = (relative + tolerances.POLYNOMIAL) * size + radius
-            spread = doubt @ sizes.T @ self.low_rank.size_coefficients[within].T
-        return middle, spread + (size + radius) @ (errors[within] if len(errors) > 1 else errors).T
+    def _slopes(
+        self, by_box: Sequence[Ints | slice], gradient: Floats, radius: Floats
+    ) -> Iterator[tuple[Floats, Floats]]:
+        """For each box, the middles and half-widths (corners, columns) of its columns' slopes."""
+        (sizes, errors), low_rank = self._sizes_and_errors(), self.low_rank
+        relative = tolerances.COLUMN + summation_error(radius.shape[1])
+        relative += tolerances.POLYNOMIAL if low_rank else 0.0
+        size, shape = np.abs(gradient), (*gradient.shape[:2], -1)
+        doubt, most = (
+            (x + radius[:, None]).reshape(-1, x.shape[2]) for x in (relative * size, size)
+        )
+        used = _spanning(by_box)
+        rows = slice(None) if low_rank else used
+        middles = inner_products(self.basis[rows], gradient.reshape(doubt.shape)).reshape(shape)
+        spreads = (doubt @ sizes[rows].T).reshape(shape)
+        absolute = (most @ (errors[used] if len(errors) > 1 else errors).T).reshape(shape)
+        for within, middle, spread, error in zip(by_box, middles, spreads, absolute):
+            own = _shifted(within, -used.start)
+            if low_rank:
+                middle = middle @ low_rank.coefficients[within].T
+                spread = spread @ low_rank.size_coefficients[within].T
+            else:
+                middle, spread = middle[:, own], spread[:, own]
+            yield middle, spread + (error[:, own] if len(errors) > 1 else error)
 
     def error_lengths(self, weights: Floats) -> Floats:
         """For each column, a bound on the length of its error, with rows times `weights`."""
@@ -123,24 +146,42 @@ class ColumnTable:
             self._errors = errors.reshape(count, -1).T
         return self._sizes, self._errors
 
-    def _exact_slope(self, number: int, gradient: Floats, radius: Floats) -> Floats:
-        """One column's least slope, from its own values. That can be exactly 0."""
+    def _exact_slope(self, number: int, gradient: Floats, radius: Floats, target: Floats) -> Floats:
+        """One column's least slope, from its own values.
+
+        It is exactly 0 for a combination of the free columns, which are cancelled.
+        """
         if number not in self._examined:
             self._examined[number] = self._exact_column(number)
         column, errors = self._examined[number]
         relative, size = tolerances.COLUMN + summation_error(len(radius)), np.abs(gradient)
         spread = (relative * size + radius) @ np.abs(column) + (size + radius) @ errors
-        return np.asarray(inner_products(column[None], gradient)[:, 0] - spread)
+        least = np.asarray(inner_products(column[None], gradient)[:, 0] - spread)
+        if (least < target[:, 0]).any() and column.any():
+            if number not in self._combinations:
+                whole = np.zeros(len(counted := self._separable.problem.weights > 0))
+                whole[self.term.touched] = column
+                is_free = is_combination(whole[counted], self._free[:, counted])
+                self._combinations[number] = is_free and bool(whole[counted].any())
+            least *= not self._combinations[number]
+        return least
 
     def _exact_column(self, number: int) -> tuple[Floats, Floats]:
-        """A column and its errors. Both are 0 for one that is cancelled with the free columns."""
+        """A column and its errors."""
         separable, term = self._separable, self.term
         indexes = np.unravel_index(number, self.shape)
         grids = {axis: separable.grids[axis][[i]] for axis, i in zip(term.axes, indexes)}
         column = separable.touched_rows(term, grids)
-        errors = column_errors(separable, term, grids, column).ravel()
-        counted = separable.problem.weights > 0
-        whole = separable.columns(term, grids).ravel()[counted]
-        if whole.any() and is_combination(whole, self._free[:, counted]):
-            return 0 * errors, 0 * errors
-        return column.ravel(), errors
+        return column.ravel(), column_errors(separable, term, grids, column).ravel()
+
+
+def _spanning(by_box: Sequence[Ints | slice]) -> slice:
+    """The run of numbers that holds all of these, each of which rises."""
+    ends = [(x.start, x.stop) if isinstance(x, slice) else (x[0], x[-1] + 1) for x in by_box]
+    return slice(min(first for first, _ in ends), max(end for _, end in ends))
+
+
+def _shifted(numbers: Ints | slice, by: int) -> Ints | slice:
+    if isinstance(numbers, slice):
+        return slice(numbers.start + by, numbers.stop + by)
+    return numbers + by

@@ -76,9 +76,10 @@ def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any =
             rows = _smooth(misfit, predictor, proposed, reach)
         kept = (proposed != 0) & (misfit.weights > 0) & (np.abs(rows[2]) < _LARGEST_SLOPE)
         kept &= is_covered
-        for array in rows:
-            kept &= np.isfinite(array)
-        losses, anchor, gradient, slack, step = (np.where(kept, array, 0.0) for array in rows)
+        if not (kept.all() and all(np.isfinite(array.sum()) for array in rows)):
+            kept = np.logical_and.reduce([kept, *map(np.isfinite, rows)])
+            rows = tuple(np.where(kept, array, 0.0) for array in rows)  # type: ignore[assignment]
+    losses, anchor, gradient, slack, step = rows
     size = np.abs(losses).sum(axis=1)
     noise = np.array([misfit.criterion.noise(misfit.negligible, total) for total in size.tolist()])
     # A large loss may come from exp(log(mean)), which errs by up to 700 of its own last digits.
@@ -92,8 +93,8 @@ def shortened(tangent: Tangent, radius: Floats, anew: Callable[[Floats], Tangent
 
     `anew` makes it for a given reach. That is only done where the steps' cost would show.
     """
-    cost = np.where(np.isfinite(radius), radius * tangent.step, 0.0).sum(axis=1)
-    if not (cost > tolerances.GRID_GAP / 100 * np.abs(tangent.value)).any():
+    cost = np.einsum("bn,bn->b", radius, tangent.step)
+    if not (np.isfinite(cost) & (cost > tolerances.GRID_GAP / 100 * np.abs(tangent.value))).any():
         return tangent
     needed = np.where(radius > 0, radius / tangent.slack, 0.0)
     needed = np.where(tangent.step > 0, needed, 0.0).max(axis=1, keepdims=True)
@@ -123,9 +124,9 @@ def _quadratic(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) 
     That price is charged twice over, which pays for the correction's cross term.
     """
     weights, residual = misfit.weights, predictor - misfit.measured
-    mismatch = proposed - 2 * weights * residual
-    losses = weights * residual**2 - mismatch**2 / (2 * weights)
-    step = reach * _typical_residual(misfit, predictor)
+    weighted = weights * residual
+    losses = weighted * residual - np.square(proposed - 2 * weighted) / (2 * weights)
+    step = np.broadcast_to(reach * _typical_residual(misfit, residual), residual.shape)
     return losses, predictor, proposed, 2 * weights * step, step
 
 
@@ -141,7 +142,7 @@ def _smooth(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) -> 
     elif link.wrapper:
         step = reach + np.zeros_like(predictor)  # a log or a logit has no unit
     else:
-        step = reach * _typical_residual(misfit, predictor)
+        step = reach * _typical_residual(misfit, predictor - measured) + np.zeros_like(predictor)
     below, gradient, above = (misfit.derivatives(predictor + side * step)[0] for side in (-1, 0, 1))
     slack = np.minimum(gradient - below, above - gradient) / 2  # the other half is for rounding
     losses = misfit.weights * misfit.losses(predictor)
@@ -155,8 +156,8 @@ def _smooth(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any) -> 
     )
 
 
-def _typical_residual(misfit: Misfit, predictor: Floats) -> Floats:
-    """The weighted root mean square of the residuals, repeated for each point."""
-    squares = np.where(misfit.weights > 0, predictor - misfit.measured, 0.0) ** 2
-    typical = np.sqrt(squares @ misfit.weights / misfit.weights.sum())
-    return np.asarray(typical[:, None] + np.zeros_like(predictor))
+def _typical_residual(misfit: Misfit, residual: Floats) -> Floats:
+    """The weighted root mean square (batch, 1)."""
+    if not misfit.weights.all():
+        residual = np.where(misfit.weights > 0, residual, 0.0)
+    return np.asarray(np.sqrt(np.square(residual) @ misfit.weights / misfit.weights.sum()))[:, None]

@@ -46,7 +46,7 @@ def directed_correction(
     cancel, fixed = cancel[:, used], fixed.take(columns=used)
     directions = np.where(cancel[..., None], directions[:, used], 0.0)
     (slopes, slope_spread), (middle, spread) = (
-        np.reshape(fixed.slopes(x.reshape(-1, x.shape[2]), np.zeros(1)), (2, *x.shape[:2], -1))
+        np.reshape(fixed.slopes(x.reshape(-1, x.shape[2]), np.zeros((1, 1))), (2, *x.shape[:2], -1))
         for x in (gradient, directions)
     )
     slopes = (np.abs(slopes) + slope_spread).max(axis=1)

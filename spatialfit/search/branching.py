@@ -6,7 +6,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from spatialfit.numerics.constraints import Constraints
 from spatialfit.numerics.convex import FeasibleSet, minimise
 from spatialfit.proof.boxes import Box, values_at
 from spatialfit.proof.ledger import Proof
+from spatialfit.search.certifying import certificate_of
 from spatialfit.search.column_generation import Relaxation, RelaxedSolution
 from spatialfit.search.perspective import lifted, nodes_worth
 from spatialfit.search.record import Record
@@ -28,13 +29,20 @@ _SURE = 4e-9  # an objective known this well, relatively, needs no exact columns
 _SAME = 1e-12  # a gain this small, relatively, is the same fit solved again
 _HOPEFUL = 1e-4  # a relaxation this near the cutoff, relatively, may pass it once solved in full
 _QUICK_NODES = 40  # most searches end sooner, and so never pay for bounds that close nothing
-_TURNS = 10  # nodes for each that is chosen by its bound; more where the queue is slow to scan
+# Nodes for each that is chosen by its bound, by whether there is a time limit; more where the queue
+# is slow to scan.
+_TURNS = {False: 25, True: 10}
+_MOST_DEFERRED = 32  # boxes to check at once, which takes about as long as checking three
+_DEFERRED_NUMBERS = 1_000_000  # in their gradients
 _MOST_UNVERIFIED = 20  # points; a proof is then given up
 
 
 @dataclass(order=True)
 class _Node:
-    """An open box. `priority` is its parent's relaxed objective, and `start` that solution."""
+    """An open box. `priority` is its parent's relaxed objective, and `start` that solution.
+
+    If `start` has a proposal, it is the box's own.
+    """
 
     priority: float
     order: int
@@ -67,6 +75,8 @@ class Search:
         self._tried: set[bytes] = set()
         self._order = itertools.count(0, -1)
         self._nodes, self._open_bound = 0, 0.0
+        self._deferred: list[_Node] = []
+        self._batch = min(_DEFERRED_NUMBERS / len(proof.separable.problem.points), _MOST_DEFERRED)
         self.refusals, self._most_refusals = 0, most_refusals
         self._queue = [_Node(0.0, 0, 0.0, proof.whole, RelaxedSolution(0.0, 0.0, [], np.empty(0)))]
 
@@ -90,6 +100,13 @@ class Search:
 
         `report` may draw the progress line in place of the usual count of nodes.
         """
+        try:
+            return self._run(monitor, report, most_nodes)
+        finally:
+            with Monitor().stoppable():  # even after a stop, as the bound would be lost otherwise
+                self._check_deferred()
+
+    def _run(self, monitor: Monitor, report: Callable[[], None] | None, most_nodes: float) -> bool:
         record, queue = self.record, self._queue
         while queue and record.nodes < most_nodes:
             if report:
@@ -106,7 +123,20 @@ class Search:
                 self._relaxed = lifted(self.proof, self.reduced, self.checked) or self.reduced
             for child in self._visit(*self._next(monitor)):
                 heapq.heappush(queue, child)
+            if not queue or len(self._deferred) >= self._batch:
+                self._check_deferred()
         return not queue
+
+    def _check_deferred(self) -> None:
+        """Have the proposals checked all at once. A box that they fail to close is queued again."""
+        nodes, self._deferred = self._deferred, []
+        if proposals := [node.start.proposal for node in nodes if node.start.proposal]:
+            cancel = np.zeros(len(self.proof.whole.lower), dtype=bool)
+            certificate = certificate_of(self.proof, self.reduced, proposals, cancel)
+            self.proof.check_all([node.box for node in nodes], certificate)
+        for node in nodes:
+            if (bound := self.proof.bounds[node.box]) < self.record.cutoff:
+                heapq.heappush(self._queue, replace(node, bound=bound))
 
     def _next(self, monitor: Monitor) -> tuple[_Node, bool]:
         """The most promising node; but now and then the one whose bound holds the gap open.
@@ -114,7 +144,7 @@ class Search:
         The flag says that it is the latter, and is to be given the best bound that it can have.
         """
         queue, is_hurried = self._queue, monitor.remaining < math.inf
-        is_due = self._nodes % max(_TURNS, len(queue) // 200) == 0
+        is_due = self._nodes % max(_TURNS[is_hurried], len(queue) // 200) == 0
         if self.checked and is_due and (self._nodes > _QUICK_NODES or is_hurried):
             weakest = min(queue, key=lambda node: node.bound)
             self._open_bound = weakest.bound
@@ -134,24 +164,25 @@ class Search:
         if (box.low == box.high).all():
             self._settle(box)
             return []
-        relaxation = Relaxation(self.proof, self._relaxed, box, self.checked)
+        defers = node.start.proposal is None
+        relaxation = Relaxation(self.proof, self._relaxed, box, self.checked, defers)
         relaxed = relaxation.solve(node.start, record.cutoff, thorough)
         if relaxed.rejected and self._relaxed is not self.reduced:
             relaxation = Relaxation(self.proof, self.reduced, box, self.checked)
             relaxed = relaxation.solve(relaxed, record.cutoff, thorough)
         if relaxed.bound >= record.cutoff:
-            return []
+            return self._closed(box, relaxed)
 
         rounding, cutoff_before = Rounding(self.reduced, relaxation, relaxed), record.cutoff
         self.evaluate(rounding.point)
         is_near = relaxed.bound < record.cutoff <= relaxed.value * (1 + _HOPEFUL)
         is_grid = not self.reduced.enclosed
         if is_near and relaxation.can_close and (record.cutoff < cutoff_before or is_grid):
-            relaxed = relaxation.solve(relaxed, record.cutoff, thorough=is_grid)
+            relaxed = relaxation.solve(relaxed, record.cutoff, thorough, patient=is_grid)
             rounding = Rounding(self.reduced, relaxation, relaxed)
         bound = max(node.bound, relaxed.bound)
         if bound >= record.cutoff:
-            return []
+            return self._closed(box, relaxed)
         if relaxed.rejected:  # can even one point of it be verified?
             self.refusals += 1
             settle_point(self.proof, record, box, self.proof.block_at(rounding.point, box), 0)
@@ -159,6 +190,12 @@ class Search:
         if halves is None:
             record.unverified.append(self._values(rounding.point))
         return [_Node(relaxed.value, next(self._order), bound, x, relaxed) for x in halves or ()]
+
+    def _closed(self, box: Box, relaxed: RelaxedSolution) -> list[_Node]:
+        """No children; but a proposal is kept for the checker."""
+        if relaxed.proposal:
+            self._deferred.append(_Node(relaxed.value, next(self._order), 0.0, box, relaxed))
+        return []
 
     def _settle(self, box: Box) -> None:
         """Solve a box of one point."""

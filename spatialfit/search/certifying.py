@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.compiler.terms import Term
 from spatialfit.monitor import checkpoint
 from spatialfit.proof.boxes import Box, Place
 from spatialfit.proof.certificate import Certificate
@@ -18,6 +21,41 @@ from spatialfit.search.range_columns import RangeColumns
 from spatialfit.search.reduction import Reduced
 
 _NO_GRADIENT = 1e-13  # relative to the largest: such a point is left out of the bound
+
+
+@dataclass(frozen=True, eq=False)
+class Proposal:
+    """A `multiple` of a `master` solution's dual vector, which should prove a bound for a `box`.
+
+    `multipliers` and `targets` are as in `Certificate`.
+    """
+
+    box: Box
+    master: MasterSolution
+    multiple: float
+    multipliers: Floats
+    targets: dict[tuple[Term, int], float]
+
+    @classmethod
+    def of(cls, box: Box, iterate: Iterate, pricing: Pricing, aim: float) -> Proposal:
+        """The proposal that is to reach `aim`."""
+        multiple = pricing.estimate()[1]
+        multipliers = 2 * multiple * pricing.multipliers
+        return cls(box, iterate.master, multiple, multipliers, pricing.targets(aim))
+
+
+def certificate_of(
+    proof: Proof, reduced: Reduced, proposals: Sequence[Proposal], cancel: Mask
+) -> Certificate:
+    """One batch of some proposals, in all of which the same amplitudes (k,) are cancelled."""
+    keys = dict.fromkeys(key for each in proposals for key in each.targets)
+    return Certificate(
+        *_tangents(proof, reduced, proposals),
+        multipliers=np.array([each.multipliers for each in proposals]),
+        cancel=np.tile(cancel, (len(proposals), 1)),
+        amplitudes=np.zeros((len(proposals), len(cancel))),
+        targets={x: np.array([each.targets.get(x, -np.inf) for each in proposals]) for x in keys},
+    )
 
 
 def certify(
@@ -48,16 +86,7 @@ def certify(
     if entering.difference(iterate.members):
         return entering
 
-    multiple = pricing.estimate()[1]
-    predictor, gradient = tangent_of(proof, reduced, iterate.master, multiple)
-    targets = {
-        (column_set.enclosure.term, sign): -2 * (request.level + sign * request.shift)
-        for (_, sign), (column_set, request) in ranges.items()
-    }
-    multipliers, amplitudes = 2 * multiple * pricing.multipliers, np.zeros((1, len(cancel)))
-    certificate = Certificate(
-        predictor[None], gradient[None], multipliers[None], cancel[None], amplitudes, (), targets
-    )
+    certificate = certificate_of(proof, reduced, [Proposal.of(box, iterate, pricing, aim)], cancel)
     entering, refined = set(), True
     while refined and not entering:
         checkpoint(1e6 + 300_000 * len(reduced.column_sets))
@@ -72,27 +101,28 @@ def certify(
     return entering
 
 
-def tangent_of(
-    proof: Proof, reduced: Reduced, master: MasterSolution, multiple: float = 1.0
+def _tangents(
+    proof: Proof, reduced: Reduced, proposals: Sequence[Proposal]
 ) -> tuple[Floats, Floats]:
-    """The predictor and the gradient at the measured points, for a multiple of a dual vector."""
-    misfit = proof.separable.problem.misfit
+    """The predictors and the gradients (proposals, points) at the measured points."""
+    misfit, masters = proof.separable.problem.misfit, [each.master for each in proposals]
     if misfit.criterion.quadratic:
         root = np.sqrt(misfit.weights)
-        residual = multiple * reduced.restore(master.dual)
+        duals = np.transpose([each.multiple * each.master.dual for each in proposals])
+        residual = np.ascontiguousarray(reduced.restore(duals).T)
         predictor = misfit.measured - residual / np.where(root > 0, root, 1.0)
         gradient = -2 * root * residual
     else:
-        predictor, gradient = master.predictor, -2 * master.dual
+        predictor = np.array([each.predictor for each in masters])
+        gradient = -2 * np.array([each.dual for each in masters])
     if misfit.has_edges:
-        inside = (misfit.criterion.link.lowest < misfit.measured) & (
-            misfit.measured < misfit.criterion.link.highest
-        )
-        predictor = np.where(inside, master.misfit.nearest_exact_mean(predictor), predictor)
-        return predictor, gradient
-    return predictor, np.where(
-        np.abs(gradient) > _NO_GRADIENT * np.abs(gradient).max(), gradient, 0
-    )
+        link, measured = misfit.criterion.link, misfit.measured
+        exact = [each.misfit.nearest_exact_mean(each.predictor) for each in masters]
+        inside = (link.lowest < measured) & (measured < link.highest)
+        return np.where(inside, exact, predictor), gradient
+    size = np.abs(gradient)
+    gradient[size <= _NO_GRADIENT * size.max(axis=1, keepdims=True)] = 0
+    return predictor, gradient
 
 
 def cancellable(box: Box, amplitudes: Amplitudes, tight: set[int], everything: bool) -> Mask | None:

@@ -20,7 +20,7 @@ from spatialfit.arrays import Floats
 from spatialfit.proof.boxes import Box
 from spatialfit.proof.ledger import Proof
 from spatialfit.search.amplitudes import Amplitudes, ColumnKey, Tight
-from spatialfit.search.certifying import cancellable, certify
+from spatialfit.search.certifying import Proposal, cancellable, certify
 from spatialfit.search.master_problem import solve_master
 from spatialfit.search.perspective import Lifted
 from spatialfit.search.pricing import Iterate, Pricing
@@ -41,7 +41,8 @@ class RelaxedSolution:
     """So many `amounts` of some `members`, whose objective is `value`.
 
     `bound` is the box's: as verified, or in a search that proves nothing, as estimated.
-    `rejected` says that the checker refused what should have closed the box.
+    `rejected` says that the checker refused what should have closed the box. If there is a
+    `proposal`, it should close the box, and `bound` is only its estimate.
     """
 
     bound: float
@@ -50,12 +51,18 @@ class RelaxedSolution:
     amounts: Floats
     tight: frozenset[Tight] = frozenset()
     rejected: bool = False
+    proposal: Proposal | None = None
 
 
 class Relaxation:
-    """The relaxation of one box of a proof. Unless `checked`, the checker is not asked."""
+    """The relaxation of one box of a proof. Unless `checked`, the checker is not asked.
 
-    def __init__(self, proof: Proof, reduced: Reduced, box: Box, checked: bool) -> None:
+    With `defers`, what should plainly close a box of a grid is left for the caller to have checked.
+    """
+
+    def __init__(
+        self, proof: Proof, reduced: Reduced, box: Box, checked: bool, defers: bool = False
+    ) -> None:
         self.proof, self.reduced, self.box, self.checked = proof, reduced, box, checked
         self.amplitudes = Amplitudes(reduced, box, proof.constraints)
         self._ends = [
@@ -65,8 +72,12 @@ class Relaxation:
         self._rejections = 0
         sizes = self.amplitudes.sizes.values()
         self._is_unbounded = any(math.isinf(most) for x in sizes for _, most in x.values())
-        self.can_close = not checked or isinstance(reduced, Lifted)
-        self.can_close |= cancellable(box, self.amplitudes, set(), False) is not None
+        cancel, is_lifted = (
+            cancellable(box, self.amplitudes, set(), False),
+            isinstance(reduced, Lifted),
+        )
+        self.can_close = not checked or is_lifted or cancel is not None
+        self._defers = defers and not (is_lifted or reduced.enclosed or np.any(cancel))
 
     @property
     def _needs_margin(self) -> bool:
@@ -74,12 +85,16 @@ class Relaxation:
             return False
         return self.reduced.enclosed or self._is_unbounded or self._rejections > 0
 
-    def solve(self, start: RelaxedSolution, cutoff: float, thorough: bool) -> RelaxedSolution:
-        """Unless `thorough`, stop once it is clear that the box cannot be closed."""
+    def solve(
+        self, start: RelaxedSolution, cutoff: float, thorough: bool, patient: bool = False
+    ) -> RelaxedSolution:
+        """Unless `patient`, stop once it is clear that the box cannot be closed. If `thorough`,
+        give it the best bound that it can have even then."""
         self._tight, constant = set(start.tight), self.reduced.constant
         members = {self._inside(x) for x in start.members if x[2] in self.amplitudes.signs(x[0])}
-        bound, previous, margin, iterate = 0.0, math.inf, 0.0, None
-        value = 0.0
+        bound, value, previous, margin = 0.0, 0.0, math.inf, 0.0
+        iterate: Iterate | None = None
+        proposal = None
         for turn in range(_MOST_ROUNDS):
             last, iterate = iterate, self._solve_master(self._completed(members), margin, iterate)
             if margin and last and iterate.master.amounts.sum() > _RUNAWAY * self._length(last):
@@ -95,6 +110,8 @@ class Relaxation:
             is_ready = aim < value and self.can_close and (margin or not self._needs_margin)
             if not self.checked:
                 bound = max(bound, value if settled else pricing.estimate()[0] + constant)
+            elif is_ready and self._defers and pricing.estimate()[0] >= cutoff:
+                bound, proposal = cutoff, Proposal.of(self.box, iterate, pricing, cutoff)
             elif is_ready and (settled or pricing.estimate()[0] + constant >= aim):
                 entering |= self._offer(iterate, pricing, aim, settled)
                 bound = self.proof.bounds[self.box]
@@ -102,7 +119,7 @@ class Relaxation:
                 self._rejections += settled and bound < aim
             margin = self._margin(iterate, value, aim)
             margin_changed = margin and not iterate.margin / 2 <= margin <= 2 * iterate.margin
-            hopeless = value < cutoff and not thorough and previous - value < (cutoff - value) / 2
+            hopeless = not (thorough or patient) and previous - value < (cutoff - value) / 2
             if bound >= min(aim if aim < value else cutoff, cutoff) or hopeless:
                 break
             if (settled and not margin_changed) or self._rejections >= _MOST_REJECTIONS:
@@ -114,8 +131,8 @@ class Relaxation:
             members, previous = {*kept, *pricing.leading, *entering}, value
         assert iterate is not None
         amounts, rejected = iterate.master.amounts, self._rejections > 0 and bound < cutoff < value
-        tight = frozenset(self._tight)
-        return RelaxedSolution(bound, value, _used(iterate), amounts[amounts > 0], tight, rejected)
+        used, tight = (_used(iterate), amounts[amounts > 0]), frozenset(self._tight)
+        return RelaxedSolution(bound, value, *used, tight, rejected, proposal)
 
     def _offer(
         self, iterate: Iterate, pricing: Pricing, aim: float, settled: bool

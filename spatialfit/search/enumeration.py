@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spatialfit.arrays import Floats, Ints
+from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.descent.linear_part import fit_linear, violates_fixed_constraints
 from spatialfit.monitor import Monitor, checkpoint
+from spatialfit.numerics.wide import WIDE
 from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.points import PointBlock
@@ -23,6 +24,7 @@ from spatialfit.search.record import Record
 from spatialfit.search.single_points import settle_point
 
 _KEPT_NUMBERS = 20_000_000  # of R factors, for the next refit: 160 MB
+_CHECKED_NUMBERS = 600_000  # of the designs that are checked at once, to stay in the cache
 _MOST_UNVERIFIED = 200  # points; the search then goes on without certificates
 
 
@@ -86,15 +88,18 @@ def _screen(proof: Proof, block: PointBlock) -> _Screened:
         fits = screening.newton_fits(problem.misfit, tables if is_fit.all() else tables[is_fit])
         estimates[is_fit], amplitudes[is_fit] = fits
         return _Screened(estimates, amplitudes)
+
+    def weighted(which: Mask) -> Floats:
+        own = tables[which]
+        own[:, -1] = problem.response - own[:, -1]
+        rows = problem.misfit.whitened(own.reshape(-1, own.shape[2]).T)
+        return rows.T.reshape(*own.shape[:2], len(rows))
+
     with np.errstate(all="ignore"):
-        tables = tables.copy()
-        tables[:, -1] = problem.response - tables[:, -1]
-        if problem.whiten:
-            rows = problem.whiten(tables.reshape(-1, len(problem.weights)).T)
-            tables = rows.T.reshape(*tables.shape[:2], -1)
-        elif (problem.weights != 1).any():
-            tables *= np.sqrt(problem.weights)
-        factors = screening.triangles(tables)
+        if problem.whiten or tables.shape[1] > WIDE:
+            factors = screening.triangles(weighted(np.ones(len(tables), dtype=bool)))
+        else:
+            factors = screening.triangles_from(block.check_squares(), weighted)
         estimates = np.where(np.isfinite(factors).all(axis=(1, 2)), factors[:, -1, -1] ** 2, np.inf)
     return _Screened(estimates, factors=factors)
 
@@ -167,20 +172,19 @@ def _certify(proof: Proof, record: Record, block: PointBlock, amplitudes: Floats
     """Check the block's fits all at once, and then one by one the points that still fall short."""
     misfit, whole = proof.separable.problem.misfit, proof.whole
     if len(block.bounds) > 1 and record.cutoff and not misfit.criterion.prices:
-        with np.errstate(all="ignore"):
-            amplitudes = np.column_stack([amplitudes, np.ones(len(amplitudes))])
-            predictor = (amplitudes[:, None] @ block.design.values)[:, 0]
-            gradient = misfit.derivatives(predictor)[0]
-        multipliers = np.zeros((len(gradient), len(proof.constraints.matrix)))
+        amplitudes = np.column_stack([amplitudes, np.ones(len(amplitudes))])
         is_inside = (amplitudes != whole.lower) & (amplitudes != whole.upper)
-        which = np.arange(len(gradient))
         for cancel in (is_inside & np.isinf(whole.upper - whole.lower), is_inside):
-            arrays = (
-                array[which] for array in (predictor, gradient, multipliers, cancel, amplitudes)
-            )
-            block.check(which, Certificate(*arrays))  # type: ignore[arg-type]
-            if not len(which := np.flatnonzero(block.bounds < record.cutoff)):
-                break
+            open_ = np.flatnonzero(block.bounds < record.cutoff)
+            parts = -(-len(open_) * block.design.values[0].size // _CHECKED_NUMBERS)
+            for part in np.array_split(open_, min(parts, len(open_))) if parts else ():
+                with np.errstate(all="ignore"):
+                    predictor = (amplitudes[part, None] @ block.design.values[part])[:, 0]
+                    tangents = predictor, misfit.slopes(predictor)
+                multipliers = np.zeros((len(part), len(proof.constraints.matrix)))
+                block.check(
+                    part, Certificate(*tangents, multipliers, cancel[part], amplitudes[part])
+                )
     for index in np.flatnonzero(block.bounds < record.cutoff).tolist():
         if len(record.unverified) < _MOST_UNVERIFIED and block.bounds[index] < record.cutoff:
             checkpoint()

@@ -12,8 +12,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from spatialfit.arrays import Floats
+from spatialfit.compiler.terms import Term
 from spatialfit.proof.boxes import Box
 from spatialfit.search.amplitudes import Amplitudes, ColumnKey, SideRows
 from spatialfit.search.column_sets import PricingRequest
@@ -75,6 +77,10 @@ class Pricing:
 
     def estimate(self) -> tuple[float, float]:
         """The dual bound, and the multiple of the dual vector and multipliers that gives it."""
+        return self._estimate
+
+    @cached_property
+    def _estimate(self) -> tuple[float, float]:
         master, gain = self._iterate.master, self._credit
         for amplitude, sets in self._amplitudes.sets.items():
             gains = []
@@ -89,6 +95,20 @@ class Pricing:
             return master.base - 2 * gain, 1.0
         along = max(float(master.dual @ self._reduced.misfit.measured) - gain, 0.0)
         return (along / self._length) ** 2, along / self._length**2 or 1.0
+
+    def targets(self, aim: float) -> dict[tuple[Term, int], float]:
+        """`Certificate.targets`: the slopes that the checker must show for the bound `aim`."""
+        (estimate, multiple), column_sets = self.estimate(), self._reduced.column_sets
+        spare = max(estimate + self._reduced.constant - aim, 0.0) / (2 * len(column_sets))
+        targets = {}
+        for (index, sign), request in self.requests.items():
+            level, steepest = request.level, self._steepest[index, sign]
+            if math.isfinite(steepest) and request.capped:
+                level = steepest if request.held else max(steepest, 0.0)
+                level += spare / (self._amplitudes.signs(index)[sign][1] or 1e-300)
+            if term := column_sets[index].term:
+                targets[term, sign] = -2 * multiple * (level + sign * request.shift)
+        return targets
 
     def _request(self, index: int, sign: int) -> PricingRequest:
         reduced, iterate = self._reduced, self._iterate

@@ -95,7 +95,7 @@ def _reduce(proof: Proof) -> Reduced:
         if slot not in varying or fixed[slot].any()
     ]
     blocks = [fixed[checker.free].T, fixed[fixed_slots].T]
-    blocks += [_on_all_points(table, len(problem.points)) for table in tables.values()]
+    blocks += [table.basis_on(len(problem.points)) for table in tables.values()]
     blocks.append((problem.response - fixed[-1])[:, None])
 
     squares = misfit.criterion.quadratic
@@ -135,15 +135,6 @@ def _reduce(proof: Proof) -> Reduced:
     misfit = replace(misfit, measured=whole[:, -1].copy(), weights=np.ones(rows), whiten=None)
     error = _ROUNDING * lengths[-1]
     return Reduced(misfit, np.zeros(rows), np.zeros((rows, 0)), error, proof.axes, sets, restore)
-
-
-def _on_all_points(table: ColumnTable, count: int) -> Floats:
-    """A table's basis as (points, rank)."""
-    if len(table.term.touched) == count:
-        return table.basis.T
-    block = np.zeros((count, len(table.basis)))
-    block[table.term.touched] = table.basis.T
-    return block
 
 
 def _unit_columns(

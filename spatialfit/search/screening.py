@@ -6,6 +6,7 @@ each measured point. Such a fit is no higher than the true one, so it rules most
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -21,7 +22,7 @@ _STILL = 0.1  # of a log or logit. Down a tail it moves by 1 a step, and predict
 _SHORTENINGS = 5  # of a step, each to a quarter
 _WORTH_CHOLESKY = 500_000  # numbers, below which its checks cost more than a QR
 _WIDEST = 1000  # columns at which it takes a second, too long to wait for Ctrl-C
-_MOST_AMPLIFICATION = 1e4  # of rounding, which leaves a sum of squares about 11 digits
+_MOST_AMPLIFICATION = 1e6  # of rounding, which leaves a sum of squares about 10 digits
 _DEPENDENT = 1e-12  # a pivot of unit columns
 
 
@@ -120,22 +121,32 @@ def back_substitute(factors: Floats) -> Floats:
 def triangles(tables: Floats) -> Floats:
     """The R factor of each table's transpose, square even where there are fewer points than
     rows."""
-    width = tables.shape[1]
-    factors, rest = np.zeros((len(tables), width, width)), np.ones(len(tables), dtype=bool)
-    if tables.size > _WORTH_CHOLESKY and width <= _WIDEST:
-        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-            factors, rest = _by_cholesky(tables)
-    by_qr = r_factor((tables if rest.all() else tables[rest]).transpose(0, 2, 1))
-    factors[rest, : by_qr.shape[1]] = by_qr
+    if tables.size > _WORTH_CHOLESKY and tables.shape[1] <= _WIDEST:
+        with np.errstate(all="ignore"):
+            return triangles_from(tables @ tables.mT, tables.__getitem__)
+    return _by_qr(tables)
+
+
+def triangles_from(gram: Floats, tables: Callable[[Mask], Floats]) -> Floats:
+    """The same from the tables' Gram matrices, but for the `tables` that are ill-conditioned."""
+    factors, rest = np.zeros_like(gram), np.ones(len(gram), dtype=bool)
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        factors, rest = _by_cholesky(gram)
+    if rest.any():
+        factors[rest] = _by_qr(tables(rest))
     return factors
 
 
-def _by_cholesky(tables: Floats) -> tuple[Floats, Mask]:
+def _by_qr(tables: Floats) -> Floats:
+    factors = r_factor(tables.mT)
+    return np.pad(factors, [(0, 0), (0, tables.shape[1] - factors.shape[1]), (0, 0)])
+
+
+def _by_cholesky(gram: Floats) -> tuple[Floats, Mask]:
     """Several times faster than QR, and which tables are too ill-conditioned for it."""
-    gram = tables @ tables.transpose(0, 2, 1)
     sizes = np.sqrt(np.einsum("gii->gi", gram))
     scale = np.where(sizes > 0, sizes, 1)
-    gram /= scale[:, :, None] * scale[:, None, :]
+    gram = gram / (scale[:, :, None] * scale[:, None, :])
     np.einsum("gii->gi", gram)[sizes == 0] = 1
     lower = np.linalg.cholesky(gram)
     amplification = np.square(np.linalg.inv(lower)).sum(axis=(1, 2))

@@ -89,3 +89,23 @@ def test_a_dependence_that_misses_by_one_last_digit_is_none():
     assert not is_combination(off, others)
     assert redundant_columns(np.vstack([others, exact])).sum() == 1
     assert not redundant_columns(np.vstack([others, off])).any()
+
+
+def test_the_radius_for_nearly_parallel_columns_is_near_the_largest_correction():
+    rng = np.random.default_rng(0)
+    columns = 1 + 0.01 * rng.normal(size=(2, 200))
+    slopes = np.array([1e-9, -1e-9])
+    radius, needed = radius_of(columns, slopes), np.abs(least_correction(columns, slopes, 1.0))
+    assert (needed <= radius).all()
+    assert radius.sum() < 3 * needed.sum()
+
+
+def test_a_batch_that_shares_its_weights_has_a_correction_within_each_radius():
+    rng = np.random.default_rng(1)
+    columns, slack = rng.normal(size=(3, 20)), rng.uniform(1, 5, (4, 20))
+    slopes, cancel = 1e-9 * rng.normal(size=(4, 3)), np.ones((4, 3), dtype=bool)
+    design = Design(columns[None], 0 * columns[None])
+    radii = correction_radius(design, np.abs(slopes), cancel, slack, slack > 0)
+    for own, radius in zip(slopes, radii):
+        assert (np.abs(least_correction(columns, own, slack.min(axis=0))) <= radius).all()
+    assert (radii <= slack).all()

@@ -9,8 +9,8 @@ from support.certificates import proof_of
 from spatialfit.api.model import problem_of
 from spatialfit.compiler.separable import separate
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.language import discs, intervals
-from spatialfit.language.operations import function
+from spatialfit.language import discs, intervals, rectangles
+from spatialfit.language.operations import EXPREL, function
 from spatialfit.numerics import chebyshev
 from spatialfit.numerics.polynomial_maximum import maximise
 from spatialfit.proof.patches import Patcher
@@ -23,6 +23,7 @@ COMPLEX = {
 }  # fmt: skip
 REAL = [
     *COMPLEX,
+    EXPREL,
     "abs",
     "not",
     "min",
@@ -73,6 +74,16 @@ def test_a_disc_holds_every_complex_value(name, power):
         for _ in range(60):
             value = COMPLEX[name](*(c + r * np.exp(2j * np.pi * rng.random(3000)) for c, r in args))
             assert (np.abs(value - centre) <= radius + 1e-12 * (1 + np.abs(value)))[known].all()
+
+
+def test_a_rectangle_holds_every_value_of_the_relative_exponential():
+    rng = np.random.default_rng(0)
+    (low, high), height = np.sort(rng.normal(0, 4, (2, 3000)), axis=0), rng.exponential(size=3000)
+    least, most, highest = rectangles.apply(EXPREL, [(low, high, height)])
+    for _ in range(60):
+        z = rng.uniform(low, high) + 1j * height * rng.choice([rng.random(), 1])
+        value = np.expm1(z) / z
+        assert ((least <= value.real) & (value.real <= most) & (abs(value.imag) <= highest)).all()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from spatialfit.api.model import problem_of
 from spatialfit.backends import builtin
 from spatialfit.compiler.separable import separate
 from spatialfit.monitor import Monitor
-from spatialfit.proof import dual_bound
+from spatialfit.proof import dual_bound, points
 from spatialfit.proof.audit import audit
 from spatialfit.proof.ledger import Proof
 from spatialfit.proof.points import PointBlock
@@ -87,6 +87,7 @@ def test_spoiled_certificates_never_pass_a_fit_in_their_box(criterion, continuou
 @pytest.mark.parametrize("way", ["branch", "enumerate", "range"])
 def test_a_checker_that_passes_everything_is_caught(way, monkeypatch):
     monkeypatch.setattr(dual_bound, "total", lambda constant, _: np.full(len(constant), 1e30))
+    monkeypatch.setattr(points, "unlimited_minimum", lambda *_: 1e30)
     fit = small.fit(RANGE) if way == "range" else small.fit(options={"method": way})
     assert "audit-failed" in codes(fit)
     assert (fit.status, fit.proven, fit.bound) == ("local", None, None)
@@ -97,7 +98,7 @@ def test_the_audit_finds_a_fit_below_a_bound_that_the_best_known_fit_meets(over_
     separable = separate(problem_of(small.load(RANGE if over_range else small.TEXT), {}))
     for claimed, stands in ((0.5 * small.optimum(), True), (1e3 * small.optimum(), False)):
         proof = Proof(separable, over_range)
-        proof.bounds[proof.whole] = claimed
+        proof._bounds[proof.whole] = claimed
         refutation = audit(proof, objective=1e3 * small.optimum())
         assert (refutation is None) == stands
     values, objective = refutation
