@@ -31,6 +31,7 @@ from spatialfit.search.record import Record
 # An automatic grid is only a start, so its search is not worth more than some seconds. A node
 # costs five times as much under a criterion other than squares.
 _AUTOMATIC_NODES = {True: 4000, False: 800}
+_START_VALUES = {1: 25, 2: 7}  # of each axis at the start of a range proof, by their number
 _FORESEEABLE = 100  # times the effort that was spent; an extrapolation beyond it says nothing
 _AMPLE_SECONDS = 30  # a few times what the usual budget of a range proof takes
 
@@ -54,12 +55,17 @@ class BuiltinBackend(Backend):
     def solve(self, separable: Separable, settings: Settings) -> Solution:
         """Search the grid. One of many refits, or the start of a range proof, is not checked."""
         settings.check_options("builtin", ("method", "nodes", "effort"))
-        method = settings.options.get("method") or best_method(separable)
-        if method not in ("enumerate", "branch"):
-            raise UsageError(f"--option method={method}", remedy="Give enumerate or branch.")
         effort = _effort(settings)
         is_start = effort and separable.automatic and not obstacle_to_proof(separable, effort)
         checked = settings.thorough and not (is_start or separable.problem.whiten)
+        if is_start and _starts_roughly(separable, settings):
+            separable = separable.thinned(_START_VALUES.get(len(separable.automatic), 5))
+        return self._on_grid(separable, settings, checked)
+
+    def _on_grid(self, separable: Separable, settings: Settings, checked: bool) -> Solution:
+        method = settings.options.get("method") or best_method(separable)
+        if method not in ("enumerate", "branch"):
+            raise UsageError(f"--option method={method}", remedy="Give enumerate or branch.")
         gap, monitor = max(settings.gap or 0, GRID_GAP), settings.monitor
         fallback = separable.values_at(feasible_point(separable))
         proof, record = Proof(separable), Record(separable, gap)
@@ -100,11 +106,13 @@ class BuiltinBackend(Backend):
             warning = Diagnostic("no-range-proof", f"the range is not proven: {reason}")
             return replace(fit, warnings=(*fit.warnings, warning))
         # A time limit may end the proof, and must not cost the fit what the other starts find.
-        limited = monitor.remaining < _AMPLE_SECONDS * effort
+        limited = _is_hurried(settings)
         fit, gap = refine(separable, solution, settings, limited), max(settings.gap or 0, RANGE_GAP)
         proof = Proof(separable, over_range=True)
         record, forecast = search_range(proof, fit.values, effort, gap, monitor)
         if proof.lower_bound < record.cutoff and not (limited or monitor.stop):
+            if _starts_roughly(separable, settings):
+                solution = self._on_grid(separable, settings, checked=False)
             values = refine(separable, solution, settings, widely=True).values
             record.offer(values, separable.problem.objective_at(values))
         assert record.best is not None
@@ -122,6 +130,19 @@ class BuiltinBackend(Backend):
         else:
             fit = replace(fit, warnings=(*fit.warnings, _unfinished(proof, record, forecast)))
         return _audited(proof, fit, record.value)
+
+
+def _is_hurried(settings: Settings) -> bool:
+    """Whether the time limit may end a proof over the range."""
+    return settings.monitor.remaining < _AMPLE_SECONDS * _effort(settings)
+
+
+def _starts_roughly(separable: Separable, settings: Settings) -> bool:
+    """Whether a proof over the range starts from a thinned grid. It finds any better fit itself."""
+    problem = separable.problem
+    is_plain = not (problem.whiten or problem.constraints or _is_hurried(settings))
+    is_costly = len(separable.automatic) in _START_VALUES or separable.work.shared
+    return settings.thorough and is_plain and is_costly
 
 
 def _is_proven(proof: Proof, gap: float, objective: float) -> bool:

@@ -144,6 +144,14 @@ class Separable:
         """A copy that keeps its columns, for the many related fits of profiles or resampling."""
         return replace(self, store=Store())
 
+    def thinned(self, count: int) -> Separable:
+        """The same fit with no more than so many values in each automatic grid."""
+        grids = dict(self.grids)
+        for position in self.automatic:
+            kept = np.linspace(0, len(grids[position]) - 1, count).round().astype(np.intp)
+            grids[position] = grids[position][np.unique(kept)]
+        return replace(self, grids=grids)
+
     def reweighted(self, weights: Floats) -> Separable:
         """The same fit under other weights."""
         return replace(self, problem=self.problem.reweighted(weights))

@@ -36,6 +36,9 @@ from spatialfit.numerics.least_squares import bounded_least_squares
 from spatialfit.numerics.piecewise import least_piecewise
 
 _BOX_SIZE = 0.03  # over the damping: at first, a linear program may move the fit by 3 residuals
+_NEAR = 1e-2  # a relative gain below which the objective is nearly quadratic over a step
+_NOISE = 1e-13  # and one below which rounding hides its curvature
+_MOST_CORRECTION = 20.0
 _LARGEST = 1e100  # columns beyond it or its inverse could not be squared and multiplied
 
 
@@ -165,8 +168,25 @@ class _GaussNewtonModel(LocalModel):
         return self._descent.solved(values) if self._descent.projects else self._descent.at(values)
 
     def accept(self, step: DampedStep, trial: Candidate) -> None:
-        self.current = trial
+        before, self.current = self.current, trial
         self._residual, self._jacobian = self._linearised()
+        gain = before.objective - trial.objective
+        if gain < _NEAR * trial.objective and not self._problem.misfit.criterion.prices:
+            self._correct_curvature(before, trial)
+
+    def _correct_curvature(self, before: Candidate, after: Candidate) -> None:
+        """Give the model the curvature that the last step showed along its own direction.
+
+        Where residuals are large, Gauss-Newton's is off by a constant factor, and the steps would
+        converge only linearly. Rescaling r and J in opposite ways keeps the gradient J'r.
+        """
+        along = self._jacobian @ (after.values - before.values)[self._free]
+        square = float(along @ along)
+        curvature = before.objective - after.objective - 2 * float(along @ self._residual)
+        if square > _NOISE * after.objective and curvature > 0:
+            root = math.sqrt(np.clip(curvature / square, 1 / _MOST_CORRECTION, _MOST_CORRECTION))
+            self._jacobian += np.outer(along, (root - 1) / square * along @ self._jacobian)
+            self._residual += along * ((1 / root - 1) / square * along @ self._residual)
 
     def next_damping(self, damping: float, gain_ratio: float, rejections: int) -> float:
         """Nielsen's rule: a smooth function of the ratio, and ever faster growth on rejection."""

@@ -80,10 +80,9 @@ def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
     backend = "local"
     if outcome.solution.status != "local" and (not separable.obstacle or separable.substituted):
         backend = selection.automatic(separable)[0]
-    values, grids = outcome.solution.values, dict(separable.grids)
-    for position in separable.automatic:  # refinement follows, so a coarser grid will do
-        stride = math.ceil(len(grids[position]) / _AUTOMATIC_GRID_SIZE)
-        grids[position] = np.union1d(grids[position][::stride], values[position])
+    values, grids = outcome.solution.values, dict(separable.thinned(_AUTOMATIC_GRID_SIZE).grids)
+    for position in separable.automatic:
+        grids[position] = np.union1d(grids[position], values[position])
     full = separable.keeping()
     fit = problem, problem.parameters, values, outcome.objective, time_limit
     proven = outcome.solution.proven is not None

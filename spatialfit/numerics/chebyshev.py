@@ -9,7 +9,7 @@ over the true maximum falls with the square of the box's width.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 
@@ -47,6 +47,17 @@ def narrowing(first: Floats, last: Floats, count: int) -> Floats:
     """
     x = (first + last)[..., None] / 2 + (last - first)[..., None] / 2 * nodes(count)
     return np.triu(from_values(count) @ basis(x, count))
+
+
+def narrowings(first: Floats, last: Floats, count: int) -> Floats:
+    """`narrowing` for (batch,) intervals. Those of branching recur, and so are kept."""
+    each = [_narrowing(*ends, count) for ends in zip(first.tolist(), last.tolist())]
+    return np.reshape(each, (len(first), count, count))
+
+
+@lru_cache(4096)
+def _narrowing(first: float, last: float, count: int) -> Floats:
+    return narrowing(np.array(first), np.array(last), count)
 
 
 @cache

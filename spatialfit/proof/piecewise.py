@@ -65,7 +65,7 @@ class Cover:
         self.start, self.end = np.maximum(starts, self._ends[0]), np.minimum(ends, self._ends[1])
         self._cut = np.flatnonzero(((self.start != starts) | (self.end != ends)).any(axis=1))
         first, last = (local(side, starts, ends)[self._cut] for side in (self.start, self.end))
-        self._narrowing = list(map(chebyshev.narrowing, first.T, last.T, enclosure.counts))
+        self._narrowing = list(map(chebyshev.narrowings, first.T, last.T, enclosure.counts))
         self._counts, self._places = enclosure.counts, enclosure.places.tolist()
 
     def narrowed(self, polynomials: Floats) -> Floats:

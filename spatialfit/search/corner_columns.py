@@ -25,18 +25,15 @@ _SAMPLED_POINTS = 100  # enough to say which way a column turns most
 class CornerColumns:
     """One design for each of some `coordinates` (batch, axes), of which many may be the same.
 
-    Each method takes `which` of the batch it is for.
+    `index` (batch,) numbers the distinct ones. Each method takes `which` of the batch it is for.
     """
 
     def __init__(self, checker: Checker, coordinates: Floats) -> None:
         distinct, index = np.unique(coordinates, axis=0, return_inverse=True)
-        self._index, self._count = index.ravel(), len(distinct)
+        self.index, self._count = index.ravel(), len(distinct)
         self._fixed, self._misfit = checker.fixed.values[0], checker.separable.problem.misfit
-        self._columns = {
-            term: _columns_at(each, distinct[:, each.places])
-            for term, each in checker.enclosures.items()
-            if isinstance(each, PiecewiseEnclosure)
-        }
+        each = checker.piecewise.items()
+        self._columns = {term: _columns_at(x, distinct[:, x.places]) for term, x in each}
         self._terms = [(checker.slots[x], x.touched, own) for x, own in self._columns.items()]
         self._entries = sum(len(touched) for _, touched, _ in self._terms) + self._fixed.shape[1]
 
@@ -46,19 +43,19 @@ class CornerColumns:
         lengths = np.tile(np.linalg.norm(self._fixed, axis=1), (self._count, 1))
         for slot, _, columns in self._terms:
             lengths[:, slot] += np.sqrt(np.einsum("np,np->p", columns, columns))
-        return lengths[self._index]
+        return lengths[self.index]
 
     def predictor(self, which: Ints, amplitudes: Floats) -> Floats:
         """The predictors (which, n) for the `amplitudes` (which, k)."""
         checkpoint(100_000 + 6 * len(which) * self._entries)
         total = self._fixed.T @ amplitudes.T
         for slot, touched, columns in self._terms:
-            total[touched] += columns.take(self._index[which], axis=1) * amplitudes[:, slot]
+            total[touched] += columns.take(self.index[which], axis=1) * amplitudes[:, slot]
         return np.ascontiguousarray(total.T)
 
     def slopes(self, which: Ints, term: Term, gradient: Floats) -> Floats:
         """One term's slopes (which,), for a `gradient` (which, n)."""
-        columns = self._columns[term].take(self._index[which], axis=1)
+        columns = self._columns[term].take(self.index[which], axis=1)
         return np.asarray(np.einsum("np,pn->p", columns, gradient[:, term.touched]))
 
     def turns(self, first: Ints, second: Ints) -> Floats:
@@ -67,13 +64,13 @@ class CornerColumns:
         for slot, _, columns in self._terms:
             sample = columns[:: len(columns) // _SAMPLED_POINTS + 1]
             unit = sample / (np.linalg.norm(sample, axis=0) + 1e-300)
-            change = unit[:, self._index[first]] - unit[:, self._index[second]]
+            change = unit[:, self.index[first]] - unit[:, self.index[second]]
             turns[:, slot] += np.einsum("np,np->p", change, change)
         return turns
 
     def dense(self, which: Ints) -> Floats:
         """The designs (which, k, n)."""
-        return self._dense(self._index[which])
+        return self._dense(self.index[which])
 
     def derivatives(
         self, which: Ints, sqrt_weights: Floats, residual: Floats
@@ -89,7 +86,7 @@ class CornerColumns:
 
     def cross_products(self, which: Ints) -> Floats:
         """For squares: the matrices G (which, k, k) such that the objective is b'G b."""
-        return np.asarray(self._cross_products[self._index[which]])
+        return np.asarray(self._cross_products[self.index[which]])
 
     @cached_property
     def _cross_products(self) -> Floats:

@@ -2,7 +2,7 @@
 
     minimise  f(A b) - m.b    within the bounds and constraints
 
-At the solution a column's slope A'g is m and not 0, so it may sag by m between the corners and
+At the solution a column's slope A'g is m and not 0, so it may fall by m between the corners and
 still have the right sign. A smooth loss under bounds takes Newton's method on the whole batch.
 Other problems go one by one to the general solver, with each column tilted by its margin.
 """
@@ -46,6 +46,16 @@ class CornerFits:
         self._proof, self._box, self._coordinates = proof, box, coordinates
         self._misfit: Misfit = proof.separable.problem.misfit
         self._tangents: dict[int, tuple[Floats, Floats]] = {}
+
+    def solve_without_margins(self) -> None:
+        """Solve the whole batch. A corner that boxes share is solved once."""
+        _, first, index = np.unique(self.columns.index, return_index=True, return_inverse=True)
+        self.solve(first, np.zeros((len(first), self.amplitudes.shape[1])))
+        same = first[index]
+        self.amplitudes, self.values = self.amplitudes[same], self.values[same]
+        self.multipliers = self.multipliers[same]
+        if self._tangents:
+            self._tangents = {i: self._tangents[j] for i, j in enumerate(same.tolist())}
 
     def solve(self, which: Ints, margins: Floats) -> None:
         """Solve some of the batch again, with these `margins` (which, k)."""

@@ -11,7 +11,7 @@ import heapq
 import itertools
 import sys
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,7 +20,6 @@ from spatialfit.arrays import Floats
 from spatialfit.monitor import checkpoint
 from spatialfit.proof.boxes import Box, values_at
 from spatialfit.proof.ledger import Proof
-from spatialfit.proof.piecewise import PiecewiseEnclosure
 from spatialfit.search.corner_bounds import CornerBatch
 from spatialfit.search.corner_fits import is_batched
 from spatialfit.search.dividing import PieceDivider
@@ -31,6 +30,9 @@ from spatialfit.search.single_points import offer_point
 _MOST_AXES = 4  # with corners; the boxes that are needed grow about tenfold with each
 _BATCH_NUMBERS = 600_000  # in one array of a batch's predictors
 _MOST_BOXES = 128  # in a batch; more would save no time, and delay the news of a better fit
+
+_CUTS_AT_ONCE = 2
+_CUTS_AROUND_THE_BEST = 16
 _MOST_SIGNS = {False: 3, True: 8}  # to split at once, by whether there is no other way
 _MOST_ON_ONE_AXIS = 300  # boxes for each choice of signs; a few dozen are usual
 _MOST_UNVERIFIED = 20  # boxes too small to cut; a proof is then given up
@@ -50,7 +52,7 @@ def suits_corners(proof: Proof) -> bool:
     """Whether terms share a continuous axis, and there are few enough such axes."""
     checker, corner_axes = proof.checker, _corner_axes(proof)
     users = Counter(place for places in checker.places.values() for place in places.tolist())
-    are_pieces = all(isinstance(x, PiecewiseEnclosure) for x in checker.enclosures.values())
+    are_pieces = len(checker.piecewise) == len(checker.enclosures)
     return are_pieces and len(corner_axes) <= _MOST_AXES and any(users[i] > 1 for i in corner_axes)
 
 
@@ -68,11 +70,7 @@ class CornerSearch:
         self._queue: list[_OpenBox] = []
         checker, problem = proof.checker, proof.separable.problem
         unprojected = Projector(np.sqrt(problem.weights), np.zeros((len(problem.points), 0)))
-        self._dividers = {
-            term: PieceDivider(enclosure, unprojected)
-            for term, enclosure in checker.enclosures.items()
-            if isinstance(enclosure, PiecewiseEnclosure)
-        }
+        self._dividers = {x: PieceDivider(y, unprojected) for x, y in checker.piecewise.items()}
         fitting = _BATCH_NUMBERS // (len(problem.points) << len(self._axes))
         self._batch = min(max(fitting, 1), _MOST_BOXES if is_batched(proof) else 8)
 
@@ -103,11 +101,11 @@ class CornerSearch:
             batch = CornerBatch(self.proof, boxes, self._axes, starts)
             self._offer_best(batch)
             batch.close(record.cutoff)
-            each = batch.coarse.items()
+            each = batch.shortfalls.coarse.items()
             divided = [self._dividers[x].divide(np.array(sorted(i)), w) for x, (i, w) in each]
             for index, box in enumerate(boxes):
                 if self.proof.bounds[box] < record.cutoff:
-                    wait = any(divided) and batch.waiting[index]
+                    wait = any(divided) and batch.shortfalls.waiting[index]
                     self._branch(batch, index, taken[index].depth, wait)
 
     def _take(self) -> list[_OpenBox]:
@@ -138,24 +136,45 @@ class CornerSearch:
     def _branch(self, batch: CornerBatch, index: int, depth: int, wait: bool) -> None:
         """Queue a box's halves; or with `wait`, the box itself, as its enclosures are now finer."""
         box, start = batch.boxes[index], np.nan_to_num(batch.amplitudes[index])
+        shortfalls = batch.shortfalls
         if wait:
             self._push(depth, box, start)
-        elif (axis := self._axis_to_cut(batch, index)) is None:
+        elif not (shares := shortfalls.by_axis(index)).any():
             self.record.unverified.append(self._values(box.low))
         else:
-            for half in self.proof.split(box, axis):
-                self._push(depth + 1, half, start)
+            costs = shares * np.clip(np.nan_to_num(shortfalls.costs[index]), 1e-250, 1e250)
+            # A small batch costs as much as a full one, so boxes are then cut further at once.
+            is_idle = len(batch.boxes) + len(self._queue) < self._batch
+            for cuts, part in self._parts(box, costs, shortfalls.room[index], is_idle):
+                self._push(depth + cuts, part, start)
 
-    def _axis_to_cut(self, batch: CornerBatch, index: int) -> int | None:
-        """The axis along which the fits differ most; one without corners if that costs more."""
-        shares = batch.boxes[index].shares(self.proof.axes)
-        scores = np.zeros(len(shares))
-        scores[list(self._axes)] = batch.differences[index] + 1e-300
-        scores = np.where(shares > 1e-3 * shares.max(), scores, 0.0)
-        if batch.across[index] > 0.5 or not scores.any():
-            others = np.where(np.isin(np.arange(len(shares)), self._axes), 0.0, shares)
-            scores = others if others.any() else scores
-        return int(scores.argmax()) if scores.any() else None
+    def _parts(
+        self, box: Box, costs: Floats, room: float, is_idle: bool, cuts: int = 0
+    ) -> Iterator[tuple[int, Box]]:
+        """Cut a box along the axis with the highest of its `costs` (axes,), and perhaps further.
+
+        Yields each part after the number of cuts that made it. One that holds the best fit has only
+        the gap for its `room`.
+        """
+        record, axis, costs = self.record, int(costs.argmax()), costs.copy()
+        costs[axis] /= 4 if axis in self._axes else 2
+        for half in self.proof.split(box, axis):
+            own, most = room, _CUTS_AT_ONCE
+            if self._holds_best(half):
+                own, most = record.value - record.cutoff, _CUTS_AROUND_THE_BEST
+            can_cut = half.shares(self.proof.axes)[costs.argmax()] > 0
+            if is_idle and cuts + 1 < most and costs.sum() > own and can_cut:
+                yield from self._parts(half, costs, room, is_idle, cuts + 1)
+            else:
+                yield cuts + 1, half
+
+    def _holds_best(self, box: Box) -> bool:
+        best, axes = self.record.best, self.proof.axes
+        assert best is not None
+        point = np.array([axis.coordinate(best[axis.position]) for axis in axes])
+        amplitudes = best[self.proof.separable.solved]
+        has_signs = ((box.lower[:-1] <= amplitudes) & (amplitudes <= box.upper[:-1])).all()
+        return bool(has_signs and ((box.low <= point) & (point <= box.high)).all())
 
     def _values(self, coordinates: Floats) -> Floats:
         values = self.proof.separable.problem.parameters.neutral()

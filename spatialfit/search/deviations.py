@@ -1,8 +1,8 @@
-"""Estimate how far each column's slope sags between the corners of a box, from a few samples.
+"""Estimate how far each column's slope deviates from its interpolation between a box's corners.
 
 A column a(t) whose amplitude need only keep its sign may be divided by any positive size s(t). With
-the trend of its length for s, the slope a(t).g(t) / s(t) curves far less. The sag is then how far
-that falls below its interpolation between the corners.
+the trend of its length for s, the slope a(t).g(t) / s(t) curves far less. The estimate is from a few
+samples of that.
 """
 
 from __future__ import annotations
@@ -21,36 +21,35 @@ from spatialfit.proof.piecewise import Cover, PiecewiseEnclosure
 
 
 @dataclass(frozen=True, eq=False)
-class Sag:
-    """One term's sags in some boxes, in units of the sizes.
+class Deviation:
+    """One term's deviations in some boxes, in units of the sizes.
 
     Attributes:
-        slopes: (boxes, corners). The slopes at the corners, in their own units.
-        down, up: (boxes,). How far the slope falls below, and rises above, their interpolation.
+        down, up: (boxes,). How far the slope falls below its interpolation, and rises above it.
+        at_corners: (boxes,). How far it does even at the corners, along the axes that have none.
         errors: (parts,). The error of the enclosure on each part of the `cover`.
-        across: (boxes,). What the term's other axes, along which g is constant, add to either sag.
     """
 
-    slopes: Floats
     down: Floats
     up: Floats
+    at_corners: Floats
     errors: Floats
-    across: Floats
     cover: Cover
 
-    def most(self, by_part: Floats) -> Floats:
-        """Each box's largest of some values (parts,), or 0."""
-        return _most(self.cover, by_part, len(self.slopes))
+    @property
+    def largest_error(self) -> Floats:
+        """That of each box."""
+        return _most(self.cover, self.errors, len(self.down))
 
 
-def sag_of(
+def deviation_of(
     enclosure: PiecewiseEnclosure,
     boxes: Sequence[Box],
     corner_axes: tuple[int, ...],
     gradient: Floats,
     slopes: Floats,
     sizes: Floats,
-) -> Sag:
+) -> Deviation:
     """`gradient` is (boxes, corners, n). `slopes` and `sizes` are (boxes, corners)."""
     cover, places = enclosure.cover(boxes), enclosure.places.tolist()
     gradient = gradient[..., enclosure.term.touched]
@@ -85,8 +84,8 @@ def sag_of(
     down, up = (_most(cover, (sign * departure).max(axis=1), len(boxes)) for sign in (-1, 1))
     is_corner = np.isin(shares[..., [x in corner_axes for x in places]], (0, 1)).all(axis=-1)
     at_corners = np.abs(departure) * np.repeat(is_corner, weights.shape[2], axis=1)
-    across = _most(cover, at_corners.max(axis=1), len(boxes))
-    return Sag(slopes, down, up, np.fmin(errors, np.inf), across, cover)
+    at_corners = _most(cover, at_corners.max(axis=1), len(boxes))
+    return Deviation(down, up, at_corners, np.fmin(errors, np.inf), cover)
 
 
 @cache
