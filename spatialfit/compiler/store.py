@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import TypeVar
+from collections.abc import Callable, Hashable
+from typing import TypeVar, cast
 
 from spatialfit.arrays import Floats
 
@@ -12,12 +12,12 @@ _ROOM = 40_000_000  # numbers: 320 MB, which each of a laptop's worker processes
 
 
 class Store:
-    """A cache of `columns` and objects `derived` from them, and of the latest object of each
+    """A cache of `columns` and objects derived from them, and of the latest object of each
     class."""
 
     def __init__(self) -> None:
         self.columns: dict[Hashable, Floats] = {}
-        self.derived: dict[Hashable, object] = {}
+        self._derived: dict[Hashable, object] = {}
         self._latest: dict[type, tuple[Hashable, object]] = {}
         self._numbers = 0
 
@@ -30,6 +30,15 @@ class Store:
         fits = self._numbers + numbers <= _ROOM
         self._numbers += numbers * fits
         return fits
+
+    def kept(self, key: Hashable, make: Callable[[], _Kept], size: Callable[[_Kept], int]) -> _Kept:
+        """The object that was derived under this key. Or make it, and keep it if there is room."""
+        if key in self._derived:
+            return cast("_Kept", self._derived[key])
+        made = make()
+        if self.admits(size(made)):
+            self._derived[key] = made
+        return made
 
     def remember(self, key: Hashable, value: object) -> None:
         """Keep one value of each class."""

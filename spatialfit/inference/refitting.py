@@ -26,6 +26,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,7 +38,7 @@ from spatialfit.backends.base import Settings
 from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.candidate import replaced
+from spatialfit.descent.candidate import best_of, replaced
 from spatialfit.descent.criterion_search import ROUGH, CriterionSearch
 from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import nearest_feasible
@@ -56,7 +57,9 @@ from spatialfit.inference.statistics import count_observations, is_change_point
 from spatialfit.inference.working_model import WorkingModel
 from spatialfit.likelihood.distribution import Distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome
-from spatialfit.monitor import Monitor
+from spatialfit.monitor import Monitor, Stopped
+from spatialfit.search.enumeration import screened_grid
+from spatialfit.search.grid import FEW_POINTS
 
 _AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinement then descends
 _SCAN_SIZE = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
@@ -64,8 +67,8 @@ _CONFIRMING_EFFORT = 0.25  # of the usual budget of a proof, since a fit has man
 # A grid point that is worse by D, in twice the log-likelihood, is better in a share of about
 # Phi(-sqrt(D) / 2) of the resamples. This makes that 1 in 1,300.
 _HOPELESS = 40.0
-_MOST_ENUMERATED = 500  # grid points, up to which batched solves are quicker than branching
 _GRID_GAP = 1e-3  # for a grid point that only starts a descent
+_TOLERANCE = 1e-6  # of that descent, relatively: a hundredth of a standard error for 100 points
 
 
 def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
@@ -232,15 +235,23 @@ class _PlainRefitter(Refitter):
         settings = Settings(Monitor(self.time_limit), thorough=False, start=start)
         if not self._is_smooth or start is None or self.problem.constraints:
             return self._search(separable, settings)
-        misfit = self.problem.misfit
-        in_batches = not (misfit.criterion.prices or misfit.has_edges)
-        if in_batches and separable.work.points <= _MOST_ENUMERATED:
-            settings = replace(settings, options={"method": "enumerate"})
-        on_grid = self._search(with_listed_grids(separable), replace(settings, gap=_GRID_GAP))
+        on_grid = self._best_on_grid(separable, settings)
         steps = np.abs(separable.nearest(on_grid.values) - separable.nearest(start))
-        starts = [on_grid.values, start] if steps.max() > 1 else [on_grid.values]
-        refits = [on_grid, *(self._descend(separable, values) for values in starts)]
-        return min(refits, key=lambda refit: refit.objective)
+        descent = CriterionObjective(separable, settings.monitor)
+        starts = [descent.at(on_grid.values)] + ([descent.solved(start)] if steps.max() > 1 else [])
+        best = best_of(CriterionSearch(descent).finish(each, _TOLERANCE) for each in starts)
+        return min(on_grid, Refit(best.objective, best.values), key=lambda refit: refit.objective)
+
+    def _best_on_grid(self, separable: Separable, settings: Settings) -> Refit:
+        """The best point of the thinned grid, roughly. A small one is fitted in one batch."""
+        misfit = self.problem.misfit
+        in_batches = not (misfit.criterion.prices or misfit.has_edges or self.separable.substituted)
+        if in_batches and separable.work.points <= FEW_POINTS:
+            with suppress(DataError, Stopped):
+                record = screened_grid(separable, _GRID_GAP, settings.monitor)
+                if record.best is not None:
+                    return Refit(record.value, record.best)
+        return self._search(with_listed_grids(separable), replace(settings, gap=_GRID_GAP))
 
     def _descend(self, separable: Separable, start: Floats) -> Refit:
         descent = CriterionObjective(separable, Monitor(self.time_limit))

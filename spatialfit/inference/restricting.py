@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +12,9 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.thresholds import jumps
-from spatialfit.descent.linear_part import solve_at
 from spatialfit.errors import DataError, SolverError
-from spatialfit.monitor import checkpoint
+from spatialfit.monitor import current_monitor
+from spatialfit.search.enumeration import screened_grid
 
 _MOST_SCREENED = 600  # grid points, which take as long as about ten searches
 _MOST_LISTED_ENTRIES = 5e6  # grid points times measured points: 40 MB for each column
@@ -59,17 +58,14 @@ def with_plausible_grids(separable: Separable, values: Floats, most: float) -> S
 
     The fitted `values` stay. A grid that is too large to solve point by point is left whole.
     """
-    shape = [len(grid) for grid in separable.grids.values()]
-    if math.prod(shape) > _MOST_SCREENED:
+    if separable.work.points > _MOST_SCREENED:
         return separable
-    kept = [separable.nearest(values)]
-    for point in np.ndindex(*shape):
-        checkpoint()
-        with suppress(DataError, SolverError):  # where the model is not finite
-            fit = solve_at(separable, separable.values_at(point))
-            if fit and fit[1] < most:
-                kept.append(np.array(point))
-    indexes = dict(zip(separable.grids, map(np.unique, np.transpose(kept))))
+    try:
+        points, objectives = screened_grid(separable, 0.0, current_monitor()).scored()
+    except (DataError, SolverError):  # the model is not finite everywhere
+        return separable
+    kept = np.vstack([separable.nearest(values), points[objectives < most]])
+    indexes = dict(zip(separable.grids, map(np.unique, kept.T)))
     return replace(separable, grids={p: grid[indexes[p]] for p, grid in separable.grids.items()})
 
 

@@ -49,7 +49,7 @@ class Expr:
         """The names of the tables whose rows it uses, and `PAIR` if it uses a pair's geometry."""
         return frozenset().union(*(child.inputs for child in self.children))
 
-    @property
+    @cached_property
     def is_data(self) -> bool:
         """Whether it has no estimate and no sum, so one row or pair gives its value."""
         return not self.refs and not self.has_sum

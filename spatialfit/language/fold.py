@@ -24,14 +24,15 @@ class Fold(ABC, Generic[_Value]):
 
     def value(self, expr: e.Expr) -> _Value:
         """The value of `expr`."""
-        if expr not in self.known:
-            if not isinstance(expr, e.Call | e.If) or self.is_leaf(expr):
-                self.known[expr] = self.leaf(expr)
+        if (found := self.known.get(expr)) is None:
+            if not isinstance(expr, (e.Call, e.If)) or self.is_leaf(expr):
+                found = self.leaf(expr)
             elif isinstance(expr, e.Call):
-                self.known[expr] = self.call(expr, [self.value(arg) for arg in expr.args])
+                found = self.call(expr, list(map(self.value, expr.args)))
             else:
-                self.known[expr] = self.choose(expr, *map(self.value, expr.children))
-        return self.known[expr]
+                found = self.choose(expr, *map(self.value, expr.children))
+            self.known[expr] = found
+        return found
 
     def is_leaf(self, expr: e.Call | e.If) -> bool:
         """Whether to pass this operation whole to `leaf`, without evaluating its operands."""

@@ -11,6 +11,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.store import Store
 from spatialfit.compiler.terms import Term
 from spatialfit.language import expressions as e
 from spatialfit.monitor import checkpoint
@@ -171,7 +172,12 @@ def column_errors(separable: Separable, term: Term, grids: Grids, columns: Float
         errors += tolerances.UNDERFLOW
         if columns.size == len(columns) and not columns.all():
             at = np.array([grids[axis][0] for axis in term.axes])
-            patch = Patcher(separable.problem, term, (1,) * len(at)).patch(at, at, term)
+            patch = Patcher(separable.problem, term, (1,) * len(at)).patch(at, at)
             errors[(patch.least == 0) & (patch.most == 0)] = 0
-    merging = integration_error(separable.problem, term, grids, grids)
+    key = "integration", term, *(grids[axis].tobytes() for axis in term.axes)
+    merging = (separable.store or Store()).kept(
+        key,
+        lambda: integration_error(separable.problem, term, grids, grids),
+        lambda found: 0 if found is None else found.size,
+    )
     return errors if merging is None else errors + merging

@@ -52,14 +52,13 @@ def interpolant_of(separable: Separable, term: Term) -> Interpolant | None:
 
     None if the kernel has another shape, is not finite, or its grid is too short to gain.
     """
-    store = separable.store
-    key = ("interpolant", term, *(separable.grids[axis].tobytes() for axis in term.axes))
-    if store and isinstance(known := store.derived.get(key), Interpolant):
-        return known
-    found = _interpolate(separable, term)
-    if found and store and store.admits(found.basis.size + found.coefficients.size):
-        store.derived[key] = found
-    return found
+    if not separable.store:
+        return _interpolate(separable, term)
+    return separable.store.kept(
+        ("interpolant", term, *(separable.grids[axis].tobytes() for axis in term.axes)),
+        lambda: _interpolate(separable, term),
+        lambda found: found.basis.size + found.coefficients.size if found else 0,
+    )
 
 
 def _interpolate(separable: Separable, term: Term) -> Interpolant | None:

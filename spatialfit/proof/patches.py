@@ -20,6 +20,7 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import evaluation_cost, term_columns
 from spatialfit.compiler.problem import Problem
+from spatialfit.compiler.store import Store
 from spatialfit.compiler.terms import Piece, Term
 from spatialfit.language import expressions as e
 from spatialfit.language import rectangles
@@ -34,6 +35,7 @@ from spatialfit.proof.whole_sums import WholeSum
 # The ellipses that are tried would give these many digits of a function of size 1. A narrow one
 # avoids a nearby pole; a wide one pays for the growth of an exponential.
 _DIGITS = np.array([[4.0], [8.0], [14.0]])
+_SLIGHT = 1e-10  # of a column: a larger cell's error of merging that is not worth bounding anew
 _LARGEST = 1e100  # a column beyond it is given no enclosure, as its products could overflow
 
 
@@ -45,6 +47,7 @@ class Patch:
         coefficients: (degrees of each axis..., touched).
         size: (touched,). A bound on the polynomial.
         least: (touched,). With `most`, plain limits on the column.
+        merging: (touched,). The part of the error that is from merged pairs.
         live: The term without the rows that are exactly 0 all over the cell.
         error_by_axis: (axes + 1, touched). Roughly what each axis adds to the error, and last what
             kinks, jumps and poles do. It only guides the choice of where to divide the cell.
@@ -55,6 +58,7 @@ class Patch:
     size: Floats
     least: Floats
     most: Floats
+    merging: Floats | float
     live: Term
     error_by_axis: Floats
 
@@ -88,16 +92,24 @@ class Patcher:
     term: Term
     counts: tuple[int, ...]
     extra: int = 0
+    store: Store | None = None  # where related fits share their patches
 
     @cached_property
     def nodes(self) -> tuple[int, ...]:
         return tuple(count + self.extra if count > 1 else 1 for count in self.counts)
 
-    def patch(self, low: Floats, high: Floats, live: Term) -> Patch:
-        """The patch from the values `low` to `high` (axes,).
+    def patch(self, low: Floats, high: Floats, around: Patch | None = None) -> Patch:
+        """The patch from the values `low` to `high` (axes,), given any of a cell `around` them."""
+        if self.store is None:
+            return self._patch(low, high, around)
+        return self.store.kept(
+            ("patch", self.term, self.counts, self.extra, low.tobytes(), high.tobytes()),
+            lambda: self._patch(low, high, around),
+            lambda patch: patch.coefficients.size + patch.live.entries,
+        )
 
-        `live` is the term, or what a patch of a cell around this one left of it.
-        """
+    def _patch(self, low: Floats, high: Floats, around: Patch | None) -> Patch:
+        live = around.live if around else self.term
         count, touched = len(self.problem.points), self.term.touched
         sums, alive = np.zeros((len(low) + 5, count)), []
         coefficients = np.zeros((*self.nodes, len(touched)))
@@ -125,14 +137,19 @@ class Patcher:
             size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
             error += (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
             error += _node_rounding(coefficients, low, high, self.nodes)
-            merging = self._integration_error(low, high)
+            if around and np.all(around.merging <= error + _SLIGHT * size):
+                merging = around.merging
+            else:
+                merging = self._integration_error(low, high)
             error, least, most = error + merging, least - merging, most + merging
             error += tolerances.UNDERFLOW * ((least != 0) | (most != 0))
             if not (size + error).max() < _LARGEST:
                 coefficients[:], size[:], error[:] = 0, 0, np.inf
         least, most = np.fmax(least, -np.inf), np.fmin(most, np.inf)
         live = replace(self.term, pieces=tuple(alive))
-        return Patch(coefficients, error, size, least, most, live, np.fmin(by_axis, np.inf))
+        return Patch(
+            coefficients, error, size, least, most, merging, live, np.fmin(by_axis, np.inf)
+        )
 
     def error(self, low: Floats, high: Floats, live: Term) -> float:
         """Roughly what a patch would miss in all, for less work than making it."""

@@ -14,7 +14,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
-from spatialfit.compiler.terms import Term
 from spatialfit.memory import memory_bytes
 from spatialfit.monitor import BudgetSpent, checkpoint
 from spatialfit.numerics import chebyshev
@@ -138,7 +137,7 @@ class PiecewiseEnclosure:
         self.term, self.counts = patcher.term, patcher.counts
         self.pieces: list[EnclosurePiece] = []
         low, high = np.array([(axis.first, axis.last) for axis in axes]).T
-        self._keep([self._piece(low, high, self.term)])
+        self._keep([self._piece(low, high, None)])
         self._latest: tuple[bytes, Cover] | None = None
 
     def overlapping(self, low: Floats, high: Floats) -> Mask:
@@ -165,7 +164,7 @@ class PiecewiseEnclosure:
         for i, which in cuts.items():
             piece = self.pieces[i]
             for low, high in self.halves(piece, which):
-                pieces.append(self._piece(low, high, piece.patch.live))
+                pieces.append(self._piece(low, high, piece.patch))
         self._keep(pieces)
 
     def halves(self, piece: EnclosurePiece, which: int) -> list[tuple[Floats, Floats]]:
@@ -232,12 +231,12 @@ class PiecewiseEnclosure:
         self._lows = np.array([piece.low for piece in pieces])
         self._highs = np.array([piece.high for piece in pieces])
 
-    def _piece(self, low: Floats, high: Floats, live: Term) -> EnclosurePiece:
+    def _piece(self, low: Floats, high: Floats, around: Patch | None) -> EnclosurePiece:
         numbers = math.prod(self.counts) * len(self.term.touched)
         if 8 * numbers * (len(self.pieces) + 1) > memory_bytes() * _MEMORY_SHARE:
             raise BudgetSpent
         start, end = values_at(self.axes, low), values_at(self.axes, high)
-        return EnclosurePiece(low, high, start, end, self.patcher.patch(start, end, live))
+        return EnclosurePiece(low, high, start, end, self.patcher.patch(start, end, around))
 
 
 def _by_intervals(cover: Cover, low: Floats, high: Floats) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.columns import term_columns
 from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.store import Store
 from spatialfit.compiler.terms import Term
 from spatialfit.compiler.thresholds import jumps
 from spatialfit.language import expressions as e
@@ -85,7 +86,9 @@ def _where_finite(separable: Separable, position: int, values: Floats) -> Floats
     return values
 
 
-def range_patchers(separable: Separable, axes: tuple[Axis, ...]) -> dict[Term, Patcher]:
+def range_patchers(
+    separable: Separable, axes: tuple[Axis, ...], store: Store | None
+) -> dict[Term, Patcher]:
     """A patcher for each term with a continuous axis, or with too many radii to list."""
     by_position = {axis.position: axis for axis in axes}
     patchers = {}
@@ -99,5 +102,5 @@ def range_patchers(separable: Separable, axes: tuple[Axis, ...]) -> dict[Term, P
             extra = _EXTRA_NODES[min(sum(smooth), len(_NODES) - 1)]
             if all(radial_sums(separable.problem, piece) for piece in term.pieces):
                 extra = count // 2 + 2  # its nodes cost little
-            patchers[term] = Patcher(separable.problem, term, counts, extra)
+            patchers[term] = Patcher(separable.problem, term, counts, extra, store)
     return patchers

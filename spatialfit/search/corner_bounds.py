@@ -1,8 +1,8 @@
 """Try to close a batch of boxes with a tangent at each of their corners.
 
-Solve at the corners; estimate how far each slope deviates from its interpolation between them; solve
-again with margins for that; and offer the tangents to the checker. The deviations, and so their
-cost, fall with the square of a box's width.
+Solve at the corners; estimate how far each slope deviates from its interpolation between them;
+solve again with margins for that; and offer the tangents to the checker. The deviations, and so
+their cost, fall with the square of a box's width.
 """
 
 from __future__ import annotations
@@ -158,7 +158,11 @@ class CornerBatch:
     def _offer(self, which: Ints, predictor: Floats, gradient: Floats, provided: Floats) -> Floats:
         """The bounds that the checker gives these boxes, in which deviations (boxes, k) up to
         those `provided` for are expected."""
-        checker, provision, places = self.proof.checker, self._provision, self._places[which].ravel()
+        checker, provision, places = (
+            self.proof.checker,
+            self._provision,
+            self._places[which].ravel(),
+        )
         checkpoint(1e6 + 60 * gradient.size)
         sharing, targets, baselines = Counter(checker.slots.values()), {}, {}
         for term, slot in checker.slots.items():

@@ -1,8 +1,8 @@
 """Estimate how far each column's slope deviates from its interpolation between a box's corners.
 
 A column a(t) whose amplitude need only keep its sign may be divided by any positive size s(t). With
-the trend of its length for s, the slope a(t).g(t) / s(t) curves far less. The estimate is from a few
-samples of that.
+the trend of its length for s, the slope a(t).g(t) / s(t) curves far less. The estimate is from a
+few samples of that.
 """
 
 from __future__ import annotations

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spatialfit.arrays import Floats, Ints, Mask
+from spatialfit.compiler.separable import Separable
 from spatialfit.descent.linear_part import fit_linear, violates_fixed_constraints
 from spatialfit.monitor import Monitor, checkpoint
 from spatialfit.numerics.wide import WIDE
@@ -57,6 +58,13 @@ def enumerate_grid(proof: Proof, record: Record, monitor: Monitor, checked: bool
             record.note(indexes, estimates)
             record.nodes += len(indexes)
             monitor.report("grid points", record.nodes, total)
+
+
+def screened_grid(separable: Separable, gap: float, monitor: Monitor) -> Record:
+    """The record of an enumeration that proves nothing."""
+    record = Record(separable, gap)
+    enumerate_grid(Proof(separable), record, monitor, checked=False)
+    return record
 
 
 def _blocks(proof: Proof, checked: bool) -> Iterator[tuple[Ints, PointBlock | None, _Screened]]:

@@ -20,7 +20,7 @@ from spatialfit.search.record import Record
 
 Method = Literal["enumerate", "branch"]
 _QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes would take
-_FEW_POINTS = 500  # of a grid, up to which batched solves are quicker than branching
+FEW_POINTS = 500  # of a grid, up to which batched solves are quicker than branching
 _LONGEST_TABLE = 10**6  # columns of one low-rank term that a node can look through in time
 # Nodes before a short local search: as long as it takes, or fewer if a time limit is near.
 _PATIENCE, _HURRIED, _NEAR_SECONDS = 800, 150, 30
@@ -33,7 +33,7 @@ def best_method(separable: Separable) -> Method:
     # Under other criteria, the batched screening rules out little where an amplitude is at a bound.
     patient = separable.automatic and (misfit.criterion.quadratic or work.shared)
     is_batched = not (misfit.criterion.prices or misfit.has_edges or separable.problem.constraints)
-    patient = patient or (separable.automatic and is_batched and work.points <= _FEW_POINTS)
+    patient = patient or (separable.automatic and is_batched and work.points <= FEW_POINTS)
     if work.points == 1 or work.enumeration <= (ENUMERATION_WORK if patient else _QUICK):
         return "enumerate"
     gridded = [term for term in separable.terms if work.size(term) > 1]

@@ -54,13 +54,18 @@ class Record:
         if self._separable.automatic:
             self._scored.append((points, objectives))
 
+    def scored(self) -> tuple[Ints, Floats]:
+        """All the grid points that were noted, and their objectives or estimates from below."""
+        points, objectives = (np.concatenate(part) for part in zip(*self._scored))
+        return points, objectives
+
     def alternatives(self) -> tuple[Floats, ...]:
         """The values of the best grid points that have no better one beside them, best first."""
         from scipy.spatial import cKDTree
 
         if not self._scored:
             return ()
-        points, objectives = (np.concatenate(part) for part in zip(*self._scored))
+        points, objectives = self.scored()
         order = np.argsort(objectives, kind="stable")[:_RANKED]
         ranked = points[order[np.isfinite(objectives[order])]]
         if len(ranked) > 1:

@@ -121,7 +121,7 @@ def test_a_patch_is_within_its_error(model):
         for width in (1, 0.3, 0.1, 0.01, 1e-4):
             whole = (parameters.upper - parameters.lower)[axes]
             low = parameters.lower[axes] + rng.random(len(axes)) * whole * (1 - width)
-            patch = patcher.patch(low, low + width * whole, term)
+            patch = patcher.patch(low, low + width * whole)
             x = [np.r_[-1, 1, rng.uniform(-1, 1, 60 // len(axes) ** 2)] for _ in axes]
             grids = {p: a + (t + 1) / 2 * width * w for p, a, w, t in zip(axes, low, whole, x)}
             exact = separable.columns(term, grids)[term.touched].reshape(len(term.touched), -1)
@@ -174,7 +174,7 @@ def test_a_patch_allows_for_the_rounding_of_its_nodes():
     text = "estimate b; estimate m in [5199990, 5200010]; fit p.v = b * gaussian(p.y - m, 0.5);"
     separable = proof_of(text, p={"y": y, "v": 0 * y}).separable
     (term,), ends = separable.terms, 5.2e6 + np.array([[-0.125], [0.125]])
-    patch = Patcher(separable.problem, term, (20,)).patch(*ends, term)
+    patch = Patcher(separable.problem, term, (20,)).patch(*ends)
     exact = np.exp(-2 * (y - 5.2e6 - x[:, None] / 8) ** 2)
     assert (np.abs(chebyshev.basis(x, 20) @ patch.coefficients - exact) <= patch.error).all()
     assert patch.error.max() < 1e-6

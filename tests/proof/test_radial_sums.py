@@ -60,7 +60,7 @@ def test_a_patch_holds_the_unmerged_sums(right, crude, tmp_path, monkeypatch):
     (term,), x = separable.terms, np.linspace(-1, 1, 15)
     assert right.startswith("log") or radial_sums(separable.problem, term.pieces[0])
     for low, high in ((25, 300), (25, 40), (25, 25.1), (60, 60), (200, 300), (100, 120)):
-        patch = Patcher(separable.problem, term, (20,)).patch(*np.c_[[low, high]] * 1.0, term)
+        patch = Patcher(separable.problem, term, (20,)).patch(*np.c_[[low, high]] * 1.0)
         exact = np.array([MODELS[right](low + (high - low) * (at + 1) / 2) for at in x])
         rounding = 1e-14 * np.abs(exact).max()
         missed = np.abs(chebyshev.basis(x, 20) @ patch.coefficients - exact)
