@@ -12,11 +12,13 @@ is within the tangent's slack. So the slack makes the best weights.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spatialfit.arrays import Floats, Mask
+from spatialfit.compiler.terms import Term
 from spatialfit.criteria.sample import Groups
 from spatialfit.numerics.wide import WIDE, without_levels
 from spatialfit.proof import tolerances
@@ -35,13 +37,14 @@ class Correction:
     """What is known of a batch of corrections d: that |d| <= `radius` (batch, rows).
 
     If there are `directions` (batch, j, rows), d is also a combination of those, with
-    coefficients no larger than `sizes` (batch, j). The corrected gradient adds up to 0 over each of
-    any `strata`.
+    coefficients no larger than `sizes` (batch, j). It then changes the slopes of some terms by at
+    most their `shifts` (batch,). The corrected gradient adds up to 0 over each of any `strata`.
     """
 
     radius: Floats
     directions: Floats | None = None
     sizes: Floats | None = None
+    shifts: Mapping[Term, Floats] = field(default_factory=dict)
     strata: Groups | None = None
 
     def largest_product(self, vectors: Floats) -> Floats:

@@ -30,7 +30,7 @@ from spatialfit.proof.patches import Patcher
 from spatialfit.proof.piecewise import PiecewiseEnclosure
 from spatialfit.proof.slopes import SlopeBound, SlopeQuery
 from spatialfit.proof.tables import ColumnTable
-from spatialfit.proof.tangents import Tangent, shortened, tangent_at
+from spatialfit.proof.tangents import Tangent, fitted_to, tangent_at
 from spatialfit.proof.varying_cancellation import directed_correction
 from spatialfit.threads import in_order
 
@@ -132,7 +132,7 @@ class Checker:
             tangent, whole = tangents(1.0)
             correction = self._correction(boxes, certificate, tangent, whole, cancel)
             radius = by_corner(correction.radius)
-            tangent = shortened(tangent, radius, lambda reach: tangents(reach)[0])
+            tangent = fitted_to(tangent, radius, lambda reach: tangents(reach)[0])
             exists = (radius <= tangent.slack).reshape(count, -1).all(axis=1)
             if not exists.any():
                 return Verdict(np.zeros(count))
@@ -147,7 +147,7 @@ class Checker:
         slopes, points = {}, certificate.gradient.shape[1]
         gradient = tangent.gradient[:, :points].reshape(count, corners, points)
         for term in (x for x in varying if not cancel[:, self.slots[x]].all()):
-            slot = self.slots[term]
+            slot, shift = self.slots[term], correction.shifts.get(term)
             baseline = certificate.baselines.get(term, np.zeros(len(low))).reshape(count, corners)
             for sign, side, limits in ((1, low, upper[:, slot]), (-1, high, -lower[:, slot])):
                 if limits.max() <= 0:  # the amplitude never has this sign
@@ -156,14 +156,15 @@ class Checker:
                 query = SlopeQuery(
                     boxes,
                     gradient if sign > 0 else -gradient,
-                    radius[::corners, :points],
+                    radius[::corners, :points] * (shift is None),
                     certificate.corner_axes,
                     np.zeros(count) + certificate.targets.get((term, sign), 0.0),
                     sign * baseline,
                 )
                 with np.errstate(all="ignore"):
                     slopes[term, sign] = self.enclosures[term].least_slope(query)
-                    side[:, slot] += sign * slopes[term, sign].least.ravel()
+                    least = slopes[term, sign].least - (0.0 if shift is None else shift[:, None])
+                    side[:, slot] += sign * least.ravel()
         charged = dual_bound.charges(low, high, lower, upper, by_corner(cancel))
         bounds = dual_bound.total(constant, charged).reshape(count, corners).min(axis=1)
         return Verdict(np.where(exists, bounds, 0.0), slopes)

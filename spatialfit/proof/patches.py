@@ -3,6 +3,9 @@
 Each pair is either interpolated at Chebyshev nodes or replaced by the middle of its interval,
 whichever errs less. The interval serves at kinks and jumps, and in far tails.
 
+A gate, such as a radius, may be open on only part of the cell. A pair of one sign behind it, with
+the smooth value v, is then v / 2 to within |v| / 2. Both of those are interpolated.
+
 Along one axis, let a pair's value f be analytic within the Bernstein ellipse of parameter rho, with
 |Im f| <= H there. On the ellipse Im f is the sine series of c_k (rho^k - rho^-k) / 2, which bounds
 the Chebyshev coefficients c_k, and interpolation errs by at most twice the sum of those left out.
@@ -40,13 +43,22 @@ _LARGEST = 1e100  # a column beyond it is given no enclosure, as its products co
 
 
 @dataclass(frozen=True, eq=False)
+class Switch:
+    """A closer statement of a patch's error: a polynomial, plus this `error` (touched,)."""
+
+    coefficients: Floats
+    error: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Patch:
     """At the term's touched points, the column is within `error` (touched,) of a polynomial.
 
     Attributes:
         coefficients: (degrees of each axis..., touched).
-        size: (touched,). A bound on the polynomial.
+        size: (touched,). A bound on the polynomial, and on that of any `switch` with it.
         least: (touched,). With `most`, plain limits on the column.
+        switch: For the pairs that a gate may let in or not; None if there are none.
         merging: (touched,). The part of the error that is from merged pairs.
         live: The term without the rows that are exactly 0 all over the cell.
         error_by_axis: (axes + 1, touched). Roughly what each axis adds to the error, and last what
@@ -58,6 +70,7 @@ class Patch:
     size: Floats
     least: Floats
     most: Floats
+    switch: Switch | None
     merging: Floats | float
     live: Term
     error_by_axis: Floats
@@ -109,47 +122,81 @@ class Patcher:
         )
 
     def _patch(self, low: Floats, high: Floats, around: Patch | None) -> Patch:
-        live = around.live if around else self.term
         count, touched = len(self.problem.points), self.term.touched
         sums, alive = np.zeros((len(low) + 5, count)), []
-        coefficients = np.zeros((*self.nodes, len(touched)))
+        coefficients, switched = np.zeros((2, *self.nodes, len(touched)))
         with np.errstate(all="ignore"):
-            for piece in live.pieces:
+            for piece in (around.live if around else self.term).pieces:
                 rows = self._row_bounds(piece, low, high)
-                middles = np.where(rows.is_smooth, 0, (rows.least + rows.most) / 2)
-                table = np.vstack([middles, rows.error, rows.least, rows.most, rows.error_by_axis])
-                sums += enclosures.totals(rows.points, table, count)
-                is_alive = (rows.least != 0) | (rows.most != 0)
+                is_alive, signs = (rows.least != 0) | (rows.most != 0), np.zeros(len(rows.points))
                 if rows.coefficients is not None:
                     coefficients += rows.coefficients
                     alive += [piece] if is_alive.any() else []
-                    continue
-                for smooth in _kept(piece, rows.is_smooth):
-                    coefficients += self._interpolant(smooth, low, high)
-                alive += _kept(piece, is_alive)
+                else:
+                    for smooth in _kept(piece, rows.is_smooth):
+                        coefficients += self._interpolant(smooth, low, high)
+                    alive += _kept(piece, is_alive)
+                    rows, signs = self._with_switched(piece, rows, low, high)
+                for sign in (1, -1):
+                    for own in _kept(_ungated(piece), signs == sign):
+                        half = self._interpolant(own, low, high) / 2
+                        coefficients, switched = coefficients + half, switched + sign * half
+                middles = np.where(rows.is_smooth, 0, (rows.least + rows.most) / 2)
+                table = np.vstack([middles, rows.error, rows.least, rows.most, rows.error_by_axis])
+                sums += enclosures.totals(rows.points, table, count)
             (middles, error, least, most), by_axis = sums[:4, touched], sums[4:, touched]
             coefficients[(0,) * len(self.counts)] += middles
-            for axis, kept in enumerate(self.counts):
-                coefficients, dropped = np.split(coefficients, [kept], axis)
-                lost = np.abs(dropped).reshape(-1, len(touched)).sum(axis=0)
-                error, by_axis[axis] = error + lost, by_axis[axis] + lost
-            coefficients = np.ascontiguousarray(coefficients)
-            size = np.abs(coefficients).reshape(-1, len(touched)).sum(axis=0)
-            error += (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
-            error += _node_rounding(coefficients, low, high, self.nodes)
+            whole = [coefficients, switched] if switched.any() else [coefficients]
+            polynomials, sizes, errors = zip(*(self._truncated(x, low, high) for x in whole))
+            size, error = np.sum(sizes, axis=0), error + np.sum(errors, axis=(0, 1))
+            by_axis[:-1] += np.sum(errors, axis=0)[:-1]
             if around and np.all(around.merging <= error + _SLIGHT * size):
                 merging = around.merging
             else:
                 merging = self._integration_error(low, high)
             error, least, most = error + merging, least - merging, most + merging
             error += tolerances.UNDERFLOW * ((least != 0) | (most != 0))
+            switch = Switch(polynomials[1], error) if len(sizes) > 1 else None
+            if switch:
+                error, by_axis[-1] = error + sizes[1], by_axis[-1] + sizes[1]
             if not (size + error).max() < _LARGEST:
-                coefficients[:], size[:], error[:] = 0, 0, np.inf
-        least, most = np.fmax(least, -np.inf), np.fmin(most, np.inf)
-        live = replace(self.term, pieces=tuple(alive))
-        return Patch(
-            coefficients, error, size, least, most, merging, live, np.fmin(by_axis, np.inf)
-        )
+                polynomials[0][:], size[:], error[:], switch = 0, 0, np.inf, None
+        limits = np.fmax(least, -np.inf), np.fmin(most, np.inf)
+        live, by_axis = replace(self.term, pieces=tuple(alive)), np.fmin(by_axis, np.inf)
+        return Patch(polynomials[0], error, size, *limits, switch, merging, live, by_axis)
+
+    def _truncated(
+        self, coefficients: Floats, low: Floats, high: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """The coefficients that are kept and their total size (touched,). Then the errors
+        (axes + 1, touched) of dropping the others along each axis, and last that of rounding."""
+        errors, length = [], coefficients.shape[-1]
+        for axis, kept in enumerate(self.counts):
+            coefficients, dropped = np.split(coefficients, [kept], axis)
+            errors.append(np.abs(dropped).reshape(-1, length).sum(axis=0))
+        size = np.abs(coefficients).reshape(-1, length).sum(axis=0)
+        rounding = (tolerances.COLUMN + tolerances.POLYNOMIAL) * size
+        rounding += _node_rounding(coefficients, low, high, self.nodes)
+        return coefficients.copy(), size, np.array([*errors, rounding])
+
+    def _with_switched(
+        self, piece: Piece, rows: _RowBounds, low: Floats, high: Floats
+    ) -> tuple[_RowBounds, Floats]:
+        """Count as smooth the rows that would be, and would keep one sign, but for their gates.
+
+        Also returns those signs, with 0 for all other rows.
+        """
+        signs, ungated = np.zeros(len(rows.points)), _ungated(piece)
+        doubtful = ~rows.is_smooth & (rows.error > 0)
+        if ungated.axes and len(ungated.factors) < len(piece.factors) and doubtful.any():
+            own = self._row_bounds(_kept(ungated, doubtful)[0], low, high)
+            signs[doubtful] = own.is_smooth * ((own.least >= 0) * 1.0 - (own.most <= 0))
+            error, by_axis, chosen = rows.error.copy(), rows.error_by_axis.copy(), signs != 0
+            error[chosen] = own.error[chosen[doubtful]]
+            by_axis[:, chosen] = own.error_by_axis[:, chosen[doubtful]]
+            is_smooth = rows.is_smooth | chosen
+            rows = replace(rows, error=error, is_smooth=is_smooth, error_by_axis=by_axis)
+        return rows, signs
 
     def error(self, low: Floats, high: Floats, live: Term) -> float:
         """Roughly what a patch would miss in all, for less work than making it."""
@@ -251,8 +298,12 @@ def can_underflow(term: Term) -> bool:
     return any(isinstance(x, e.Call) and x.function in enclosures.UNDERFLOWING for x in nodes)
 
 
+def _ungated(piece: Piece) -> Piece:
+    return replace(piece, factors=tuple(x for x in piece.factors if not x.is_gate))
+
+
 def _kept(piece: Piece, kept: Mask) -> list[Piece]:
     """The piece with only some rows; nothing if there are none."""
-    if kept.all():
+    if kept.all() and len(kept):
         return [piece]
     return [replace(piece, rows=piece.rows.take(kept))] if kept.any() else []

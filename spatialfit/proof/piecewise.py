@@ -44,6 +44,7 @@ class Cover:
     Attributes:
         indexes: Of the `pieces` in the enclosure. `errors`, `sizes`, `least` and `most`
             (pieces, touched) are those of their patches.
+        beyond_switches: The errors that are left beside the polynomials of `switched`.
         piece, box: (parts,). Which of those pieces, and which box, each part belongs to.
         start, end: (parts, axes). The parts' values.
     """
@@ -59,6 +60,7 @@ class Cover:
             np.array([getattr(piece.patch, name) for piece in pieces])
             for name in ("error", "size", "least", "most")
         )
+        self.beyond_switches = np.array([(x.patch.switch or x.patch).error for x in pieces])
         starts, ends = np.array([(x.start, x.end) for x in pieces])[self.piece].swapaxes(0, 1)
         self._ends = [values_at(enclosure.axes, side)[self.box] for side in (low, high)]
         self.start, self.end = np.maximum(starts, self._ends[0]), np.minimum(ends, self._ends[1])
@@ -75,16 +77,27 @@ class Cover:
 
     def products(self, vectors: Floats) -> Floats:
         """The columns' products with `vectors` (boxes, m, touched), as (parts, m, degrees...)."""
+        return self._products([piece.patch.coefficients for piece in self.pieces], vectors)
+
+    def switched(self, vectors: Floats) -> Floats | None:
+        """The same for the polynomials of any `Switch`es, with the sizes of the vectors."""
+        switches = [piece.patch.switch for piece in self.pieces]
+        if not any(switches):
+            return None
+        return self._products([x.coefficients if x else None for x in switches], np.abs(vectors))
+
+    def _products(self, by_piece: Sequence[Floats | None], vectors: Floats) -> Floats:
         count, (_, m, length) = math.prod(self._counts), vectors.shape
         work = count * (length / 8 + 40)
         checkpoint(60_000 + 10_000 * len(self.pieces) + len(self.box) * m * work)
         firsts = np.searchsorted(self.piece, np.arange(len(self.pieces) + 1)).tolist()
-        flat = []
-        for piece, first, end in zip(self.pieces, firsts, firsts[1:]):
-            own = vectors if end - first == len(vectors) else vectors[self.box[first:end]]
-            table = piece.patch.coefficients.reshape(count, length)
-            flat.append(matrix_product(own.reshape(-1, length), table.T))
-        polynomials = np.moveaxis(np.concatenate(flat).reshape(-1, m, *self._counts), 1, -1)
+        flat = np.zeros((len(self.box) * m, count))
+        for coefficients, first, end in zip(by_piece, firsts, firsts[1:]):
+            if coefficients is not None:
+                own = vectors if end - first == len(vectors) else vectors[self.box[first:end]]
+                table = coefficients.reshape(count, length)
+                flat[first * m : end * m] = matrix_product(own.reshape(-1, length), table.T)
+        polynomials = np.moveaxis(flat.reshape(-1, m, *self._counts), 1, -1)
         return np.moveaxis(self.narrowed(polynomials), -1, 1)
 
     def weighted(self, entries: Floats, weights: Floats) -> Floats:
@@ -181,11 +194,13 @@ class PiecewiseEnclosure:
         baseline, target = query.baseline[cover.box], query.target[cover.box]
         low, high = gradient.min(axis=1) - radius, gradient.max(axis=1) + radius
         largest = np.maximum(-low, high)
-        errors = cover.weighted(cover.errors, largest)
+        errors = cover.weighted(cover.beyond_switches, largest)
         errors += cover.weighted(cover.sizes, summation_error(len(touched)) * largest + radius)
         plain = _by_intervals(cover, low, high) - baseline.max(axis=1)
 
-        polynomials = cover.products(gradient)
+        polynomials, switched = cover.products(gradient), cover.switched(gradient)
+        if switched is not None:
+            polynomials -= switched
         polynomials.T[(0,) * len(self.counts)] -= baseline.T
         polynomials = cover.interpolated(polynomials, query.corner_axes)
         count, copies = polynomials.shape[:2]
@@ -205,8 +220,14 @@ class PiecewiseEnclosure:
         place = maxima.place[worst]
         places = (cover.start[missed] * (1 - place) + cover.end[missed] * (1 + place)) / 2
         shortfalls = target[missed] + maxima.best_value[worst]
-        bounds = query.baseline + by_box[:, None]
-        return SlopeBound(bounds, missed, places, shortfalls, errors[missed])
+        bounds, errors = query.baseline + by_box[:, None], errors[missed]
+        if switched is not None and len(
+            missed
+        ):  # only a finer piece lessens that part of a shortfall
+            bases = list(map(chebyshev.basis, place.T[:, :, None], self.counts))
+            lost = chebyshev.transformed(switched[missed].mean(axis=1), bases).ravel()
+            shortfalls, errors = shortfalls - lost, errors + lost
+        return SlopeBound(bounds, missed, places, shortfalls, errors)
 
     def product_limits(
         self, boxes: Sequence[Box], vectors: Floats, corner_axes: tuple[int, ...]
@@ -233,6 +254,7 @@ class PiecewiseEnclosure:
 
     def _piece(self, low: Floats, high: Floats, around: Patch | None) -> EnclosurePiece:
         numbers = math.prod(self.counts) * len(self.term.touched)
+        numbers *= 2 if around and around.switch else 1
         if 8 * numbers * (len(self.pieces) + 1) > memory_bytes() * _MEMORY_SHARE:
             raise BudgetSpent
         start, end = values_at(self.axes, low), values_at(self.axes, high)

@@ -21,7 +21,7 @@ from spatialfit.proof.certificate import Certificate
 from spatialfit.proof.constraints import BoxConstraints
 from spatialfit.proof.design import Design, design_on, live_terms
 from spatialfit.proof.least_squares import gram_matrices, unlimited_minimum
-from spatialfit.proof.tangents import Tangent, shortened, tangent_at
+from spatialfit.proof.tangents import Tangent, fitted_to, tangent_at
 
 _BLOCK_NUMBERS = 3_900_000  # just under the 32 MB above which each array costs a system call
 
@@ -89,7 +89,7 @@ class PointBlock:
             cancel[:, -1] = False
             gradient, slack = tangent.gradient[:, None], tangent.slack[:, None]
             correction = corrected(design, gradient, slack, cancel, misfit.strata)
-            tangent = shortened(tangent, correction.radius, lambda reach: tangents(reach)[0])
+            tangent = fitted_to(tangent, correction.radius, lambda reach: tangents(reach)[0])
 
             cancel[:, -1] = True  # the offset is counted in the constant part
             reference = np.where(cancel, certificate.amplitudes, 0.0)

@@ -61,9 +61,10 @@ class Tangent:
 def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any = 1.0) -> Tangent:
     """Tangents at `predictor` (batch, points), with slopes near the `proposed` ones if it can.
 
-    A point whose proposed slope is 0 is left out. A `reach` (batch, 1) below 1 shortens the steps,
-    and so the slack.
+    A point whose proposed slope is 0 is left out. A `reach` (batch, rows) multiplies the usual
+    steps, and so the slack. Only a quadratic's steps can be lengthened.
     """
+    reach = reach[:, : predictor.shape[1]] if np.ndim(reach) else reach
     is_covered = misfit.convex and not (misfit.whiten or misfit.softness)
     if misfit.strata:  # the intercepts are amplitudes like any other, which `strata` cancels
         predictor, misfit = misfit.with_intercepts(predictor), replace(misfit, strata=None)
@@ -73,7 +74,7 @@ def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any =
         elif misfit.criterion.quadratic:
             rows = _quadratic(misfit, predictor, proposed, reach)
         else:
-            rows = _smooth(misfit, predictor, proposed, reach)
+            rows = _smooth(misfit, predictor, proposed, np.minimum(reach, 1.0))
         kept = (proposed != 0) & (misfit.weights > 0) & (np.abs(rows[2]) < _LARGEST_SLOPE)
         kept &= is_covered
         if not (kept.all() and all(np.isfinite(array.sum()) for array in rows)):
@@ -88,20 +89,19 @@ def tangent_at(misfit: Misfit, predictor: Floats, proposed: Floats, reach: Any =
     return Tangent(losses.sum(axis=1) - rounding, anchor, gradient, np.maximum(slack, 0.0), step)
 
 
-def shortened(tangent: Tangent, radius: Floats, anew: Callable[[Floats], Tangent]) -> Tangent:
-    """The same tangent with steps no longer than a correction of this `radius` needs.
+def fitted_to(tangent: Tangent, radius: Floats, anew: Callable[[Floats], Tangent]) -> Tangent:
+    """The same tangent with the steps that a correction of this `radius` needs.
 
     `anew` makes it for a given reach. That is only done where the steps' cost would show.
     """
     cost = np.einsum("bn,bn->b", radius, tangent.step)
     if not (np.isfinite(cost) & (cost > tolerances.GRID_GAP / 100 * np.abs(tangent.value))).any():
         return tangent
-    needed = np.where(radius > 0, radius / tangent.slack, 0.0)
-    needed = np.where(tangent.step > 0, needed, 0.0).max(axis=1, keepdims=True)
-    shorter = anew(np.fmin(2 * needed + tolerances.SHORTEST_STEP, 1.0))
-    is_same = np.array_equal(shorter.gradient, tangent.gradient)
-    fits = (radius <= shorter.slack) == (radius <= tangent.slack)
-    return shorter if is_same and fits.all() else tangent
+    needed = np.where((radius > 0) & np.isfinite(cost)[:, None], radius / tangent.slack, 0.0)
+    other = anew(np.nan_to_num(2 * needed, posinf=1) + tolerances.SHORTEST_STEP)
+    is_same = np.array_equal(other.gradient, tangent.gradient)
+    fits = (radius <= other.slack) | ~(radius <= tangent.slack)
+    return other if is_same and fits.all() else tangent
 
 
 # Each of these returns the weighted losses, the anchors, the slopes, the slacks and the steps.

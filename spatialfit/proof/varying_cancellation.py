@@ -7,7 +7,8 @@ a_k(t).W_j, and let s bound the slopes |a_k(t).g(t)|. Suppose that for some u > 
 
 Then M(t) is diagonally dominant once scaled, so M(t) z = slopes has a solution with |z| <= u. The
 correction d = W'z makes all those slopes exactly 0. This also shows that the columns are
-independent all over the box; where they are not, there is no such u.
+independent all over the box; where they are not, there is no such u. The slope of any other column
+changes by at most the sum of u_j |a(t).W_j|.
 """
 
 from __future__ import annotations
@@ -51,15 +52,18 @@ def directed_correction(
     )
     slopes = (np.abs(slopes) + slope_spread).max(axis=1)
     low, high = middle - spread, middle + spread  # (boxes, direction, column)
+    products = {each.term: each.product_limits(boxes, directions, ()) for each in enclosures}
     for enclosure, slot in enclosures.items():
         for k in np.flatnonzero(used == slot):
             ends = enclosure.product_limits(boxes, gradient, corner_axes)
             slopes[:, k] += np.abs(ends).max(axis=(0, 2))
-            ends = enclosure.product_limits(boxes, directions, ())
+            ends = products[enclosure.term]
             low[..., k], high[..., k] = low[..., k] + ends[0], high[..., k] + ends[1]
     sizes = dominant_solution(low, high, slopes, cancel)
     radius = np.einsum("bj,bjn->bn", sizes, np.abs(directions))
-    return Correction(np.fmin(radius, np.inf), directions, sizes)
+    scales = sizes * (1 + summation_error(len(used)))
+    shifts = {x: np.vecdot(np.abs(ends).max(axis=0), scales) for x, ends in products.items()}
+    return Correction(np.fmin(radius, np.inf), directions, sizes, shifts)
 
 
 def dominant_solution(low: Floats, high: Floats, slopes: Floats, cancel: Mask) -> Floats:
@@ -68,11 +72,18 @@ def dominant_solution(low: Floats, high: Floats, slopes: Floats, cancel: Mask) -
     comparison = np.where(identity == 1, low, -np.maximum(np.abs(low), np.abs(high))).swapaxes(1, 2)
     comparison = np.where(cancel[:, :, None] & cancel[:, None, :], comparison, identity)
     slopes = np.where(cancel, slopes, 0.0) + tolerances.UNDERFLOW
-    sizes = np.full(slopes.shape, np.inf)
+    inverse = np.full(comparison.shape, np.nan)
     for i in np.flatnonzero(np.isfinite(comparison).all(axis=(1, 2))):
         with suppress(np.linalg.LinAlgError):
-            least = np.abs(np.linalg.solve(comparison[i], slopes[i]))
-            sizes[i] = np.linalg.solve(comparison[i], slopes[i] + _HEADROOM * least)
+            inverse[i] = np.linalg.inv(comparison[i])
+
+    def solved(right: Floats) -> Floats:
+        """With a step of iterative refinement, as the entries of u differ by many digits."""
+        first = np.vecdot(inverse, right[:, None])
+        residual = right - np.vecdot(comparison, first[:, None])
+        return np.asarray(first + np.vecdot(inverse, residual[:, None]))
+
+    sizes = solved(slopes + _HEADROOM * np.abs(solved(slopes)))
     terms = comparison * sizes[:, None, :]
     reached = terms.sum(axis=2) - summation_error(len(identity)) * np.abs(terms).sum(axis=2)
     holds = ((sizes > 0) & (reached > slopes)).all(axis=1)

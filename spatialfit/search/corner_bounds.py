@@ -74,7 +74,7 @@ class CornerBatch:
             objectives, worthwhile = self.objectives[open_], gaps[open_] / _WORTH_A_BOUND
             room = objectives - cutoff
             with np.errstate(all="ignore"):
-                self._plan_cancelling(open_, predictor, needed, room + worthwhile[:, None])
+                self._plan_cancelling(open_, predictor, needed, room, worthwhile)
                 costs = provision.costs(open_, self.amplitudes[open_], needed)
                 failed = np.asarray(~(room >= _SAFETY[0] * costs).all(axis=1))
                 self.shortfalls.note(open_, by_term, gradient, _SAFETY[0] * costs, room, failed)
@@ -139,21 +139,23 @@ class CornerBatch:
         return np.asarray(np.minimum(total, 1e150))
 
     def _plan_cancelling(
-        self, boxes: Ints, predictor: Floats, deviations: Floats, room: Floats
+        self, boxes: Ints, predictor: Floats, deviations: Floats, room: Floats, extra: Floats
     ) -> None:
-        """Plan for those of the boxes in which cancelling could cost less than their `room`."""
+        """Plan for those of the boxes in which cancelling could cost less than the `room`
+        at their corners, with some `extra` for a bound that closes nothing."""
         provision = self._provision
         if not provision.may_cancel[boxes][:, provision.varies].any():
             return
         provision.rates[boxes] = provision.least_rates(boxes)
         costs = provision.costs(boxes, self.amplitudes[boxes], deviations)
-        is_hopeful = (_SAFETY[0] * costs < room).all(axis=1)
+        is_hopeful = (_SAFETY[0] * costs < room + extra[:, None]).all(axis=1)
         if len(boxes := boxes[is_hopeful]):
             misfit = self.proof.separable.problem.misfit
             curvature = np.square(misfit.working(predictor[is_hopeful].mean(axis=1))[0])
             curvature /= self.objectives[boxes].min(axis=1, keepdims=True)
             corners = self._fits.columns, self._places[boxes]
-            provision.plan_cancelling(boxes, *corners, curvature, deviations[is_hopeful])
+            left = (room - _SAFETY[0] * costs).min(axis=1)[is_hopeful]
+            provision.plan_cancelling(boxes, *corners, curvature, deviations[is_hopeful], left)
 
     def _offer(self, which: Ints, predictor: Floats, gradient: Floats, provided: Floats) -> Floats:
         """The bounds that the checker gives these boxes, in which deviations (boxes, k) up to

@@ -22,6 +22,7 @@ from spatialfit.search.corner_columns import CornerColumns
 from spatialfit.search.directions import Directions
 
 UNBOUNDED = 1e100  # stands for the bound of an amplitude that has none
+_CHARGED_SHARE = 0.4
 _NEAR_LIMIT = 0.25  # of an amplitude's bound: from here a margin would cost as much as a charge
 
 
@@ -81,20 +82,31 @@ class Provision:
         corners: Ints,
         curvature: Floats,
         deviations: Floats,
+        room: Floats,
     ) -> None:
-        """Cancel what can be in these boxes. `corners` and `curvature` are as in `Directions`."""
-        wanted = self.may_cancel[boxes]
+        """Plan for these boxes. `corners` and `curvature` are as in `Directions`.
+
+        Fewer columns are more easily shown to be independent. So the cheapest are charged, for as
+        long as that takes a modest share of each box's `room`.
+        """
+        slopes = deviations * ~self.has_margin[boxes] * self.sizes[boxes, 0] + 1e-140
+        charges = np.where(self.may_cancel[boxes], slopes * self._limit, 0.0)
+        cheaper = np.where(charges[:, None] <= charges[..., None], charges[:, None], 0.0)
+        wanted = self.may_cancel[boxes] & ~(cheaper.sum(axis=2) < _CHARGED_SHARE * room[:, None])
         directions = Directions(
             columns, corners, curvature, wanted & ~self._checker.redundant, self._limit
         )
-        slopes = deviations * ~self.has_margin[boxes] * self.sizes[boxes, 0] + 1e-140
-        corrections = directions.corrections(slopes)
+        corrections, shifts = directions.corrections(slopes)
         cancel = np.isfinite(corrections).all(axis=1, keepdims=True) & directions.cancel
         with np.errstate(all="ignore"):
-            # The corrections for the fixed columns are charged to the others, in proportion.
+            # The costs of all the corrections are put on the cancelled slopes, in proportion.
+            shifts = np.where(cancel | ~self.varies, 0.0, shifts * np.fmin(self._limit, UNBOUNDED))
+            shifts = np.where(self.has_margin[boxes], 0.0, shifts)
             largest = self.largest[boxes] * cancel
-            growth = (corrections * largest).sum(axis=1) / (slopes * largest).sum(axis=1)
+            growth = (corrections * largest + shifts).sum(axis=1) / (slopes * largest).sum(axis=1)
         rates = np.where(cancel, largest * growth[:, None], self._limit)
-        self.rates[boxes] = np.where(wanted, np.fmin(rates, UNBOUNDED), self.rates[boxes])
+        self.rates[boxes] = np.where(
+            self.may_cancel[boxes], np.fmin(rates, UNBOUNDED), self.rates[boxes]
+        )
         self.cancel[boxes] = cancel | (self.cancel[boxes] & ~self.varies)
         self.directions.update(zip(boxes.tolist(), directions.rows))

@@ -25,7 +25,7 @@ class Shortfalls:
     Attributes:
         coarse: By term, the pieces whose errors kept a box open, and how much each point matters.
         waiting: Which boxes those are.
-        costs: What the deviations take from each box's bound.
+        of_width, of_pieces: What each box's width takes from its bound, and what its pieces do.
         room: How much they may take.
     """
 
@@ -41,7 +41,7 @@ class Shortfalls:
         self._columns, self._provision = columns, provision
         self.coarse: dict[Term, tuple[set[int], Floats]] = {}
         self.waiting = np.zeros(len(boxes), dtype=bool)
-        self.costs, self.room, self._without_corners = np.zeros((3, len(boxes)))
+        self.of_width, self.of_pieces, self.room, self._without_corners = np.zeros((4, len(boxes)))
 
     def note(
         self,
@@ -55,17 +55,20 @@ class Shortfalls:
         """Note an attempt on some boxes, with the `costs` and `room` at their corners."""
         proof, slots = self._proof, self._proof.checker.slots
         rates = self._provision.least_rates(boxes) * self._provision.sizes[boxes].max(axis=1)
-        self.costs[boxes], self.room[boxes] = costs.max(axis=1), room.min(axis=1)
-        is_known = self.costs[boxes] < UNBOUNDED
-        enough = np.where(is_known, self.costs[boxes] + 1e-300, room.max(axis=1))
+        is_known = costs.max(axis=1) < UNBOUNDED
+        enough = np.where(is_known, costs.max(axis=1) + 1e-300, room.max(axis=1))
         enough *= _NOTICEABLE / len(by_term)
         of_width = sum(rates[:, slots[x]] * np.maximum(y.down, y.up) for x, y in by_term.items())
         of_others = sum(rates[:, slots[x]] * y.at_corners for x, y in by_term.items())
         self._without_corners[boxes] = of_others / (of_width + 1e-300)
+        self.of_width[boxes], self.room[boxes] = of_width, room.min(axis=1)
+        self.of_pieces[boxes] = sum(
+            rates[:, slots[x]] * y.largest_error for x, y in by_term.items()
+        )
 
         # Finer pieces are of no use to a box that its width would keep open in any case.
         is_tiny = np.array([self._boxes[i].shares(proof.axes).max() < _TINY for i in boxes])
-        failed = failed & (~is_known | (of_width < np.abs(self.room[boxes])) | is_tiny)
+        failed = failed & (~is_known | (2 * of_width < np.abs(self.room[boxes])) | is_tiny)
         for term, deviation in by_term.items():
             cover, owner = deviation.cover, deviation.cover.box
             is_small = rates[owner, slots[term]] * deviation.errors < enough[owner]

@@ -49,11 +49,14 @@ class _OpenBox:
 
 
 def suits_corners(proof: Proof) -> bool:
-    """Whether terms share a continuous axis, and there are few enough such axes."""
+    """Whether there are few enough continuous axes, and terms share one or the only term has one
+    beside a radius."""
     checker, corner_axes = proof.checker, _corner_axes(proof)
     users = Counter(place for places in checker.places.values() for place in places.tolist())
+    is_shared = any(users[i] > 1 for i in corner_axes)
+    has_radius = any(axis.is_stepwise for axis in proof.axes) and len(checker.places) == 1
     are_pieces = len(checker.piecewise) == len(checker.enclosures)
-    return are_pieces and len(corner_axes) <= _MOST_AXES and any(users[i] > 1 for i in corner_axes)
+    return are_pieces and 0 < len(corner_axes) <= _MOST_AXES and (is_shared or has_radius)
 
 
 def _corner_axes(proof: Proof) -> tuple[int, ...]:
@@ -136,37 +139,38 @@ class CornerSearch:
     def _branch(self, batch: CornerBatch, index: int, depth: int, wait: bool) -> None:
         """Queue a box's halves; or with `wait`, the box itself, as its enclosures are now finer."""
         box, start = batch.boxes[index], np.nan_to_num(batch.amplitudes[index])
-        shortfalls = batch.shortfalls
+        shortfalls, gap = batch.shortfalls, self.record.value - self.record.cutoff
         if wait:
             self._push(depth, box, start)
         elif not (shares := shortfalls.by_axis(index)).any():
             self.record.unverified.append(self._values(box.low))
         else:
-            costs = shares * np.clip(np.nan_to_num(shortfalls.costs[index]), 1e-250, 1e250)
-            # A small batch costs as much as a full one, so boxes are then cut further at once.
-            is_idle = len(batch.boxes) + len(self._queue) < self._batch
-            for cuts, part in self._parts(box, costs, shortfalls.room[index], is_idle):
+            costs = shares * np.nan_to_num(shortfalls.of_width[index]).clip(1e-250, 1e250)
+            room = np.fmax([shortfalls.room[index], gap], shortfalls.of_pieces[index])
+            if len(batch.boxes) + len(self._queue) >= self._batch:
+                room[:] = np.inf
+            for cuts, part in self._parts(box, costs, *room.tolist()):
                 self._push(depth + cuts, part, start)
 
     def _parts(
-        self, box: Box, costs: Floats, room: float, is_idle: bool, cuts: int = 0
+        self, box: Box, costs: Floats, room: float, least_room: float, cuts: int = 1
     ) -> Iterator[tuple[int, Box]]:
-        """Cut a box along the axis with the highest of its `costs` (axes,), and perhaps further.
+        """Cut a box along the axis with the highest of its `costs` (axes,); each part with the
+        number of cuts that made it.
 
-        Yields each part after the number of cuts that made it. One that holds the best fit has only
-        the gap for its `room`.
+        A small batch takes as long as a full one. So a part that would still cost more than its
+        `room` is cut again at once. One that holds the best fit has only the `least_room`.
         """
-        record, axis, costs = self.record, int(costs.argmax()), costs.copy()
+        axis, costs = int(costs.argmax()), costs.copy()
         costs[axis] /= 4 if axis in self._axes else 2
         for half in self.proof.split(box, axis):
-            own, most = room, _CUTS_AT_ONCE
-            if self._holds_best(half):
-                own, most = record.value - record.cutoff, _CUTS_AROUND_THE_BEST
-            can_cut = half.shares(self.proof.axes)[costs.argmax()] > 0
-            if is_idle and cuts + 1 < most and costs.sum() > own and can_cut:
-                yield from self._parts(half, costs, room, is_idle, cuts + 1)
+            goes_on = cuts < _CUTS_AT_ONCE and costs.sum() > room
+            if cuts < _CUTS_AROUND_THE_BEST and costs.sum() > least_room:
+                goes_on = goes_on or self._holds_best(half)
+            if goes_on and half.shares(self.proof.axes)[costs.argmax()]:
+                yield from self._parts(half, costs, room, least_room, cuts + 1)
             else:
-                yield cuts + 1, half
+                yield cuts, half
 
     def _holds_best(self, box: Box) -> bool:
         best, axes = self.record.best, self.proof.axes

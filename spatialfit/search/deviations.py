@@ -53,11 +53,9 @@ def deviation_of(
     """`gradient` is (boxes, corners, n). `slopes` and `sizes` are (boxes, corners)."""
     cover, places = enclosure.cover(boxes), enclosure.places.tolist()
     gradient = gradient[..., enclosure.term.touched]
-    polynomials = np.moveaxis(cover.products(gradient), 1, -1)
     samples = list(map(_samples, enclosure.counts))
     at_samples = list(map(chebyshev.basis, samples, enclosure.counts))
-    parts, corners = len(polynomials), gradient.shape[1]
-    products = chebyshev.transformed(polynomials, at_samples).reshape(parts, -1, 1, corners)
+    parts, corners = len(cover.box), gradient.shape[1]
 
     # The weights (parts, samples, copies, corners), with a copy for each end of an axis that the
     # term lacks.
@@ -76,11 +74,18 @@ def deviation_of(
     def interpolated(at_corners: Floats) -> Floats:
         return np.asarray(np.einsum("psrc,pc->psr", weights, at_corners[cover.box]))
 
+    def blended(polynomials: Floats) -> Floats:
+        values = chebyshev.transformed(np.moveaxis(polynomials, 1, -1), at_samples)
+        return np.asarray(np.vecdot(weights, values.reshape(parts, -1, 1, corners)))
+
     with np.errstate(all="ignore"):
         size = np.exp(interpolated(np.log(sizes)))
-        departure = (weights * products).sum(axis=-1) / size - interpolated(slopes / sizes)
+        departure = blended(cover.products(gradient)) / size - interpolated(slopes / sizes)
         departure = np.nan_to_num(departure.reshape(parts, -1), nan=0, posinf=1e300, neginf=-1e300)
-        errors = cover.weighted(cover.errors, np.abs(gradient).max(axis=1)) / size.min(axis=(1, 2))
+        errors = cover.weighted(cover.beyond_switches, np.abs(gradient).max(axis=1))
+        errors /= size.min(axis=(1, 2))
+        if (switched := cover.switched(gradient)) is not None:
+            errors += (blended(switched) / size).max(axis=(1, 2))
     down, up = (_most(cover, (sign * departure).max(axis=1), len(boxes)) for sign in (-1, 1))
     is_corner = np.isin(shares[..., [x in corner_axes for x in places]], (0, 1)).all(axis=-1)
     at_corners = np.abs(departure) * np.repeat(is_corner, weights.shape[2], axis=1)

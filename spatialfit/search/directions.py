@@ -1,6 +1,8 @@
 """Propose the directions by which the checker cancels columns that vary over a box.
 
-They are the rows of the weighted pseudoinverse of the box's mean design. The corners then show
+They are rows of the weighted pseudoinverse of the box's mean design. The columns that are not
+cancelled are in it too, with a ridge from their bounds, so that their slopes hardly change. The
+corners then show
 whether the checker is likely to find the columns independent, and what the correction will cost.
 """
 
@@ -22,7 +24,7 @@ class Directions:
 
     Attributes:
         cancel: (boxes, k). The `wanted` amplitudes that the data hold well within their `limits`.
-        rows: (boxes, k, n). The directions.
+        rows: (boxes, k, n). The directions, which are 0 for the other amplitudes.
     """
 
     def __init__(
@@ -30,22 +32,31 @@ class Directions:
     ) -> None:
         """`curvature` (boxes, n) is that of the loss, relative to the objective."""
         self.cancel, rows, products = wanted.copy(), [], []
+        is_bounded = np.append(np.isfinite(limits[:-1]), False)  # the offset is last
+        ridge = np.where(is_bounded, 1 / np.maximum(limits, 1e-100) ** 2, 0.0)
         for own, weights, cancel in zip(corners, curvature, self.cancel):
             checkpoint(400_000)
-            designs = np.nan_to_num(columns.dense(own), copy=False)
+            designs = columns.dense(own)
             weighted = (mean := designs.mean(axis=0)) * weights
-            hessian = weighted @ mean.T
-            cancel &= np.diag(_inverse(hessian, cancel)) <= limits**2
-            rows.append(_inverse(hessian, cancel) @ weighted)
+            hessian = np.nan_to_num(weighted @ mean.T)
+            for _ in range(2):
+                inverse = _inverse(hessian + np.diag(ridge * ~cancel), cancel | is_bounded)
+                is_held = np.diag(inverse) <= limits**2
+                if is_held[cancel].all():
+                    break
+                cancel &= is_held
+            rows.append(np.nan_to_num(inverse * cancel[:, None] @ weighted, copy=False))
             products.append(rows[-1] @ designs.swapaxes(1, 2))
-        self.rows, identity = np.array(rows), np.eye(wanted.shape[1])
+        self.rows, identity = np.array(rows), np.eye(wanted.shape[1]) * self.cancel[:, None, None]
         self._products = identity + _BETWEEN_CORNERS * (np.array(products) - identity)
 
-    def corrections(self, slopes: Floats) -> Floats:
-        """The sizes (boxes, k) of the corrections for such slopes; infinite if there are none."""
+    def corrections(self, slopes: Floats) -> tuple[Floats, Floats]:
+        """The sizes (boxes, k) of the corrections for such slopes, which are infinite if there are
+        none; and by how much they shift each column's slope."""
         low, high = self._products.min(axis=1), self._products.max(axis=1)
         with np.errstate(all="ignore"):
-            return dominant_solution(low, high, slopes, self.cancel)
+            sizes = dominant_solution(low, high, slopes, self.cancel)
+            return sizes, np.einsum("bj,bjk->bk", sizes, np.maximum(-low, high))
 
 
 def _inverse(hessian: Floats, used: Mask) -> Floats:

@@ -15,7 +15,7 @@ from spatialfit.proof.boxes import values_at
 from spatialfit.proof.piecewise import EnclosurePiece, PiecewiseEnclosure
 from spatialfit.search.projector import Projector
 
-_EVEN = 1e3  # columns within this ratio of length keep 10 digits under one polynomial
+_EVEN = 1e-3  # columns within this ratio of length keep 10 digits under one polynomial
 _VANISHED = 1e-150  # a column whose square underflows
 _PROGRESS = 0.8  # a split that leaves more of the error than this shows no better axis
 
@@ -23,11 +23,11 @@ _PROGRESS = 0.8  # a split that leaves more of the error than this shows no bett
 @dataclass(frozen=True, eq=False)
 class PieceLengths:
     """The `longest` column of a piece, and a rough polynomial for the log of each one's length
-    after projection. It `is_even` if no column is too short beside the longest."""
+    after projection. `evenness` is the ratio of the shortest to the longest."""
 
     longest: float
     logs: Floats
-    is_even: bool
+    evenness: float
 
 
 class PieceDivider:
@@ -53,8 +53,12 @@ class PieceDivider:
                 is_coarse = not errors.sum() < 0.5 * (piece.patch.error @ weights)
             if piece.patch.size.max() < _VANISHED and piece.patch.error.max() < _VANISHED:
                 continue
-            if is_coarse or not self.lengths_of(piece).is_even:
-                axis = self._best_axis(piece, errors) if is_coarse else self._steepest_axis(piece)
+            if is_coarse or self.lengths_of(piece).evenness < _EVEN:
+                axis = (
+                    self._best_axis(piece, errors, weights)
+                    if is_coarse
+                    else self._steepest_axis(piece)
+                )
                 if axis is not None:
                     cuts[index] = axis
         if cuts:
@@ -75,11 +79,11 @@ class PieceDivider:
             logs = np.log(left).reshape(1, *counts) / 2
             logs = chebyshev.transformed(logs, list(map(chebyshev.from_values, counts)))[0]
             longest = math.sqrt(squares.max())
-            is_even = longest <= _EVEN * math.sqrt(squares.min())
-            self._lengths[piece] = PieceLengths(longest, logs, is_even)
+            evenness = math.sqrt(squares.min()) / longest if longest else 1.0
+            self._lengths[piece] = PieceLengths(longest, logs, evenness)
         return self._lengths[piece]
 
-    def _best_axis(self, piece: EnclosurePiece, errors: Floats) -> int | None:
+    def _best_axis(self, piece: EnclosurePiece, errors: Floats, weights: Floats) -> int | None:
         """The axis that adds most of the `errors` (axes + 1,), which are as in `Patch`.
 
         If kinks, jumps or poles do, it is the axis whose halves have the least error; or if none
@@ -88,10 +92,14 @@ class PieceDivider:
         enclosure, options = self.enclosure, self._open_axes(piece)
         if len(options) < 2:
             return options[0] if options else None
-        if errors[options].sum() > errors[-1]:
-            return options[int(errors[options].argmax())]
-        if stepwise := [axis for axis in options if enclosure.axes[axis].is_stepwise]:
+        # Unlike the other errors, that of a switch shrinks with the column.
+        patch, evenness = piece.patch, self.lengths_of(piece).evenness
+        switched = float((patch.error - patch.switch.error) @ weights) if patch.switch else 0.0
+        stepwise = [axis for axis in options if enclosure.axes[axis].is_stepwise]
+        if stepwise and switched * evenness > errors.sum() - switched:
             return stepwise[0]
+        if errors[options].sum() > errors[-1] - switched * (1 - evenness):
+            return options[int(errors[options].argmax())]
 
         def error(axis: int) -> float:
             halves = enclosure.halves(piece, axis)
