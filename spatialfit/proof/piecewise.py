@@ -240,7 +240,7 @@ class PiecewiseEnclosure:
         doubts = cover.errors + summation_error(vectors.shape[2]) * cover.sizes
         errors = np.transpose([cover.weighted(doubts, x) for x in np.abs(vectors).swapaxes(0, 1)])
         spread = np.abs(flat[..., 1:]).sum(axis=2)
-        spread += errors.sum(axis=1, keepdims=True) if corner_axes else errors
+        spread += errors.max(axis=1, keepdims=True) if corner_axes else errors
         most = np.full((2, len(boxes), flat.shape[1]), -np.inf)
         for side, sign in zip(most, (-1, 1)):
             np.maximum.at(side, cover.box, np.fmin(sign * flat[..., 0] + spread, np.inf))

@@ -22,7 +22,7 @@ from spatialfit.search.corner_columns import CornerColumns
 from spatialfit.search.directions import Directions
 
 UNBOUNDED = 1e100  # stands for the bound of an amplitude that has none
-_CHARGED_SHARE = 0.4
+_CHARGED_SHARE = 0.4  # of a box's room, which may go on deviations that could have been cancelled
 _NEAR_LIMIT = 0.25  # of an amplitude's bound: from here a margin would cost as much as a charge
 
 

@@ -54,7 +54,8 @@ class Shortfalls:
     ) -> None:
         """Note an attempt on some boxes, with the `costs` and `room` at their corners."""
         proof, slots = self._proof, self._proof.checker.slots
-        rates = self._provision.least_rates(boxes) * self._provision.sizes[boxes].max(axis=1)
+        rates, sizes = self._provision.rates[boxes], self._provision.sizes[boxes].max(axis=1)
+        rates = np.where(rates < UNBOUNDED, rates, self._provision.least_rates(boxes)) * sizes
         is_known = costs.max(axis=1) < UNBOUNDED
         enough = np.where(is_known, costs.max(axis=1) + 1e-300, room.max(axis=1))
         enough *= _NOTICEABLE / len(by_term)

@@ -31,8 +31,8 @@ _MOST_AXES = 4  # with corners; the boxes that are needed grow about tenfold wit
 _BATCH_NUMBERS = 600_000  # in one array of a batch's predictors
 _MOST_BOXES = 128  # in a batch; more would save no time, and delay the news of a better fit
 
-_CUTS_AT_ONCE = 2
-_CUTS_AROUND_THE_BEST = 16
+_CUTS_AT_ONCE = 2  # of one box, while batches are small; a third made more boxes than it saved time
+_CUTS_AROUND_THE_BEST = 16  # about twenty are needed there in all
 _MOST_SIGNS = {False: 3, True: 8}  # to split at once, by whether there is no other way
 _MOST_ON_ONE_AXIS = 300  # boxes for each choice of signs; a few dozen are usual
 _MOST_UNVERIFIED = 20  # boxes too small to cut; a proof is then given up

@@ -6,6 +6,7 @@ import pytest
 from spatialfit.proof.cancellation import correction_radius
 from spatialfit.proof.dependence import is_combination, redundant_columns
 from spatialfit.proof.design import Design
+from spatialfit.proof.varying_cancellation import dominant_solution
 
 
 def radius_of(columns, slopes, slack=1.0, error=0.0):
@@ -109,3 +110,11 @@ def test_a_batch_that_shares_its_weights_has_a_correction_within_each_radius():
     for own, radius in zip(slopes, radii):
         assert (np.abs(least_correction(columns, own, slack.min(axis=0))) <= radius).all()
     assert (radii <= slack).all()
+
+
+def test_dominance_is_found_although_the_corrections_differ_by_twelve_digits():
+    """An intercept's slope is rounding, while its direction has large products with the others."""
+    spread = np.array([[1e-16, 6.2, 3.0], [1e-14, 0.12, 0.003], [1e-13, 0.02, 0.1]])[None]
+    low, high, slopes = np.eye(3) - spread, np.eye(3) + spread, np.array([[1e-12, 0.3, 0.1]])
+    (sizes,) = dominant_solution(low, high, slopes, np.ones((1, 3), dtype=bool))
+    assert sizes == pytest.approx(np.linalg.solve(low[0].T, slopes[0]), rel=1e-2)

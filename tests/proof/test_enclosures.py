@@ -98,6 +98,7 @@ def test_a_rectangle_holds_every_value_of_the_relative_exponential():
         "sum(trees within 20: cos(distance * s) * logistic(t - distance / 5))",
         "sum(trees within 20: linear_taper(distance, 2 * s) + abs(distance - s))",
         "sum(trees within 2 * s: distance^-t)",
+        "sum(trees within 2 * s: (trees.diameter - 30) * exp(-t * distance / 9))",
         "sum(trees within 20: if distance > s then t else min(s, 3) / distance)",
         "mean(trees within 30: trees.diameter weighted by gaussian(distance, 3 * s))",
         "log(1 + sum(trees within 20: erfc(distance / s)))^t",
@@ -114,7 +115,7 @@ def test_a_patch_is_within_its_error(model):
     )
     parameters = separable.problem.parameters
     for term in separable.terms:
-        axes, tightest = list(term.axes), np.inf
+        axes, tightest, switched = list(term.axes), np.inf, 0
         patcher = Patcher(
             separable.problem, term, (20,) if len(axes) == 1 else (8, 8), 4 * (len(axes) > 1)
         )
@@ -129,9 +130,17 @@ def test_a_patch_is_within_its_error(model):
             found = chebyshev.transformed(np.moveaxis(patch.coefficients, -1, 0), bases)
             rounding = 1e-11 * np.abs(exact).max()  # of the parameters' own last digits
             assert (patch.error + rounding >= np.abs(found.reshape(exact.shape) - exact).T).all()
+            if switch := patch.switch:
+                closer = chebyshev.transformed(np.moveaxis(switch.coefficients, -1, 0), bases)
+                beyond = (
+                    np.abs(found.reshape(exact.shape) - exact) - closer.reshape(exact.shape)
+                ).T
+                assert (switch.error + rounding >= beyond).all()
+                switched += 1
             assert ((patch.least - rounding <= exact.T) & (patch.most + rounding >= exact.T)).all()
             tightest = min(tightest, np.median(patch.error) / np.abs(exact).max())
         assert tightest < 1e-3
+        assert switched or "within 2 * s" not in model
 
 
 @pytest.mark.parametrize("shape", [(20,), (9, 12), (5, 1, 6)])

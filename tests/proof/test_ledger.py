@@ -126,3 +126,11 @@ def test_a_kernel_that_would_underflow_is_rescaled_to_the_same_cone(limits):
 def test_a_kernel_is_left_alone_where_the_size_of_its_amplitude_matters(limits, rest):
     proof = proof_of(DECAY.format(limits, rest), p=POINTS)
     assert proof.separable.terms == proof.original.terms
+
+
+def test_a_search_cannot_write_a_bound():
+    proof = proof_of("estimate b; fit p.v = b * p.x;", p={"x": [1.0, 2.0], "v": [1.0, 3.0]})
+    with pytest.raises(TypeError):
+        proof.bounds[proof.whole] = 1.0
+    with pytest.raises(ValueError, match="read-only"):
+        proof.block_at(proof.whole.low, proof.whole).bounds[0] = 1.0

@@ -78,6 +78,20 @@ def test_a_sabotaged_search_gives_no_false_bound(sabotage, way, monkeypatch):
     assert fit.proven is None
 
 
+def test_boxes_whose_batch_is_refused_are_searched_again(monkeypatch):
+    check, sizes = Proof.check_all, []
+
+    def only_singly(self, boxes, certificate):
+        sizes.append(len(boxes))
+        useless = replace(certificate, gradient=0 * certificate.gradient)
+        return check(self, boxes, useless if len(boxes) > 1 else certificate)
+
+    monkeypatch.setattr(Proof, "check_all", only_singly)
+    fit = small.fit(options={"method": "branch"})
+    assert max(sizes) > 1
+    assert (fit.proven, fit.objective) == ("grid", pytest.approx(small.optimum()))
+
+
 @pytest.mark.parametrize("continuous", [False, True])
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_spoiled_certificates_never_pass_a_fit_in_their_box(criterion, continuous, monkeypatch):
