@@ -31,7 +31,7 @@ def median_seconds(work, repeats):
     return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
 
 
-def race(ours, theirs, rounds, peer):
+def race(ours, theirs, rounds, peer, peer_runs=1):
     """Our median time over the peer's, and a line of detail. Each is called with the round.
 
     The two take turns, so that a machine whose speed drifts treats them alike.
@@ -39,7 +39,7 @@ def race(ours, theirs, rounds, peer):
     ours(0)
     runs = [[], []]
     for turn in range(rounds):
-        runs[1].append(once(partial(theirs, turn)))
+        runs[1] += [once(partial(theirs, turn * peer_runs + i)) for i in range(peer_runs)]
         runs[0] += [once(partial(ours, turn)) for _ in range(3)]
     seconds = [statistics.median(each for each, _ in side) for side in runs]
     reached = [[objective for _, objective in side] for side in runs]

@@ -56,7 +56,8 @@ def response(fit: Fit) -> Figure | None:
 
     Returns:
         The figure, with the mean prediction and its confidence band in each of up to 12 panels; or
-        None if the model has no sum, integral or mean that varies between the points.
+        None if the model has no sum, integral or mean that varies between the points. Under least
+        squares the dots are partial residuals.
     """
     return _figure(fit, "response")
 

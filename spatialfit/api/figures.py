@@ -23,7 +23,7 @@ def make_figure(result: FitResult, name: str) -> PanelFigure | None:
     intervals = result.uncertainty.intervals or ()
     makers: dict[str, Callable[[], PanelFigure | None]] = {
         "influence": lambda: curve_figures.influence(problem, result.curves),
-        "response": lambda: curve_figures.response(problem, result.response_curves),
+        "response": lambda: curve_figures.response(result.outcome, result.response_curves),
         "profiles": lambda: curve_figures.profiles(result.outcome, intervals),
         "map": lambda: map_figures.residual_map(problem, expected),
         "surface": lambda: map_figures.surface(problem, result.estimates),

@@ -16,6 +16,7 @@ from spatialfit.arrays import Ints, Mask
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.products import Product, multiply_out
 from spatialfit.data.rows import Rows
+from spatialfit.geometry.pairs import Pairs
 from spatialfit.language import expressions as e
 
 
@@ -44,6 +45,11 @@ class Piece:
     @property
     def axes(self) -> frozenset[int]:
         return frozenset().union(*(factor.axes for factor in self.factors + self.outer))
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether its rows may be the nodes of a quadrature, and not the objects themselves."""
+        return isinstance(self.rows, Pairs) and self.rows.rule is not None
 
     @property
     def points(self) -> Ints:

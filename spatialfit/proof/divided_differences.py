@@ -22,12 +22,18 @@ from spatialfit.arrays import Floats
 from spatialfit.compiler.columns import term_columns
 from spatialfit.compiler.separable import Separable
 from spatialfit.compiler.terms import Factor, Piece, Term
+from spatialfit.data.rows import Rows
 from spatialfit.language import expressions as e
 from spatialfit.language.operations import EXPREL
 from spatialfit.proof.boxes import Axis
 from spatialfit.proof.dependence import is_combination
 from spatialfit.proof.design import design_on, free_amplitudes, live_terms
 from spatialfit.proof.rescaling import has_cone_amplitude, rescaled_term
+
+_LARGEST_START = (
+    100.0  # of an exponent at 0, so that its exponential neither vanishes nor overflows
+)
+_SWAMPED = 1e-6  # of a(0): a column this small would lose too many digits in the quotient
 
 
 class _NoRule(Exception):
@@ -60,8 +66,15 @@ def _divided_term(separable: Separable, term: Term, axis: Axis) -> Term | None:
     quotient = replace(term, pieces=tuple(piece for _, piece in parts if piece))
     if not quotient.pieces or (at_zero.pieces and not _is_absorbed(separable, at_zero)):
         return None
-    ends = {x: np.array([lower[x], np.clip(0, lower[x], upper[x]), upper[x]]) for x in term.axes}
-    return quotient if np.isfinite(term_columns(problem, quotient, ends)).all() else None
+    tried = {x: np.array([lower[x], upper[x]]) for x in term.axes}
+    tried[axis.position] = np.append(np.linspace(axis.first, axis.last, 9), 0.0)
+    sizes = np.abs(term_columns(problem, term, tried)).max(axis=0)
+    if (
+        at_zero.pieces
+        and (sizes < _SWAMPED * np.abs(term_columns(problem, at_zero, {})).max()).any()
+    ):
+        return None
+    return quotient if np.isfinite(term_columns(problem, quotient, tried)).all() else None
 
 
 def _is_absorbed(separable: Separable, term: Term) -> bool:
@@ -89,10 +102,9 @@ def _divided_piece(
 
     moving = [factor for factor in piece.factors if axis.position in factor.axes]
     others = [factor for factor in piece.factors if factor not in moving]
-    is_merged = getattr(piece.rows, "rule", None) is not None
-    if piece.outer or is_merged or any(factor.is_gate for factor in moving):
+    if piece.outer or piece.is_merged or any(factor.is_gate for factor in moving):
         raise _NoRule
-    rules = _SlopeArithmetic(lambda ref: position(ref) == axis.position)
+    rules = _SlopeArithmetic(lambda ref: position(ref) == axis.position, piece.rows)
     start, quotient = rules.of(_product(*(factor.expr for factor in moving)))
     if (at_zero := with_factor(start)) and at_zero.axes:
         raise _NoRule
@@ -101,9 +113,10 @@ def _divided_piece(
 
 @dataclass(frozen=True)
 class _SlopeArithmetic:
-    """For the parameter c, of which `is_own` recognises each mention."""
+    """For the parameter c, of which `is_own` recognises each mention, on some `rows`."""
 
     is_own: Callable[[e.Ref], bool]
+    rows: Rows
 
     def of(self, expr: e.Expr) -> tuple[e.Expr, e.Expr]:
         """f(0) and (f(c) - f(0)) / c."""
@@ -128,6 +141,8 @@ class _SlopeArithmetic:
                 return start, e.call("/", _sum(df, _negated(_product(start, dg))), bottom)
             case e.Call("exp", (power,)):
                 f0, df = self.of(power)
+                if not (f0.is_data and (np.abs(self.rows.value(f0)) < _LARGEST_START).all()):
+                    raise _NoRule
                 start = e.ONE if f0 == e.ZERO else e.call("exp", f0)
                 return start, _product(start, df, e.call(EXPREL, _product(own[0], df)))
             case e.Call("^", (base, power)) if base.is_data:

@@ -68,7 +68,7 @@ class Proof:
         """The enclosures of all terms. Making them is most of the work of a small search."""
         patchers: Mapping[Term, Patcher] = {}
         if self._over_range:
-            patchers = range_patchers(self.separable, self.axes, self.original.store)
+            patchers = range_patchers(self.separable, self.axes, self.original)
         return Checker(self.separable, self.constraints, patchers)
 
     @property

@@ -184,11 +184,13 @@ class Patcher:
     ) -> tuple[_RowBounds, Floats]:
         """Count as smooth the rows that would be, and would keep one sign, but for their gates.
 
-        Also returns those signs, with 0 for all other rows.
+        Also returns those signs, with 0 for all other rows. Merged rows are left as they are, since
+        their errors were bounded with the gates.
         """
         signs, ungated = np.zeros(len(rows.points)), _ungated(piece)
         doubtful = ~rows.is_smooth & (rows.error > 0)
-        if ungated.axes and len(ungated.factors) < len(piece.factors) and doubtful.any():
+        is_gated = len(ungated.factors) < len(piece.factors)
+        if is_gated and ungated.axes and doubtful.any() and not piece.is_merged:
             own = self._row_bounds(_kept(ungated, doubtful)[0], low, high)
             signs[doubtful] = own.is_smooth * ((own.least >= 0) * 1.0 - (own.most <= 0))
             error, by_axis, chosen = rows.error.copy(), rows.error_by_axis.copy(), signs != 0

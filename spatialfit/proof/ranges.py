@@ -9,7 +9,6 @@ import numpy as np
 from spatialfit.arrays import Floats
 from spatialfit.compiler.columns import term_columns
 from spatialfit.compiler.separable import Separable
-from spatialfit.compiler.store import Store
 from spatialfit.compiler.terms import Term
 from spatialfit.compiler.thresholds import jumps
 from spatialfit.language import expressions as e
@@ -87,9 +86,12 @@ def _where_finite(separable: Separable, position: int, values: Floats) -> Floats
 
 
 def range_patchers(
-    separable: Separable, axes: tuple[Axis, ...], store: Store | None
+    separable: Separable, axes: tuple[Axis, ...], original: Separable
 ) -> dict[Term, Patcher]:
-    """A patcher for each term with a continuous axis, or with too many radii to list."""
+    """A patcher for each term with a continuous axis, or with too many radii to list.
+
+    Terms that are still those of the `original` model share their patches through its store.
+    """
     by_position = {axis.position: axis for axis in axes}
     patchers = {}
     for term in live_terms(separable):
@@ -102,5 +104,6 @@ def range_patchers(
             extra = _EXTRA_NODES[min(sum(smooth), len(_NODES) - 1)]
             if all(radial_sums(separable.problem, piece) for piece in term.pieces):
                 extra = count // 2 + 2  # its nodes cost little
+            store = original.store if term in original.terms else None
             patchers[term] = Patcher(separable.problem, term, counts, extra, store)
     return patchers

@@ -117,17 +117,28 @@ def _range_with_zero(arrays: Sequence[Floats | None]) -> _AxisRange:
     return float(np.nanmin(values)), float(np.nanmax(values))
 
 
-def response(problem: Problem, curves: Sequence[ResponseCurve]) -> PanelFigure | None:
-    """One panel for each curve, over the measured responses; None if there are no curves."""
+def response(outcome: Outcome, curves: Sequence[ResponseCurve]) -> PanelFigure | None:
+    """One panel for each curve, over the measured responses; None if there are no curves.
+
+    Under least squares the dots are partial residuals: the curve plus each point's
+    residual. The other terms then do not scatter them.
+    """
     if not curves:
         return None
-    figure = PanelFigure(len(curves), LARGE)
+    problem, figure = outcome.separable.problem, PanelFigure(len(curves), LARGE)
+    is_partial = problem.model.criterion.quadratic and not problem.model.group
+    if is_partial:
+        figure.note = "Each dot is the line plus that point's residual."
     used = np.flatnonzero(problem.weights)
     shown = used[:: math.ceil(len(used) * len(curves) / MOST_MARKS)]
     for curve in curves:
         name, values = curve.covariate.name, curve.covariate.values
-        axes = figure.add_panel(name, f"Fitted value of {name}", prediction_name(problem))
-        axes.plot(values[shown], problem.response[shown], ".", color=INK, ms=4, mew=0, alpha=0.45)
+        label = prediction_name(problem) + ", other terms averaged" * is_partial
+        axes = figure.add_panel(name, f"Fitted value of {name}", label)
+        dots = problem.response
+        if is_partial:
+            dots = dots - outcome.fitted + np.interp(values, curve.value, curve.predicted)
+        axes.plot(values[shown], dots[shown], ".", color=INK, ms=4, mew=0, alpha=0.45)
         limits = axes.get_ylim()  # a band may run far beyond the data
         axes.plot(curve.value, curve.predicted, color=COLOURS[0])
         if problem.model.group:

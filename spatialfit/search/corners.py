@@ -35,6 +35,7 @@ _CUTS_AT_ONCE = 2  # of one box, while batches are small; a third made more boxe
 _CUTS_AROUND_THE_BEST = 16  # about twenty are needed there in all
 _MOST_SIGNS = {False: 3, True: 8}  # to split at once, by whether there is no other way
 _MOST_ON_ONE_AXIS = 300  # boxes for each choice of signs; a few dozen are usual
+_FEW_RADII = 200  # up to which column generation can afford a piece for each
 _MOST_UNVERIFIED = 20  # boxes too small to cut; a proof is then given up
 
 
@@ -54,7 +55,11 @@ def suits_corners(proof: Proof) -> bool:
     checker, corner_axes = proof.checker, _corner_axes(proof)
     users = Counter(place for places in checker.places.values() for place in places.tolist())
     is_shared = any(users[i] > 1 for i in corner_axes)
-    has_radius = any(axis.is_stepwise for axis in proof.axes) and len(checker.places) == 1
+    has_radius = any(
+        x.is_stepwise and x.last - x.first > _FEW_RADII for x in proof.axes if x.grid is not None
+    )
+    has_radius &= len(checker.places) == 1
+    has_radius &= not any(piece.is_merged for term in checker.places for piece in term.pieces)
     are_pieces = len(checker.piecewise) == len(checker.enclosures)
     return are_pieces and 0 < len(corner_axes) <= _MOST_AXES and (is_shared or has_radius)
 

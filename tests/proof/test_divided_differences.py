@@ -108,3 +108,18 @@ def test_the_papers_model_with_exponents_up_to_zero():
     )
     assert whole.proven == "range"
     assert whole.bound <= stepped.objective == pytest.approx(whole.objective, rel=1e-4)
+
+
+def test_a_peak_whose_value_at_zero_has_underflowed_is_not_taken_for_zero():
+    t = np.linspace(40, 50, 25)
+    v = 1 + 3 * np.exp(-((t - 45) ** 2)) + NOISE
+    text = """points p; estimate a; estimate b >= 0; estimate c in [0, 100];
+        fit p.v = a + b * exp(-(p.t - c) * (p.t - c));"""
+    fit = spatialfit.loads(text).fit(p={"t": t, "v": v}, options={"effort": 0.05})
+    assert (fit.bound or 0) <= fit.objective <= NOISE @ NOISE
+
+
+def test_a_column_that_is_swamped_by_its_value_at_zero_is_kept():
+    text = "estimate a; estimate b; estimate c in [0, 90]; fit p.v = a + b * exp(1 - c * p.t);"
+    proof = proof_of(text, True, p={"t": T, "v": T})
+    assert column(proof, 0.5) == pytest.approx(np.exp(1 - 0.5 * T))
