@@ -148,6 +148,13 @@ def _by_cholesky(gram: Floats) -> tuple[Floats, Mask]:
     scale = np.where(sizes > 0, sizes, 1)
     gram = gram / (scale[:, :, None] * scale[:, None, :])
     np.einsum("gii->gi", gram)[sizes == 0] = 1
-    lower = np.linalg.cholesky(gram)
+    is_singular = np.zeros(len(gram), dtype=bool)
+    try:
+        lower = np.linalg.cholesky(gram)
+    except np.linalg.LinAlgError:  # one singular table need not send the others to QR
+        is_singular = np.linalg.eigvalsh(gram)[:, 0] < 1 / _MOST_AMPLIFICATION
+        lower = np.linalg.cholesky(
+            np.where(is_singular[:, None, None], np.eye(gram.shape[1]), gram)
+        )
     amplification = np.square(np.linalg.inv(lower)).sum(axis=(1, 2))
-    return lower.transpose(0, 2, 1) * sizes[:, None, :], ~(amplification <= _MOST_AMPLIFICATION)
+    return lower.mT * sizes[:, None, :], is_singular | ~(amplification <= _MOST_AMPLIFICATION)

@@ -67,3 +67,16 @@ def test_a_patch_holds_the_unmerged_sums(right, crude, tmp_path, monkeypatch):
         assert (missed <= patch.error + rounding).all()
         assert ((patch.least - rounding <= exact) & (exact <= patch.most + rounding)).all()
     assert crude or patch.error.max() < 1e-6 * np.abs(exact).max()
+
+
+def test_a_patch_of_merged_cells_behind_a_gate(tmp_path):
+    land = write_raster(tmp_path / "land.tif", np.reshape([COVER, HEIGHT], (2, 80, 80)))
+    text = """estimate b; estimate s in [25, 300]; estimate r in [-1, 2];
+        fit p.v = b * integral(land within 300 where land.value > r: gaussian(distance, s));"""
+    separable = proof_of(text, land=land, p=POINTS).separable
+    patch = Patcher(separable.problem, separable.terms[0], (20, 1)).patch(
+        *np.c_[[80, 90], [0.5, 2]]
+    )
+    middle = chebyshev.basis(np.array(0.0), 20) @ patch.coefficients[:, 0]
+    for exact in (100 * total(COVER * bell(85)), 0):
+        assert (np.abs(middle - exact) <= patch.error).all()
