@@ -38,7 +38,7 @@ from spatialfit.backends.base import Settings
 from spatialfit.backends.running import Outcome, solve_separable
 from spatialfit.compiler.problem import Problem
 from spatialfit.compiler.separable import Separable
-from spatialfit.descent.candidate import best_of, replaced
+from spatialfit.descent.candidate import Candidate, best_of, replaced
 from spatialfit.descent.criterion_search import ROUGH, CriterionSearch
 from spatialfit.descent.levenberg_marquardt import CriterionObjective
 from spatialfit.descent.starts import nearest_feasible
@@ -62,13 +62,15 @@ from spatialfit.search.enumeration import screened_grid
 from spatialfit.search.grid import FEW_POINTS
 
 _AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinement then descends
+_RESAMPLED_GRID_SIZE = 13  # the same for each of several smooth scales, in a resample
 _SCAN_SIZE = 13  # across a nonlinear estimate's range: a piece narrower than a twelfth is rare
 _CONFIRMING_EFFORT = 0.25  # of the usual budget of a proof, since a fit has many ends to confirm
 # A grid point that is worse by D, in twice the log-likelihood, is better in a share of about
 # Phi(-sqrt(D) / 2) of the resamples. This makes that 1 in 1,300.
 _HOPELESS = 40.0
 _GRID_GAP = 1e-3  # for a grid point that only starts a descent
-_TOLERANCE = 1e-6  # of that descent, relatively: a hundredth of a standard error for 100 points
+_TOLERANCE = 1e-3  # of that descent, in twice the log-likelihood: a thirtieth of a standard error
+_RIVAL = 4.0  # in the same unit: a valley that is worse on the grid by less may yet be the best
 
 
 def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
@@ -83,16 +85,19 @@ def refitter_for(outcome: Outcome, time_limit: float | None) -> Refitter:
     backend = "local"
     if outcome.solution.status != "local" and (not separable.obstacle or separable.substituted):
         backend = selection.automatic(separable)[0]
-    values, grids = outcome.solution.values, dict(separable.thinned(_AUTOMATIC_GRID_SIZE).grids)
-    for position in separable.automatic:
-        grids[position] = np.union1d(grids[position], values[position])
-    full = separable.keeping()
+    values, full = outcome.solution.values, separable.keeping()
     fit = problem, problem.parameters, values, outcome.objective, time_limit
     proven = outcome.solution.proven is not None
-    quick = replace(full, grids=grids)
+    quick = _through(full.thinned(_AUTOMATIC_GRID_SIZE), values)
     if backend != "local" and (listed := with_every_radius(full)):
         quick, full = listed, full if proven else listed
     return _PlainRefitter(*fit, quick, full, backend, proven)
+
+
+def _through(separable: Separable, values: Floats) -> Separable:
+    """The fit with these values added to its automatic grids."""
+    added = {p: np.union1d(separable.grids[p], values[p]) for p in separable.automatic}
+    return replace(separable, grids={**separable.grids, **added})
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,10 +162,7 @@ class _PlainRefitter(Refitter):
         return WorkingModel(self.problem, refit.values, self._distribution(refit, self.problem))
 
     def including(self, values: Floats) -> Refitter:
-        grids = dict(self.separable.grids)
-        for position in self.separable.automatic:
-            grids[position] = np.union1d(grids[position], values[position])
-        return replace(self, separable=replace(self.separable, grids=grids), several_valleys=True)
+        return replace(self, separable=_through(self.separable, values), several_valleys=True)
 
     def resampled(self, counts: Floats, copies: Floats) -> Iterator[Refit]:
         shortcut, batch = self._shortcut, self.problem.weights * counts
@@ -212,11 +214,16 @@ class _PlainRefitter(Refitter):
         """The thinned grid, without the values of smooth scales that no resample would choose."""
         if not self._is_smooth or self.separable.substituted:
             return self.separable
-        criterion = self.problem.model.criterion
-        # In twice the log-likelihood, allowing for counts that are overdispersed.
+        thinned = self.separable
+        if len(thinned.automatic) > 1:
+            thinned = _through(self.full.thinned(_RESAMPLED_GRID_SIZE), self.values)
+        return with_plausible_grids(thinned, self.values, self.objective + _HOPELESS * self._unit)
+
+    @cached_property
+    def _unit(self) -> float:
+        """The objective's unit of twice the log-likelihood, allowing for overdispersed counts."""
         unit = self.objective / count_observations(self.problem)
-        unit = unit if criterion.scaled else max(unit, 1.0)
-        return with_plausible_grids(self.separable, self.values, self.objective + _HOPELESS * unit)
+        return unit if self.problem.model.criterion.scaled else max(unit, 1.0)
 
     def _means(self, values: Floats) -> Floats:
         return self.problem.misfit.onto_edges(self.problem.predict(values))
@@ -235,23 +242,31 @@ class _PlainRefitter(Refitter):
         settings = Settings(Monitor(self.time_limit), thorough=False, start=start)
         if not self._is_smooth or start is None or self.problem.constraints:
             return self._search(separable, settings)
-        on_grid = self._best_on_grid(separable, settings)
-        steps = np.abs(separable.nearest(on_grid.values) - separable.nearest(start))
         descent = CriterionObjective(separable, settings.monitor)
-        starts = [descent.at(on_grid.values)] + ([descent.solved(start)] if steps.max() > 1 else [])
-        best = best_of(CriterionSearch(descent).finish(each, _TOLERANCE) for each in starts)
-        return min(on_grid, Refit(best.objective, best.values), key=lambda refit: refit.objective)
+        tolerance = max(_TOLERANCE / count_observations(self.problem), ROUGH)
+        starts = self._valleys(descent, start, settings)
+        best = best_of(CriterionSearch(descent).finish(each, tolerance) for each in starts)
+        return Refit(best.objective, best.values)
 
-    def _best_on_grid(self, separable: Separable, settings: Settings) -> Refit:
-        """The best point of the thinned grid, roughly. A small one is fitted in one batch."""
-        misfit = self.problem.misfit
+    def _valleys(
+        self, descent: CriterionObjective, start: Floats, settings: Settings
+    ) -> list[Candidate]:
+        """The best point of the thinned grid, and one other if that may lie in a rival valley.
+
+        A small grid is fitted in one batch, which shows its valleys. For another it is `start`.
+        """
+        separable, misfit = descent.separable, self.problem.misfit
         in_batches = not (misfit.criterion.prices or misfit.has_edges or self.separable.substituted)
         if in_batches and separable.work.points <= FEW_POINTS:
             with suppress(DataError, Stopped):
                 record = screened_grid(separable, _GRID_GAP, settings.monitor)
                 if record.best is not None:
-                    return Refit(record.value, record.best)
-        return self._search(with_listed_grids(separable), replace(settings, gap=_GRID_GAP))
+                    rivals = record.alternatives(below=record.value + _RIVAL * self._unit)[1:2]
+                    return [descent.at(record.best), *map(descent.solved, rivals)]
+        found = self._search(with_listed_grids(separable), replace(settings, gap=_GRID_GAP))
+        steps = np.abs(separable.nearest(found.values) - separable.nearest(start))
+        rival = [descent.solved(start)] if steps.max() > 1 else []
+        return [Candidate(found.objective, found.values), *rival]
 
     def _descend(self, separable: Separable, start: Floats) -> Refit:
         descent = CriterionObjective(separable, Monitor(self.time_limit))

@@ -59,7 +59,7 @@ class Record:
         points, objectives = (np.concatenate(part) for part in zip(*self._scored))
         return points, objectives
 
-    def alternatives(self) -> tuple[Floats, ...]:
+    def alternatives(self, below: float = math.inf) -> tuple[Floats, ...]:
         """The values of the best grid points that have no better one beside them, best first."""
         from scipy.spatial import cKDTree
 
@@ -67,7 +67,7 @@ class Record:
             return ()
         points, objectives = self.scored()
         order = np.argsort(objectives, kind="stable")[:_RANKED]
-        ranked = points[order[np.isfinite(objectives[order])]]
+        ranked = points[order[objectives[order] < below]]
         if len(ranked) > 1:
             beside = cKDTree(ranked).query_pairs(1, p=np.inf, output_type="ndarray")
             ranked = np.delete(ranked, beside[:, 1], axis=0)
