@@ -5,6 +5,8 @@
 
 from __future__ import annotations
 
+import math
+from contextlib import suppress
 from dataclasses import replace
 
 from spatialfit.backends.base import CONSTRAINTS_ONLY, Backend, Settings, Solution, Status
@@ -16,7 +18,7 @@ from spatialfit.criteria.base import Criterion
 from spatialfit.descent.feasibility import feasible_point, infeasible
 from spatialfit.descent.linear_part import solve_at
 from spatialfit.diagnostic import Diagnostic
-from spatialfit.errors import UsageError
+from spatialfit.errors import DataError, UsageError
 from spatialfit.monitor import Stopped
 from spatialfit.proof.audit import audit
 from spatialfit.proof.ledger import Proof
@@ -59,7 +61,11 @@ class BuiltinBackend(Backend):
         is_start = effort and separable.automatic and not obstacle_to_proof(separable, effort)
         checked = settings.thorough and not (is_start or separable.problem.whiten)
         if is_start and _starts_roughly(separable, settings):
-            separable = separable.thinned(_START_VALUES.get(len(separable.automatic), 5))
+            thinned = separable.thinned(_START_VALUES.get(len(separable.automatic), 5))
+            with suppress(DataError):  # the model may be finite only between those values
+                solution = self._on_grid(thinned, settings, checked)
+                if math.isfinite(separable.problem.objective_at(solution.values)):
+                    return solution
         return self._on_grid(separable, settings, checked)
 
     def _on_grid(self, separable: Separable, settings: Settings, checked: bool) -> Solution:

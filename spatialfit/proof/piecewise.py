@@ -44,7 +44,7 @@ class Cover:
     Attributes:
         indexes: Of the `pieces` in the enclosure. `errors`, `sizes`, `least` and `most`
             (pieces, touched) are those of their patches.
-        beyond_switches: The errors that are left beside the polynomials of `switched`.
+        other_errors: The errors that are left beside the polynomials of `gated`.
         piece, box: (parts,). Which of those pieces, and which box, each part belongs to.
         start, end: (parts, axes). The parts' values.
     """
@@ -60,7 +60,7 @@ class Cover:
             np.array([getattr(piece.patch, name) for piece in pieces])
             for name in ("error", "size", "least", "most")
         )
-        self.beyond_switches = np.array([(x.patch.switch or x.patch).error for x in pieces])
+        self.other_errors = np.array([(x.patch.gate_error or x.patch).error for x in pieces])
         starts, ends = np.array([(x.start, x.end) for x in pieces])[self.piece].swapaxes(0, 1)
         self._ends = [values_at(enclosure.axes, side)[self.box] for side in (low, high)]
         self.start, self.end = np.maximum(starts, self._ends[0]), np.minimum(ends, self._ends[1])
@@ -79,12 +79,12 @@ class Cover:
         """The columns' products with `vectors` (boxes, m, touched), as (parts, m, degrees...)."""
         return self._products([piece.patch.coefficients for piece in self.pieces], vectors)
 
-    def switched(self, vectors: Floats) -> Floats | None:
-        """The same for the polynomials of any `Switch`es, with the sizes of the vectors."""
-        switches = [piece.patch.switch for piece in self.pieces]
-        if not any(switches):
+    def gated(self, vectors: Floats) -> Floats | None:
+        """The same for the polynomials of any `GateError`s, with the sizes of the vectors."""
+        gate_errors = [piece.patch.gate_error for piece in self.pieces]
+        if not any(gate_errors):
             return None
-        return self._products([x.coefficients if x else None for x in switches], np.abs(vectors))
+        return self._products([x.coefficients if x else None for x in gate_errors], np.abs(vectors))
 
     def _products(self, by_piece: Sequence[Floats | None], vectors: Floats) -> Floats:
         count, (_, m, length) = math.prod(self._counts), vectors.shape
@@ -194,13 +194,13 @@ class PiecewiseEnclosure:
         baseline, target = query.baseline[cover.box], query.target[cover.box]
         low, high = gradient.min(axis=1) - radius, gradient.max(axis=1) + radius
         largest = np.maximum(-low, high)
-        errors = cover.weighted(cover.beyond_switches, largest)
+        errors = cover.weighted(cover.other_errors, largest)
         errors += cover.weighted(cover.sizes, summation_error(len(touched)) * largest + radius)
         plain = _by_intervals(cover, low, high) - baseline.max(axis=1)
 
-        polynomials, switched = cover.products(gradient), cover.switched(gradient)
-        if switched is not None:
-            polynomials -= switched
+        polynomials, gated = cover.products(gradient), cover.gated(gradient)
+        if gated is not None:
+            polynomials -= gated
         polynomials.T[(0,) * len(self.counts)] -= baseline.T
         polynomials = cover.interpolated(polynomials, query.corner_axes)
         count, copies = polynomials.shape[:2]
@@ -221,11 +221,9 @@ class PiecewiseEnclosure:
         places = (cover.start[missed] * (1 - place) + cover.end[missed] * (1 + place)) / 2
         shortfalls = target[missed] + maxima.best_value[worst]
         bounds, errors = query.baseline + by_box[:, None], errors[missed]
-        if switched is not None and len(
-            missed
-        ):  # only a finer piece lessens that part of a shortfall
+        if gated is not None and len(missed):  # only a finer piece lessens that part of a shortfall
             bases = list(map(chebyshev.basis, place.T[:, :, None], self.counts))
-            lost = chebyshev.transformed(switched[missed].mean(axis=1), bases).ravel()
+            lost = chebyshev.transformed(gated[missed].mean(axis=1), bases).ravel()
             shortfalls, errors = shortfalls - lost, errors + lost
         return SlopeBound(bounds, missed, places, shortfalls, errors)
 
@@ -254,7 +252,7 @@ class PiecewiseEnclosure:
 
     def _piece(self, low: Floats, high: Floats, around: Patch | None) -> EnclosurePiece:
         numbers = math.prod(self.counts) * len(self.term.touched)
-        numbers *= 2 if around and around.switch else 1
+        numbers *= 2 if around and around.gate_error else 1
         if 8 * numbers * (len(self.pieces) + 1) > memory_bytes() * _MEMORY_SHARE:
             raise BudgetSpent
         start, end = values_at(self.axes, low), values_at(self.axes, high)

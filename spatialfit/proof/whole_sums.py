@@ -82,7 +82,7 @@ class WholeSum:
         return enclosures.interval_product(self._piece.outer, self._cell, total)
 
     def height(self, axis: int, rho: Floats) -> Any:
-        """What takes the place of H in `patches`, on some ellipses along an axis."""
+        """What takes the place of H in `row_bounds`, on some ellipses along an axis."""
         ellipses = self._axes[axis], rho
         ellipse = EllipseRectangles(self._cell, *ellipses)
         ellipse.known.update(self._inner_sums(ellipses))

@@ -30,7 +30,6 @@ from spatialfit.search.single_points import offer_point
 _MOST_AXES = 4  # with corners; the boxes that are needed grow about tenfold with each
 _BATCH_NUMBERS = 600_000  # in one array of a batch's predictors
 _MOST_BOXES = 128  # in a batch; more would save no time, and delay the news of a better fit
-
 _CUTS_AT_ONCE = 2  # of one box, while batches are small; a third made more boxes than it saved time
 _CUTS_AROUND_THE_BEST = 16  # about twenty are needed there in all
 _MOST_SIGNS = {False: 3, True: 8}  # to split at once, by whether there is no other way
@@ -55,13 +54,18 @@ def suits_corners(proof: Proof) -> bool:
     checker, corner_axes = proof.checker, _corner_axes(proof)
     users = Counter(place for places in checker.places.values() for place in places.tolist())
     is_shared = any(users[i] > 1 for i in corner_axes)
-    has_radius = any(
-        x.is_stepwise and x.last - x.first > _FEW_RADII for x in proof.axes if x.grid is not None
-    )
-    has_radius &= len(checker.places) == 1
-    has_radius &= not any(piece.is_merged for term in checker.places for piece in term.pieces)
     are_pieces = len(checker.piecewise) == len(checker.enclosures)
-    return are_pieces and 0 < len(corner_axes) <= _MOST_AXES and (is_shared or has_radius)
+    return are_pieces and 0 < len(corner_axes) <= _MOST_AXES and (is_shared or _has_radius(proof))
+
+
+def _has_radius(proof: Proof) -> bool:
+    """Whether only one term varies, and a radius or threshold lets its pairs in one by one."""
+    terms = list(proof.checker.places)
+    if len(terms) != 1 or any(piece.is_merged for piece in terms[0].pieces):
+        return False
+    return any(
+        x.is_stepwise and x.grid is not None and len(x.grid) > _FEW_RADII for x in proof.axes
+    )
 
 
 def _corner_axes(proof: Proof) -> tuple[int, ...]:

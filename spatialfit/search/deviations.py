@@ -82,10 +82,10 @@ def deviation_of(
         size = np.exp(interpolated(np.log(sizes)))
         departure = blended(cover.products(gradient)) / size - interpolated(slopes / sizes)
         departure = np.nan_to_num(departure.reshape(parts, -1), nan=0, posinf=1e300, neginf=-1e300)
-        errors = cover.weighted(cover.beyond_switches, np.abs(gradient).max(axis=1))
+        errors = cover.weighted(cover.other_errors, np.abs(gradient).max(axis=1))
         errors /= size.min(axis=(1, 2))
-        if (switched := cover.switched(gradient)) is not None:
-            errors += (blended(switched) / size).max(axis=(1, 2))
+        if (gated := cover.gated(gradient)) is not None:
+            errors += (blended(gated) / size).max(axis=(1, 2))
     down, up = (_most(cover, (sign * departure).max(axis=1), len(boxes)) for sign in (-1, 1))
     is_corner = np.isin(shares[..., [x in corner_axes for x in places]], (0, 1)).all(axis=-1)
     at_corners = np.abs(departure) * np.repeat(is_corner, weights.shape[2], axis=1)

@@ -86,19 +86,19 @@ class PieceDivider:
     def _best_axis(self, piece: EnclosurePiece, errors: Floats, weights: Floats) -> int | None:
         """The axis that adds most of the `errors` (axes + 1,), which are as in `Patch`.
 
-        If kinks, jumps or poles do, it is the axis whose halves have the least error; or if none
-        lessens it, the widest.
+        If gates do, it is that of a radius. If kinks, jumps or poles do, it is the axis whose
+        halves have the least error; or if none lessens it, the widest.
         """
         enclosure, options = self.enclosure, self._open_axes(piece)
         if len(options) < 2:
             return options[0] if options else None
-        # Unlike the other errors, that of a switch shrinks with the column.
+        # Unlike the other errors, that of a gate shrinks with the column.
         patch, evenness = piece.patch, self.lengths_of(piece).evenness
-        switched = float((patch.error - patch.switch.error) @ weights) if patch.switch else 0.0
+        gated = float((patch.error - patch.gate_error.error) @ weights) if patch.gate_error else 0.0
         stepwise = [axis for axis in options if enclosure.axes[axis].is_stepwise]
-        if stepwise and switched * evenness > errors.sum() - switched:
+        if stepwise and gated * evenness > errors.sum() - gated:
             return stepwise[0]
-        if errors[options].sum() > errors[-1] - switched * (1 - evenness):
+        if errors[options].sum() > errors[-1] - gated * (1 - evenness):
             return options[int(errors[options].argmax())]
 
         def error(axis: int) -> float:

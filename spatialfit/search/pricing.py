@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 from spatialfit.arrays import Floats
 from spatialfit.compiler.terms import Term
@@ -77,10 +76,6 @@ class Pricing:
 
     def estimate(self) -> tuple[float, float]:
         """The dual bound, and the multiple of the dual vector and multipliers that gives it."""
-        return self._estimate
-
-    @cached_property
-    def _estimate(self) -> tuple[float, float]:
         master, gain = self._iterate.master, self._credit
         for amplitude, sets in self._amplitudes.sets.items():
             gains = []

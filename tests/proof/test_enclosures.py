@@ -115,7 +115,7 @@ def test_a_patch_is_within_its_error(model):
     )
     parameters = separable.problem.parameters
     for term in separable.terms:
-        axes, tightest, switched = list(term.axes), np.inf, 0
+        axes, tightest, gated = list(term.axes), np.inf, 0
         patcher = Patcher(
             separable.problem, term, (20,) if len(axes) == 1 else (8, 8), 4 * (len(axes) > 1)
         )
@@ -130,17 +130,17 @@ def test_a_patch_is_within_its_error(model):
             found = chebyshev.transformed(np.moveaxis(patch.coefficients, -1, 0), bases)
             rounding = 1e-11 * np.abs(exact).max()  # of the parameters' own last digits
             assert (patch.error + rounding >= np.abs(found.reshape(exact.shape) - exact).T).all()
-            if switch := patch.switch:
-                closer = chebyshev.transformed(np.moveaxis(switch.coefficients, -1, 0), bases)
+            if gate_error := patch.gate_error:
+                closer = chebyshev.transformed(np.moveaxis(gate_error.coefficients, -1, 0), bases)
                 beyond = (
                     np.abs(found.reshape(exact.shape) - exact) - closer.reshape(exact.shape)
                 ).T
-                assert (switch.error + rounding >= beyond).all()
-                switched += 1
+                assert (gate_error.error + rounding >= beyond).all()
+                gated += 1
             assert ((patch.least - rounding <= exact.T) & (patch.most + rounding >= exact.T)).all()
             tightest = min(tightest, np.median(patch.error) / np.abs(exact).max())
         assert tightest < 1e-3
-        assert switched or "within 2 * s" not in model
+        assert gated or "within 2 * s" not in model
 
 
 @pytest.mark.parametrize("shape", [(20,), (9, 12), (5, 1, 6)])

@@ -214,3 +214,13 @@ def test_five_estimates_in_one_term_are_proven_on_request():
     )
     assert "effort above 1" in " ".join(model.fit({"p": points}).warnings)
     assert model.fit({"p": points}, options={"effort": "2"}, gap=1e-2).proven == "range"
+
+
+def test_a_model_that_is_finite_only_between_the_values_of_its_thinned_start():
+    t = np.linspace(0, 1, 12)
+    text = """points p; estimate b; estimate c in [1, 25];
+        fit p.v = b * sqrt(0.1 - (c - 7.5)^2 + p.t);"""
+    fit = spatialfit.loads(text).fit(
+        p={"t": t, "v": 2 * np.sqrt(0.09 + t)}, options={"effort": 0.02}
+    )
+    assert fit.objective < 1e-12
