@@ -15,6 +15,7 @@ _Shared = TypeVar("_Shared")
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _MIN_PARALLEL_SECONDS = 3.0  # of work; starting the worker processes takes about one
+_FILLING_SHARE = 0.2  # of the work, which may go on filling caches for the sake of more batches
 _BATCHES_PER_CORE = 6  # enough to even out slow refits, and few enough to send the data seldom
 
 
@@ -61,20 +62,22 @@ class Workers:
             yield from _on_cluster(self.scheduler, work, shared, tasks)
             return
         # The first task fills the caches that the rest reuse, so it is the second that is timed.
-        yield _run(work, shared, tasks[:1])
-        started = time.monotonic()
-        yield _run(work, shared, tasks[1:2])
-        rest = tasks[2:]
-        brief = (time.monotonic() - started) * len(rest) < _MIN_PARALLEL_SECONDS
+        seconds, rest = [], tasks[2:]
+        for first in (tasks[:1], tasks[1:2]):
+            started = time.monotonic()
+            yield _run(work, shared, first)
+            seconds.append(time.monotonic() - started)
+        # Each batch of a worker has to fill those caches again.
+        total, filling = seconds[1] * len(rest), max(seconds[0] - seconds[1], 1e-3)
+        brief = total < _MIN_PARALLEL_SECONDS + 2 * filling
         if self.jobs == 1 or len(rest) < 2 or (self.jobs is None and brief):
             yield from (_run(work, shared, [task]) for task in rest)
             return
         import joblib
 
         jobs = self.jobs or joblib.cpu_count()
-        calls = (
-            joblib.delayed(_run)(work, shared, batch) for batch in _split_into_batches(rest, jobs)
-        )
+        each = min(max(int(_FILLING_SHARE * total / jobs / filling), 1), _BATCHES_PER_CORE)
+        calls = (joblib.delayed(_run)(work, shared, x) for x in _split(rest, each * jobs))
         yield from joblib.Parallel(jobs, return_as="generator", mmap_mode="c")(calls)
 
 
@@ -83,8 +86,8 @@ def _run(work: Callable[[Any, Any], Any], shared: object, tasks: Sequence[Any]) 
         return [work(shared, task) for task in tasks]
 
 
-def _split_into_batches(tasks: Sequence[Any], cores: int) -> list[Sequence[Any]]:
-    size = max(1, len(tasks) // (_BATCHES_PER_CORE * cores))
+def _split(tasks: Sequence[Any], batches: int) -> list[Sequence[Any]]:
+    size = max(1, -(-len(tasks) // batches))
     return [tasks[start : start + size] for start in range(0, len(tasks), size)]
 
 
@@ -107,6 +110,6 @@ def _on_cluster(
         except TimeoutError as error:
             remedy = "Start workers that have spatialfit installed."
             raise UsageError(f"the cluster at {address} has no workers", remedy=remedy) from error
-        batches = _split_into_batches(tasks, sum(client.nthreads().values()))
+        batches = _split(tasks, _BATCHES_PER_CORE * sum(client.nthreads().values()))
         futures = [client.submit(_run, work, scattered, batch, pure=False) for batch in batches]
         yield from (future.result() for future in futures)

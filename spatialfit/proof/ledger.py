@@ -135,16 +135,18 @@ class Proof:
         return PointBlock(self.separable, self.constraints, grids, box)
 
     def check_grid(
-        self, prepare: Callable[[PointBlock], _Result]
+        self, prepare: Callable[[PointBlock], _Result], keep: bool = False
     ) -> Iterator[tuple[Ints, PointBlock, _Result]]:
         """Go through the whole grid in blocks, for the caller to offer certificates to each.
 
         Yields the indexes (batch, axes), the block, and what `prepare` made of it on a thread.
-        The bounds rise only if the iteration is finished.
+        The bounds rise only if the iteration is finished. With `keep`, the blocks' columns go into
+        the model's store, if it has one.
         """
+        store = self.separable.store if keep else None
 
         def build(part: tuple[Ints, Grids]) -> tuple[Ints, PointBlock, _Result]:
-            block = PointBlock(self.separable, self.constraints, part[1], self.whole)
+            block = PointBlock(self.separable, self.constraints, part[1], self.whole, store)
             return part[0], block, prepare(block)
 
         count, parts = grid_parts(self.separable)

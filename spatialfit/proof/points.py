@@ -12,8 +12,8 @@ import numpy as np
 from spatialfit.arrays import Floats, Ints, Mask
 from spatialfit.compiler.columns import Grids
 from spatialfit.compiler.separable import Separable
+from spatialfit.compiler.store import Store
 from spatialfit.numerics.misfit import Misfit
-from spatialfit.numerics.wide import WIDE
 from spatialfit.proof import dual_bound
 from spatialfit.proof.boxes import Box
 from spatialfit.proof.cancellation import corrected
@@ -38,12 +38,28 @@ class PointBlock:
     """
 
     def __init__(
-        self, separable: Separable, constraints: BoxConstraints, grids: Grids, box: Box
+        self,
+        separable: Separable,
+        constraints: BoxConstraints,
+        grids: Grids,
+        box: Box,
+        store: Store | None = None,
     ) -> None:
+        """A `store` keeps what does not depend on the box, for proofs within other bounds."""
         self._misfit, self._constraints, self._box = separable.problem.misfit, constraints, box
         self.values = _product([grids[axis.position] for axis in constraints.axes])
-        self.design = design_on(separable, live_terms(separable), grids, lenient=True)
-        self.is_finite = np.isfinite(self.design.values.sum(axis=(1, 2)))
+        terms, self._store = tuple(live_terms(separable)), store or Store()
+
+        def columns() -> tuple[Design, Mask]:
+            design = design_on(separable, terms, grids, lenient=True)
+            return design, np.isfinite(design.values.sum(axis=(1, 2)))
+
+        self._key = terms, separable.solved.tobytes(), *(x.tobytes() for x in grids.values())
+        self.design, self.is_finite = self._store.kept(
+            ("design", self._key),
+            columns,
+            lambda found: found[0].values.size + found[0].errors.size,
+        )
         no_fit = constraints.missed_on_axes(self.values) | self._out_of_range(self.design.errors)
         if not self.is_finite.all():
             no_fit |= is_no_fit(self._misfit, np.isfinite(self.design.values.sum(axis=1)))
@@ -68,11 +84,16 @@ class PointBlock:
     def check_squares(self) -> Floats:
         """Raise the `bounds` to the least squares with no limits. Returns the Gram matrices."""
         misfit = self._misfit
-        with np.errstate(all="ignore"):
-            gram = gram_matrices(misfit, self.design)
-            if misfit.criterion.quadratic and not misfit.whiten and gram.shape[1] <= WIDE:
-                least = unlimited_minimum(misfit, self.design, gram)
-                np.maximum(self._bounds, least, out=self._bounds)
+
+        def squares() -> tuple[Floats, Floats]:
+            with np.errstate(all="ignore"):
+                gram = gram_matrices(misfit, self.design)
+                return gram, unlimited_minimum(misfit, self.design, gram)
+
+        key = "squares", self._key, misfit.measured.tobytes(), misfit.weights.tobytes()
+        gram, least = self._store.kept(key, squares, lambda found: found[0].size)
+        if misfit.criterion.quadratic and not misfit.whiten:
+            np.maximum(self._bounds, least, out=self._bounds)
         return gram
 
     def check(self, which: Ints, certificate: Certificate) -> None:

@@ -79,7 +79,7 @@ def _blocks(proof: Proof, checked: bool) -> Iterator[tuple[Ints, PointBlock | No
     if separable.work.points * (len(separable.solved) + 1) ** 2 > _KEPT_NUMBERS:
         store = None
     done = []
-    for indexes, block, screened in proof.check_grid(lambda block: _screen(proof, block)):
+    for indexes, block, screened in proof.check_grid(lambda block: _screen(proof, block), checked):
         if store:
             done.append((indexes, screened))
         yield indexes, block, screened
