@@ -190,7 +190,7 @@ class PiecewiseEnclosure:
     def least_slope(self, query: SlopeQuery) -> SlopeBound:
         """On each part, the better of two bounds: by its polynomial, and by plain intervals."""
         cover, touched = self.cover(query.boxes), self.term.touched
-        gradient, radius = query.gradient[..., touched], query.radius[:, touched]
+        gradient, radius = (x.take(touched, axis=-1) for x in (query.gradient, query.radius))
         baseline, target = query.baseline[cover.box], query.target[cover.box]
         low, high = gradient.min(axis=1) - radius, gradient.max(axis=1) + radius
         largest = np.maximum(-low, high)
@@ -232,7 +232,7 @@ class PiecewiseEnclosure:
     ) -> Floats:
         """The least and the most (2, boxes, m) of the columns' products with `vectors`
         (boxes, m, rows). With `corner_axes`, those are first interpolated, which leaves fewer."""
-        cover, vectors = self.cover(boxes), vectors[..., self.term.touched]
+        cover, vectors = self.cover(boxes), vectors.take(self.term.touched, axis=-1)
         polynomials = cover.interpolated(cover.products(vectors), corner_axes)
         flat = polynomials.reshape(*polynomials.shape[:2], -1)
         doubts = cover.errors + summation_error(vectors.shape[2]) * cover.sizes

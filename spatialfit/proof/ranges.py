@@ -21,8 +21,8 @@ from spatialfit.proof.radial_sums import radial_sums
 
 # Along each smooth axis of a term, by their number: a thousand coefficients in all, at most. Twenty
 # hold a kernel to rounding while its exponent changes by some units.
-_NODES = (1, 20, 14, 8, 5, 4, 3)
-_EXTRA_NODES = (0, 0, 0, 4, 3, 2, 2)
+_NODES = (1, 20, 12, 8, 5, 4, 3)
+_EXTRA_NODES = (0, 0, 4, 4, 3, 2, 2)
 _USUAL_AXES = 4  # of one term; more are tried only on request, as they seldom finish in seconds
 _RADII_AT_ONCE = 1000  # which bounds the memory
 _LISTED_NUMBERS = 1e7  # of a table of radii: beyond it patches are made only where needed

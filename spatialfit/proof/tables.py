@@ -80,7 +80,7 @@ class ColumnTable:
         touched, numbers = self.term.touched, np.arange(math.prod(self.shape))
         gradient, radius = query.gradient, query.radius
         if len(touched) < radius.shape[1]:
-            gradient, radius = gradient[..., touched], radius[:, touched]
+            gradient, radius = (x.take(touched, axis=-1) for x in (gradient, radius))
         by_box = [self.columns_in(box) for box in query.boxes]
         found = []
         for i, (middle, spread) in enumerate(self._slopes(by_box, gradient, radius)):

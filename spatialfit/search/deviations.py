@@ -52,7 +52,7 @@ def deviation_of(
 ) -> Deviation:
     """`gradient` is (boxes, corners, n). `slopes` and `sizes` are (boxes, corners)."""
     cover, places = enclosure.cover(boxes), enclosure.places.tolist()
-    gradient = gradient[..., enclosure.term.touched]
+    gradient = gradient.take(enclosure.term.touched, axis=-1)
     samples = list(map(_samples, enclosure.counts))
     at_samples = list(map(chebyshev.basis, samples, enclosure.counts))
     parts, corners = len(cover.box), gradient.shape[1]
