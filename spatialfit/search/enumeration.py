@@ -73,8 +73,14 @@ def _blocks(proof: Proof, checked: bool) -> Iterator[tuple[Ints, PointBlock | No
     store = separable.store if problem.model.criterion.quadratic else None
     arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
     key = (problem.whiten, *(array.tobytes() for array in arrays))
-    if store and not checked and (known := store.recall(_ScreenedGrid, key)):
-        yield from ((indexes, None, screened) for indexes, screened in known.blocks)
+    if store and (known := store.recall(_ScreenedGrid, key)):
+        if not checked:
+            yield from ((indexes, None, screened) for indexes, screened in known.blocks)
+            return
+        is_narrow = len(separable.solved) < WIDE and not problem.whiten
+        blocks = proof.check_grid(lambda block: is_narrow and block.check_squares(), keep=True)
+        for (indexes, block, _), (_, screened) in zip(blocks, known.blocks, strict=True):
+            yield indexes, block, screened
         return
     if separable.work.points * (len(separable.solved) + 1) ** 2 > _KEPT_NUMBERS:
         store = None
