@@ -30,9 +30,7 @@ from spatialfit.proof.dependence import is_combination
 from spatialfit.proof.design import design_on, free_amplitudes, live_terms
 from spatialfit.proof.rescaling import has_cone_amplitude, rescaled_term
 
-_LARGEST_START = (
-    100.0  # of an exponent at 0, so that its exponential neither vanishes nor overflows
-)
+_LARGEST_START = 100.0  # of an exponent at 0, whose exponential must neither vanish nor overflow
 _SWAMPED = 1e-6  # of a(0): a column this small would lose too many digits in the quotient
 
 
@@ -53,6 +51,7 @@ def divided(separable: Separable, axes: tuple[Axis, ...]) -> Separable:
 
 
 def _divided_term(separable: Separable, term: Term, axis: Axis) -> Term | None:
+    """The term with its quotient along an axis; None if that would not serve."""
     problem = separable.problem
     lower, upper = problem.parameters.lower, problem.parameters.upper
     if axis.first < 0 < axis.last and np.isfinite([lower, upper])[:, term.amplitude].any():
@@ -69,10 +68,8 @@ def _divided_term(separable: Separable, term: Term, axis: Axis) -> Term | None:
     tried = {x: np.array([lower[x], upper[x]]) for x in term.axes}
     tried[axis.position] = np.append(np.linspace(axis.first, axis.last, 9), 0.0)
     sizes = np.abs(term_columns(problem, term, tried)).max(axis=0)
-    if (
-        at_zero.pieces
-        and (sizes < _SWAMPED * np.abs(term_columns(problem, at_zero, {})).max()).any()
-    ):
+    start = np.abs(term_columns(problem, at_zero, {})).max() if at_zero.pieces else 0.0
+    if (sizes < _SWAMPED * start).any():
         return None
     return quotient if np.isfinite(term_columns(problem, quotient, tried)).all() else None
 

@@ -68,7 +68,10 @@ def screened_grid(separable: Separable, gap: float, monitor: Monitor) -> Record:
 
 
 def _blocks(proof: Proof, checked: bool) -> Iterator[tuple[Ints, PointBlock | None, _Screened]]:
-    """A profile's refits change only bounds. So under squares they reuse the last R factors."""
+    """A profile's refits change only bounds. So under squares they reuse the last R factors.
+
+    Those that are `checked` need the blocks too, which the store keeps while it has room.
+    """
     separable, problem = proof.separable, proof.separable.problem
     store = separable.store if problem.model.criterion.quadratic else None
     arrays = (problem.response, problem.weights, separable.solved, *separable.grids.values())
