@@ -38,7 +38,7 @@ from spatialfit.numerics.piecewise import least_piecewise
 _BOX_SIZE = 0.03  # over the damping: at first, a linear program may move the fit by 3 residuals
 _NEAR = 1e-2  # a relative gain below which the objective is nearly quadratic over a step
 _NOISE = 1e-13  # and one below which rounding hides its curvature
-_MOST_CORRECTION = 20.0
+_MOST_CORRECTION = 20.0  # the factor by which one step may change the model's curvature
 _LARGEST = 1e100  # columns beyond it or its inverse could not be squared and multiplied
 
 

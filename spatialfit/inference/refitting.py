@@ -59,7 +59,7 @@ from spatialfit.likelihood.distribution import Distribution
 from spatialfit.likelihood.fitting import LikelihoodOutcome
 from spatialfit.monitor import Monitor, Stopped
 from spatialfit.search.enumeration import screened_grid
-from spatialfit.search.grid import FEW_POINTS
+from spatialfit.search.grid import fits_in_one_batch
 
 _AUTOMATIC_GRID_SIZE = 21  # enough to land in the right valley, which refinement then descends
 _RESAMPLED_GRID_SIZE = 13  # the same for each of several smooth scales, in a resample
@@ -253,11 +253,11 @@ class _PlainRefitter(Refitter):
     ) -> list[Candidate]:
         """The best point of the thinned grid, and one other if that may lie in a rival valley.
 
-        A small grid is fitted in one batch, which shows its valleys. For another it is `start`.
+        A small grid is fitted in one batch, which shows its valleys. On a larger one the rival
+        is `start`, if the best point is not beside it.
         """
-        separable, misfit = descent.separable, self.problem.misfit
-        in_batches = not (misfit.criterion.prices or misfit.has_edges or self.separable.substituted)
-        if in_batches and separable.work.points <= FEW_POINTS:
+        separable = descent.separable
+        if fits_in_one_batch(separable) and not self.separable.substituted:
             with suppress(DataError, Stopped):
                 record = screened_grid(separable, _GRID_GAP, settings.monitor)
                 if record.best is not None:

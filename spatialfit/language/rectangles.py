@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from spatialfit.language import discs, intervals
-from spatialfit.language.operations import EXPREL
+from spatialfit.language.operations import EXPREL, function
 
 Rectangle = tuple[Any, Any, Any]
 _TINY = float(np.finfo(float).tiny)
@@ -88,18 +88,12 @@ def _inverse(a: Rectangle) -> Rectangle:
     return low, high, np.where(a[2] == 0, 0.0, np.fmin(height, np.inf))
 
 
-def _exp(a: Rectangle) -> Rectangle:
-    largest, cosine = np.exp(a[1]), np.maximum(1 - a[2] ** 2 / 2, -1)
-    low = cosine * np.where(cosine < 0, largest, np.exp(a[0]))
+def _exponential(name: str, a: Rectangle) -> Rectangle:
+    """exp(z); or `EXPREL`, which is the mean of exp(s z) over s from 0 to 1 and so has its rule."""
+    real = function(name).apply
+    largest, cosine = real(a[1]), np.maximum(1 - a[2] ** 2 / 2, -1)
+    low = cosine * np.where(cosine < 0, largest, real(a[0]))
     return low, largest, scaled(np.minimum(a[2], 1), largest)  # as |sin y| <= |y|
-
-
-def _exprel(a: Rectangle) -> Rectangle:
-    """It is the mean of exp(s z) over s from 0 to 1, so the rule for `exp` carries over."""
-    least, largest = intervals.apply(EXPREL, [a[:2]])
-    cosine = np.maximum(1 - a[2] ** 2 / 2, -1)
-    low = cosine * np.where(cosine < 0, largest, least)
-    return low, largest, scaled(np.minimum(a[2], 1), largest)
 
 
 def _log(a: Rectangle) -> Rectangle:
@@ -143,8 +137,8 @@ _RULES: dict[str, Any] = {
     "neg": lambda a: (-a[1], -a[0], a[2]),
     "*": _times,
     "^": _power,
-    "exp": _exp,
-    EXPREL: _exprel,
+    "exp": lambda a: _exponential("exp", a),
+    EXPREL: lambda a: _exponential(EXPREL, a),
     "log": _log,
     "log10": lambda a: tuple(part / math.log(10) for part in _log(a)),
     "sqrt": lambda a: _power(a, (0.5, 0.5, 0.0)),

@@ -121,12 +121,6 @@ class Misfit:
             return rows
         return rows * np.sqrt(self.weights).reshape(-1, *[1] * (rows.ndim - 1))
 
-    def slopes(self, predictor: Floats) -> Floats:
-        """The objective's slope by each point's predictor."""
-        if self.criterion.quadratic:
-            return 2 * self.weights * (predictor - self.measured)
-        return self.derivatives(predictor)[0]
-
     def derivatives(self, predictor: Floats) -> tuple[Floats, Floats]:
         """The objective's slope and curvature by each point's predictor."""
         with np.errstate(all="ignore"):

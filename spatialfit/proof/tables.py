@@ -77,8 +77,7 @@ class ColumnTable:
 
         Columns that miss the target only by the doubt about them are then computed one by one.
         """
-        touched, numbers = self.term.touched, np.arange(math.prod(self.shape))
-        gradient, radius = query.gradient, query.radius
+        touched, gradient, radius = self.term.touched, query.gradient, query.radius
         if len(touched) < radius.shape[1]:
             gradient, radius = (x.take(touched, axis=-1) for x in (gradient, radius))
         by_box = [self.columns_in(box) for box in query.boxes]
@@ -86,8 +85,9 @@ class ColumnTable:
         for i, (middle, spread) in enumerate(self._slopes(by_box, gradient, radius)):
             least, target = middle - spread, query.target[i] + query.baseline[i, :, None]
             if (least < target).any() and (middle + spread >= target).all():
+                numbers = np.arange(math.prod(self.shape))[by_box[i]]
                 for place in np.flatnonzero((least < target).any(axis=0))[:_MOST_EXAMINED]:
-                    number = numbers[by_box[i]].item(place)
+                    number = numbers.item(place)
                     least[:, place] = self._exact_slope(number, gradient[i], radius[i], target)
                     if (least[:, [place]] < target).any():
                         break

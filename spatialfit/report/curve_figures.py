@@ -120,8 +120,8 @@ def _range_with_zero(arrays: Sequence[Floats | None]) -> _AxisRange:
 def response(outcome: Outcome, curves: Sequence[ResponseCurve]) -> PanelFigure | None:
     """One panel for each curve, over the measured responses; None if there are no curves.
 
-    Under least squares the dots are partial residuals: the curve plus each point's
-    residual. The other terms then do not scatter them.
+    Under least squares the dots are partial residuals: the curve plus each point's residual. The
+    other terms then do not scatter them.
     """
     if not curves:
         return None

@@ -25,23 +25,22 @@ _NO_GRADIENT = 1e-13  # relative to the largest: such a point is left out of the
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """A `multiple` of a `master` solution's dual vector, which should prove a bound for a `box`.
+    """A `multiple` of a `master` solution's dual vector, which should prove a bound for its box.
 
     `multipliers` and `targets` are as in `Certificate`.
     """
 
-    box: Box
     master: MasterSolution
     multiple: float
     multipliers: Floats
     targets: dict[tuple[Term, int], float]
 
     @classmethod
-    def of(cls, box: Box, iterate: Iterate, pricing: Pricing, aim: float) -> Proposal:
+    def of(cls, iterate: Iterate, pricing: Pricing, aim: float) -> Proposal:
         """The proposal that is to reach `aim`."""
         multiple = pricing.estimate()[1]
         multipliers = 2 * multiple * pricing.multipliers
-        return cls(box, iterate.master, multiple, multipliers, pricing.targets(aim))
+        return cls(iterate.master, multiple, multipliers, pricing.targets(aim))
 
 
 def certificate_of(
@@ -86,7 +85,7 @@ def certify(
     if entering.difference(iterate.members):
         return entering
 
-    certificate = certificate_of(proof, reduced, [Proposal.of(box, iterate, pricing, aim)], cancel)
+    certificate = certificate_of(proof, reduced, [Proposal.of(iterate, pricing, aim)], cancel)
     entering, refined = set(), True
     while refined and not entering:
         checkpoint(1e6 + 300_000 * len(reduced.column_sets))

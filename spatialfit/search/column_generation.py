@@ -72,10 +72,8 @@ class Relaxation:
         self._rejections = 0
         sizes = self.amplitudes.sizes.values()
         self._is_unbounded = any(math.isinf(most) for x in sizes for _, most in x.values())
-        cancel, is_lifted = (
-            cancellable(box, self.amplitudes, set(), False),
-            isinstance(reduced, Lifted),
-        )
+        cancel = cancellable(box, self.amplitudes, set(), False)
+        is_lifted = isinstance(reduced, Lifted)
         self.can_close = not checked or is_lifted or cancel is not None
         self._defers = defers and not (is_lifted or reduced.enclosed or np.any(cancel))
 
@@ -111,7 +109,7 @@ class Relaxation:
             if not self.checked:
                 bound = max(bound, value if settled else pricing.estimate()[0] + constant)
             elif is_ready and self._defers and pricing.estimate()[0] >= cutoff:
-                bound, proposal = cutoff, Proposal.of(self.box, iterate, pricing, cutoff)
+                bound, proposal = cutoff, Proposal.of(iterate, pricing, cutoff)
             elif is_ready and (settled or pricing.estimate()[0] + constant >= aim):
                 entering |= self._offer(iterate, pricing, aim, settled)
                 bound = self.proof.bounds[self.box]

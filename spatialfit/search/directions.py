@@ -2,8 +2,8 @@
 
 They are rows of the weighted pseudoinverse of the box's mean design. The columns that are not
 cancelled are in it too, with a ridge from their bounds, so that their slopes hardly change. The
-corners then show
-whether the checker is likely to find the columns independent, and what the correction will cost.
+corners then show whether the checker is likely to find the columns independent, and what the
+correction will cost.
 """
 
 from __future__ import annotations

@@ -192,17 +192,24 @@ def _certify(proof: Proof, record: Record, block: PointBlock, amplitudes: Floats
         amplitudes = np.column_stack([amplitudes, np.ones(len(amplitudes))])
         is_inside = (amplitudes != whole.lower) & (amplitudes != whole.upper)
         for cancel in (is_inside & np.isinf(whole.upper - whole.lower), is_inside):
-            open_ = np.flatnonzero(block.bounds < record.cutoff)
-            parts = -(-len(open_) * block.design.values[0].size // _CHECKED_NUMBERS)
-            for part in np.array_split(open_, min(parts, len(open_))) if parts else ():
-                with np.errstate(all="ignore"):
-                    predictor = (amplitudes[part, None] @ block.design.values[part])[:, 0]
-                    tangents = predictor, misfit.slopes(predictor)
-                multipliers = np.zeros((len(part), len(proof.constraints.matrix)))
-                block.check(
-                    part, Certificate(*tangents, multipliers, cancel[part], amplitudes[part])
-                )
+            _check_open_points(proof, record, block, amplitudes, cancel)
     for index in np.flatnonzero(block.bounds < record.cutoff).tolist():
         if len(record.unverified) < _MOST_UNVERIFIED and block.bounds[index] < record.cutoff:
             checkpoint()
             settle_point(proof, record, whole, block, index)
+
+
+def _check_open_points(
+    proof: Proof, record: Record, block: PointBlock, amplitudes: Floats, cancel: Mask
+) -> None:
+    """Offer the tangent at its `amplitudes` (batch, k) to each point that is below the cutoff."""
+    open_ = np.flatnonzero(block.bounds < record.cutoff)
+    stride = max(1, _CHECKED_NUMBERS // block.design.values[0].size)
+    for start in range(0, len(open_), stride):
+        part = open_[start : start + stride]
+        with np.errstate(all="ignore"):
+            predictor = (amplitudes[part, None] @ block.design.values[part])[:, 0]
+            gradient = proof.separable.problem.misfit.derivatives(predictor)[0]
+        multipliers = np.zeros((len(part), len(proof.constraints.matrix)))
+        certificate = Certificate(predictor, gradient, multipliers, cancel[part], amplitudes[part])
+        block.check(part, certificate)

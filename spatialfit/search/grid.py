@@ -20,7 +20,7 @@ from spatialfit.search.record import Record
 
 Method = Literal["enumerate", "branch"]
 _QUICK = ENUMERATION_WORK / 100  # about what the reduction and a few nodes would take
-FEW_POINTS = 500  # of a grid, up to which batched solves are quicker than branching
+_FEW_POINTS = 500  # of a grid, up to which batched solves are quicker than branching
 _LONGEST_TABLE = 10**6  # columns of one low-rank term that a node can look through in time
 # Nodes before a short local search: as long as it takes, or fewer if a time limit is near.
 _PATIENCE, _HURRIED, _NEAR_SECONDS = 800, 150, 30
@@ -32,8 +32,7 @@ def best_method(separable: Separable) -> Method:
     work, misfit = separable.work, separable.problem.misfit
     # Under other criteria, the batched screening rules out little where an amplitude is at a bound.
     patient = separable.automatic and (misfit.criterion.quadratic or work.shared)
-    is_batched = not (misfit.criterion.prices or misfit.has_edges or separable.problem.constraints)
-    patient = patient or (separable.automatic and is_batched and work.points <= FEW_POINTS)
+    patient = patient or (separable.automatic and fits_in_one_batch(separable))
     if work.points == 1 or work.enumeration <= (ENUMERATION_WORK if patient else _QUICK):
         return "enumerate"
     gridded = [term for term in separable.terms if work.size(term) > 1]
@@ -49,6 +48,13 @@ def best_method(separable: Separable) -> Method:
     # Without a batched screening each point is a solve of its own, which few signs repay.
     slow = misfit.criterion.prices or misfit.has_edges
     return "branch" if slow and 2 ** len(gridded) < work.points and work.storable else "enumerate"
+
+
+def fits_in_one_batch(separable: Separable) -> bool:
+    """Whether the grid is small, and its points can all be solved together."""
+    problem = separable.problem
+    one_by_one = problem.misfit.criterion.prices or problem.misfit.has_edges or problem.constraints
+    return not one_by_one and separable.work.points <= _FEW_POINTS
 
 
 def head_start(separable: Separable, record: Record, method: str, monitor: Monitor) -> None:
